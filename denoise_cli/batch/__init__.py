@@ -1,0 +1,1 @@
+"""Find inputs, plan jobs, run them and record their rows."""

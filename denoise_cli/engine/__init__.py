@@ -1,0 +1,1 @@
+"""Denoising: arrays in, arrays out. No paths and no printing."""

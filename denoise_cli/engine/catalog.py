@@ -1,0 +1,146 @@
+"""What each method is called and which options it takes. Light enough for `--help`: no NumPy."""
+
+from dataclasses import dataclass
+
+Value = str | int | float | bool | None
+
+PRESETS = ("paper", "standard")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One method's own option. A default of None leaves the choice to the method."""
+
+    name: str
+    kind: type
+    default: Value
+    help: str
+    choices: tuple[Value, ...] = ()
+    bounds: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    summary: str
+    citation: str
+    dimensions: int
+    noises: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+
+    @property
+    def identifier(self) -> str:
+        """The name of its module and of its public function."""
+        return self.name.replace("-", "_")
+
+
+_TRANSFORM = Parameter(
+    "transform",
+    str,
+    "builtin",
+    "Which DT-CWT runs: ours, or the dtcwt library (the [dtcwt] extra).",
+    choices=("builtin", "dtcwt"),
+)
+
+
+def _levels(default: int) -> Parameter:
+    return Parameter("levels", int, default, "Wavelet levels; more reach coarser noise.", bounds=(1, 10))
+
+
+_CT_MIXTURE = Method(
+    "ct-mixture",
+    "Denoise CT slices with a Laplace mixture prior on complex wavelets.",
+    "Rabbani and Vafadoost: bivariate Laplace mixture, MMSE estimate",
+    dimensions=2,
+    noises=("auto", "white", "poisson"),
+    parameters=(
+        Parameter(
+            "variant",
+            str,
+            "bivariate",
+            "Whether a coefficient is judged together with its parent.",
+            choices=("bivariate", "univariate"),
+        ),
+        _levels(4),
+        _TRANSFORM,
+    ),
+)
+
+_LAPLACE_MAP = Method(
+    "laplace-map",
+    "Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.",
+    "Chen and Yang: Laplace prior, MAP estimate",
+    dimensions=2,
+    noises=("auto", "white"),
+    parameters=(
+        Parameter(
+            "neighbourhood",
+            int,
+            7,
+            "Width of the window that measures local signal; wider is smoother.",
+            choices=(3, 5, 7, 9, 11),
+        ),
+        _levels(5),
+        _TRANSFORM,
+    ),
+)
+
+_IR_HYBRID = Method(
+    "ir-hybrid",
+    "Denoise thermal frames with a hybrid median, wavelets and a Wiener filter.",
+    "Mahmoudi, Chaman-Motlagh, Naseri and Nasiri: median, wavelet and Wiener filters",
+    dimensions=2,
+    noises=("auto", "white"),
+    parameters=(
+        Parameter(
+            "wavelet",
+            str,
+            None,
+            "The wavelet stage's transform (haar for the paper preset, else dtcwt).",
+            choices=("haar", "dtcwt"),
+        ),
+        Parameter("median_size", int, 3, "Width of the hybrid median's window.", choices=(3, 5)),
+        _TRANSFORM,
+    ),
+)
+
+_NLM3D = Method(
+    "nlm3d",
+    "Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.",
+    "Nobovati and Rastegar Fatemi, after Manjon et al. 2012: PRI-NLM3D",
+    dimensions=3,
+    noises=("auto", "rician", "white"),
+    parameters=(
+        Parameter(
+            "variant",
+            str,
+            "pri-nlm",
+            "Both stages, the DCT filter alone, or non-local means alone.",
+            choices=("pri-nlm", "odct", "ri-nlm"),
+        ),
+        Parameter("search_radius", int, 5, "How far non-local means looks, in voxels.", bounds=(1, 15)),
+    ),
+)
+
+_PIXON_DIFFUSION = Method(
+    "pixon-diffusion",
+    "Remove ultrasound or radar speckle by diffusion on a graph of like regions.",
+    "Nadernejad and Sharifzadeh: diffusion on a pixon image",
+    dimensions=2,
+    noises=("auto", "speckle"),
+    parameters=(
+        Parameter("looks", float, None, "Looks averaged into the speckle (measured).", bounds=(0.1, 1e4)),
+        Parameter(
+            "conductance",
+            str,
+            "rational",
+            "How flow falls across an edge; exponential keeps edges harder.",
+            choices=("rational", "exponential"),
+        ),
+        Parameter("steps", int, None, "Diffusion steps on the graph; more are smoother.", bounds=(0, 1000)),
+    ),
+)
+
+METHODS = {
+    method.name: method for method in (_CT_MIXTURE, _LAPLACE_MAP, _IR_HYBRID, _NLM3D, _PIXON_DIFFUSION)
+}

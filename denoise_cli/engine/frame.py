@@ -1,0 +1,32 @@
+"""What a method is given and what it returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Image = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One grey image, or for a 3-D method one volume.
+
+    `pixels` is finite, C-contiguous and must not be written to. Where `valid` is False (None means all
+    True) it holds values borrowed from nearby valid pixels, which stay out of every estimate.
+    """
+
+    pixels: Image
+    valid: Mask | None = None
+    spacing: tuple[float, ...] | None = None
+    modality: str | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A denoised array, the noise's total deviation in real units if known, and remarks for the user."""
+
+    pixels: NDArray[np.floating]
+    sigma: float | None = None
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Noise estimators, variance stabilisers and simulators."""

@@ -1,0 +1,68 @@
+"""Run kernels on several cores. Callers cut their work into pieces that never depend on the thread count."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from denoise_cli.engine.cores import available_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def thread_limit(count: int) -> Iterator[None]:
+    """Use at most `count` threads for work started from this thread."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="denoise")
+
+
+_default_threads = cache(available_cores)
+
+if hasattr(os, "register_at_fork"):  # A caller's forked child inherits the pool but not its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`[function(item) for item in items]`, shared among threads. Nested calls stay on their thread."""
+    todo = list(items)
+    threads = min(_threads.get() or _default_threads(), len(todo))
+    if threads <= 1:
+        return [function(item) for item in todo]
+    results: list[Any] = [None] * len(todo)
+    queue = iter(range(len(todo)))
+
+    def drain() -> None:
+        try:
+            with thread_limit(1):
+                for index in queue:
+                    results[index] = function(todo[index])
+        finally:
+            for _ in queue:  # After an error or an interrupt, leave nothing for the other threads.
+                pass
+
+    helpers = [_pool().submit(copy_context().run, drain) for _ in range(threads - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def in_strips(function: Callable[..., Result], count: int, size: int, *arguments: Any) -> list[Result]:
+    """Call `function(*arguments, start, stop)` for each run of `size` out of `range(count)`."""
+    return each(lambda start: function(*arguments, start, min(start + size, count)), range(0, count, size))

@@ -1,0 +1,1 @@
+"""The dual-tree complex wavelet transform and its shrinkage rules."""

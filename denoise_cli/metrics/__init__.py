@@ -1,0 +1,1 @@
+"""Image quality figures: arrays in, numbers out."""
