@@ -1,1 +1,40 @@
-"""Bytes to `Scan` and back."""
+"""Bytes to `Scan` and back.
+
+    header = probe(path)
+    target = plan_output(header, folder / header.path.name, Encoding())
+    writer = Writer(target, Provenance("laplace-map"), streams)  # one open stream for each of target.files
+    for scan in read_parts(path):
+        written = writer.add(scan, denoised(scan))
+    writer.finish()
+
+Every failure is a `FormatError`; its subclass `NotAnImage` means that the file is to be skipped.
+"""
+
+from denoise_cli.formats.errors import FormatError, NotAnImage
+from denoise_cli.formats.provenance import Provenance
+from denoise_cli.formats.reading import MAX_PIXELS, probe, read, read_parts, read_stamp
+from denoise_cli.formats.scan import Header, Scan
+from denoise_cli.formats.sniff import has_image_suffix, main_file, split_suffix
+from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
+from denoise_cli.formats.writing import Writer
+
+__all__ = [
+    "MAX_PIXELS",
+    "Encoding",
+    "FormatError",
+    "Header",
+    "NotAnImage",
+    "Provenance",
+    "Scan",
+    "Target",
+    "Writer",
+    "foreign_files",
+    "has_image_suffix",
+    "main_file",
+    "plan_output",
+    "probe",
+    "read",
+    "read_parts",
+    "read_stamp",
+    "split_suffix",
+]

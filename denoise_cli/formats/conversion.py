@@ -1,0 +1,115 @@
+"""Choose the stored type of an output that cannot simply keep its input's."""
+
+import math
+
+import numpy as np
+
+from denoise_cli.formats.errors import FormatError
+from denoise_cli.formats.scan import Scan
+from denoise_cli.formats.storage import Array, Storage
+from denoise_cli.formats.target import Encoding, Target
+
+Notes = tuple[str, ...]
+_FLOAT32 = Storage(np.dtype(np.float32))
+# A residual's picture spans this many of its deviations: fewer shows faint structure, more clips less.
+_RESIDUAL_SPAN = 6
+
+
+def storage_for(scan: Scan, target: Target) -> tuple[Storage, Notes]:
+    """The input's own storage if the output can hold it, else the plainest that keeps the real values."""
+    own = scan.storage
+    if target.encoding.float32:
+        return _FLOAT32, ()
+    if target.encoding.picture or target.format == scan.header.format:
+        return own, ()
+    notes = ("low values are shown white in the source but black here",) if scan.inverted else ()
+    plain = _plain_storage(scan)
+    if target.format == "png":
+        return _png_storage(scan, plain), notes
+    if target.format == "nifti":
+        if target.header.channels > 1:  # NIfTI's only colour type has eight bits; more make a fifth axis.
+            return plain, notes
+        if target.header.shape != scan.pixels.shape and scan.header.format == "dicom":
+            return _FLOAT32 if own.scaled or own.table is not None else Storage(own.dtype), notes
+        if own.table is None and np.ndim(own.slope) == np.ndim(own.intercept) == 0:
+            return (own if plain.dtype.kind == "f" else plain), notes
+    if scan.header.parts > 1 and own.scaled:  # A later volume's values might not fit the first one's type.
+        return _FLOAT32, notes
+    return plain, notes
+
+
+def residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
+    """Floats where the format has them; else the input's type, with zero in the middle of its range."""
+    own = scan.storage
+    if target.encoding.picture or target.format in ("nifti", "tiff"):
+        return _FLOAT32, ()
+    if target.format == "png":
+        own = Storage(np.dtype(np.uint8 if scan.eight_bit else np.uint16))
+        if _plain_storage(scan).dtype.kind == "f":
+            raise FormatError("a PNG cannot hold this residual's fractions; write TIFF, or use --picture")
+    elif own.dtype.kind == "f":
+        return Storage(own.dtype), ()
+    elif own.table is not None:
+        own = Storage(
+            own.table.dtype if own.table.ndim == 2 else own.dtype, None if own.table.ndim == 2 else own.bits
+        )
+    middle = (sum(own.limits) + 1) // 2
+    notes = (f"the residual's zero is stored as {middle}",) if middle else ()
+    return Storage(own.dtype, own.bits, own.slope, -middle * own.slope), notes
+
+
+def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, Notes]:
+    """Eight bits for the eye: the middle image of a stack, through a window."""
+    stack = scan.pixels.shape[: -2 if scan.channel_axis is None else -3]
+    middle = tuple(length // 2 for length in stack)
+    image = pixels[middle]
+    shown = image if scan.valid is None else image[scan.valid[middle]]
+    low, high = _display_range(scan, shown, encoding)
+    levels = np.clip((np.nan_to_num(image, nan=low) - low) / ((high - low) or 1), 0, 1) * 255
+    picture = np.rint(255 - levels if scan.inverted else levels).astype(np.uint8)
+    if picture.ndim == 3 and picture.shape[-1] != 3:
+        picture = picture[..., 0]
+    if scan.header.format == "nifti":  # Its y axis points up.
+        picture = picture[::-1]
+    images = math.prod(scan.header.shape[:-2])
+    return picture, (f"the picture shows one of {images} images, from the middle",) if images > 1 else ()
+
+
+def _display_range(scan: Scan, shown: Array, encoding: Encoding) -> tuple[float, float]:
+    if encoding.residual:
+        reach = _RESIDUAL_SPAN / 2 * float(shown.std()) if shown.size else 0
+        return -(reach or 1), reach or 1
+    if window := encoding.window or scan.window:
+        return window[0] - window[1] / 2, window[0] + window[1] / 2
+    if not shown.size or (scan.eight_bit and (scan.header.channels > 1 or shown.min() == shown.max())):
+        return 0, 255
+    return float(shown.min()), float(shown.max())
+
+
+def _plain_storage(scan: Scan) -> Storage:
+    """A type that holds the real values with no scaling."""
+    own = scan.storage
+    if own.table is not None:
+        return Storage(own.table.dtype)
+    if scan.eight_bit or not own.scaled:
+        return Storage(own.dtype, None if own.scaled else own.bits)
+    if own.dtype.kind != "f" and not np.any(own.slope % 1) and not np.any(own.intercept % 1):
+        for dtype in (np.int16, np.uint16, np.int32):
+            if _fits(scan.pixels, dtype):
+                return Storage(np.dtype(dtype))
+    return Storage(scan.pixels.dtype)
+
+
+def _png_storage(scan: Scan, plain: Storage) -> Storage:
+    if plain.dtype == np.uint8 and scan.header.channels in (1, 3):
+        return Storage(plain.dtype)
+    if plain.dtype.kind != "f" and scan.header.channels in (1, 3) and _fits(scan.pixels, np.uint16):
+        return Storage(np.dtype(np.uint16))
+    raise FormatError(
+        "PNG holds only whole numbers from 0 to 65535, which these values are not; "
+        "write TIFF to keep them, or use --picture for viewing"
+    )
+
+
+def _fits(pixels: Array, dtype: type[np.integer]) -> bool:
+    return bool(np.iinfo(dtype).min <= pixels.min() and pixels.max() <= np.iinfo(dtype).max)

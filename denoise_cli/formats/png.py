@@ -1,0 +1,184 @@
+"""PNG of every colour type and depth. libpng codes the pixels; the other chunks are carried over here."""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+
+from denoise_cli.formats.errors import FormatError, cut_short
+from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.scan import Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.storage import Array, Storage
+from denoise_cli.formats.target import Target
+
+Chunk = tuple[bytes, bytes]
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGB_ALPHA = 0, 2, 3, 4, 6
+_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
+# Marked unsafe to copy, but they say what the values mean, and denoising does not change that.
+_MEANING_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"sCAL", b"pCAL")
+# Higher levels take several times as long on noisy pixels, for files a few percent smaller.
+_ZLIB_LEVEL = 3
+
+
+@dataclass(frozen=True)
+class _Source:
+    chunks: list[Chunk]
+    depth: int
+    colour_type: int
+    key: tuple[int, ...] | None
+
+
+def probe(path: Path) -> Header:
+    with path.open("rb") as stream:
+        return _header(path, list(_chunks(stream, until=b"IDAT")))
+
+
+def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
+    header = probe(path)
+    check(header.shape if header.channels == 1 else (*header.shape, header.channels))
+    with path.open("rb") as stream:
+        chunks = list(_chunks(stream))
+    depth, colour_type = chunks[0][1][8:10]
+    transparency = dict(chunks).get(b"tRNS")
+    key = None
+    if transparency and colour_type in (_GREY, _RGB):
+        key = struct.unpack(f">{header.channels}H", transparency)
+    samples = _decode([chunk for chunk in chunks if chunk[0] in _PIXEL_CHUNKS]).reshape(*header.shape, -1)
+    alpha = samples[..., -1] if samples.shape[-1] > header.channels else None
+    stored = samples[..., 0] if header.channels == 1 else samples[..., :3]
+    step = 255 // (2**depth - 1) if colour_type == _GREY and depth < 8 else 1
+    storage = Storage(
+        stored.dtype,
+        bits=depth if step > 1 else None,
+        slope=float(step),
+        padding=(key[0], key[0]) if key and colour_type == _GREY else None,
+    )
+    return build_scan(
+        header,
+        stored // step if step > 1 else stored,
+        storage,
+        valid=alpha != 0 if key and alpha is not None else None,
+        alpha=alpha,
+        metadata=_Source(chunks, depth, colour_type, key),
+    )
+
+
+class Sink:
+    def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
+        self._stream = streams[target.path]
+        self._stamp = (b"tEXt", b"Software\0" + provenance.stamp.encode())
+
+    def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
+        source = scan.metadata if isinstance(scan.metadata, _Source) else None
+        if source is not None and storage is scan.storage:
+            coded = _recode(scan, source, stored)
+        else:
+            image = stored.reshape(*scan.header.shape[-2:], -1)
+            coded = _encode(image, None if scan.alpha is None else scan.alpha.astype(stored.dtype))
+        carried = _resolution(scan.header) if source is None else list(filter(_is_carried, source.chunks))
+        self._stream.write(_file([coded[0], self._stamp, *carried, *coded[1:]]))
+
+    def finish(self) -> None:
+        """The one image is written already."""
+
+
+def _chunks(stream: BinaryIO, until: bytes = b"IEND") -> Iterator[Chunk]:
+    size = stream.seek(0, 2)
+    stream.seek(len(_SIGNATURE))
+    while len(start := stream.read(8)) == 8:
+        length, kind = struct.unpack(">I4s", start)
+        if kind == until:
+            return
+        if stream.tell() + length + 4 > size:
+            break
+        body = stream.read(length)
+        if stream.read(4) == _checksum(kind, body):
+            yield kind, body
+        elif kind in _PIXEL_CHUNKS:
+            raise FormatError(f"the PNG's {kind.decode()} chunk fails its checksum; copy the file again")
+    raise cut_short("the PNG")
+
+
+def _header(path: Path, chunks: list[Chunk]) -> Header:
+    if not chunks or chunks[0][0] != b"IHDR":
+        raise FormatError("the PNG has no header chunk")
+    width, height, depth, colour_type = struct.unpack_from(">IIBB", chunks[0][1])
+    named = dict(chunks)
+    if int.from_bytes(named.get(b"acTL", b"")[:4]) > 1:
+        raise FormatError("animated PNG is not read; convert it to a multi-page TIFF")
+    spacing = None
+    if len(resolution := named.get(b"pHYs", b"")) == 9 and resolution[8] == 1:
+        spacing = usable_spacing(count and 1000 / count for count in struct.unpack(">IIx", resolution)[::-1])
+    return Header(
+        path,
+        "png",
+        (height, width),
+        "uint16" if depth == 16 else "uint8",
+        channels=1 if colour_type in (_GREY, _GREY_ALPHA) else 3,
+        spacing=spacing,
+        stamp=find_stamp(b" ".join(body for kind, body in chunks if kind == b"tEXt")),
+    )
+
+
+def _decode(chunks: list[Chunk]) -> Array:
+    import logging
+
+    # libpng remarks on every interlaced file, and with no handler that would reach standard error.
+    logging.getLogger("imagecodecs").setLevel(logging.ERROR)
+    return imagecodecs.png_decode(_file(chunks))
+
+
+def _recode(scan: Scan, source: _Source, stored: Array) -> list[Chunk]:
+    """Keep the source's colour type and depth, except that a palette whose colours changed becomes RGB."""
+    original = [chunk for chunk in source.chunks if chunk[0] in _PIXEL_CHUNKS]
+    if np.array_equal(stored, scan.stored):
+        return original
+    if source.key and source.colour_type == _RGB:
+        landed = (stored == source.key).all(axis=-1) & (scan.stored != source.key).any(axis=-1)
+        stored[landed] = scan.stored[landed]
+    if source.colour_type == _GREY and source.depth < 8:
+        bits = np.unpackbits(stored[..., np.newaxis], axis=-1)[..., -source.depth :]
+        rows = np.pad(np.packbits(bits.reshape(len(stored), -1), axis=-1), ((0, 0), (1, 0)))
+        coded = [(b"IHDR", original[0][1][:-1] + b"\0"), (b"IDAT", zlib.compress(rows.tobytes()))]
+    else:
+        coded = _encode(np.atleast_3d(stored), None if source.key else scan.alpha)
+    return [coded[0], *(chunk for chunk in original if source.key and chunk[0] == b"tRNS"), *coded[1:]]
+
+
+def _encode(image: Array, alpha: Array | None) -> list[Chunk]:
+    samples = image if alpha is None else np.dstack([image, alpha.reshape(image.shape[:2])])
+    samples = np.ascontiguousarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
+    coded = imagecodecs.png_encode(samples, level=_ZLIB_LEVEL)
+    return [chunk for chunk in _chunks(BytesIO(coded)) if chunk[0] in _PIXEL_CHUNKS]
+
+
+def _is_carried(chunk: Chunk) -> bool:
+    kind, body = chunk
+    if kind == b"tEXt" and find_stamp(body):
+        return False
+    return kind in _MEANING_CHUNKS or kind[3:].islower()  # A lower-case last letter means safe to copy.
+
+
+def _resolution(header: Header) -> list[Chunk]:
+    counts = [round(1000 / step) for step in (header.spacing or ())[:-3:-1]]
+    if not counts or not all(0 < count < 2**31 for count in counts):
+        return []
+    return [(b"pHYs", struct.pack(">IIB", *counts, 1))]
+
+
+def _checksum(kind: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", zlib.crc32(body, zlib.crc32(kind)))
+
+
+def _file(chunks: list[Chunk]) -> bytes:
+    return _SIGNATURE + b"".join(
+        struct.pack(">I", len(body)) + kind + body + _checksum(kind, body)
+        for kind, body in [*chunks, (b"IEND", b"")]
+    )

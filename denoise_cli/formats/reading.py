@@ -1,0 +1,73 @@
+"""Read any supported file, importing only the module for its format."""
+
+import math
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+from denoise_cli.formats.errors import FormatError, plain_errors
+from denoise_cli.formats.scan import Format, Header, Scan
+from denoise_cli.formats.sniff import NAMES, main_file, sniff
+from denoise_cli.formats.ultrasound import keep_tissue
+
+# Samples decoded at once: 4 GB as float32, or 3,800 CT slices in one file.
+MAX_PIXELS = 1_000_000_000
+
+
+def module_for(format: Format) -> ModuleType:
+    """A format's module has `probe(path)`, `read(path, check)` and, if it can be written, `Sink`."""
+    return import_module(f"denoise_cli.formats.{'photo' if format in ('jpeg', 'bmp') else format}")
+
+
+def probe(path: Path) -> Header:
+    """Describe a file without decoding its pixels. Either file of a pair gives the `.hdr`'s header."""
+    path, format = _identify(path)
+    with plain_errors(f"read the {NAMES[format]} header"):
+        return module_for(format).probe(path)
+
+
+def read(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False) -> Scan:
+    """Decode a whole file, unless its header claims more than `limit` samples.
+
+    `ultrasound` treats a colour picture as DICOM ultrasound is treated: coloured flow is left alone.
+    """
+    path, format = _identify(path)
+    with plain_errors(f"read the {NAMES[format]} file"):
+        scan = module_for(format).read(path, lambda shape: check_size(shape, limit))
+        return keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
+
+
+def read_parts(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False) -> Iterator[Scan]:
+    """As `read`, but a NIfTI series comes one (z, y, x) volume at a time, in the order of its stack axes.
+
+    The limit then holds for a volume. Every part carries the header of the whole file.
+    """
+    path, format = _identify(path)
+    if format != "nifti":
+        yield read(path, limit=limit, ultrasound=ultrasound)
+        return
+    with plain_errors("read the NIfTI file"):
+        yield from module_for(format).read_parts(path, lambda shape: check_size(shape, limit))
+
+
+def read_stamp(path: Path) -> str | None:
+    """The stamp of a file that this product wrote; None for any other file."""
+    try:
+        return probe(path).stamp
+    except FormatError:
+        return None
+
+
+def check_size(shape: tuple[int, ...], limit: int) -> None:
+    size = "x".join(map(str, shape))
+    if min(shape) < 1:
+        raise FormatError(f"the header gives the impossible size {size}")
+    if math.prod(shape) > limit:
+        raise FormatError(f"{size} pixels are over the limit of {limit:,}; raise it with --max-pixels")
+
+
+def _identify(path: Path) -> tuple[Path, Format]:
+    with plain_errors("open the file"):
+        path = main_file(path)
+        return path, sniff(path)

@@ -1,0 +1,113 @@
+"""How a file's stored numbers stand for real values, in both directions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# float32 holds whole numbers up to 2**24; a slope and an intercept each cost a bit or two of that.
+_EXACT_IN_FLOAT32 = 2**24
+_SAFE_WHEN_SCALED = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Storage:
+    """real = stored * slope + intercept, or `table[stored - first]` where there is a table.
+
+    A slope or an intercept that differs by frame is an array that broadcasts against the pixels. A table
+    with three columns is a palette. `bits` is set where fewer are used than the type holds. `padding` is
+    the range of stored values that mean "no pixel".
+    """
+
+    dtype: np.dtype[Any]
+    bits: int | None = None
+    slope: float | Array = 1.0
+    intercept: float | Array = 0.0
+    table: Array | None = None
+    first: int = 0
+    padding: tuple[float, float] | None = None
+
+    @property
+    def scaled(self) -> bool:
+        return bool(np.any(self.slope != 1) or np.any(self.intercept != 0))
+
+    @property
+    def reversible(self) -> bool:
+        """False where several stored values may share one real value."""
+        rounds = self.scaled if self.dtype.kind == "f" else self.dtype.itemsize == 8
+        return self.table is None and not rounds
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        """The least and the greatest stored value of an integer type."""
+        bits = self.bits or 8 * self.dtype.itemsize
+        return (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if self.dtype.kind == "i" else (0, 2**bits - 1)
+
+    def real(self, stored: Array) -> Array:
+        """A new array of real values: float32, unless that would lose a stored value."""
+        if self.table is not None:
+            return self.table.astype(np.float32).take(stored.astype(np.intp) - self.first, 0, mode="clip")
+        pixels = stored.astype(self._real_type(stored), order="C")
+        if np.any(self.slope != 1):
+            pixels *= self.slope
+        if np.any(self.intercept != 0):
+            pixels += self.intercept
+        return pixels
+
+    def quantise(self, pixels: Array) -> Array:
+        """The nearest stored values that are in range and are not padding."""
+        if self.table is not None:
+            exact = _nearest_entries(self.table, pixels) + float(self.first)
+        else:
+            exact = pixels if self.dtype.itemsize <= 2 else pixels.astype(np.float64, copy=False)
+            if np.any(self.intercept != 0):
+                exact = exact - self.intercept
+            if np.any(self.slope != 1):
+                exact = exact / self.slope
+        stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact)
+        if self.padding is not None:
+            self._leave_padding(stored, exact, *self.padding)
+        return stored
+
+    def _real_type(self, stored: Array) -> type[np.floating]:
+        if self.dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                fits = self.dtype.itemsize <= 4 or np.array_equal(stored.astype("f4"), stored, equal_nan=True)
+        else:
+            low, high = self.limits if self.dtype.itemsize <= 2 else (int(stored.min()), int(stored.max()))
+            reach = max(-low, high) + np.abs(self.intercept / self.slope).max()
+            fits = reach <= (_SAFE_WHEN_SCALED if self.scaled else _EXACT_IN_FLOAT32)
+        return np.float32 if fits else np.float64
+
+    def _rounded(self, exact: Array) -> Array:
+        low, high = self.limits
+        rounded = np.rint(exact)
+        # The greatest 64-bit integers round up as floats, and would then wrap around.
+        np.clip(rounded, low, high if high < 2**53 else np.nextafter(float(high), 0), out=rounded)
+        with np.errstate(invalid="ignore"):
+            return rounded.astype(self.dtype)
+
+    def _leave_padding(self, stored: Array, exact: Array, low: float, high: float) -> None:
+        landed = stored == low if low == high else (stored >= low) & (stored <= high)
+        if not landed.any():
+            return
+        if self.dtype.kind == "f":
+            below, above = np.nextafter(np.array([low, high], self.dtype), self.dtype.type([-np.inf, np.inf]))
+        else:
+            least, greatest = self.limits
+            below = low - 1 if low > least else min(high + 1, greatest)
+            above = high + 1 if high < greatest else below
+        stored[landed] = below if below == above else np.where(exact[landed] < (low + high) / 2, below, above)
+
+
+def _nearest_entries(table: Array, pixels: Array) -> Array:
+    if table.ndim == 2:
+        from scipy.spatial import KDTree
+
+        colours, rows = np.unique(table, axis=0, return_index=True)
+        return rows[KDTree(colours).query(pixels)[1]]
+    values, rows = np.unique(table.astype(np.float64), return_index=True)
+    return rows[np.searchsorted((values[1:] + values[:-1]) / 2, pixels)]
