@@ -1,0 +1,77 @@
+"""Each kernel against a slow, obvious twin."""
+
+import numpy as np
+import pytest
+from scipy import fft, ndimage, special, stats
+
+from denoise_cli.engine import block_dct, nonlocal_means
+from denoise_cli.engine.noise import rician
+
+SHAPES = [(7, 9, 21), (1, 8, 19), (2, 3, 5), (6, 5, 1), (1, 1, 1)]
+
+
+def volumes(shape, count):
+    return 2 * np.random.default_rng(0).standard_normal((count, *shape), np.float32)
+
+
+def slow_shrink(noisy, guide, threshold, level, wiener):
+    block = np.minimum(4, noisy.shape)
+    total, weights = np.zeros(noisy.shape), np.zeros(noisy.shape)
+    for corner in np.ndindex(*(noisy.shape - block + 1)):
+        box = tuple(slice(start, start + side) for start, side in zip(corner, block, strict=True))
+        signal = fft.dctn(guide[box].astype(float), norm="ortho") ** 2
+        noise = (threshold * level[tuple(corner + (block - 1) // 2)]) ** 2
+        gain = signal / (signal + noise) if wiener else 1.0 * (signal >= noise)
+        gain[0, 0, 0] = 1
+        weight = 1 / (1 + np.sum(gain**2))
+        total[box] += weight * fft.idctn(gain * fft.dctn(noisy[box], norm="ortho"), norm="ortho")
+        weights[box] += weight
+    return total / weights
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("guided", "wiener"), [(False, False), (True, False), (True, True)])
+def test_block_dct_agrees_with_its_twin_across_tiles(shape, guided, wiener, monkeypatch):
+    monkeypatch.setattr(block_dct, "_TILE", (3, 4, 18))
+    noisy, guide, level = volumes(shape, 3)
+    level = 1 + np.abs(level) / 4
+    threshold = np.random.default_rng(1).uniform(1, 2, block_dct.block_shape(shape))
+    result = block_dct.shrink_blocks(noisy, guide if guided else None, threshold, level, wiener=wiener)
+    expected = slow_shrink(noisy, guide if guided else noisy, threshold, level, wiener)
+    np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+def slow_means(values, guide, radius, bandwidth, valid):
+    means = ndimage.gaussian_filter(guide.astype(float), 1, radius=1, mode="nearest")
+    result = values.astype(float)
+    for here in zip(*np.nonzero(valid), strict=True):
+        box = tuple(slice(max(at - radius, 0), at + radius + 1) for at in here)
+        gap, h = means[box] - means[here], bandwidth[here]
+        weights = np.exp(-((guide[box] - guide[here]) ** 2 + 3 * gap**2) / (4 * h**2))
+        result[here] = np.average(values[box], weights=weights * (np.abs(gap) < h) * valid[box])
+    return result
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_nonlocal_means_agrees_with_its_twin_across_tiles(shape, monkeypatch):
+    monkeypatch.setattr(nonlocal_means, "_TILE", (3, 4, 18))
+    values, guide, level, chance = volumes(shape, 4)
+    level, valid = 1 + np.abs(level) / 4, chance < 2
+    result = nonlocal_means.nonlocal_means(values, guide, nonlocal_means.search_cube(2), 0.6, level, valid)
+    np.testing.assert_allclose(result, slow_means(values, guide, 2, 0.6 * level, valid), atol=3e-3)
+
+
+def test_the_rician_mean_is_the_closed_form():
+    amplitude = np.linspace(0, 30, 61)
+    q = amplitude**2 / 4
+    expected = np.sqrt(np.pi / 2) * ((1 + 2 * q) * special.i0e(q) + 2 * q * special.i1e(q))
+    np.testing.assert_allclose(rician.expected_magnitude(amplitude), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_bias_removal_inverts_the_mean(coils):
+    amplitude = np.array([0.5, 1, 2, 5, 20, 100])
+    laws = [stats.ncx2(2 * coils, value**2) for value in amplitude]
+    means = [law.expect(np.sqrt, lb=law.ppf(1e-12), ub=law.isf(1e-12)) for law in laws]
+    np.testing.assert_allclose(rician.remove_bias(np.float32(means), coils), amplitude, atol=3e-3)
+    assert not rician.remove_bias(np.float32([-5, 0, 1.2]), coils).any()
