@@ -22,6 +22,14 @@ class Frame:
     spacing: tuple[float, ...] | None = None
     modality: str | None = None
 
+    def inside(self, image: Image) -> Image:
+        """The values of a same-shaped image at the valid pixels."""
+        return image if self.valid is None else image[self.valid]
+
+    def resolves(self, sigma: float) -> bool:
+        """Whether noise of this deviation is more than float32 rounding of the pixels."""
+        return sigma > 2e-7 * max(float(self.pixels.max()), -float(self.pixels.min()))
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -13,6 +13,9 @@ from denoise_cli.engine.cores import available_cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Smaller strips share work more evenly; larger ones repeat less of it at their edges.
+_STRIP_PIXELS = 1 << 17
+
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -66,3 +69,8 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
 def in_strips(function: Callable[..., Result], count: int, size: int, *arguments: Any) -> list[Result]:
     """Call `function(*arguments, start, stop)` for each run of `size` out of `range(count)`."""
     return each(lambda start: function(*arguments, start, min(start + size, count)), range(0, count, size))
+
+
+def strip_rows(width: int) -> int:
+    """Rows of this width that make a strip worth handing to another thread."""
+    return max(_STRIP_PIXELS // max(width, 1), 32)

@@ -1,0 +1,62 @@
+"""Rabbani and Vafadoost: the MMSE estimate of complex wavelet coefficients under a Laplace mixture."""
+
+import numpy as np
+
+from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
+from denoise_cli.engine.masks import valid_coefficients
+from denoise_cli.engine.noise.stabilise import anscombe, inverse_anscombe
+from denoise_cli.engine.noise.white import UNMEASURED, pyramid_sigma
+from denoise_cli.engine.parallel import each
+from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.wavelets import dual_tree, mixture
+from denoise_cli.engine.wavelets.dual_tree import Pyramid, on_child_grid
+from denoise_cli.engine.wavelets.response import white_gains
+
+# The paper's C, by which it overstates the noise to make up for the median's underestimate on CT.
+_NOISE_FACTOR = 1.5
+_HOUNSFIELD_OFFSET = 1024
+
+
+def denoise(frame: Frame, settings: Settings) -> Outcome:
+    options = settings.parameters
+    is_ct = frame.modality == "CT"
+    poisson = settings.noise == "poisson" or (is_ct and settings.noise == "auto")
+    counts = frame.pixels + np.float32(_HOUNSFIELD_OFFSET if is_ct else 0)
+    stable = anscombe(counts) if poisson else frame.pixels
+    slope = float(np.sqrt(np.mean(frame.inside(stable) ** 2))) / 2 if poisson else 1.0
+
+    pyramid = dual_tree.forward(stable, options["levels"], "short", options["transform"])
+    sigma = settings.sigma or slope * pyramid_sigma(pyramid, frame.valid, depth=2)
+    if not Frame(stable).resolves(sigma / slope):
+        return Outcome(frame.pixels, notes=(UNMEASURED,))
+    _shrink(
+        pyramid,
+        _NOISE_FACTOR * settings.boost * sigma / slope,
+        frame.valid,
+        options["variant"] == "bivariate",
+    )
+    result = dual_tree.inverse(pyramid)
+    if poisson:
+        result = frame.pixels + (inverse_anscombe(result) - inverse_anscombe(stable))
+    return Outcome(result, sigma)
+
+
+def _shrink(pyramid: Pyramid, sigma: float, valid: Mask | None, bivariate: bool) -> None:
+    levels = pyramid.levels
+    noise = (sigma * white_gains(pyramid.family, len(levels))).astype(np.float32)[..., np.newaxis, np.newaxis]
+
+    def sizes(coefficients: Image) -> Image:
+        return abs(mixture.sample(valid_coefficients(coefficients, valid)))
+
+    def one(orientation: int) -> None:
+        scaled = [bands[orientation] / noise[level, orientation] for level, bands in enumerate(levels)]
+        for level, child in enumerate(scaled):
+            parent = (
+                on_child_grid(scaled[level + 1], child.shape)
+                if bivariate and level + 1 < len(levels)
+                else None
+            )
+            prior = mixture.fit(sizes(child), None if parent is None else sizes(parent))
+            levels[level][orientation] = mixture.estimate(child, parent, prior) * noise[level, orientation]
+
+    each(one, range(6))

@@ -1,0 +1,61 @@
+"""Kingsbury's 2-D dual-tree complex wavelet transform, for images of any size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from denoise_cli.engine.frame import Image
+from denoise_cli.engine.wavelets import filters
+from denoise_cli.engine.wavelets.filters import Family
+from denoise_cli.engine.wavelets.levels import Split, analyse, band_shape, synthesise
+
+DIAGONALS = [1, 4]
+
+
+@dataclass
+class Pyramid:
+    """`levels[0]` is the finest; each is indexed by orientation, real or imaginary part, row and column."""
+
+    levels: list[Image]
+    low: Image
+    shape: tuple[int, ...]
+    family: Family
+    transform: str = "builtin"
+
+
+def forward(image: Image, depth: int, family: Family = "long", transform: str = "builtin") -> Pyramid:
+    if transform == "dtcwt":
+        from denoise_cli.engine.wavelets import library
+
+        return Pyramid(*library.forward(image, depth, family), image.shape, family, transform)
+    stages = [filters.analysis(family, level == 0) for level in range(depth)]
+    shapes = [band_shape(image.shape, stages[0])]
+    for stage in stages[1:]:
+        shapes.append(band_shape((2 * shapes[-1][0], 2 * shapes[-1][1]), stage))
+    # One block for all levels: the allocator then reuses it for the next image, and no page faults recur.
+    free = np.empty(12 * sum(height * width for height, width in shapes), np.float32)
+    low = Split(np.ascontiguousarray(image, np.float32), np.arange(image.shape[1], dtype=np.int64))
+    levels = []
+    for stage, (height, width) in zip(stages, shapes, strict=True):
+        levels.append(free[: 12 * height * width].reshape(6, 2, height, width))
+        free = free[12 * height * width :]
+        low = analyse(low, stage, levels[-1])
+    return Pyramid(levels, low.rows.take(low.columns, axis=1), image.shape, family)
+
+
+def inverse(pyramid: Pyramid) -> Image:
+    if pyramid.transform == "dtcwt":
+        from denoise_cli.engine.wavelets import library
+
+        return library.inverse(pyramid.levels, pyramid.low, pyramid.shape, pyramid.family)
+    low = np.ascontiguousarray(np.hstack((pyramid.low[:, ::2], pyramid.low[:, 1::2])), np.float32)
+    shapes = [pyramid.shape, *((2 * bands.shape[2], 2 * bands.shape[3]) for bands in pyramid.levels)]
+    for level, bands in reversed(list(enumerate(pyramid.levels))):
+        stage = filters.synthesis(pyramid.family, level == 0)
+        low = synthesise(low, bands, stage, shapes[level], split=level > 0)
+    return low
+
+
+def on_child_grid(parents: Image, shape: tuple[int, ...]) -> Image:
+    """Repeat each coefficient over its four children in a subband of this shape."""
+    return parents.repeat(2, axis=-2).repeat(2, axis=-1)[..., : shape[-2], : shape[-1]]

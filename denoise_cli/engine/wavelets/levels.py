@@ -1,0 +1,217 @@
+"""One level of the DT-CWT, forward and inverse.
+
+Rows are split into their column phases before filtering, so that filtering across a row, like filtering
+down a column, is a weighted sum of contiguous runs. A low-pass image passes between levels still split.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from denoise_cli.engine.frame import Image
+from denoise_cli.engine.jit import helper, kernel
+from denoise_cli.engine.parallel import in_strips, strip_rows
+from denoise_cli.engine.rows import Indices, weighted_sum
+from denoise_cli.engine.wavelets.filters import Stage
+
+# Each pair of filters (down, across) gives two of the six orientations: 15, 45, 75, 105, 135 and 165 degrees.
+ORIENTATIONS = ((1, 0, 0, 5), (1, 1, 1, 4), (0, 1, 2, 3))
+_HALF_ROOT = np.float32(np.sqrt(0.5))
+
+
+class Split(NamedTuple):
+    """An image whose column j is stored at `columns[j]`."""
+
+    rows: Image
+    columns: Indices
+
+
+class _Table(NamedTuple):
+    """Taps as arrays, a row for each filter: input steps down a column, flat offsets across a split row."""
+
+    down: Indices
+    across: Indices
+    weights: Image
+    counts: Indices
+
+
+def _table(filters: list[list[tuple[int, int, float]]], stage: Stage, run: int) -> _Table:
+    """Each filter lists (input, offset, weight); an input is a row split into phases `run` long."""
+    taps = np.zeros((3, len(filters), max(map(len, filters))))
+    for index, entries in enumerate(filters):
+        taps[:, index, : len(entries)] = np.transpose(entries)
+    which, offset = taps[:2].astype(np.int64)
+    across = (which * stage.step + offset % stage.step) * run + offset // stage.step + stage.margin
+    down = 2 * (offset + stage.margin * stage.step) + which
+    return _Table(down, across, taps[2].astype(np.float32), np.array([len(f) for f in filters], np.int64))
+
+
+def _padding(size: int, step: int) -> tuple[int, int]:
+    """Samples repeated before the start, and the number of steps, once `size` is a multiple of `step`."""
+    return (-size % step) // 2, -(-size // step)
+
+
+def _extended(size: int, stage: Stage) -> Indices:
+    """The sample that stands at each position of the padded and mirrored signal."""
+    before, steps = _padding(size, stage.step)
+    padded = np.clip(np.arange(steps * stage.step, dtype=np.int64) - before, 0, size - 1)
+    return np.pad(padded, stage.margin * stage.step, mode="symmetric")
+
+
+def _split_order(steps: int, phases: int) -> Indices:
+    return np.arange(steps * phases, dtype=np.int64).reshape(phases, steps).T.ravel()
+
+
+def band_shape(shape: tuple[int, ...], stage: Stage) -> tuple[int, int]:
+    return _padding(shape[0], stage.step)[1], _padding(shape[1], stage.step)[1]
+
+
+@lru_cache(256)
+def _analysis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
+    columns = _extended(width, stage).reshape(-1, stage.step).T
+    filters = [[(0, *tap) for tap in taps] for band in stage.taps for taps in band]
+    low_columns = _split_order(_padding(width, stage.step)[1], 2)
+    return _extended(height, stage), columns.ravel(), _table(filters, stage, columns.shape[1]), low_columns
+
+
+def analyse(image: Split, stage: Stage, bands: Image) -> Split:
+    """Fill `bands` (orientation, part, row, column) and return the low-pass image."""
+    rows, columns, table, low_columns = _analysis_plan(stage, len(image.rows), len(image.columns))
+    height, width = bands.shape[2:]
+    low = np.empty((2 * height, 2 * width), np.float32)
+    shared = image.rows, rows, image.columns[columns], stage.step, *table, low, bands
+    in_strips(_analyse, height, strip_rows(4 * width), *shared)
+    return Split(low, low_columns)
+
+
+@lru_cache(256)
+def _synthesis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
+    filters = [
+        [(band, *tap) for band in (0, 1) for tap in stage.taps[band][phase]] for phase in range(stage.phases)
+    ]
+    table = _table(filters, stage, width + 2 * stage.margin)
+    return _extended(2 * height, stage), _extended(2 * width, stage), table, _split_order(width, stage.phases)
+
+
+def synthesise(low: Image, bands: Image, stage: Stage, shape: tuple[int, ...], *, split: bool) -> Image:
+    """Undo `analyse`, for an image that had this shape.
+
+    `low` has its even columns before its odd ones, as the result has if `split` is set.
+    """
+    height, width = bands.shape[2:]
+    rows, columns, table, order = _synthesis_plan(stage, height, width)
+    top, left = (_padding(size, stage.phases)[0] for size in shape)
+    out = np.empty(shape, np.float32)
+    order = order[left : left + shape[1]]
+    if split:
+        order = np.concatenate((order[::2], order[1::2]))
+    shared = low, bands, rows, columns, *table, top, order, out
+    in_strips(_synthesise, height, strip_rows(4 * width), *shared)
+    return out
+
+
+@helper
+def _gather(out: Image, row: Image, columns: Indices) -> None:
+    for index in range(len(columns)):
+        out[index] = row[np.uint64(columns[index])]
+
+
+@helper
+def _butterfly(difference: Image, total: Image, first: Image, second: Image) -> None:
+    for index in range(len(first)):
+        one, other = first[index], second[index]
+        difference[index] = (one - other) * _HALF_ROOT
+        total[index] = (one + other) * _HALF_ROOT
+
+
+@kernel
+def _analyse(
+    image: Image, rows: Indices, columns: Indices, step: int, down: Indices, across: Indices, weights: Image,
+    counts: Indices, low: Image, bands: Image, start: int, stop: int,
+) -> None:  # fmt: skip
+    height, width = bands.shape[2:]
+    length = len(columns)
+    reach = len(rows) - step * (height - 1)
+    recent = np.empty((reach, length), np.float32)  # A ring of the split rows that the taps can see.
+    line = np.empty(length, np.float32)
+    quads = np.empty((4, 4, width), np.float32)  # The filters down and across, each a band and a tree.
+    offsets = np.empty(down.shape[1], np.int64)
+    for y in range(start, stop):
+        for position in range(step * y + (0 if y == start else reach - step), step * y + reach):
+            _gather(recent[position % reach], image[rows[position]], columns)
+        oldest = step * y % reach
+        for vertical in range(4):
+            for tap in range(counts[vertical]):
+                slot = oldest + down[vertical, tap] // 2
+                offsets[tap] = (slot if slot < reach else slot - reach) * length
+            weighted_sum(line, 0, recent, 0, offsets, weights[vertical], counts[vertical], length)
+            for horizontal in range(4):
+                taps = across[horizontal], weights[horizontal], counts[horizontal]
+                if vertical < 2 and horizontal < 2:
+                    at = ((2 * y + vertical) * 2 + horizontal) * width
+                    weighted_sum(low, at, line, 0, taps[0], taps[1], taps[2], width)
+                else:
+                    at = (4 * vertical + horizontal) * width
+                    weighted_sum(quads, at, line, 0, taps[0], taps[1], taps[2], width)
+        for high_down, high_across, first, second in ORIENTATIONS:
+            v, h = 2 * high_down, 2 * high_across
+            _butterfly(bands[first, 0, y], bands[second, 0, y], quads[v, h], quads[v + 1, h + 1])
+            _butterfly(bands[second, 1, y], bands[first, 1, y], quads[v, h + 1], quads[v + 1, h])
+
+
+@helper
+def _unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> None:
+    """Turn one row of coefficients back into the four trees' split rows, mirrored at both ends."""
+    width = bands.shape[3]
+    margin = (quads.shape[2] - width) // 2
+    inner = slice(margin, margin + width)
+    for v in range(2):
+        for h in range(2):
+            source, target = low[2 * y + v, h * width :], quads[v, h, inner]
+            for x in range(width):
+                target[x] = source[x]
+    for high_down, high_across, first, second in ORIENTATIONS:
+        v, h = 2 * high_down, 2 * high_across
+        _butterfly(quads[v + 1, h + 1, inner], quads[v, h, inner], bands[second, 0, y], bands[first, 0, y])
+        _butterfly(quads[v + 1, h, inner], quads[v, h + 1, inner], bands[first, 1, y], bands[second, 1, y])
+    for outer in range(4 * margin):
+        position = outer if outer < 2 * margin else outer + 2 * width
+        tree, x = columns[position] % 2, margin + columns[position] // 2
+        for v in range(4):
+            quads[v, position % 2, position // 2] = quads[v, tree, x]
+            quads[v, 2 + position % 2, position // 2] = quads[v, 2 + tree, x]
+
+
+@kernel
+def _synthesise(
+    low: Image, bands: Image, rows: Indices, columns: Indices, down: Indices, across: Indices, weights: Image,
+    counts: Indices, top: int, order: Indices, out: Image, start: int, stop: int,
+) -> None:  # fmt: skip
+    height, width = bands.shape[2:]
+    phases, run = len(counts), len(columns) // 2
+    length = phases * width
+    reach = len(rows) // 2 - height + 1
+    recent = np.empty((reach, 2, 2, length), np.float32)  # A ring of rows filtered across: tree, then band.
+    quads = np.empty((4, 4, run), np.float32)
+    line = np.empty(length, np.float32)
+    offsets = np.empty(down.shape[1], np.int64)
+    for y in range(start, stop):
+        for pair in range(y + (0 if y == start else reach - 1), y + reach):
+            _unmix(quads, low, bands, rows[2 * pair] // 2, columns)
+            for row in range(4):
+                shift = (2 * (row % 2) + rows[2 * pair + row // 2] % 2) * 4 * run
+                for phase in range(phases):
+                    at = (pair % reach * 4 + row) * length + phase * width
+                    weighted_sum(
+                        recent, at, quads, shift, across[phase], weights[phase], counts[phase], width
+                    )
+        oldest = 4 * (y % reach)
+        for phase in range(phases):
+            target = phases * y + phase - top
+            if 0 <= target < len(out):
+                for tap in range(counts[phase]):
+                    slot = oldest + down[phase, tap]
+                    offsets[tap] = (slot if slot < 4 * reach else slot - 4 * reach) * length
+                weighted_sum(line, 0, recent, 0, offsets, weights[phase], counts[phase], length)
+                _gather(out[target], line, order)
