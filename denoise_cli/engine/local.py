@@ -34,7 +34,7 @@ def local_wiener(image: Image, size: int, valid: Mask | None = None, boost: floa
     noise = np.float32(boost**2 * measured.mean() if measured.size else 0)
     if noise == 0:
         return image
-    return image - noise / np.maximum(variance, noise) * (centred - mean)
+    return np.subtract(image, noise / np.maximum(variance, noise) * (centred - mean), dtype=np.float32)
 
 
 @helper

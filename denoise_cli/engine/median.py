@@ -9,7 +9,7 @@ from denoise_cli.engine.rows import Indices
 
 
 def hybrid_median(image: Image, size: int) -> Image:
-    """The median of four values: the centre, and the medians of the left triangle, right triangle and cross."""
+    """The median of the centre and of three medians: the left triangle, the right one and the cross."""
     radius = size // 2
     dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     triangles = abs(dy) <= abs(dx)

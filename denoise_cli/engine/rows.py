@@ -59,7 +59,7 @@ _sum_64, _sum_8, _sum_1 = _block_sum(64), _block_sum(8), _block_sum(1)
 def weighted_sum(
     out: Image, at: int, source: Image, shift: int, offsets: Indices, weights: Image, taps: int, count: int
 ) -> None:
-    """For j below `count`: out[at + j] = sum over k below `taps` of weights[k] * source[offsets[k] + shift + j].
+    """out[at + j] = sum over k < taps of weights[k] * source[offsets[k] + shift + j], for j < count.
 
     Indices are flat, into C-contiguous arrays, and unchecked. What is written must not overlap what is read.
     """

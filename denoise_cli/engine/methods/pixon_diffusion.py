@@ -12,11 +12,11 @@ from denoise_cli.engine.settings import Settings
 
 # The paper leaves these open. Differences are in deviations of the logarithm's noise.
 _GRID_EDGE = 1.8  # Larger smooths the guide more evenly; smaller leaves spikes of speckle in it.
-_GRID_STEPS = 40  # At a deviation of 1; fainter speckle takes fewer in proportion.
+_GRID_STEPS = 32  # At a deviation of 1; fainter speckle takes fewer.
 _LIKE_VALUE = 0.25  # Larger makes fewer pixons, and flattens faint detail.
 _LARGEST_PIXON = 16  # In enlarged pixels. Larger is faster, and blockier on slopes.
 _GRAPH_EDGE = 0.22  # Larger lets more flow across edges.
-_GRAPH_STEPS = 27
+_GRAPH_STEPS = 22
 
 
 def denoise(frame: Frame, settings: Settings) -> Outcome:
@@ -33,11 +33,12 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     if variation < 1e-6:
         return Outcome(frame.pixels, notes=(UNMEASURED,))
     noise = variation * settings.boost
+    effort = min(noise, 1) ** 0.5
 
     enlarged, enlarged_logs = (image.repeat(2, axis=0).repeat(2, axis=1) for image in (frame.pixels, logs))
-    guide = diffuse_grid(enlarged_logs, _GRID_EDGE * noise, round(_GRID_STEPS * min(noise, 1)), exponential)
+    guide = diffuse_grid(enlarged_logs, _GRID_EDGE * noise, round(_GRID_STEPS * effort), exponential)
     graph = cluster(guide, _LIKE_VALUE * noise, _LARGEST_PIXON)
-    steps = round(_GRAPH_STEPS * min(noise, 1)) if options["steps"] is None else options["steps"]
+    steps = round(_GRAPH_STEPS * effort) if options["steps"] is None else options["steps"]
     # Means of the linear values keep brightness, which means of the logarithm would lower.
     values = diffuse_graph(
         graph, graph.means(guide), graph.means(enlarged), _GRAPH_EDGE * noise, steps, exponential

@@ -42,7 +42,7 @@ def sample(sizes: Image, most: int = _SAMPLE) -> Image:
 
 
 def fit(child: Image, parent: Image | None, *, shared: bool = True, rounds: int = _ROUNDS) -> Mixture:
-    """EM on the absolute values of noisy coefficients. With `shared`, parents have their children's deviations."""
+    """EM on noisy coefficients' absolute values. With `shared`, parents have their children's deviations."""
     found = _expectation_maximisation(
         child, child if parent is None else parent, parent is not None, shared, rounds
     )
@@ -71,8 +71,10 @@ def _log_erfcx(x: float) -> float:
 def closed_forms(size: float, deviation: float) -> tuple[float, float]:
     """The log density and the posterior mean of a noisy Laplace coefficient, for `size` >= 0.
 
-    With A, B = erfcx(1/deviation -+ size/sqrt 2), the density is exp(-size^2/2) (A + B) / (2 sqrt 2 deviation)
-    and the mean is size - sqrt 2 (A - B) / (A + B) / deviation. A overflows, so this works in logarithms.
+    With A, B = erfcx(1/deviation -+ size/sqrt 2),
+        density = exp(-size^2 / 2) (A + B) / (2 sqrt 2 deviation)
+        mean = size - sqrt 2 (A - B) / (A + B) / deviation
+    A overflows, so this works in logarithms.
     """
     rate, scaled = 1 / deviation, size / _ROOT_2
     log_b = _log_erfcx(rate + scaled) - scaled * scaled

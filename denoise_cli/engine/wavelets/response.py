@@ -31,7 +31,7 @@ def _trees(family: Family, level: int, size: int) -> NDArray[np.complex128]:
 
 
 def power_response(family: Family, level: int, size: int) -> NDArray[np.float64]:
-    """Each orientation's squared gain (the mean of its two parts) on a grid of `size` x `size` frequencies."""
+    """Each orientation's squared gain, the mean of its two parts, on a square grid of frequencies."""
     trees = _trees(family, level, size)
     power = np.empty((6, size, size))
     for down, across, first, second in ORIENTATIONS:

@@ -14,4 +14,4 @@ def shrink_parts(bands: Image, noise_sigma: Image, neighbourhood: int) -> None:
     """The MAP estimate under a Laplace prior of local deviation, on real and imaginary parts apart."""
     scaled = bands / noise_sigma
     signal = np.sqrt(np.maximum(local_mean(scaled * scaled, neighbourhood) - 1, np.float32(1e-12)))
-    bands[:] = soft_threshold(scaled, np.float32(np.sqrt(2)) / signal) * noise_sigma
+    bands[:] = soft_threshold(scaled, np.divide(2**0.5, signal, dtype=np.float32)) * noise_sigma
