@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint
+.PHONY: demo test lint test-dtcwt test-wheel
+
+demo: $(VENV)/.run
+	$(BIN)/denoise --version
 
 test: lint
 	$(BIN)/pytest -q -n 2
@@ -13,7 +16,25 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(VENV)/.dev: pyproject.toml
+# The dtcwt library needs NumPy 1.26, so it gets an environment of its own, where its tests may not skip.
+test-dtcwt: .venv-dtcwt/.ready
+	REQUIRE_DTCWT=1 .venv-dtcwt/bin/pytest -q -n 2 tests/engine
+
+test-wheel: $(VENV)/.dev
+	rm -rf build dist
+	$(BIN)/python -m build --quiet --wheel
+	PYTHON=$(PYTHON) .ci/check-install dist/*.whl
+
+$(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.run
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv-dtcwt/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-dtcwt
+	.venv-dtcwt/bin/pip install -q -e '.[dtcwt,test]'
 	touch $@

@@ -62,7 +62,7 @@ def test_huge_values_are_soft_thresholded(value, deviation):
     assert mean == pytest.approx(value - ROOT_2 / deviation, rel=1e-12)
     prior = mixture.Mixture(0.5, (0.05, deviation), (0.05, deviation))
     huge = np.float32([-value])
-    assert mixture.estimate(huge, huge, prior) == pytest.approx(-mean, rel=0.03)
+    assert mixture.estimate(huge, huge, prior) == pytest.approx(-mean, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from denoise_cli.engine.jit import helper, kernel
 
 Vector = NDArray[np.float64]
 
-# The closed forms are tabulated up to this many noise deviations, past which they are straight lines.
+# The closed forms are tabulated up to this many noise deviations. Past it the odds follow a straight line.
 TABLE_SPAN = 16
 TABLE_STEPS = 8
 _SMALLEST_DEVIATION = 0.05
@@ -171,5 +171,9 @@ def _estimate(child: Image, parent: Image, paired: bool, found: Vector, out: Ima
     for index in range(len(child)):
         size = float(abs(child[index]))
         share = _responsibility(own, above, prior, size, float(abs(parent[index])), paired)
-        mean = share * _look_up(own, 1, size) + (1 - share) * _look_up(own, 2, size)
+        if size < TABLE_SPAN:
+            narrow, wide = _look_up(own, 1, size), _look_up(own, 2, size)
+        else:
+            narrow, wide = closed_forms(size, found[1])[1], closed_forms(size, found[2])[1]
+        mean = share * narrow + (1 - share) * wide
         out[index] = mean if child[index] >= 0 else -mean
