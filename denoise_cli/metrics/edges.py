@@ -137,7 +137,7 @@ def _nearness(reference: EdgeMap, strays: NDArray[np.intp], gaps: EdgeMap) -> fl
         row, column = stray // width, stray % width
         nearest, reach = _FAR * _FAR, 0
         while reach * reach < nearest:
-            gap = np.int64(min(gaps[row, max(column - reach, 0)], gaps[row, min(column + reach, width - 1)]))
+            gap = int(min(gaps[row, max(column - reach, 0)], gaps[row, min(column + reach, width - 1)]))
             nearest = min(nearest, reach * reach + gap * gap)
             reach += 1
         if nearest < _FAR * _FAR:

@@ -50,10 +50,8 @@ class Slab:
 
     def extents(self) -> Floats:
         """The lowest and highest valid value of the image, then of the reference."""
-        image, reference, mask = (
-            array.reshape(-1, array.shape[-1])
-            for array in self._arrays(slice(self.core.start, self.core.stop))
-        )
+        arrays = self._arrays(slice(self.core.start, self.core.stop))
+        image, reference, mask = (array.reshape(-1, array.shape[-1]) for array in arrays)
         found = []
         for pixels, other in ((image, reference), (reference, image)):
             lows = np.full(pixels.shape[1], np.inf, pixels.dtype)
@@ -89,7 +87,7 @@ class Slab:
             totals.merit += edges.merit(slice_maps)
         return totals
 
-    def _arrays(self, slices: slice) -> tuple[Floats, Floats, Mask]:
+    def _arrays(self, slices: slice) -> tuple[NDArray[Any], ...]:
         dtype = np.result_type(self.image.dtype, self.reference.dtype, np.float32)
         dtype = np.dtype(np.float32 if dtype.itemsize == 4 else np.float64)
         return (
@@ -126,6 +124,6 @@ def _similarity(
 
 def _for_kernels(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
     """Contiguous, aligned and read-only, since Numba would compile each other case anew."""
-    view = np.require(array, dtype, "CA").view()
+    view = np.require(array, dtype, ("C", "A")).view()
     view.flags.writeable = False
     return view

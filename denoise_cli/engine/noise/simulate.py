@@ -69,7 +69,7 @@ def add_noise(
     source = np.asarray(image)
     if source.dtype.kind not in "biuf":
         raise ValueError(f"pixels must be real numbers, not {source.dtype}")
-    result = source.astype(np.float64 if source.dtype == np.float64 else np.float32)
+    result: NDArray[np.floating] = source.astype(np.float64 if source.dtype == np.float64 else np.float32)
     planes = result if channel_axis is None else np.moveaxis(result, channel_axis, 0)
     if planes.ndim - (channel_axis is not None) < 2:
         raise ValueError(f"an image needs two spatial axes, but this one has shape {source.shape}")
