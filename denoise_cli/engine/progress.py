@@ -1,0 +1,46 @@
+"""Let long work say how far it is within one image or volume. With nobody listening, nothing happens."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from threading import Lock
+
+Listener = Callable[[float], None]
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Call `listener` with each further share of the work started in this block, from any thread.
+
+    The shares add up to 1 at most: quick work reports nothing. An exception from `listener` stops the work.
+    """
+    lock = Lock()
+
+    def in_turn(share: float) -> None:
+        with lock:
+            listener(share)
+
+    token = _listener.set(in_turn)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def part(share: float) -> Iterator[None]:
+    """Count all the work in this block as `share` of the work around it."""
+    outer = _listener.get()
+    token = _listener.set(outer and (lambda done: outer(done * share)))
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def advance(share: float) -> None:
+    """Report that a further `share` of the innermost part is done."""
+    if listener := _listener.get():
+        listener(share)
