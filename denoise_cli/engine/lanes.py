@@ -4,7 +4,7 @@ Numba vectorises a plain loop, but keeps nothing in registers from one loop to t
 `+ - * /` with each other and with numbers. LLVM lowers them to the vector width that the processor has.
 
 `load` and `store` take a flat position in a C-contiguous float32 array and check no bounds, so callers
-pad their arrays. Numba's cache does not watch this file: after an edit, delete the `__pycache__` folders.
+pad their arrays.
 """
 
 import math
