@@ -14,6 +14,7 @@ from denoise_cli.formats.errors import FormatError, NotAnImage
 from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.reading import MAX_PIXELS, probe, read, read_parts, read_stamp
 from denoise_cli.formats.scan import Header, Scan
+from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_slices
 from denoise_cli.formats.sniff import has_image_suffix, main_file, split_suffix
 from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
 from denoise_cli.formats.writing import Writer
@@ -27,9 +28,12 @@ __all__ = [
     "Provenance",
     "Scan",
     "Target",
+    "Volume",
     "Writer",
     "foreign_files",
+    "group_volumes",
     "has_image_suffix",
+    "join_series",
     "main_file",
     "plan_output",
     "probe",
@@ -37,4 +41,5 @@ __all__ = [
     "read_parts",
     "read_stamp",
     "split_suffix",
+    "stack_slices",
 ]

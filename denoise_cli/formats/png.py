@@ -12,6 +12,7 @@ import imagecodecs
 import numpy as np
 
 from denoise_cli.formats.errors import FormatError, cut_short
+from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif, to_exif
 from denoise_cli.formats.provenance import Provenance, find_stamp
 from denoise_cli.formats.scan import Header, Scan, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
@@ -23,6 +24,7 @@ _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGB_ALPHA = 0, 2, 3, 4, 6
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 # Marked unsafe to copy, but they say what the values mean, and denoising does not change that.
 _MEANING_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"sCAL", b"pCAL")
+_XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
 # Higher levels take several times as long on noisy pixels, for files a few percent smaller.
 _ZLIB_LEVEL = 3
 
@@ -66,6 +68,7 @@ def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
         storage,
         valid=alpha != 0 if key and alpha is not None else None,
         alpha=alpha,
+        tags=_tags(chunks),
         metadata=_Source(chunks, depth, colour_type, key),
     )
 
@@ -82,7 +85,10 @@ class Sink:
         else:
             image = stored.reshape(*scan.header.shape[-2:], -1)
             coded = _encode(image, None if scan.alpha is None else scan.alpha.astype(stored.dtype))
-        carried = _resolution(scan.header) if source is None else list(filter(_is_carried, source.chunks))
+        if source is None:
+            carried = [*_resolution(scan.header), *_tag_chunks(scan.tags or Directory())]
+        else:
+            carried = list(filter(_is_carried, source.chunks))
         self._stream.write(_file([coded[0], self._stamp, *carried, *coded[1:]]))
 
     def finish(self) -> None:
@@ -164,6 +170,22 @@ def _is_carried(chunk: Chunk) -> bool:
     if kind == b"tEXt" and find_stamp(body):
         return False
     return kind in _MEANING_CHUNKS or kind[3:].islower()  # A lower-case last letter means safe to copy.
+
+
+def _tags(chunks: list[Chunk]) -> Directory:
+    packets = (body.removeprefix(_XMP_START) for _, body in chunks if body.startswith(_XMP_START))
+    return from_exif(dict(chunks).get(b"eXIf")).with_value(XMP, next(packets, None))
+
+
+def _tag_chunks(tags: Directory) -> list[Chunk]:
+    chunks = []
+    if profile := tags.value(ICC):
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(profile)))
+    if packet := tags.value(XMP):
+        chunks.append((b"iTXt", _XMP_START + packet))
+    if (rest := tags.without(ICC, XMP)).entries or rest.children:
+        chunks.append((b"eXIf", to_exif(rest)))
+    return chunks
 
 
 def _resolution(header: Header) -> list[Chunk]:

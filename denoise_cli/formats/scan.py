@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from denoise_cli.formats.exif import Directory
 from denoise_cli.formats.storage import Array, Storage
 
 Format = Literal["dicom", "nifti", "png", "tiff", "jpeg", "bmp"]
@@ -80,7 +81,8 @@ class Scan:
     `eight_bit` means that real values run from 0 to 255. `notes` are for the CSV's message.
 
     The fields from `stored` on are this package's own. `tint` is what a grey scan adds to get its colour
-    samples back, and `metadata` is whatever the format's writer carries over.
+    samples back. `tags` (Exif, GPS, XMP, colour profile) pass between PNG, TIFF and JPEG, and `metadata`
+    is whatever else the format's own writer carries over.
     """
 
     header: Header
@@ -95,6 +97,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     tint: Array | None = None
     alpha: Array | None = None
+    tags: Directory | None = None
     metadata: Any = None
 
     @property

@@ -19,7 +19,8 @@ class Storage:
 
     A slope or an intercept that differs by frame is an array that broadcasts against the pixels. A table
     with three columns is a palette. `bits` is set where fewer are used than the type holds. `padding` is
-    the range of stored values that mean "no pixel".
+    the range of stored values that mean "no pixel". `filler` means that only at the edges of the image:
+    a pixel may keep that value, but not come to have it.
     """
 
     dtype: np.dtype[Any]
@@ -29,6 +30,7 @@ class Storage:
     table: Array | None = None
     first: int = 0
     padding: tuple[float, float] | None = None
+    filler: int | None = None
 
     @property
     def scaled(self) -> bool:
@@ -36,9 +38,9 @@ class Storage:
 
     @property
     def reversible(self) -> bool:
-        """False where several stored values may share one real value."""
+        """Whether quantising a real value always gives back the stored value it came from."""
         rounds = self.scaled if self.dtype.kind == "f" else self.dtype.itemsize == 8
-        return self.table is None and not rounds
+        return self.table is None and self.filler is None and not rounds
 
     @property
     def limits(self) -> tuple[int, int]:
@@ -70,6 +72,8 @@ class Storage:
         stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact)
         if self.padding is not None:
             self._leave_padding(stored, exact, *self.padding)
+        if self.filler is not None:
+            self._leave_padding(stored, exact, self.filler, self.filler)
         return stored
 
     def _real_type(self, stored: Array) -> type[np.floating]:
@@ -78,7 +82,7 @@ class Storage:
                 fits = self.dtype.itemsize <= 4 or np.array_equal(stored.astype("f4"), stored, equal_nan=True)
         else:
             low, high = self.limits if self.dtype.itemsize <= 2 else (int(stored.min()), int(stored.max()))
-            reach = max(-low, high) + np.abs(self.intercept / self.slope).max()
+            reach = max(-low, high) + np.max(np.abs(self.intercept / self.slope))
             fits = reach <= (_SAFE_WHEN_SCALED if self.scaled else _EXACT_IN_FLOAT32)
         return np.float32 if fits else np.float64
 
@@ -95,7 +99,7 @@ class Storage:
         if not landed.any():
             return
         if self.dtype.kind == "f":
-            below, above = np.nextafter(np.array([low, high], self.dtype), self.dtype.type([-np.inf, np.inf]))
+            below, above = np.nextafter(*np.array([[low, high], [-np.inf, np.inf]], self.dtype))
         else:
             least, greatest = self.limits
             below = low - 1 if low > least else min(high + 1, greatest)

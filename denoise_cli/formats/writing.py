@@ -51,7 +51,9 @@ class Writer:
             self._sink.add(scan, stored, storage)
         elif self._parts == 0:
             picture, notes = as_picture(scan, storage.real(stored), encoding)
-            self._sink.add(replace(scan, alpha=None, metadata=None), picture, Storage(picture.dtype))
+            self._sink.add(
+                replace(scan, alpha=None, tags=None, metadata=None), picture, Storage(picture.dtype)
+            )
         self._parts += 1
         self.notes = tuple(dict.fromkeys(self.notes + notes))
         return written

@@ -1,0 +1,184 @@
+"""Arrange a file's frames as (stack..., z, y, x), and put them back in the order they were stored."""
+
+import math
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from denoise_cli.formats.dicom.elements import DataSet
+from denoise_cli.formats.geometry import (
+    cross,
+    distinct_depths,
+    dot,
+    is_gap,
+    same_direction,
+    scaled,
+    towards,
+    unit,
+)
+from denoise_cli.formats.scan import Placement, Vector, usable_spacing
+from denoise_cli.formats.storage import Array
+
+
+class Frames:
+    """Attributes by frame: the functional groups first, then the top level (PS3.3 C.7.6.16)."""
+
+    def __init__(self, data: DataSet) -> None:
+        self.data = data
+        self.count = max(int(data.number("NumberOfFrames", 1)), 1)
+        self._shared = data.item("SharedFunctionalGroupsSequence")
+        each = data.items("PerFrameFunctionalGroupsSequence")
+        self._each = each if len(each) >= self.count else []
+
+    def group(self, sequence: str, frame: int = 0) -> DataSet:
+        if self._each and sequence in self._each[frame]:
+            return self._each[frame].item(sequence)
+        return self._shared.item(sequence) if sequence in self._shared else self.data
+
+    def groups(self, sequence: str) -> list[DataSet]:
+        """One for each frame where they may differ; else just one."""
+        varies = any(sequence in frame for frame in self._each)
+        return [self.group(sequence, frame) for frame in range(self.count if varies else 1)]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`order` lists stored frames in array order. `tiles` is the number along each side of a mosaic."""
+
+    shape: tuple[int, ...]
+    is_volume: bool = False
+    spacing: tuple[float, ...] | None = None
+    placement: Placement | None = None
+    order: tuple[int, ...] | None = None
+    tiles: int = 0
+
+    def arrange(self, frames: Array) -> Array:
+        if self.tiles:
+            return self._tiled(frames).reshape(-1, *self.shape[1:])[: self.shape[0]]
+        ordered = frames if self.order is None else frames[list(self.order)]
+        return ordered.reshape(*self.shape[:-2], *frames.shape[1:])
+
+    def restore(self, arranged: Array, original: Array) -> Array:
+        """Frames as stored. A mosaic's spare tiles are taken from `original`."""
+        if self.tiles:
+            frames = original.astype(arranged.dtype)
+            self._tiled(frames)[np.divmod(np.arange(len(arranged)), self.tiles)] = arranged
+            return frames
+        frames = arranged.reshape(-1, *arranged.shape[len(self.shape) - 2 :])
+        return frames if self.order is None else frames[np.argsort(self.order)]
+
+    def _tiled(self, frames: Array) -> Array:
+        return frames.reshape(self.tiles, self.shape[1], self.tiles, self.shape[2]).swapaxes(1, 2)
+
+
+def find_layout(frames: Frames) -> Layout:
+    data = frames.data
+    size = int(data.number("Rows", 0)), int(data.number("Columns", 0))
+    measures = frames.group("PixelMeasuresSequence")
+    in_plane = measures.numbers("PixelSpacing") or data.numbers("ImagerPixelSpacing")
+    spacing = usable_spacing(in_plane) if len(in_plane) == 2 else None
+    thickness = abs(measures.number("SpacingBetweenSlices") or measures.number("SliceThickness") or 0)
+    placement = _placement(frames, spacing or (1, 1), thickness or 1)
+    with_depth = (thickness, *spacing) if spacing and thickness else None
+    if frames.count == 1:
+        return _mosaic(data, size, with_depth, placement) or Layout(size, False, spacing, placement)
+    if placement and (layout := _by_position(frames, size, placement)):
+        return layout
+    # With no positions, frames are slices if a reconstruction or an enhanced CT or MR header says so.
+    unplaced = len(frames.groups("PlanePositionSequence")) == 1 and "FrameTime" not in data
+    if unplaced and ("SliceVector" in data or data.text("VolumetricProperties") == "VOLUME"):
+        return Layout((frames.count, *size), True, with_depth or spacing)
+    return Layout((frames.count, *size), False, spacing)
+
+
+def _vector(numbers: tuple[float, ...]) -> Vector:
+    return numbers[0], numbers[1], numbers[2]
+
+
+def _placement(frames: Frames, spacing: tuple[float, ...], thickness: float) -> Placement | None:
+    origin = frames.group("PlanePositionSequence").numbers("ImagePositionPatient")
+    cosines = frames.group("PlaneOrientationSequence").numbers("ImageOrientationPatient")
+    if len(origin) != 3 or len(cosines) != 6:
+        return None
+    across, down = _vector(cosines), _vector(cosines[3:])
+    normal = cross(across, down)
+    if not 0.9 < math.hypot(*normal) < 1.1:
+        return None
+    return Placement(
+        _vector(origin), scaled(across, spacing[1]), scaled(down, spacing[0]), scaled(normal, thickness)
+    )
+
+
+def _by_position(frames: Frames, size: tuple[int, int], first: Placement) -> Layout | None:
+    """Volumes, if the frames are parallel and fill the same unbroken run of positions once or repeatedly."""
+    origins = [group.numbers("ImagePositionPatient") for group in frames.groups("PlanePositionSequence")]
+    cosines = [
+        group.numbers("ImageOrientationPatient") for group in frames.groups("PlaneOrientationSequence")
+    ]
+    if len(origins) < frames.count or any(len(origin) != 3 for origin in origins):
+        return None
+    if not all(same_direction(cosines[0], other) for other in cosines):
+        return None
+    normal = unit(first.along_z)
+    depths, slices = distinct_depths([dot(_vector(origin), normal) for origin in origins])
+    if len(slices) < 2 or len(set(map(len, slices))) > 1 or any(is_gap(depths)):
+        return None
+    for repeats in slices:
+        repeats.sort(key=lambda frame: (_acquired(frames, frame), frame))
+    order = tuple(frame for volume in zip(*slices, strict=True) for frame in volume)
+    start, end = _vector(origins[slices[0][0]]), _vector(origins[slices[-1][0]])
+    placement = Placement(start, first.along_x, first.along_y, towards(start, end, len(slices) - 1))
+    spacing = (dot(placement.along_z, normal), math.hypot(*first.along_y), math.hypot(*first.along_x))
+    stack = (len(slices[0]),) if len(slices[0]) > 1 else ()
+    in_order = order == tuple(range(frames.count))
+    return Layout((*stack, len(slices), *size), True, spacing, placement, None if in_order else order)
+
+
+def _acquired(frames: Frames, frame: int) -> tuple[tuple[float, ...], ...]:
+    content = frames.group("FrameContentSequence", frame)
+    echo = frames.group("MREchoSequence", frame).numbers("EffectiveEchoTime")
+    return content.numbers("DimensionIndexValues"), content.numbers("TemporalPositionIndex"), echo
+
+
+def _mosaic(
+    data: DataSet, size: tuple[int, int], spacing: tuple[float, ...] | None, whole: Placement | None
+) -> Layout | None:
+    if "MOSAIC" not in data.texts("ImageType") or data.number("SamplesPerPixel", 1) != 1:
+        return None
+    count = int(next(iter(_siemens_numbers(data, b"NumberOfImagesInMosaic")), 0))
+    count = count or int(data.number("SiemensImagesInMosaic", 0))
+    if not count and (matrix := max(data.numbers("AcquisitionMatrix"), default=0)):
+        count = int(max(size) // matrix) ** 2  # Anonymisers drop the private count; spare tiles are zero.
+    tiles = math.isqrt(max(count, 1) - 1) + 1
+    if tiles < 2 or size[0] % tiles or size[1] % tiles:
+        return None
+    rows, columns = size[0] // tiles, size[1] // tiles
+    placement = None
+    if whole:
+        # The stated position is the corner of an image as large as the mosaic, centred on the first slice.
+        shift = np.dot([size[1] - columns, size[0] - rows], [whole.along_x, whole.along_y]) / 2
+        normal = _siemens_numbers(data, b"SliceNormalVector")
+        sign = -1 if len(normal) == 3 and dot(_vector(normal), whole.along_z) < 0 else 1
+        origin = _vector(tuple((whole.origin + shift).tolist()))
+        placement = Placement(origin, whole.along_x, whole.along_y, scaled(whole.along_z, sign))
+    return Layout((count, rows, columns), True, spacing, placement, tiles=tiles)
+
+
+def _siemens_numbers(data: DataSet, name: bytes) -> tuple[float, ...]:
+    """A field of the CSA image header: a name in 64 bytes, five words, then items of four words and text."""
+    header = data.raw("SiemensImageHeader")
+    if not isinstance(header, bytes) or (position := header.find(name + b"\0")) < 0:
+        return ()
+    numbers = []
+    try:
+        (count,) = struct.unpack_from("<I", header, position + 76)
+        position += 84
+        for _ in range(min(count, 3)):
+            (length,) = struct.unpack_from("<I", header, position + 4)
+            if text := header[position + 16 : position + 16 + length].split(b"\0")[0].strip():
+                numbers.append(float(text))
+            position += 16 + length + -length % 4
+    except (struct.error, ValueError):
+        return ()
+    return tuple(numbers)

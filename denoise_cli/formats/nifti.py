@@ -1,0 +1,242 @@
+"""NIfTI-1, NIfTI-2 and Analyze, one volume at a time. NiBabel interprets the header; voxels stream here.
+
+Voxels are stored with x fastest, so the bytes of (x, y, z, t) are those of a C array (t, z, y, x).
+"""
+
+import gzip
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any, BinaryIO, cast
+
+import numpy as np
+from nibabel import AnalyzeHeader, Nifti1Header, Nifti2Header, Spm2AnalyzeHeader
+from nibabel.nifti1 import Nifti1PairHeader
+from nibabel.nifti2 import Nifti2PairHeader
+
+from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
+from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.scan import Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.sniff import GZIP, other_half, split_suffix
+from denoise_cli.formats.storage import Array, Storage
+from denoise_cli.formats.target import SIDECARS, Target
+
+Check = Callable[[tuple[int, ...]], None]
+_LABEL_INTENTS = (1002, 1003)
+_CIFTI_INTENTS = range(3000, 3100)
+_COLOURS = {3: [(name, "u1") for name in "RGB"], 4: [(name, "u1") for name in "RGBA"]}
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}
+# Higher levels take several times as long on noisy voxels, for files a few percent smaller.
+_GZIP_LEVEL = 1
+_BEST_DEFLATE_RATIO = 1032
+
+
+def probe(path: Path) -> Header:
+    return _header(path, _read_fields(path))
+
+
+def read(path: Path, check: Check) -> Scan:
+    return next(_scans(path, check, whole=True))
+
+
+def read_parts(path: Path, check: Check) -> Iterator[Scan]:
+    return _scans(path, check, whole=False)
+
+
+def _open(path: Path) -> IO[bytes]:
+    with path.open("rb") as stream:
+        zipped = stream.read(2) == GZIP and (path.suffix.lower() != ".img" or stream.read(1) == b"\x08")
+    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
+
+
+def _read_fields(path: Path) -> Any:
+    warnings.filterwarnings("ignore", module=r"nibabel\b")
+    with _open(path) as stream:
+        start = stream.read(540)
+        second = start[4:7] in (b"n+2", b"ni2")
+        if len(start) < (540 if second else 348):
+            raise cut_short("the NIfTI header")
+        kinds: dict[bytes, Any] = {
+            b"n+1": Nifti1Header,
+            b"ni1": Nifti1PairHeader,
+            b"n+2": Nifti2Header,
+            b"ni2": Nifti2PairHeader,
+        }
+        kind = kinds.get(start[4:7] if second else start[344:347], Spm2AnalyzeHeader)
+        stream.seek(0)
+        fields = kind.from_fileobj(stream, check=False)
+    quiet = logging.Logger("nifti", logging.CRITICAL + 1)
+    fields.copy().check_fix(quiet)  # Raises for what cannot be read; the repairs stay out of the output.
+    intent = int(fields["intent_code"]) if isinstance(fields, Nifti1Header) else 0
+    if intent in _CIFTI_INTENTS:
+        raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
+    if intent in _LABEL_INTENTS:
+        raise NotAnImage("its intent code says that it holds labels, which are not denoised")
+    return fields
+
+
+def _header(path: Path, fields: Any) -> Header:
+    dtype = fields.get_data_dtype()
+    if dtype.kind == "c":
+        raise FormatError(f"{dtype.name} data are not denoised; save the real and imaginary parts apart")
+    sizes = [*map(int, fields.get_data_shape()), 1][: max(len(fields.get_data_shape()), 2)]
+    is_volume = len(sizes) > 2 and sizes[2] > 1
+    # Axes of length one carry nothing, save the two that make a plane: a lone coronal slice is (z, x).
+    spatial = [axis for axis in range(min(len(sizes), 3)) if sizes[axis] != 1]
+    if len(spatial) < 3:
+        spatial, is_volume = sorted([*spatial, *(a for a in (0, 1) if a not in spatial)][:2]), False
+    axes = [*spatial, *(axis for axis in range(3, len(sizes)) if sizes[axis] != 1)]
+    unit = _MM_PER_UNIT.get(int(fields["xyzt_units"]) & 7, 1.0) if isinstance(fields, Nifti1Header) else 1.0
+    stem = split_suffix(path.name)[0] or path.name
+    companions = [path.with_name(stem + ending) for ending in SIDECARS]
+    if not getattr(fields, "is_single", False):
+        if (data := other_half(path)) is None:
+            raise FormatError("the .img file that holds this header's voxels is missing")
+        companions.insert(0, data)
+    return Header(
+        path,
+        "nifti",
+        tuple(sizes[axis] for axis in reversed(axes)),
+        "uint8" if dtype.names else dtype.name,
+        channels=3 if dtype.names else 1,
+        spacing=usable_spacing(abs(fields["pixdim"][axis + 1]) * unit for axis in reversed(spatial)),
+        is_volume=is_volume,
+        stamp=find_stamp(fields["descrip"].item()),
+        companions=tuple(companion for companion in companions if companion.is_file()),
+    )
+
+
+def _scans(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+    fields = _read_fields(path)
+    header = _header(path, fields)
+    parts = 1 if whole else header.parts
+    shape = header.shape if parts == 1 else header.shape[-3:]
+    check(shape if min(header.shape) > 0 else header.shape)
+    dtype = fields.get_data_dtype()
+    slope, intercept = (None, None) if dtype.names else fields.get_slope_inter()
+    storage = Storage(np.dtype(header.dtype), slope=slope or 1.0, intercept=intercept or 0.0)
+    single = getattr(fields, "is_single", False)
+    source = path if single else header.companions[0]
+    length = math.prod(shape) * dtype.itemsize
+    with _open(source) as stream:
+        stream.seek(max(fields.get_data_offset(), fields.single_vox_offset if single else 0))
+        room = source.stat().st_size * (_BEST_DEFLATE_RATIO if isinstance(stream, gzip.GzipFile) else 1)
+        for part in range(parts):
+            if length > room or len(content := stream.read(length)) < length:
+                raise cut_short(
+                    "the voxel data", f"after {part} of {parts} volumes" if parts > 1 else "early"
+                )
+            if part == parts - 1:
+                stream.read(1)  # gzip checks its checksum only on reaching the end.
+            alpha = None
+            if dtype.names:
+                samples = np.frombuffer(content, np.uint8).reshape(*shape, -1)
+                stored, alpha = samples[..., :3], samples[..., 3] if len(dtype.names) == 4 else None
+            else:
+                stored = np.frombuffer(content, dtype).reshape(shape).astype(storage.dtype, copy=False)
+            yield build_scan(header, stored, storage, alpha=alpha, metadata=fields)
+
+
+class Sink:
+    def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
+        self._target = target
+        self._stamp = provenance.stamp
+        self._streams: dict[Path, Any] = {
+            # No name and no time go into the gzip header, so that a rerun gives the same bytes.
+            path: gzip.GzipFile("", "wb", _GZIP_LEVEL, streams[path], mtime=0)
+            if _zipped(path)
+            else streams[path]
+            for path in {target.path, target.data or target.path}
+        }
+        self._dtype: np.dtype[Any] | None = None
+
+    def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
+        if scan.header.channels > 1:
+            if stored.dtype == np.uint8 and stored.shape[-1] == 3:
+                samples = (
+                    stored if scan.alpha is None else np.concatenate([stored, scan.alpha[..., None]], -1)
+                )
+                stored = np.ascontiguousarray(samples).view(_COLOURS[samples.shape[-1]])
+            else:
+                raise FormatError("NIfTI holds colour only as 8-bit RGB; write TIFF")
+        if self._dtype is None:
+            fields = self._fields(scan, stored.dtype, storage)
+            stream = self._streams[self._target.path]
+            fields.write_to(stream)
+            if self._target.data is None:
+                stream.write(bytes(fields.get_data_offset() - stream.tell()))
+            self._dtype = fields.get_data_dtype()
+        voxels = np.ascontiguousarray(stored, self._dtype)
+        self._streams[self._target.data or self._target.path].write(voxels.reshape(-1).view(np.uint8))
+
+    def finish(self) -> None:
+        for path, stream in self._streams.items():
+            if _zipped(path):
+                stream.close()
+
+    def _fields(self, scan: Scan, dtype: np.dtype[Any], storage: Storage) -> Any:
+        pair = self._target.data is not None
+        source = (
+            scan.metadata if isinstance(scan.metadata, AnalyzeHeader) else _new_fields(self._target.header)
+        )
+        if isinstance(source, Nifti1Header):
+            kinds = (
+                (Nifti2Header, Nifti2PairHeader)
+                if isinstance(source, Nifti2Header)
+                else (Nifti1Header, Nifti1PairHeader)
+            )
+            fields: Any = kinds[pair](source.binaryblock, source.endianness, False, source.extensions)
+            fields["magic"] = fields.pair_magic if pair else fields.single_magic
+        elif pair:
+            fields = source.copy()
+        else:
+            fields = Nifti1Header.from_header(source)
+            fields.set_sform(source.get_best_affine(), "aligned")
+        if (
+            storage is not scan.storage
+            or fields.get_data_dtype().newbyteorder("=") != dtype
+            or scan.header.format != "nifti"
+        ):
+            fields.set_data_dtype(dtype.newbyteorder(fields.endianness))
+            fields["scl_slope"], fields["scl_inter"] = storage.slope, storage.intercept
+        elif type(source) is Spm2AnalyzeHeader and not pair:
+            fields["scl_slope"], fields["scl_inter"] = storage.slope, storage.intercept
+        if self._target.encoding.residual:
+            fields["cal_min"] = fields["cal_max"] = 0
+        fields["vox_offset"] = 0 if pair else fields.single_vox_offset + fields.extensions.get_sizeondisk()
+        # The description has 79 bytes. What it said comes first, as some programs read TE and the like there.
+        earlier = fields["descrip"].item().split(b"\0")[0]
+        earlier = earlier.replace((find_stamp(earlier) or "").encode(), b"").rstrip(b"; ")
+        fields["descrip"] = (
+            earlier[: 77 - len(self._stamp)] + b"; " if earlier else b""
+        ) + self._stamp.encode()
+        return fields
+
+
+def _zipped(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _new_fields(header: Header) -> Nifti1Header:
+    """A header for pixels from another format, placed in the scanner's space if that is known."""
+    sizes = list(header.shape[::-1])
+    if not header.is_volume and len(sizes) > 2 and header.format == "dicom":
+        sizes.insert(2, 1)  # A cine runs along the time axis.
+    fields = Nifti1Header() if max(sizes) < 2**15 else Nifti2Header()
+    fields.set_data_shape(sizes if len(sizes) > 2 or header.placement is None else [*sizes, 1])
+    fields["pixdim"][1 : 1 + len(header.spacing or ())] = (header.spacing or ())[::-1]
+    if place := header.placement:
+        affine = np.eye(4)
+        affine[:3] = np.transpose([place.along_x, place.along_y, place.along_z, place.origin])
+        affine[:2] *= -1  # DICOM's axes point left and back, NIfTI's right and forward.
+        # A qform cannot hold the shear of a tilted gantry, so then it is marked as unknown.
+        directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+        square = np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)
+        fields.set_qform(affine, "scanner" if square else "unknown")
+        fields.set_sform(affine, "scanner")
+    interval = header.membership.interval if header.membership and len(sizes) > 3 else None
+    fields["pixdim"][4] = interval or 1
+    fields.set_xyzt_units("mm" if header.spacing else None, "sec" if interval else None)
+    return fields

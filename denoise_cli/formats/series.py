@@ -1,0 +1,218 @@
+"""Gather DICOM files that each hold one slice into volumes."""
+
+import filecmp
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from denoise_cli.formats.errors import FormatError
+from denoise_cli.formats.geometry import distinct_depths, dot, is_gap, same_direction, towards, unit
+from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
+from denoise_cli.formats.scan import Header, Membership, Placement, Scan
+from denoise_cli.formats.storage import Array
+
+# Below this angle, in degrees, a stack's lean comes from rounded positions and not from the gantry.
+_LEAST_TILT = 0.5
+# One affine must put every slice within this share of a step of its true place.
+_PLACED_WITHIN = 0.25
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Files in order along the slice normal. A file that joins no others is a volume with one entry.
+
+    `copies` are files that repeat a slice, each with that slice's index. `spacing` is (z, y, x), with z
+    measured along the normal.
+    """
+
+    slices: tuple[Header, ...]
+    spacing: tuple[float, ...] | None
+    copies: tuple[tuple[Header, int], ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    header: Header
+    place: Placement
+    member: Membership
+    copies: list[Header]
+
+    @property
+    def directions(self) -> tuple[float, ...]:
+        return *unit(self.place.along_x), *unit(self.place.along_y)
+
+
+def group_volumes(headers: Iterable[Header]) -> list[Volume]:
+    """Put each file in exactly one volume, whatever the files' names and order."""
+    volumes = []
+    groups: dict[Any, list[list[_Slice]]] = defaultdict(list)
+    for header in headers:
+        place, member = header.placement, header.membership
+        if member is None or len(header.shape) > 2:
+            volumes.append(Volume((header,), header.spacing))
+        elif place is None:
+            volumes.append(Volume((header,), header.spacing, notes=("no position, so not part of a volume",)))
+        else:
+            image = _Slice(header, place, member, [])
+            size = header.shape, header.channels, tuple(round(step, 3) for step in header.spacing or ())
+            stacks = groups[member.series, member.contrast, size]
+            stack = next((s for s in stacks if same_direction(s[0].directions, image.directions)), None)
+            if stack is None:
+                stacks.append([image])
+            else:
+                stack.append(image)
+    for stacks in groups.values():
+        for stack in stacks:
+            for sweep in _sweeps(stack):
+                volumes += _unbroken(sweep)
+    return volumes
+
+
+def stack_slices(scans: Sequence[Scan], *, limit: int = MAX_PIXELS) -> tuple[Array, Array | None]:
+    """The pixels of a volume's slices as one array, and which of them are valid (None if all are)."""
+    check_size((len(scans), *scans[0].pixels.shape), limit)
+    if len({scan.channel_axis for scan in scans}) > 1:
+        raise FormatError("its series mixes grey and colour slices; denoise them with a 2-D method")
+    pixels = np.stack([scan.pixels for scan in scans])
+    if all(scan.valid is None for scan in scans):
+        return pixels, None
+    everywhere = np.ones(scans[0].header.shape, bool)
+    return pixels, np.stack([everywhere if scan.valid is None else scan.valid for scan in scans])
+
+
+def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
+    """The header of one 3-D or 4-D image that holds a whole series, and its volumes in order.
+
+    A lone slice beside real volumes, such as a scout, is in none of those returned.
+    """
+    series = {header.membership.series if header.membership else None for header in headers}
+    if None in series or len(series) > 1:
+        raise FormatError("only the files of one DICOM series join into one NIfTI; give -o a folder")
+    volumes = group_volumes(headers)
+    if deep := next((volume.slices[0] for volume in volumes if len(volume.slices) > 1), None):
+        volumes = [
+            volume for volume in volumes if len(volume.slices) > 1 or _coplanar(volume.slices[0], deep)
+        ]
+    volumes.sort(key=_acquired)
+    first, *others = map(_as_one, volumes)
+    if not all(_same_grid(first, other) for other in others):
+        raise FormatError(
+            "the series has a gap, or parts of different size or place, which one NIfTI cannot hold; "
+            "give -o a folder"
+        )
+    if others:
+        volume = first.shape if first.is_volume else (1, *first.shape[-2:])
+        count = len(volumes) * math.prod(first.shape) // math.prod(volume[-3:])
+        first = replace(first, shape=(count, *volume[-3:]), is_volume=True)
+    return first, volumes
+
+
+def _depths(slices: Sequence[_Slice]) -> list[float]:
+    normal = unit(slices[0].place.along_z)
+    return [dot(image.place.origin, normal) for image in slices]
+
+
+def _sweeps(stack: list[_Slice]) -> list[list[_Slice]]:
+    """Split parallel slices into passes that each visit a position at most once, in order of depth."""
+    stack.sort(key=lambda image: (image.member.order, image.member.instance, image.header.path))
+    _, members = distinct_depths(_depths(stack))
+    positions = [_distinct(stack[index] for index in sorted(indices)) for indices in members]
+    passes = max(map(len, positions))
+    # A number that tells the passes apart stays right when one pass lacks a slice; counting does not.
+    for field in range(len(stack[0].member.order)):
+        numbered = defaultdict(list)
+        for repeats in positions:
+            for image in repeats:
+                numbered[image.member.order[field]].append(image)
+        distinct = all(len({image.member.order[field] for image in at}) == len(at) for at in positions)
+        if len(numbered) == passes and distinct:
+            return list(numbered.values())
+    return [[repeats[rank] for repeats in positions if rank < len(repeats)] for rank in range(passes)]
+
+
+def _distinct(repeats: Iterable[_Slice]) -> list[_Slice]:
+    """The different images at one position, with the rest noted as their copies."""
+    kept: list[_Slice] = []
+    for image in repeats:
+        twins = (other for other in kept if other.member.order == image.member.order)
+        if original := next((other for other in twins if _same_pixels(other.header, image.header)), None):
+            original.copies.append(image.header)
+        else:
+            kept.append(image)
+    return kept
+
+
+def _same_pixels(first: Header, second: Header) -> bool:
+    """UIDs cannot tell: anonymisers repeat them, and a second export may renew them."""
+    try:
+        return filecmp.cmp(first.path, second.path, shallow=False) or np.array_equal(
+            read(first.path).pixels, read(second.path).pixels
+        )
+    except (OSError, FormatError):
+        return False  # The damaged one fails, with its reason, when it is read for denoising.
+
+
+def _unbroken(sweep: list[_Slice]) -> Iterator[Volume]:
+    depths = _depths(sweep)
+    ends = [index + 1 for index, gap in enumerate(is_gap(depths)) if gap]
+    for start, stop in pairwise([0, *ends, len(sweep)]):
+        run = sweep[start:stop]
+        steps = [f"{depths[end] - depths[end - 1]:.3g} mm" for end in (start, stop) if end in ends]
+        notes = [f"series split at a gap or a change of spacing (a step of {steps[0]})"] if steps else []
+        spacing = run[0].header.spacing
+        if len(run) > 1:
+            step = median(after - before for before, after in pairwise(depths[start:stop]))
+            spacing = spacing and (step, *spacing)
+            lean = dot(unit(towards(run[0].place.origin, run[-1].place.origin)), unit(run[0].place.along_z))
+            if (tilt := math.degrees(math.acos(min(lean, 1)))) > _LEAST_TILT:
+                notes.append(f"gantry tilt of {tilt:.1f} degrees; slices are not resampled")
+        copies = tuple((copy, index) for index, image in enumerate(run) for copy in image.copies)
+        yield Volume(tuple(image.header for image in run), spacing, copies, tuple(notes))
+
+
+def _acquired(volume: Volume) -> tuple[Any, ...]:
+    member = volume.slices[0].membership
+    return (member.contrast, member.order) if member else ()
+
+
+def _as_one(volume: Volume) -> Header:
+    first = volume.slices[0]
+    places = [header.placement for header in volume.slices if header.placement]
+    if len(places) < 2:
+        return first
+    start = places[0].origin
+    step = towards(start, places[-1].origin, len(places) - 1)
+    expected = np.add(start, np.outer(range(len(places)), step))
+    error = np.linalg.norm(expected - [place.origin for place in places], axis=1).max()
+    if error > _PLACED_WITHIN * math.hypot(*step):
+        raise FormatError("the slices are unevenly spaced, which one NIfTI cannot hold; give -o a folder")
+    return replace(
+        first,
+        shape=(len(places), *first.shape),
+        spacing=volume.spacing,
+        is_volume=True,
+        placement=replace(places[0], along_z=step),
+    )
+
+
+def _coplanar(first: Header, second: Header) -> bool:
+    if not first.placement or not second.placement or first.shape[-2:] != second.shape[-2:]:
+        return False
+    one, other = first.placement, second.placement
+    return same_direction((*one.along_x, *one.along_y), (*other.along_x, *other.along_y))
+
+
+def _same_grid(first: Header, second: Header) -> bool:
+    if (first.shape, first.channels) != (second.shape, second.channels):
+        return False
+    if not first.placement or not second.placement:
+        return first.placement == second.placement
+    apart = math.dist(first.placement.origin, second.placement.origin)
+    return _coplanar(first, second) and apart <= _PLACED_WITHIN * math.hypot(*first.placement.along_z)
