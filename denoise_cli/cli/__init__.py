@@ -1,1 +1,19 @@
 """The command line: options, config, messages and exit status."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+# The libraries' own thread pools would multiply ours, and would make forking a worker unsafe.
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `denoise` command and return its exit status."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    try:
+        from denoise_cli.cli.app import denoise
+        from denoise_cli.cli.status import exit_status
+    except KeyboardInterrupt:
+        return 130
+    return exit_status(denoise, list(sys.argv[1:] if arguments is None else arguments))

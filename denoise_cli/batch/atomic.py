@@ -1,0 +1,80 @@
+"""Write a file so that it appears whole or not at all."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+_DRAFT_SUFFIX = ".denoise-part"
+_OPEN_FILES = "/proc/self/fd"
+
+
+@contextmanager
+def replacing(path: str, *, durable: bool = False, only_if_absent: bool = False) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` once the block ends without an error.
+
+    Where the system allows, the file has no name until it is whole, so even a kill leaves nothing. Elsewhere
+    it is a hidden draft, locked while its writer lives. `durable` waits until the bytes are on the disk.
+    """
+    folder = os.path.dirname(path) or "."
+    os.makedirs(folder, exist_ok=True)
+    draft = os.path.join(folder, f".{os.urandom(8).hex()}{_DRAFT_SUFFIX}")
+    nameless = _open_nameless(folder)
+    try:
+        with open(_open_draft(draft) if nameless is None else nameless, "w+b") as file:
+            yield file
+            file.flush()
+            if durable or nameless is None:  # A network file system reports a full disk only now.
+                os.fsync(file.fileno())
+            if nameless is not None:
+                # Any folder descriptor makes Python call linkat, which alone can follow this link.
+                os.link(f"{_OPEN_FILES}/{nameless}", draft, src_dir_fd=nameless, follow_symlinks=True)
+            (_create if only_if_absent else os.replace)(draft, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(draft)
+        raise
+
+
+def sweep(folder: str) -> None:
+    """Remove the drafts of writers that were killed."""
+    with suppress(OSError):
+        for name in os.listdir(folder or "."):
+            if name.startswith(".") and name.endswith(_DRAFT_SUFFIX):
+                with suppress(OSError), open(os.path.join(folder, name), "r+b") as draft:
+                    fcntl.flock(draft, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    os.unlink(draft.name)
+
+
+def _create(draft: str, path: str) -> None:
+    try:
+        os.link(draft, path)
+    except OSError:
+        if not os.path.exists(path):  # The file system has no hard links.
+            os.replace(draft, path)
+            return
+    os.unlink(draft)
+
+
+def _open_nameless(folder: str) -> int | None:
+    if not hasattr(os, "O_TMPFILE") or not os.path.isdir(_OPEN_FILES):
+        return None
+    try:
+        return _locked(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666))
+    except OSError:
+        return None
+
+
+def _open_draft(draft: str) -> int:
+    while True:
+        descriptor = _locked(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666))
+        if os.path.exists(draft):  # Another run may sweep it in the instant before it is locked.
+            return descriptor
+        os.close(descriptor)
+
+
+def _locked(descriptor: int) -> int:
+    with suppress(OSError):  # A file system without locks also fails the sweep's lock, which spares the draft.
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    return descriptor

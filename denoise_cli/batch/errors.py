@@ -1,0 +1,34 @@
+"""The ways a run can go wrong, and the one line that each becomes."""
+
+import errno
+
+
+class RequestError(Exception):
+    """The run cannot start as it was asked for. The message names the cause and what to do."""
+
+
+class RunError(Exception):
+    """Something that all inputs depend on failed, such as the output folder."""
+
+
+class InputError(Exception):
+    """One input cannot be processed. The message leaves out its path, which the row holds."""
+
+
+_ADVICE = {
+    errno.ENOENT: "check the path",
+    errno.ENOSPC: "free some space and run again",
+    errno.EDQUOT: "free some space and run again",
+    errno.EACCES: "check its permissions",
+    errno.EROFS: "choose a place that can be written",
+}
+
+
+def cause(error: BaseException) -> str:
+    """Say in one line what went wrong, without the path that an OSError repeats."""
+    if isinstance(error, MemoryError):
+        return "out of memory; run with fewer --jobs or more memory"
+    if isinstance(error, OSError) and error.strerror:
+        advice = _ADVICE.get(error.errno or 0)
+        return error.strerror[0].lower() + error.strerror[1:] + (f"; {advice}" if advice else "")
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,100 @@
+"""A whole run: find, plan, dispatch, and write the CSV."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+
+from denoise_cli.batch import table
+from denoise_cli.batch.atomic import sweep
+from denoise_cli.batch.errors import RunError, cause
+from denoise_cli.batch.find import find
+from denoise_cli.batch.job import Executor, Listener, Result, Source, Task
+from denoise_cli.batch.ledger import Ledger
+from denoise_cli.batch.merge import merged
+from denoise_cli.batch.plan import Plan, make_plan
+from denoise_cli.batch.record import Record
+from denoise_cli.batch.request import Request, names_image
+from denoise_cli.batch.rows import FOLDER_CSV, Row
+
+
+@dataclass(frozen=True)
+class Summary:
+    """This run's own inputs with their rows, in order, and the keys of those that needed no work."""
+
+    rows: list[tuple[Source, Row]]
+    reused: set[str]
+    plan: Plan
+
+
+def run(request: Request, task: Task, listener: Listener) -> Summary:
+    """Raises RequestError before anything is written, and RunError if the run as a whole fails."""
+    request.check()
+    task = replace(
+        task,
+        names_output=bool(request.output_file),
+        names_residual=bool(request.residual and names_image(request.residual)),
+        mask_folder=bool(request.mask and os.path.isdir(request.mask)),
+        folder=os.getcwd(),
+    )
+    if request.table:
+        with _writing(request.table):
+            table.check_replaceable(request.table, force=task.force)
+    sources = find(request.inputs, request.output_folder, [*request.read, *request.written])
+    with _writing(request.output_folder or ""):
+        record = Record(request.output_folder, read_only=request.dry_run)
+    with closing(record):
+        with _writing(request.output_folder or ""):
+            used = bool(request.output_folder and os.path.exists(os.path.join(request.output_folder, FOLDER_CSV)))
+            record.open(listener.warn, expected=used and not request.afresh)
+        ledger = Ledger(request, task, record)
+        plan = make_plan(request, task, sources, ledger)
+        ledger.drop(plan.absorbed)
+        try:
+            _carry_out(request, task, plan, ledger, listener)
+        except BaseException:
+            with suppress(RunError):
+                _write_table(request, ledger)
+            raise
+        _write_table(request, ledger)
+    rows = [(source, ledger.rows[source.key]) for source in sources if source.key in ledger.rows]
+    return Summary(rows, ledger.reused, plan)
+
+
+def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listener: Listener) -> None:
+    refusals = [(s, Result(s.key, task.row(s.path, *s.problem))) for s in plan.refused if s.problem]
+    for _, result in refusals:
+        listener.finish(result)
+    ledger.store(refusals)
+    if request.dry_run or not plan.jobs:
+        return
+    from denoise_cli.batch.dispatch import Dispatcher
+
+    outputs = (path for job in plan.jobs for source in job.sources for path in (source.output, source.residual))
+    for folder in {os.path.dirname(path) for path in outputs if path}:
+        sweep(folder)
+    with closing(_executor(request, task, len(plan.jobs), listener)) as executor:
+        listener.begin(sum(not source.finished for job in plan.jobs for source in job.sources))
+        Dispatcher(task, executor, ledger, listener).run(plan.jobs)
+
+
+def _executor(request: Request, task: Task, jobs: int, listener: Listener) -> Executor:
+    from denoise_cli.batch.pool import Pool
+    from denoise_cli.engine.cores import available_cores
+
+    cores = available_cores()
+    return Pool(task, min(request.jobs or cores, cores), jobs, listener, request.verbose)
+
+
+def _write_table(request: Request, ledger: Ledger) -> None:
+    if request.table and not request.dry_run:
+        with _writing(request.table):
+            table.update(request.table, lambda old: merged(request, ledger, old))
+
+
+@contextmanager
+def _writing(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"{path}: cannot write: {cause(error)}") from error

@@ -1,0 +1,60 @@
+"""What a command does to one input's pixels."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from denoise_cli.batch.job import ADD_NOISE, Source, Task, chosen_options, content_digest
+from denoise_cli.batch.load import Mask, spatial_shape
+from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.frame import Outcome
+from denoise_cli.engine.run import denoise
+from denoise_cli.formats import Provenance, Scan
+
+
+class Treatment:
+    """A method, simulated noise, or for `evaluate` nothing. Call `apply` on each part in turn."""
+
+    def __init__(self, task: Task, source: Source, first: Scan) -> None:
+        self.method = task.command
+        self.notes: tuple[str, ...] = ()
+        self._task, self._source = task, source
+        self._settings = task.settings.get(self.method)
+        self.preset = self._settings.preset if self._settings else ""
+        self._parts = 0
+
+    @property
+    def provenance(self) -> Provenance:
+        task, mask = self._task, self._source.mask
+        options = {"preset": self.preset} | chosen_options(self._settings) if self._settings else dict(task.simulation)
+        if mask:  # The slices of a series must share their options, though each has its own mask.
+            options["mask"] = "by-image" if task.mask_folder else content_digest([Path(task.folder, mask)])[:12]
+        return Provenance(self.method, options)
+
+    def apply(self, scan: Scan, chosen: Mask | None) -> Outcome:
+        self._parts += 1
+        if self.method == ADD_NOISE:
+            return self._add_noise(scan, chosen)
+        if self._settings is None:
+            return Outcome(scan.pixels)
+        axes = min(len(spatial_shape(scan)), METHODS[self.method].dimensions)
+        spacing = scan.spacing if scan.spacing and len(scan.spacing) >= axes else None
+        return denoise(
+            scan.pixels,
+            self._settings,
+            mask=chosen,
+            spacing=spacing and spacing[-axes:],
+            channel_axis=scan.channel_axis,
+            modality=scan.modality,
+        )
+
+    def _add_noise(self, scan: Scan, chosen: Mask | None) -> Outcome:
+        from denoise_cli.engine.noise.simulate import Recipe, add_noise
+
+        amounts = dict(self._task.simulation)
+        # Each file and each volume gets noise of its own, whichever worker meets it.
+        name = int.from_bytes(hashlib.sha256(os.fsencode(self._source.name)).digest()[:8])
+        seed = [amounts.pop("seed"), name, self._parts]
+        recipe = Recipe(amounts.pop("noise"), **amounts)
+        noisy = add_noise(scan.pixels, recipe, seed=seed, mask=chosen, channel_axis=scan.channel_axis)
+        return Outcome(noisy, recipe.sigma)

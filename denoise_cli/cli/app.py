@@ -1,0 +1,109 @@
+"""The `denoise` command and its subcommands."""
+
+import difflib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import click
+
+from denoise_cli.cli import options
+from denoise_cli.engine.catalog import METHODS, Method
+from denoise_cli.version import VERSION
+
+_EXAMPLES = {
+    "ct-mixture": "slice.dcm -o clean.dcm",
+    "laplace-map": "photos/ -o clean/",
+    "ir-hybrid": "frames/ -o clean/",
+    "nlm3d": "t1.nii.gz -o t1-clean.nii.gz",
+    "pixon-diffusion": "echo.dcm -o clean.dcm",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in self.commands and not args[0].startswith("-") and not ctx.resilient_parsing:
+            typed = args[0].lower()
+            nearest = [name for name in self.commands if name.startswith(typed)]
+            nearest += difflib.get_close_matches(typed, list(self.commands), n=1)
+            advice = f"Did you mean '{nearest[0]}'?" if nearest else "'denoise --help' lists the commands."
+            raise click.UsageError(f"No such command '{args[0]}'. {advice}")
+        return super().resolve_command(ctx, args)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(VERSION, message="denoise-cli %(version)s")
+def denoise() -> None:
+    """Denoise CT, MR, thermal and ultrasound images: DICOM, NIfTI, PNG and TIFF, files or folders.
+
+    For research; not a medical device.
+
+    \b
+    Exit status: 0 done, 1 an input failed, 2 wrong usage, 3 a quality gate failed.
+    """
+
+
+def _add(name: str, summary: str, detail: str, example: str, parameters: Sequence[click.Parameter], action: Callable[..., int], citation: str = "") -> None:
+    paragraphs = [f"{summary} {detail}", f"\b\nExample:\n  denoise {name} {example}", citation and f"After {citation}."]
+    text = "\n\n".join(filter(None, paragraphs))
+    denoise.add_command(click.Command(name, callback=action, params=[options.INPUTS, *parameters], help=text, short_help=summary))
+
+
+def _batch(command: str, /, **values: Any) -> int:
+    from denoise_cli.cli.execute import execute
+
+    return execute(command, values)
+
+
+def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[click.Option]:
+    return [
+        options.output("denoised"),
+        options.PRESET,
+        options.noise(noises),
+        options.SIGMA,
+        options.STRENGTH,
+        *own,
+        options.MASK,
+        options.DTYPE,
+        options.PICTURE,
+        options.REFERENCE,
+        options.CSV,
+        options.DATA_RANGE,
+        options.WINDOW,
+        *options.RUNNING,
+    ]
+
+
+def _add_method(method: Method) -> None:
+    _add(
+        method.name,
+        method.summary,
+        "Takes files or folders, and measures the noise itself.",
+        _EXAMPLES.get(method.name, "scans/ -o clean/"),
+        _denoising(method.noises, [options.for_parameter(parameter) for parameter in method.parameters]),
+        partial(_batch, method.name),
+        method.citation,
+    )
+
+
+for _method in METHODS.values():
+    _add_method(_method)
+_add(
+    "evaluate",
+    "Score images against clean references.",
+    "Prints PSNR, SSIM, EPI, CoC, FOM, RMSE and SNR: a table on a terminal, CSV into a pipe.",
+    "denoised/ --reference clean/",
+    [options.CLEAN_REFERENCE, options.MASK, options.PRINTED_CSV, options.DATA_RANGE, options.WINDOW, *options.RUNNING],
+    partial(_batch, "evaluate"),
+)
+_add(
+    "add-noise",
+    "Add simulated noise to clean images.",
+    "Makes pairs on which methods can be scored.",
+    "clean/ --noise rician --sigma 20 --seed 1 -o noisy/",
+    [options.output("noisy"), *options.SIMULATION, options.MASK, options.DTYPE, options.CSV, *options.RUNNING],
+    partial(_batch, "add-noise"),
+)

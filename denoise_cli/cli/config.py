@@ -1,0 +1,108 @@
+"""Read `--config`: TOML whose keys are the long options."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from denoise_cli.batch.errors import RequestError, cause
+from denoise_cli.batch.text import decode, valid_unicode
+
+
+class Config:
+    """Values by parameter name, as a shell would pass them. Every table is checked, used or not."""
+
+    def __init__(self, path: str, commands: Mapping[str, click.Command]) -> None:
+        self._path = path
+        self._options = {name: _options(command) for name, command in commands.items()}
+        self._shared: dict[str, Any] = {}
+        self._tables: dict[str, dict[str, Any]] = {}
+        anywhere = {key for options in self._options.values() for key in options}
+        for spelling, value in _load(path).items():
+            if (key := _spelled(spelling)) in commands:
+                self._tables[key] = self._checked_table(key, value)
+            elif key in anywhere:
+                self._shared[key] = value
+            else:
+                raise _unknown(path, f"key '{spelling}'", key, [*anywhere, *commands])
+
+    def defaults(self, command: str) -> dict[str, Any]:
+        """The top-level keys that this command takes, under those of its own table."""
+        options = self._options[command]
+        values: dict[str, Any] = {}
+        for key in filter(options.__contains__, self._shared):
+            if options[key].name not in self.table(command):
+                values |= _converted(self._path, key, self._shared[key], options[key])
+        return values | self.table(command)
+
+    def table(self, command: str) -> dict[str, Any]:
+        return self._tables.get(command, {})
+
+    def _checked_table(self, name: str, table: Any) -> dict[str, Any]:
+        if not isinstance(table, dict):
+            raise RequestError(f"{self._path}: '{name}' must be a table; write [{name}] on a line of its own")
+        options = self._options[name]
+        values: dict[str, Any] = {}
+        for spelling, value in table.items():
+            if (key := _spelled(spelling)) not in options:
+                raise _unknown(self._path, f"key '{spelling}' in [{name}]", key, options)
+            values |= _converted(self._path, key, value, options[key])
+        return values
+
+
+def _load(path: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", decode(Path(path).read_bytes())))
+    except OSError as error:
+        raise RequestError(f"{path}: {cause(error)}") from error
+    except tomllib.TOMLDecodeError as error:
+        raise RequestError(f"{path}: not valid TOML: {error}") from error
+
+
+def _spelled(key: str) -> str:
+    return key.replace("_", "-")
+
+
+def _options(command: click.Command) -> dict[str, click.Option]:
+    options = [option for option in command.params if isinstance(option, click.Option)]
+    return {max(option.opts, key=len).lstrip("-"): option for option in options if not option.is_eager}
+
+
+def _unknown(path: str, what: str, key: str, known: Iterable[str]) -> RequestError:
+    nearest = difflib.get_close_matches(key.lower(), sorted(known), n=1, cutoff=0.4)
+    advice = f"did you mean '{nearest[0]}'?" if nearest else "keys are the long options that --help lists"
+    return RequestError(f"{path}: unknown {what}; {advice}")
+
+
+def _converted(path: str, key: str, value: Any, option: click.Option) -> dict[str, Any]:
+    try:
+        words = _as_typed(value, option)
+        option.type_cast_value(click.get_current_context(), words)
+    except click.BadParameter as error:
+        raise RequestError(f"{path}: {key}: {error.message}") from error
+    return {str(option.name): words}
+
+
+def _as_typed(value: Any, option: click.Option) -> Any:
+    """The value as a shell would pass it, so that it meets the same checks as the flag."""
+    if option.is_flag:
+        if not isinstance(value, bool):
+            raise click.BadParameter(f"must be true or false, not {value!r}")
+        return value
+    if option.multiple and isinstance(value, dict):
+        return [f"{name}={_word(item)}" for name, item in value.items()]
+    if option.multiple or option.nargs > 1:
+        return [_word(item) for item in (value if isinstance(value, list) else [value])]
+    return _word(value)
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise click.BadParameter(f"must be one number or string, not {value!r}")
+    if valid_unicode(str(value)) != str(value):
+        raise click.BadParameter(f"'{value}' is in a legacy code page; save the file as UTF-8")
+    return str(value)

@@ -1,0 +1,135 @@
+"""Every option, defined once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from denoise_cli.engine.catalog import PRESETS, Parameter
+
+
+class Number(click.FloatRange):
+    """Click's own range lets NaN and infinity through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+    def _describe_range(self) -> str:
+        return "" if self.min is None and self.max is None else super()._describe_range()
+
+
+class _Path(click.Path):
+    """Any path but an empty one, which is usually a shell variable that was never set."""
+
+    def __init__(self) -> None:
+        super().__init__(readable=False)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not value or "\0" in value:
+            self.fail(f"{value!r} is not a path.", param, ctx)
+        return value
+
+
+PATH = _Path()
+POSITIVE = Number(min=0, min_open=True)
+
+
+def _option(names: str, help: str, **details: Any) -> click.Option:
+    shown = details.get("default") is not None
+    return click.Option(names.split(), help=help, show_default=shown, **details)
+
+
+def _path(names: str, help: str, metavar: str = "PATH", **details: Any) -> click.Option:
+    return _option(names, help, type=PATH, metavar=metavar, **details)
+
+
+def _flag(names: str, help: str) -> click.Option:
+    return _option(names, help, is_flag=True)
+
+
+def _read_config(context: click.Context, _: click.Parameter, path: str | None) -> str | None:
+    if path and not context.resilient_parsing:
+        from denoise_cli.cli.config import Config
+
+        group = context.find_root().command
+        assert isinstance(group, click.Group)
+        config = context.meta["config"] = Config(path, group.commands)
+        context.default_map = config.defaults(str(context.command.name))
+    return path
+
+
+def noise(kinds: Sequence[str]) -> click.Option:
+    return _option("--noise", "The noise model.", type=click.Choice(kinds), default="auto")
+
+
+def output(default: str) -> click.Option:
+    return _path("-o --output", "A folder, or for one input a file, whose suffix may convert.", default=default)
+
+
+def for_parameter(parameter: Parameter) -> click.Option:
+    """The option for one of a method's own parameters."""
+    flag = parameter.name.replace("_", "-")
+    if parameter.kind is bool:
+        return _option(f"--{flag}/--no-{flag}", parameter.help, default=parameter.default)
+    kind: Any = Number() if parameter.kind is float else parameter.kind
+    if parameter.choices:
+        kind = click.Choice(parameter.choices)
+    elif parameter.bounds:
+        low, high = parameter.bounds
+        kind = click.IntRange(int(low), int(high)) if parameter.kind is int else Number(low, high)
+    metavar = None if parameter.choices else "N" if parameter.kind is int else "X"
+    return _option(f"--{flag}", parameter.help, type=kind, default=parameter.default, metavar=metavar)
+
+
+INPUTS = click.Argument(["inputs"], nargs=-1, required=True, type=PATH, metavar="INPUT...")
+PRESET = _option(
+    "--preset",
+    "paper: as published. standard: fitted to this image's noise."
+    + (" best: slower and cleaner." if "best" in PRESETS else ""),
+    type=click.Choice(PRESETS),
+    default="standard",
+)
+SIGMA = _option("--sigma", "The noise's standard deviation in real units (HU for CT); measured if absent.", type=Number(min=0), metavar="S")
+STRENGTH = _option("--strength", "Scales how much is removed; 0 returns the input.", type=Number(min=0), default=1.0, metavar="K")
+MASK = _path("--mask", "Only pixels where this image is not zero are changed and measured. A file or a folder.")
+REFERENCE = _path(
+    "--reference",
+    "A clean file, or a folder matched by relative path, else by stem. Without one, the figures say "
+    "how much changed, not how good the result is.",
+)
+CLEAN_REFERENCE = _path("--reference", "A clean file, or a folder matched by relative path, else by stem.", required=True)
+CSV = _path("--csv", "Where the figures go; - is standard output.  [default: metrics.csv in the output folder, or NAME.csv beside an output file]")
+PRINTED_CSV = _path("--csv", "Write the figures to this file instead of printing them.")
+DATA_RANGE = _option("--data-range", "The range that scales PSNR, SSIM and FOM.  [default: 255 for 8 bits, else the span of the values]", type=POSITIVE, metavar="R")
+WINDOW = _option("--window", "Clip both images to this window for the figures, and for pictures.", type=(Number(), POSITIVE), metavar="CENTER WIDTH")
+DTYPE = _option("--dtype", "The stored type: the input's, or float32 (TIFF and NIfTI).", type=click.Choice(["same", "float32"]), default="same")
+PICTURE = _flag("--picture", "Write an 8-bit PNG for viewing.")
+RESIDUAL = _path("--residual", "Also write what was removed: a folder, or for one input a file.")
+MAX_PIXELS = _option("--max-pixels", "Refuse a file or volume with more samples than this.  [default: a billion]", type=click.IntRange(min=1), metavar="N")
+CONFIG = _path("--config", "A TOML file of options; flags win.", "FILE", is_eager=True, callback=_read_config)
+JOBS = _option("-j --jobs", "Cores to use.  [default: all that this process may use]", type=click.IntRange(min=1), metavar="N")
+SETTLE = _option("--settle", "Leave files changed in the last SECONDS for the next run.", type=Number(min=0), metavar="SECONDS")
+FORCE = _flag("--force", "Redo finished work, and replace files that this program did not write.")
+DRY_RUN = _flag("--dry-run", "List what would be done, and write nothing.")
+QUIET = _flag("-q --quiet", "Print errors only.")
+VERBOSE = _flag("-v --verbose", "Print a line for each input, and tracebacks.")
+
+SIMULATION = (
+    _option(
+        "--noise",
+        "The kind of noise.",
+        type=click.Choice(["white", "correlated", "poisson", "rician", "speckle", "log-speckle"]),
+        required=True,
+    ),
+    _option("--seed", "The same seed and file name give the same noise.", type=click.IntRange(min=0), required=True, metavar="N"),
+    _option("--sigma", "Standard deviation in real units (white, correlated, rician, log-speckle).", type=Number(min=0), metavar="S"),
+    _option("--looks", "Looks averaged into speckle; more is milder.", type=POSITIVE, metavar="L"),
+    _option("--peak", "Counts at the brightest pixel (poisson); more is milder.", type=POSITIVE, metavar="P"),
+)
+RUNNING = (MAX_PIXELS, CONFIG, JOBS, FORCE, QUIET, VERBOSE)
