@@ -152,17 +152,19 @@ class _Outputs:
             for source in rivals:
                 other = next((rival for rival in rivals if rival is not source), None)
                 if read and existing and existing in read:
-                    message = f"its output would overwrite {read[existing]}, which this run reads; choose another -o"
+                    message = f"would overwrite {read[existing]}, which this run reads; choose another -o"
                 elif path in reserved:
                     message = f"its output {source.output} is also the CSV or a report; name another"
                 elif other and not path.lower().endswith(SIDECARS):  # `a.nii` and `a.nii.gz` share theirs.
-                    message = f"{other.path} would be written to the same {source.output}; rename one, or run them apart"
+                    message = f"{other.path} would also be written to {source.output}; rename one"
                 else:
                     continue
                 source.problem = (FAILED, message)
 
     def _files(self, source: Source) -> list[str]:
-        return [source.output, *self._extra.get(source.key, ())] if source.output and not source.problem else []
+        return (
+            [source.output, *self._extra.get(source.key, ())] if source.output and not source.problem else []
+        )
 
 
 def _beside(typed: str, planned: Path) -> str:

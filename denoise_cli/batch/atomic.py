@@ -75,6 +75,8 @@ def _open_draft(draft: str) -> int:
 
 
 def _locked(descriptor: int) -> int:
-    with suppress(OSError):  # A file system without locks also fails the sweep's lock, which spares the draft.
+    with suppress(
+        OSError
+    ):  # A file system without locks also fails the sweep's lock, which spares the draft.
         fcntl.flock(descriptor, fcntl.LOCK_EX)
     return descriptor

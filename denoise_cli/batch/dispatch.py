@@ -52,7 +52,9 @@ class Dispatcher:
                 self._crashed.add(job.sources[0].key)
                 self._claimed.append(job)
                 return
-            reply = [failure(self._task, source, reply.message) for source in job.sources if not source.finished]
+            reply = [
+                failure(self._task, source, reply.message) for source in job.sources if not source.finished
+            ]
         self._store(job, reply)
         self._ledger.release(job)
 

@@ -72,7 +72,8 @@ def _subfolders(folders: dict[str, str]) -> dict[str, str]:
 
 def _search(root: Source, shunned: set[str]) -> Iterator[Source]:
     """Visit each folder once, under its real name where it has one: links wait until the rest is done."""
-    plain, linked, seen = [root], [], set()
+    plain, seen = [root], set()
+    linked: list[Source] = []
     # A link may lead deep into a shunned folder. One that holds the root, as with `-o .`, cannot be shunned.
     closed = tuple(path + os.sep for path in shunned if not (root.key + os.sep).startswith(path + os.sep))
     while plain or linked:

@@ -53,9 +53,13 @@ def chosen_options(settings: Settings) -> dict[str, Any]:
     """The options that differ from their defaults, which a later release's new options leave as they are."""
     usual = Settings(settings.method)
     shared = ("preset", "noise", "sigma", "strength")
-    chosen = {name: getattr(settings, name) for name in shared if getattr(settings, name) != getattr(usual, name)}
+    chosen = {
+        name: getattr(settings, name) for name in shared if getattr(settings, name) != getattr(usual, name)
+    }
     own = METHODS[settings.method].parameters
-    return chosen | {p.name: settings.parameters[p.name] for p in own if settings.parameters[p.name] != p.default}
+    return chosen | {
+        p.name: settings.parameters[p.name] for p in own if settings.parameters[p.name] != p.default
+    }
 
 
 @dataclass(slots=True)
@@ -137,7 +141,9 @@ class Executor(Protocol):
 
 
 def failure(task: Task, source: Source, error: BaseException | str) -> Result:
-    return Result(source.key, task.row(source.path, FAILED, error if isinstance(error, str) else cause(error)))
+    return Result(
+        source.key, task.row(source.path, FAILED, error if isinstance(error, str) else cause(error))
+    )
 
 
 def content_digest(paths: Iterable[str | os.PathLike[str]]) -> str:

@@ -40,11 +40,16 @@ class Ledger:
         # A later release may read what this one skips.
         if self._afresh or entry.recipe != (VERSION if entry.row.status == SKIPPED else self._recipe):
             return Standing.CHANGED
-        if entry.row.status == OK and entry.outputs[0][0].rpartition(os.sep)[0] != source.name.rpartition(os.sep)[0]:
+        if (
+            entry.row.status == OK
+            and entry.outputs[0][0].rpartition(os.sep)[0] != source.name.rpartition(os.sep)[0]
+        ):
             return Standing.CHANGED
         if entry.state != source.state and not _same_content(source, entry):
             return Standing.CHANGED
-        return Standing.FINISHED if entry.row.status != FAILED and self._intact(entry) else Standing.UNFINISHED
+        return (
+            Standing.FINISHED if entry.row.status != FAILED and self._intact(entry) else Standing.UNFINISHED
+        )
 
     def reuse(self, source: Source, entry: Entry) -> list[tuple[str, Entry]]:
         """Take a finished row, under this run's spelling of its paths. Returns what the record must learn."""
@@ -84,7 +89,9 @@ class Ledger:
             for source, owner in owners:
                 assert owner is not None
                 self.reuse(source, owner[1])
-                self.record.put([(source.key, owner[1]._replace(state=source.state, row=self.rows[source.key]))])
+                self.record.put(
+                    [(source.key, owner[1]._replace(state=source.state, row=self.rows[source.key]))]
+                )
                 source.finished = True
             return []
         refused = []
@@ -94,7 +101,9 @@ class Ledger:
             key, entry = owner
             if key != source.key and not self._task.force and self._intact(entry) and _differ(key, source):
                 source.finished = True
-                message = f"{source.output} is the result of {entry.row.input}; choose another -o, or use --force"
+                message = (
+                    f"{source.output} is the result of {entry.row.input}; choose another -o, or use --force"
+                )
                 refused.append(failure(self._task, source, message))
         # If this run is killed between writing and recording, the old entry must not vouch for the new file.
         self.record.forget(owner[0] for source, owner in owners if owner and not source.finished)
@@ -107,7 +116,9 @@ class Ledger:
             self.reused.discard(source.key)
             outputs = [(self._relative(path), size) for path, size in result.outputs]
             recipe = VERSION if result.row.status == SKIPPED else self._recipe
-            entry = Entry(recipe, source.state, result.digest, source.companions, source.series, outputs, result.row)
+            entry = Entry(
+                recipe, source.state, result.digest, source.companions, source.series, outputs, result.row
+            )
             entries.append((source.key, entry))
         if self._prefix:
             self.record.put(entries)
@@ -132,7 +143,9 @@ class Ledger:
 
     def _intact(self, entry: Entry) -> bool:
         try:
-            return all(os.stat(os.path.join(self._prefix, name)).st_size == size for name, size in entry.outputs)
+            return all(
+                os.stat(os.path.join(self._prefix, name)).st_size == size for name, size in entry.outputs
+            )
         except OSError:
             return False
 
@@ -167,7 +180,9 @@ def _recipe(request: Request, task: Task) -> str:
     """Only what was chosen counts, so that neither an upgrade nor its new options redo finished work."""
     options = {
         "command": task.command,
-        "methods": {name: chosen for name, known in task.settings.items() if (chosen := chosen_options(known))},
+        "methods": {
+            name: chosen for name, known in task.settings.items() if (chosen := chosen_options(known))
+        },
         "simulation": task.simulation,
         "float32": task.float32,
         "picture": task.picture,

@@ -56,7 +56,9 @@ def reference_pixels(reference: Scan, scan: Scan) -> tuple[NDArray[np.floating],
         pixels = np.repeat(pixels[..., np.newaxis], scan.pixels.shape[-1], axis=-1)
     if pixels.size != scan.pixels.size:
         raise InputError(f"its reference {reference.header.path.name} has another number of channels")
-    return pixels.reshape(scan.pixels.shape), None if reference.valid is None else reference.valid.reshape(shape)
+    return pixels.reshape(scan.pixels.shape), None if reference.valid is None else reference.valid.reshape(
+        shape
+    )
 
 
 def chosen_pixels(scan: Scan, mask: Scan | None) -> Mask | None:
@@ -88,7 +90,9 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _other_shape(role: str, other: Header, header: Header) -> InputError:
     theirs, ours = ("x".join(map(str, each.shape)) for each in (other, header))
-    return InputError(f"its shape is {ours}, but its {role} {other.path.name} has shape {theirs}; give one that matches")
+    return InputError(
+        f"its shape is {ours}, but its {role} {other.path.name} has shape {theirs}; give one that matches"
+    )
 
 
 @contextmanager

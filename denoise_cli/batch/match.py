@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import takewhile
 
 from denoise_cli.batch.errors import InputError
 from denoise_cli.batch.find import find
@@ -34,7 +35,9 @@ class Matcher:
             raise InputError(f"no {self._role} with its name or stem in {self._path}; add one")
         best = ranked[max(ranked)]
         if len(best) > 1:
-            raise InputError(f"{best[0]} and {best[1]} in {self._path} could both be its {self._role}; rename one")
+            raise InputError(
+                f"{best[0]} and {best[1]} in {self._path} could both be its {self._role}; rename one"
+            )
         return os.path.join(self._path, best[0])
 
     @cached_property
@@ -56,4 +59,5 @@ class Matcher:
 
 def shared_ending(first: str, second: str) -> int:
     """How many names two paths share, counted from their ends."""
-    return len(os.path.commonprefix([first.split(os.sep)[::-1], second.split(os.sep)[::-1]]))
+    pairs = zip(reversed(first.split(os.sep)), reversed(second.split(os.sep)), strict=False)
+    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))

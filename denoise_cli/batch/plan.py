@@ -44,7 +44,7 @@ def make_plan(request: Request, task: Task, sources: list[Source], ledger: Ledge
     """An input that the record shows as finished is not opened."""
     plan, partners = Plan(), Partners(request, sources)
     by_key = {source.key: source for source in sources}
-    updates, companions = [], set()
+    updates, companions = [], set[str]()
     for key, entry in ledger.record.entries():
         if (source := by_key.get(key)) is None or source.problem:
             continue

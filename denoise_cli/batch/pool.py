@@ -20,6 +20,7 @@ from denoise_cli.batch.job import Crash, Job, Listener, Result, Task, perform
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
 _HEAVY_THREADS = 8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
+_COMPILING = "compiling for this processor; only the first run of a command takes this long"
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
@@ -111,7 +112,7 @@ class _Forward(logging.Handler):
         self._pipe = pipe
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._pipe.send(record.getMessage())
+        self._pipe.send(_COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
 
 
 def _serve(pipe: Connection, task: Task, verbose: bool) -> None:

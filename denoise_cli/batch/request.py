@@ -95,7 +95,9 @@ class Request:
         written = {identity(path): path for path in named if os.path.exists(path) and not is_stream(path)}
         for path in paths if written else ():
             if clash := written.get(identity(path)):
-                raise RequestError(f"{clash}: would overwrite {path}, which this run reads; name another path")
+                raise RequestError(
+                    f"{clash}: would overwrite {path}, which this run reads; name another path"
+                )
 
     def _one_file(self) -> bool:
         return len(self.inputs) == 1 and not os.path.isdir(self.inputs[0])

@@ -45,7 +45,9 @@ def run(request: Request, task: Task, listener: Listener) -> Summary:
         record = Record(request.output_folder, read_only=request.dry_run)
     with closing(record):
         with _writing(request.output_folder or ""):
-            used = bool(request.output_folder and os.path.exists(os.path.join(request.output_folder, FOLDER_CSV)))
+            used = bool(
+                request.output_folder and os.path.exists(os.path.join(request.output_folder, FOLDER_CSV))
+            )
             record.open(listener.warn, expected=used and not request.afresh)
         ledger = Ledger(request, task, record)
         plan = make_plan(request, task, sources, ledger)
@@ -70,7 +72,9 @@ def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listene
         return
     from denoise_cli.batch.dispatch import Dispatcher
 
-    outputs = (path for job in plan.jobs for source in job.sources for path in (source.output, source.residual))
+    outputs = (
+        path for job in plan.jobs for source in job.sources for path in (source.output, source.residual)
+    )
     for folder in {os.path.dirname(path) for path in outputs if path}:
         sweep(folder)
     with closing(_executor(request, task, len(plan.jobs), listener)) as executor:

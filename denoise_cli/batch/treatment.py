@@ -26,9 +26,15 @@ class Treatment:
     @property
     def provenance(self) -> Provenance:
         task, mask = self._task, self._source.mask
-        options = {"preset": self.preset} | chosen_options(self._settings) if self._settings else dict(task.simulation)
+        options = (
+            {"preset": self.preset} | chosen_options(self._settings)
+            if self._settings
+            else dict(task.simulation)
+        )
         if mask:  # The slices of a series must share their options, though each has its own mask.
-            options["mask"] = "by-image" if task.mask_folder else content_digest([Path(task.folder, mask)])[:12]
+            options["mask"] = (
+                "by-image" if task.mask_folder else content_digest([Path(task.folder, mask)])[:12]
+            )
         return Provenance(self.method, options)
 
     def apply(self, scan: Scan, chosen: Mask | None) -> Outcome:

@@ -5,17 +5,15 @@ import time
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from itertools import chain, repeat
 from pathlib import Path
 
 from denoise_cli.batch.atomic import replacing
 from denoise_cli.batch.errors import InputError, cause
 from denoise_cli.batch.job import Job, Result, Source, Task, content_digest, failure
-from denoise_cli.batch.load import Mask, both, chosen_pixels, partner_parts, reference_pixels, refuse_foreign
+from denoise_cli.batch.load import both, chosen_pixels, partner_parts, reference_pixels, refuse_foreign
 from denoise_cli.batch.rows import METRICS, OK, SKIPPED, Row, figure
 from denoise_cli.batch.treatment import Treatment
-from denoise_cli.engine.frame import Outcome
 from denoise_cli.formats import MAX_PIXELS, Header, NotAnImage, Scan, Target, Writer, plan_output, read_parts
 from denoise_cli.metrics import measure
 
@@ -32,7 +30,9 @@ def _whole_file(task: Task, source: Source) -> Result:
     start = time.perf_counter()
     digest = content_digest(Path(task.folder, path) for path in source.files())
     limit = task.max_pixels or MAX_PIXELS
-    scans = read_parts(Path(task.folder, source.path), limit=limit, ultrasound=task.command == "pixon-diffusion")
+    scans = read_parts(
+        Path(task.folder, source.path), limit=limit, ultrasound=task.command == "pixon-diffusion"
+    )
     first = next(scans)
     header = first.header
     targets = _targets(task, source, header)
@@ -47,13 +47,36 @@ def _whole_file(task: Task, source: Source) -> Result:
             written = writers[0].add(scan, outcome.pixels) if writers else outcome.pixels
             if len(writers) > 1:
                 writers[1].add(scan, scan.pixels - written)
-            scores.append(measure(written, clean, data_range=task.data_range, window=task.window, eight_bit=(reference or scan).eight_bit, mask=both(chosen, valid), channel_axis=scan.channel_axis, volume=scan.is_volume))
+            scores.append(
+                measure(
+                    written,
+                    clean,
+                    data_range=task.data_range,
+                    window=task.window,
+                    eight_bit=(reference or scan).eight_bit,
+                    mask=both(chosen, valid),
+                    channel_axis=scan.channel_axis,
+                    volume=scan.is_volume,
+                )
+            )
             sigmas += [] if outcome.sigma is None else [outcome.sigma]
             notes += [*scan.notes, *outcome.notes]
     notes += [note for writer in writers for note in writer.notes]
-    figures = {name: figure(statistics.fmean(getattr(s, name) for s in scores)) for name in (*METRICS, "data_range")}
-    row = Row(source.path, source.output, treatment.method, treatment.preset, OK, "reference" if source.reference else "input",
-        sigma=figure(statistics.median(sigmas) if sigmas else None), seconds=f"{time.perf_counter() - start:.3f}", message="; ".join(dict.fromkeys(notes)), **figures)
+    figures = {
+        name: figure(statistics.fmean(getattr(s, name) for s in scores)) for name in (*METRICS, "data_range")
+    }
+    row = Row(
+        source.path,
+        source.output,
+        treatment.method,
+        treatment.preset,
+        OK,
+        "reference" if source.reference else "input",
+        sigma=figure(statistics.median(sigmas) if sigmas else None),
+        seconds=f"{time.perf_counter() - start:.3f}",
+        message="; ".join(dict.fromkeys(notes)),
+        **figures,
+    )
     return Result(source.key, row, digest, _written(source, targets))
 
 
@@ -68,7 +91,9 @@ def _targets(task: Task, source: Source, header: Header) -> list[Target]:
     for path, residual in ((source.output, False), (source.residual, True)):
         if path:
             named = task.names_output or (residual and task.names_residual)
-            targets.append(plan_output(header, Path(task.folder, path), task.encoding(residual=residual), named=named))
+            targets.append(
+                plan_output(header, Path(task.folder, path), task.encoding(residual=residual), named=named)
+            )
             refuse_foreign(task, targets[-1])
     return targets
 
@@ -88,7 +113,9 @@ def _writing(task: Task, targets: list[Target], treatment: Treatment) -> Iterato
     except OSError as error:
         if not targets:
             raise
-        raise InputError(f"cannot write {str(targets[0].path).removeprefix(task.folder + '/')}: {cause(error)}") from error
+        raise InputError(
+            f"cannot write {str(targets[0].path).removeprefix(task.folder + '/')}: {cause(error)}"
+        ) from error
 
 
 def _written(source: Source, targets: list[Target]) -> tuple[tuple[str, int], ...]:

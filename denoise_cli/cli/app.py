@@ -24,7 +24,9 @@ class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[str | None, click.Command | None, list[str]]:
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
         if args[0] not in self.commands and not args[0].startswith("-") and not ctx.resilient_parsing:
             typed = args[0].lower()
             nearest = [name for name in self.commands if name.startswith(typed)]
@@ -34,7 +36,9 @@ class _Commands(click.Group):
         return super().resolve_command(ctx, args)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
 @click.version_option(VERSION, message="denoise-cli %(version)s")
 def denoise() -> None:
     """Denoise CT, MR, thermal and ultrasound images: DICOM, NIfTI, PNG and TIFF, files or folders.
@@ -46,10 +50,26 @@ def denoise() -> None:
     """
 
 
-def _add(name: str, summary: str, detail: str, example: str, parameters: Sequence[click.Parameter], action: Callable[..., int], citation: str = "") -> None:
-    paragraphs = [f"{summary} {detail}", f"\b\nExample:\n  denoise {name} {example}", citation and f"After {citation}."]
+def _add(
+    name: str,
+    summary: str,
+    detail: str,
+    example: str,
+    parameters: Sequence[click.Parameter],
+    action: Callable[..., int],
+    citation: str = "",
+) -> None:
+    paragraphs = [
+        f"{summary} {detail}",
+        f"\b\nExample:\n  denoise {name} {example}",
+        citation and f"After {citation}.",
+    ]
     text = "\n\n".join(filter(None, paragraphs))
-    denoise.add_command(click.Command(name, callback=action, params=[options.INPUTS, *parameters], help=text, short_help=summary))
+    denoise.add_command(
+        click.Command(
+            name, callback=action, params=[options.INPUTS, *parameters], help=text, short_help=summary
+        )
+    )
 
 
 def _batch(command: str, /, **values: Any) -> int:
@@ -96,7 +116,14 @@ _add(
     "Score images against clean references.",
     "Prints PSNR, SSIM, EPI, CoC, FOM, RMSE and SNR: a table on a terminal, CSV into a pipe.",
     "denoised/ --reference clean/",
-    [options.CLEAN_REFERENCE, options.MASK, options.PRINTED_CSV, options.DATA_RANGE, options.WINDOW, *options.RUNNING],
+    [
+        options.CLEAN_REFERENCE,
+        options.MASK,
+        options.PRINTED_CSV,
+        options.DATA_RANGE,
+        options.WINDOW,
+        *options.RUNNING,
+    ],
     partial(_batch, "evaluate"),
 )
 _add(
@@ -104,6 +131,13 @@ _add(
     "Add simulated noise to clean images.",
     "Makes pairs on which methods can be scored.",
     "clean/ --noise rician --sigma 20 --seed 1 -o noisy/",
-    [options.output("noisy"), *options.SIMULATION, options.MASK, options.DTYPE, options.CSV, *options.RUNNING],
+    [
+        options.output("noisy"),
+        *options.SIMULATION,
+        options.MASK,
+        options.DTYPE,
+        options.CSV,
+        *options.RUNNING,
+    ],
     partial(_batch, "add-noise"),
 )

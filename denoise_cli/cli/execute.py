@@ -97,7 +97,9 @@ def _summary_line(summary: Summary, request: Request) -> str:
         return "no input files found"
     scored = [row for _, row in summary.rows if row.psnr and row.ssim]
     if scored:
-        psnr, ssim = (math.fsum(float(getattr(row, name)) for row in scored) / len(scored) for name in ("psnr", "ssim"))
+        psnr, ssim = (
+            math.fsum(float(getattr(row, name)) for row in scored) / len(scored) for name in ("psnr", "ssim")
+        )
         against = "the reference" if request.reference else "the input (how much changed, not how good it is)"
         parts.append(f"{'mean ' * (len(scored) > 1)}PSNR {psnr:.2f} dB, SSIM {ssim:.4f} against {against}")
     if request.table:

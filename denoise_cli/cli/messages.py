@@ -33,7 +33,9 @@ def print_table(lines: Sequence[Sequence[str]], right: Sequence[int] = ()) -> No
     cells = [[one_line(cell) for cell in line] for line in lines]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for line in cells:
-        padded = (cell.rjust(widths[i]) if i in right else cell.ljust(widths[i]) for i, cell in enumerate(line))
+        padded = (
+            cell.rjust(widths[i]) if i in right else cell.ljust(widths[i]) for i, cell in enumerate(line)
+        )
         emit("  ".join(padded).rstrip() + "\n")
 
 
@@ -42,7 +44,9 @@ def print_rows(rows: Sequence[Row], label: str = "input") -> None:
     if not sys.stdout.isatty():
         emit(csv_text(rows))
         return
-    lines = [[getattr(row, label), *(_rounded(row, name) for name in METRICS)] for row in rows if row.status == OK]
+    lines = [
+        [getattr(row, label), *(_rounded(row, name) for name in METRICS)] for row in rows if row.status == OK
+    ]
     if lines:
         print_table([[label, *METRICS], *lines], right=range(1, len(METRICS) + 1))
 
@@ -79,7 +83,9 @@ class Console:
             tqdm.monitor_interval = 0  # Its thread would make forking a worker unsafe.
             layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
             self._finished = 0
-            self._bar = tqdm(total=inputs, desc=f"0/{inputs}", bar_format=layout, leave=False, miniters=0, smoothing=0)
+            self._bar = tqdm(
+                total=inputs, desc=f"0/{inputs}", bar_format=layout, leave=False, miniters=0, smoothing=0
+            )
 
     def progress(self, job: "Job", fraction: float) -> None:
         keys = [source.key for source in job.sources if not source.finished or fraction == 1]

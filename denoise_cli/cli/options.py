@@ -69,7 +69,9 @@ def noise(kinds: Sequence[str]) -> click.Option:
 
 
 def output(default: str) -> click.Option:
-    return _path("-o --output", "A folder, or for one input a file, whose suffix may convert.", default=default)
+    return _path(
+        "-o --output", "A folder, or for one input a file, whose suffix may convert.", default=default
+    )
 
 
 def for_parameter(parameter: Parameter) -> click.Option:
@@ -95,26 +97,75 @@ PRESET = _option(
     type=click.Choice(PRESETS),
     default="standard",
 )
-SIGMA = _option("--sigma", "The noise's standard deviation in real units (HU for CT); measured if absent.", type=Number(min=0), metavar="S")
-STRENGTH = _option("--strength", "Scales how much is removed; 0 returns the input.", type=Number(min=0), default=1.0, metavar="K")
-MASK = _path("--mask", "Only pixels where this image is not zero are changed and measured. A file or a folder.")
+SIGMA = _option(
+    "--sigma",
+    "The noise's standard deviation in real units (HU for CT); measured if absent.",
+    type=Number(min=0),
+    metavar="S",
+)
+STRENGTH = _option(
+    "--strength",
+    "Scales how much is removed; 0 returns the input.",
+    type=Number(min=0),
+    default=1.0,
+    metavar="K",
+)
+MASK = _path(
+    "--mask", "Only pixels where this image is not zero are changed and measured. A file or a folder."
+)
 REFERENCE = _path(
     "--reference",
     "A clean file, or a folder matched by relative path, else by stem. Without one, the figures say "
     "how much changed, not how good the result is.",
 )
-CLEAN_REFERENCE = _path("--reference", "A clean file, or a folder matched by relative path, else by stem.", required=True)
-CSV = _path("--csv", "Where the figures go; - is standard output.  [default: metrics.csv in the output folder, or NAME.csv beside an output file]")
+CLEAN_REFERENCE = _path(
+    "--reference", "A clean file, or a folder matched by relative path, else by stem.", required=True
+)
+CSV = _path(
+    "--csv",
+    "Where the figures go; - is standard output.  "
+    "[default: metrics.csv in the output folder, or NAME.csv beside an output file]",
+)
 PRINTED_CSV = _path("--csv", "Write the figures to this file instead of printing them.")
-DATA_RANGE = _option("--data-range", "The range that scales PSNR, SSIM and FOM.  [default: 255 for 8 bits, else the span of the values]", type=POSITIVE, metavar="R")
-WINDOW = _option("--window", "Clip both images to this window for the figures, and for pictures.", type=(Number(), POSITIVE), metavar="CENTER WIDTH")
-DTYPE = _option("--dtype", "The stored type: the input's, or float32 (TIFF and NIfTI).", type=click.Choice(["same", "float32"]), default="same")
+DATA_RANGE = _option(
+    "--data-range",
+    "The range that scales PSNR, SSIM and FOM.  [default: 255 for 8 bits, else the span of the values]",
+    type=POSITIVE,
+    metavar="R",
+)
+WINDOW = _option(
+    "--window",
+    "Clip both images to this window for the figures, and for pictures.",
+    type=(Number(), POSITIVE),
+    metavar="CENTER WIDTH",
+)
+DTYPE = _option(
+    "--dtype",
+    "The stored type: the input's, or float32 (TIFF and NIfTI).",
+    type=click.Choice(["same", "float32"]),
+    default="same",
+)
 PICTURE = _flag("--picture", "Write an 8-bit PNG for viewing.")
 RESIDUAL = _path("--residual", "Also write what was removed: a folder, or for one input a file.")
-MAX_PIXELS = _option("--max-pixels", "Refuse a file or volume with more samples than this.  [default: a billion]", type=click.IntRange(min=1), metavar="N")
+MAX_PIXELS = _option(
+    "--max-pixels",
+    "Refuse a file or volume with more samples than this.  [default: a billion]",
+    type=click.IntRange(min=1),
+    metavar="N",
+)
 CONFIG = _path("--config", "A TOML file of options; flags win.", "FILE", is_eager=True, callback=_read_config)
-JOBS = _option("-j --jobs", "Cores to use.  [default: all that this process may use]", type=click.IntRange(min=1), metavar="N")
-SETTLE = _option("--settle", "Leave files changed in the last SECONDS for the next run.", type=Number(min=0), metavar="SECONDS")
+JOBS = _option(
+    "-j --jobs",
+    "Cores to use.  [default: all that this process may use]",
+    type=click.IntRange(min=1),
+    metavar="N",
+)
+SETTLE = _option(
+    "--settle",
+    "Leave files changed in the last SECONDS for the next run.",
+    type=Number(min=0),
+    metavar="SECONDS",
+)
 FORCE = _flag("--force", "Redo finished work, and replace files that this program did not write.")
 DRY_RUN = _flag("--dry-run", "List what would be done, and write nothing.")
 QUIET = _flag("-q --quiet", "Print errors only.")
@@ -127,8 +178,19 @@ SIMULATION = (
         type=click.Choice(["white", "correlated", "poisson", "rician", "speckle", "log-speckle"]),
         required=True,
     ),
-    _option("--seed", "The same seed and file name give the same noise.", type=click.IntRange(min=0), required=True, metavar="N"),
-    _option("--sigma", "Standard deviation in real units (white, correlated, rician, log-speckle).", type=Number(min=0), metavar="S"),
+    _option(
+        "--seed",
+        "The same seed and file name give the same noise.",
+        type=click.IntRange(min=0),
+        required=True,
+        metavar="N",
+    ),
+    _option(
+        "--sigma",
+        "Standard deviation in real units (white, correlated, rician, log-speckle).",
+        type=Number(min=0),
+        metavar="S",
+    ),
     _option("--looks", "Looks averaged into speckle; more is milder.", type=POSITIVE, metavar="L"),
     _option("--peak", "Counts at the brightest pixel (poisson); more is milder.", type=POSITIVE, metavar="P"),
 )
