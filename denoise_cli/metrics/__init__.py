@@ -1,5 +1,5 @@
 """Image quality figures: arrays in, numbers out."""
 
-from denoise_cli.metrics.figures import Metrics, evaluate, measure
+from denoise_cli.metrics.figures import Metrics, Tally, evaluate, measure
 
-__all__ = ["Metrics", "evaluate", "measure"]
+__all__ = ["Metrics", "Tally", "evaluate", "measure"]

@@ -49,54 +49,80 @@ def evaluate(
 
 
 def measure(
-    image: ArrayLike,
-    reference: ArrayLike,
-    *,
-    data_range: float | None = None,
-    window: tuple[float, float] | None = None,
-    eight_bit: bool | None = None,
-    mask: ArrayLike | None = None,
-    channel_axis: int | None = None,
-    volume: bool = True,
+    image: ArrayLike, reference: ArrayLike, *, mask: ArrayLike | None = None, **options: Any
 ) -> Metrics:
-    """`evaluate`, with what only a file or its user can tell.
+    """`evaluate`, with the options of `Tally`."""
+    tally = Tally(**options)
+    tally.add(image, reference, mask)
+    return tally.result()
 
-    `window` is a centre and a width that clip both images. `eight_bit` overrides the reference's type.
-    With `volume` false, every axis before the last two is a stack of frames.
+
+class Tally:
+    """Pools the figures of a file that comes in parts, with what only the file or its user can tell.
+
+    `extent` is the lowest and highest valid value of the whole reference, where that is more than the
+    first part. `window` is a centre and a width that clip both images. `eight_bit` overrides the
+    reference's type. With `volume` false, every axis before the last two is a stack of frames.
     """
-    from denoise_cli.metrics import similarity, slabs  # These load Numba.
 
-    if data_range is not None and not 0 < data_range < math.inf:
-        raise ValueError(f"the data range must be a finite number above 0, not {data_range}")
-    if window is not None and not (math.isfinite(window[0]) and 0 < window[1] < math.inf):
-        raise ValueError(f"the window needs a finite centre and a width above 0, not {window}")
-    image, reference, mask = _aligned(image, reference, mask, channel_axis)
-    if image.size == 0:
-        return Metrics()
-    volume = volume and image.ndim > 3
-    if volume and min(image.shape[-3:]) < similarity.WINDOW:
-        thinnest = int(np.argmin(image.shape[-3:])) - 3
-        image, reference, mask = (np.moveaxis(array, thinnest, -3) for array in (image, reference, mask))
-        volume = False
-    parts = list(slabs.cut(image, reference, mask, volume))
+    def __init__(
+        self,
+        *,
+        extent: tuple[float, float] | None = None,
+        data_range: float | None = None,
+        window: tuple[float, float] | None = None,
+        eight_bit: bool | None = None,
+        channel_axis: int | None = None,
+        volume: bool = True,
+    ) -> None:
+        if data_range is not None and not 0 < data_range < math.inf:
+            raise ValueError(f"the data range must be a finite number above 0, not {data_range}")
+        if window is not None and not (math.isfinite(window[0]) and 0 < window[1] < math.inf):
+            raise ValueError(f"the window needs a finite centre and a width above 0, not {window}")
+        self._bounds = (
+            (window[0] - window[1] / 2, window[0] + window[1] / 2) if window else (-math.inf, math.inf)
+        )
+        self._range = float(data_range or (window[1] if window else 0))
+        self._extent, self._eight_bit = extent, eight_bit
+        self._channel_axis, self._volume = channel_axis, volume
+        self._totals: Totals | None = None
+        self._scale, self._origins = 1.0, (0.0, 0.0)
 
-    extents = np.array(each(slabs.Slab.extents, parts))
-    lows, highs = extents[..., 0].min(axis=0), extents[..., 1].max(axis=0)
-    if lows[0] > highs[0]:
-        return Metrics()
-    bounds = (window[0] - window[1] / 2, window[0] + window[1] / 2) if window else (-math.inf, math.inf)
-    lows, highs = lows.clip(*bounds), highs.clip(*bounds)
-    spans = highs - lows
-    if eight_bit is None:
-        eight_bit = reference.dtype in (np.uint8, np.int8)
-    data_range = float(data_range or (window[1] if window else 255 if eight_bit else spans[1]))
+    def add(self, image: ArrayLike, reference: ArrayLike, mask: ArrayLike | None = None) -> None:
+        from denoise_cli.metrics import slabs  # This loads Numba.
 
-    scale = 1 / (data_range or spans[0] or 1)
-    safe = all(span == 0 or _FLOAT32_SPANS[0] <= span * scale <= _FLOAT32_SPANS[1] for span in spans)
-    centres = lows + spans / 2
-    scaling = slabs.Scaling(bounds, (centres[0], centres[1]), scale, np.float32 if safe else np.float64)
-    figures = _figures(sum(each(lambda part: part.totals(scaling), parts), slabs.Totals()), data_range)
-    return figures if data_range else replace(figures, ssim=math.nan, fom=math.nan)
+        image, reference, mask = _aligned(image, reference, mask, self._channel_axis)
+        if image.size == 0:
+            return
+        parts = list(slabs.cut(image, reference, mask, self._volume))
+        extents = np.array(each(slabs.Slab.extents, parts))
+        lows, highs = extents[..., 0].min(axis=0), extents[..., 1].max(axis=0)
+        if lows[0] > highs[0]:
+            return
+        lows, highs = lows.clip(*self._bounds), highs.clip(*self._bounds)
+        spans = highs - lows
+        centres = (lows[0] + spans[0] / 2, lows[1] + spans[1] / 2)
+        if self._totals is None:
+            eight_bit = reference.dtype in (np.uint8, np.int8) if self._eight_bit is None else self._eight_bit
+            low, high = self._extent or (lows[1], highs[1])
+            self._range = self._range or (255.0 if eight_bit else float(high) - float(low))
+            self._totals, self._scale, self._origins = (
+                slabs.Totals(),
+                1 / (self._range or spans[0] or 1),
+                centres,
+            )
+        safe = all(
+            span == 0 or _FLOAT32_SPANS[0] <= span * self._scale <= _FLOAT32_SPANS[1] for span in spans
+        )
+        scaling = slabs.Scaling(self._bounds, centres, self._scale, np.float32 if safe else np.float64)
+        totals = sum(each(lambda part: part.totals(scaling), parts), slabs.Totals())
+        self._totals += totals.shifted(*np.subtract(centres, self._origins))
+
+    def result(self) -> Metrics:
+        if self._totals is None:
+            return Metrics()
+        figures = _figures(self._totals, self._range)
+        return figures if self._range else replace(figures, ssim=math.nan, fom=math.nan)
 
 
 def _aligned(

@@ -1,7 +1,7 @@
 """Walk a pair of images in slabs and tiles, so that memory stays small, and total what the figures need."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,14 @@ class Totals:
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+    def shifted(self, image_step: float, reference_step: float) -> "Totals":
+        """The totals with these steps added to every value, so that sums about two centres can join."""
+        count, error, x, y, xx, yy, xy = self.moments
+        new_x, new_y = x + count * image_step, y + count * reference_step
+        squares = xx + image_step * (x + new_x), yy + reference_step * (y + new_y)
+        products = xy + image_step * y + reference_step * new_x
+        return replace(self, moments=np.array([count, error, new_x, new_y, *squares, products]))
 
 
 @dataclass(frozen=True)
@@ -99,6 +107,11 @@ class Slab:
 
 def cut(image: NDArray[Any], reference: NDArray[Any], mask: Mask, volume: bool) -> Iterator[Slab]:
     """Cut arrays of one shape into single slices, or their last three axes into overlapping slabs."""
+    volume = volume and image.ndim > 3
+    if volume and min(image.shape[-3:]) < similarity.WINDOW:
+        thinnest = int(np.argmin(image.shape[-3:])) - 3
+        image, reference, mask = (np.moveaxis(array, thinnest, -3) for array in (image, reference, mask))
+        volume = False
     for index in np.ndindex(image.shape[: -3 if volume else -2]):
         if not volume:
             yield Slab(image[index][None], reference[index][None], mask[index][None], range(1))

@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from denoise_cli import evaluate
 from denoise_cli.engine.parallel import thread_limit
-from denoise_cli.metrics import measure, slabs
+from denoise_cli.metrics import Tally, measure, slabs
 from tests.metrics import twins
 from tests.metrics.twins import scene
 
@@ -251,3 +251,14 @@ def test_the_result_type_is_frozen_and_loads_no_compiler():
         evaluate([[1]], [[1]]).psnr = 0
     code = "import sys, denoise_cli.metrics; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_series_tallied_by_volume_scores_as_it_does_whole():
+    random = np.random.default_rng(5)
+    clean = random.random((3, 12, 20, 20)).cumsum(axis=-1) * np.reshape([1, 4, 9], (3, 1, 1, 1)) + 500
+    noisy = clean + random.standard_normal(clean.shape) + np.reshape([0, 3, -8], (3, 1, 1, 1))
+    tally = Tally(extent=(clean.min(), clean.max()))
+    tally.add(noisy[0], clean[0], np.zeros((20, 20), bool))
+    for pair in zip(noisy, clean, strict=True):
+        tally.add(*pair)
+    assert vars(tally.result()) == pytest.approx(vars(evaluate(noisy, clean)), rel=1e-5)
