@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-dtcwt test-wheel
+.PHONY: bench demo test lint test-dtcwt test-wheel
 
 demo: $(VENV)/.run
 	$(BIN)/denoise --version
@@ -24,6 +24,15 @@ test-wheel: $(VENV)/.dev
 	rm -rf build dist
 	$(BIN)/python -m build --quiet --wheel
 	PYTHON=$(PYTHON) .ci/check-install dist/*.whl
+
+# The peers get an environment of their own. docs/benchmarks.md describes ARGS.
+bench: .venv-bench/.ready
+	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+.venv-bench/.ready: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install -q -e . -r benchmarks/requirements.txt
+	touch $@
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,48 @@
+"""Other tools, each called as its documentation advises. They are imported only when they run."""
+
+import numpy as np
+from scipy import ndimage
+
+from denoise_cli.engine.frame import Image
+
+
+def usual_sigma(image: Image) -> float:
+    """What a user who does not know the noise would pass: the estimate of scikit-image, or of DIPY."""
+    if image.ndim == 3:
+        from dipy.denoise.noise_estimate import estimate_sigma
+
+        return float(estimate_sigma(image, N=1)[0])
+    from skimage.restoration import estimate_sigma
+
+    return float(estimate_sigma(image))
+
+
+def spectrum(noise: Image) -> np.ndarray:
+    """The power of a known noise field, as `bm3d` takes it. Smoothing hides the particular draw from it."""
+    return ndimage.gaussian_filter(abs(np.fft.fft2(noise - noise.mean())) ** 2, 2, mode="wrap")
+
+
+def skimage_means(image: Image, sigma: float) -> Image:
+    from skimage.restoration import denoise_nl_means
+
+    return denoise_nl_means(image, patch_size=5, patch_distance=6, h=0.8 * sigma, sigma=sigma)
+
+
+def dipy_means(volume: Image, sigma: float) -> Image:
+    from dipy.denoise.nlmeans import nlmeans
+
+    return nlmeans(volume, sigma=sigma)
+
+
+def bm3d(image: Image, noise: float | np.ndarray) -> Image:
+    """`noise` is a deviation or a spectrum."""
+    import bm3d
+
+    return bm3d.bm3d(image, noise)
+
+
+def bm4d(volume: Image, sigma: float) -> Image:
+    """The package knows only Gaussian noise, so the Rician bias is taken from its result."""
+    import bm4d
+
+    return np.sqrt(np.maximum(bm4d.bm4d(volume, sigma) ** 2 - sigma**2, 0))
