@@ -2,10 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+sample = $(BIN)/denoise $(1) sample_data/noisy/$(2) --reference sample_data/clean/$(2) -o denoised/$(2)
+
 .PHONY: bench demo test lint test-dtcwt test-wheel
 
 demo: $(VENV)/.run
-	$(BIN)/denoise --version
+	$(call sample,ct-mixture,ct)
+	$(call sample,nlm3d,mri)
+	$(call sample,ir-hybrid,thermal)
+	$(call sample,pixon-diffusion,ultrasound)
+	$(call sample,laplace-map,photo)
+	@echo "Before:"
+	@$(BIN)/denoise evaluate sample_data/noisy --reference sample_data/clean
+	@echo "After, in denoised/:"
+	@$(BIN)/denoise evaluate denoised --reference sample_data/clean
 
 test: lint
 	$(BIN)/pytest -q -n 2
@@ -23,7 +33,7 @@ test-dtcwt: .venv-dtcwt/.ready
 test-wheel: $(VENV)/.dev
 	rm -rf build dist
 	$(BIN)/python -m build --quiet --wheel
-	PYTHON=$(PYTHON) .ci/check-install dist/*.whl
+	PYTHON=$(PYTHON) .ci/check-install $(CURDIR)/dist/*.whl
 
 # The peers get an environment of their own. docs/benchmarks.md describes ARGS.
 bench: .venv-bench/.ready

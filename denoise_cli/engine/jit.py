@@ -15,12 +15,13 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
+_PYTHON_WRAPPER_ONLY: dict[str, Any] = {"no_cfunc_wrapper": True}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code for later runs."""
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS, **_PYTHON_WRAPPER_ONLY)(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
