@@ -26,14 +26,16 @@ def storage_for(scan: Scan, target: Target) -> tuple[Storage, Notes]:
     plain = _plain_storage(scan)
     if target.format == "png":
         return _png_storage(scan, plain), notes
-    if target.format == "nifti":
-        if target.header.channels > 1:  # NIfTI's only colour type has eight bits; more make a fifth axis.
-            return plain, notes
-        if target.header.shape != scan.pixels.shape and scan.header.format == "dicom":
-            return _FLOAT32 if own.scaled or own.table is not None else Storage(own.dtype), notes
+    several = math.prod(target.header.shape) > math.prod(scan.stack) * math.prod(scan.header.shape[-2:])
+    member = target.header.membership
+    if several and member and member.rescale is None and target.header.channels == 1:
+        return _FLOAT32, notes  # The slices or volumes still to come are scaled differently.
+    if target.format == "nifti" and target.header.channels == 1:
+        if own.dtype == np.float16:
+            return _FLOAT32, notes
         if own.table is None and np.ndim(own.slope) == np.ndim(own.intercept) == 0:
-            return (own if plain.dtype.kind == "f" else plain), notes
-    if scan.header.parts > 1 and own.scaled:  # A later volume's values might not fit the first one's type.
+            return own, notes
+    if several and own.scaled:  # A later volume's values might not fit the first one's type.
         return _FLOAT32, notes
     return plain, notes
 
@@ -49,10 +51,10 @@ def residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
             raise FormatError("a PNG cannot hold this residual's fractions; write TIFF, or use --picture")
     elif own.dtype.kind == "f":
         return Storage(own.dtype), ()
+    elif own.table is not None and own.table.ndim == 2:  # Ultrasound's RGB has eight bits (PS3.3 C.8.5.6.1).
+        own = Storage(np.dtype(np.uint8), slope=1.0 if scan.eight_bit else 257.0)
     elif own.table is not None:
-        own = Storage(
-            own.table.dtype if own.table.ndim == 2 else own.dtype, None if own.table.ndim == 2 else own.bits
-        )
+        own = Storage(own.dtype, own.bits)
     middle = (sum(own.limits) + 1) // 2
     notes = (f"the residual's zero is stored as {middle}",) if middle else ()
     return Storage(own.dtype, own.bits, own.slope, -middle * own.slope), notes
@@ -60,8 +62,7 @@ def residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
 
 def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, Notes]:
     """Eight bits for the eye: the middle image of a stack, through a window."""
-    stack = scan.pixels.shape[: -2 if scan.channel_axis is None else -3]
-    middle = tuple(length // 2 for length in stack)
+    middle = tuple(length // 2 for length in scan.stack)
     image = pixels[middle]
     shown = image if scan.valid is None else image[scan.valid[middle]]
     low, high = _display_range(scan, shown, encoding)

@@ -13,11 +13,13 @@ class NotAnImage(FormatError):
 
 
 @contextmanager
-def plain_errors(doing: str) -> Iterator[None]:
-    """Turn whatever a parser or a codec raises on a damaged file into a `FormatError`."""
+def plain_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """Turn whatever a parser or a codec raises on a damaged file into a `FormatError`, save `passing`."""
     try:
         yield
     except FormatError:
+        raise
+    except passing:
         raise
     except MemoryError as error:
         raise FormatError(f"not enough memory to {doing}") from error

@@ -7,10 +7,11 @@ import gzip
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
+import nibabel
 import numpy as np
 from nibabel import AnalyzeHeader, Nifti1Header, Nifti2Header, Spm2AnalyzeHeader
 from nibabel.nifti1 import Nifti1PairHeader
@@ -18,12 +19,11 @@ from nibabel.nifti2 import Nifti2PairHeader
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
 from denoise_cli.formats.provenance import Provenance, find_stamp
-from denoise_cli.formats.scan import Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.scan import Check, Header, Scan, build_scan, usable_spacing
 from denoise_cli.formats.sniff import GZIP, other_half, split_suffix
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import SIDECARS, Target
 
-Check = Callable[[tuple[int, ...]], None]
 _LABEL_INTENTS = (1002, 1003)
 _CIFTI_INTENTS = range(3000, 3100)
 _COLOURS = {3: [(name, "u1") for name in "RGB"], 4: [(name, "u1") for name in "RGBA"]}
@@ -35,14 +35,6 @@ _BEST_DEFLATE_RATIO = 1032
 
 def probe(path: Path) -> Header:
     return _header(path, _read_fields(path))
-
-
-def read(path: Path, check: Check) -> Scan:
-    return next(_scans(path, check, whole=True))
-
-
-def read_parts(path: Path, check: Check) -> Iterator[Scan]:
-    return _scans(path, check, whole=False)
 
 
 def _open(path: Path) -> IO[bytes]:
@@ -81,6 +73,8 @@ def _header(path: Path, fields: Any) -> Header:
     dtype = fields.get_data_dtype()
     if dtype.kind == "c":
         raise FormatError(f"{dtype.name} data are not denoised; save the real and imaginary parts apart")
+    if (dtype.kind == "V" and not dtype.names) or (dtype.kind == "f" and dtype.itemsize > 8):
+        raise FormatError(f"NIfTI data of type {fields.get_value_label('datatype')} are not read")
     sizes = [*map(int, fields.get_data_shape()), 1][: max(len(fields.get_data_shape()), 2)]
     is_volume = len(sizes) > 2 and sizes[2] > 1
     # Axes of length one carry nothing, save the two that make a plane: a lone coronal slice is (z, x).
@@ -90,7 +84,10 @@ def _header(path: Path, fields: Any) -> Header:
     axes = [*spatial, *(axis for axis in range(3, len(sizes)) if sizes[axis] != 1)]
     unit = _MM_PER_UNIT.get(int(fields["xyzt_units"]) & 7, 1.0) if isinstance(fields, Nifti1Header) else 1.0
     stem = split_suffix(path.name)[0] or path.name
-    companions = [path.with_name(stem + ending) for ending in SIDECARS]
+    # SPM keeps an Analyze image's geometry in a .mat file; beside a NIfTI image, that is something else.
+    endings = [ending for ending in SIDECARS if ending != ".mat" or not isinstance(fields, Nifti1Header)]
+    cases = ([path.with_name(stem + case) for case in (ending, ending.upper())] for ending in endings)
+    companions = [found for names in cases if (found := next(filter(Path.is_file, names), None))]
     if not getattr(fields, "is_single", False):
         if (data := other_half(path)) is None:
             raise FormatError("the .img file that holds this header's voxels is missing")
@@ -104,11 +101,11 @@ def _header(path: Path, fields: Any) -> Header:
         spacing=usable_spacing(abs(fields["pixdim"][axis + 1]) * unit for axis in reversed(spatial)),
         is_volume=is_volume,
         stamp=find_stamp(fields["descrip"].item()),
-        companions=tuple(companion for companion in companions if companion.is_file()),
+        companions=tuple(companions),
     )
 
 
-def _scans(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
     fields = _read_fields(path)
     header = _header(path, fields)
     parts = 1 if whole else header.parts
@@ -193,7 +190,7 @@ class Sink:
             fields = source.copy()
         else:
             fields = Nifti1Header.from_header(source)
-            fields.set_sform(source.get_best_affine(), "aligned")
+            fields.set_sform(cast(Any, nibabel.load(scan.header.path)).affine, "aligned")
         if (
             storage is not scan.storage
             or fields.get_data_dtype().newbyteorder("=") != dtype

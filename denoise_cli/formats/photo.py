@@ -1,13 +1,13 @@
 """JPEG and BMP, which are read but not written."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, ImageOps, JpegImagePlugin
 
 from denoise_cli.formats.exif import ICC, XMP, from_exif
-from denoise_cli.formats.scan import Header, Scan, build_scan
+from denoise_cli.formats.scan import Check, Header, Scan, build_scan
 from denoise_cli.formats.storage import Storage
 
 _ORIENTATION, _MAKE = 0x0112, 0x010F
@@ -20,7 +20,7 @@ def probe(path: Path) -> Header:
         return _header(path, image)
 
 
-def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
+def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
     with _open(path) as image:
         header = _header(path, image)
         check(header.shape if header.channels == 1 else (*header.shape, header.channels))
@@ -31,7 +31,7 @@ def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
         tags = tags.with_value(ICC, image.info.get("icc_profile") if image.mode != "CMYK" else None)
         stored = np.asarray(upright.convert("L" if header.channels == 1 else "RGB"))
         alpha = np.asarray(upright.getchannel("A")) if upright.mode == "RGBA" else None
-    return build_scan(header, stored, Storage(stored.dtype), alpha=alpha, notes=notes, tags=tags)
+    yield build_scan(header, stored, Storage(stored.dtype), alpha=alpha, notes=notes, tags=tags)
 
 
 def _open(path: Path) -> ImageFile.ImageFile:

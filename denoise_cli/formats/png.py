@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from denoise_cli.formats.errors import FormatError, cut_short
 from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif, to_exif
 from denoise_cli.formats.provenance import Provenance, find_stamp
-from denoise_cli.formats.scan import Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.scan import Check, Header, Scan, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
 
@@ -42,7 +42,7 @@ def probe(path: Path) -> Header:
         return _header(path, list(_chunks(stream, until=b"IDAT")))
 
 
-def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
+def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
     header = probe(path)
     check(header.shape if header.channels == 1 else (*header.shape, header.channels))
     with path.open("rb") as stream:
@@ -62,7 +62,7 @@ def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
         slope=float(step),
         padding=(key[0], key[0]) if key and colour_type == _GREY else None,
     )
-    return build_scan(
+    yield build_scan(
         header,
         stored // step if step > 1 else stored,
         storage,

@@ -16,7 +16,7 @@ MAX_PIXELS = 1_000_000_000
 
 
 def module_for(format: Format) -> ModuleType:
-    """A format's module has `probe(path)`, `read(path, check)` and, if it can be written, `Sink`."""
+    """A format's module has `probe(path)`, `read(path, check, whole)` and, if it is written, `Sink`."""
     return import_module(f"denoise_cli.formats.{'photo' if format in ('jpeg', 'bmp') else format}")
 
 
@@ -30,25 +30,18 @@ def probe(path: Path) -> Header:
 def read(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False) -> Scan:
     """Decode a whole file, unless its header claims more than `limit` samples.
 
-    `ultrasound` treats a colour picture as DICOM ultrasound is treated: coloured flow is left alone.
+    `ultrasound` treats a colour picture as DICOM ultrasound is treated: flow and annotations are left alone.
     """
-    path, format = _identify(path)
-    with plain_errors(f"read the {NAMES[format]} file"):
-        scan = module_for(format).read(path, lambda shape: check_size(shape, limit))
-        return keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
+    (scan,) = _scans(path, limit, ultrasound, whole=True)
+    return scan
 
 
 def read_parts(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False) -> Iterator[Scan]:
-    """As `read`, but a NIfTI series comes one (z, y, x) volume at a time, in the order of its stack axes.
+    """As `read`, but a series of volumes comes one (z, y, x) at a time, in the order of its stack axes.
 
     The limit then holds for a volume. Every part carries the header of the whole file.
     """
-    path, format = _identify(path)
-    if format != "nifti":
-        yield read(path, limit=limit, ultrasound=ultrasound)
-        return
-    with plain_errors("read the NIfTI file"):
-        yield from module_for(format).read_parts(path, lambda shape: check_size(shape, limit))
+    return _scans(path, limit, ultrasound, whole=False)
 
 
 def read_stamp(path: Path) -> str | None:
@@ -65,6 +58,13 @@ def check_size(shape: tuple[int, ...], limit: int) -> None:
         raise FormatError(f"the header gives the impossible size {size}")
     if math.prod(shape) > limit:
         raise FormatError(f"{size} pixels are over the limit of {limit:,}; raise it with --max-pixels")
+
+
+def _scans(path: Path, limit: int, ultrasound: bool, whole: bool) -> Iterator[Scan]:
+    path, format = _identify(path)
+    with plain_errors(f"read the {NAMES[format]} file"):
+        for scan in module_for(format).read(path, lambda shape: check_size(shape, limit), whole):
+            yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 
 
 def _identify(path: Path) -> tuple[Path, Format]:

@@ -1,6 +1,7 @@
 """What is known of a file before its pixels are decoded (`Header`), and after (`Scan`)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -13,6 +14,8 @@ from denoise_cli.formats.storage import Array, Storage
 
 Format = Literal["dicom", "nifti", "png", "tiff", "jpeg", "bmp"]
 Vector = tuple[float, float, float]
+# Given the shape about to be decoded, raises if that is too much.
+Check = Callable[[tuple[int, ...]], None]
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Membership:
 
     Images of one volume share `series` and `contrast` (echo, time point and the like). `order` sorts
     repeats of one position as they were acquired. `interval` is the repetition time in seconds.
+    `rescale` is the slope and the intercept, if one pair holds for all pixels.
     """
 
     series: str
@@ -38,6 +42,7 @@ class Membership:
     contrast: tuple[Any, ...]
     order: tuple[float, ...]
     interval: float | None = None
+    rescale: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,8 @@ class Header:
 
     @property
     def parts(self) -> int:
-        """How many scans `read_parts` yields: one for each volume of a NIfTI file, else one in all."""
-        return math.prod(self.shape[:-3]) if self.format == "nifti" and self.is_volume else 1
+        """How many scans `read_parts` yields: one for each volume of a file of volumes, else one in all."""
+        return math.prod(self.shape[:-3]) if self.is_volume else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +104,11 @@ class Scan:
     alpha: Array | None = None
     tags: Directory | None = None
     metadata: Any = None
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The lengths of the axes before y and x."""
+        return self.pixels.shape[: -2 if self.channel_axis is None else -3]
 
     @property
     def spacing(self) -> tuple[float, ...] | None:

@@ -107,6 +107,10 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
             "the series has a gap, or parts of different size or place, which one NIfTI cannot hold; "
             "give -o a folder"
         )
+    members = (header for volume in volumes for header in volume.slices)
+    kinds = {(header.dtype, header.membership and header.membership.rescale) for header in members}
+    if len(kinds) > 1 and first.membership:
+        first = replace(first, membership=replace(first.membership, rescale=None))
     if others:
         volume = first.shape if first.is_volume else (1, *first.shape[-2:])
         count = len(volumes) * math.prod(first.shape) // math.prod(volume[-3:])

@@ -10,7 +10,7 @@ from denoise_cli.formats.reading import read_stamp
 from denoise_cli.formats.scan import Format, Header
 from denoise_cli.formats.sniff import NAMES, SUFFIXES, split_suffix
 
-SIDECARS = (".json", ".bval", ".bvec")
+SIDECARS = (".json", ".bval", ".bvec", ".mat")
 _USUAL_SUFFIX = {"png": ".png", "tiff": ".tif"}
 
 

@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from denoise_cli.formats.conversion import as_picture, residual_storage, storage_for
-from denoise_cli.formats.errors import FormatError
+from denoise_cli.formats.errors import FormatError, plain_errors
 from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.reading import module_for
 from denoise_cli.formats.scan import Scan
@@ -38,6 +38,16 @@ class Writer:
         Invalid pixels are written as they were read. For a residual, pass the input minus the result.
         A picture is for viewing: what is returned for it is what the input's own type would have held.
         """
+        with plain_errors("write the result", passing=(OSError,)):
+            return self._add(scan, pixels)
+
+    def finish(self) -> None:
+        self._sink.finish()
+        for source, copy in self._target.sidecars:
+            with source.open("rb") as stream:
+                shutil.copyfileobj(stream, self._streams[copy])
+
+    def _add(self, scan: Scan, pixels: Array) -> Array:
         if pixels.shape != scan.pixels.shape:
             raise FormatError(f"the result has shape {pixels.shape}, but the image has {scan.pixels.shape}")
         encoding = self._target.encoding
@@ -57,12 +67,6 @@ class Writer:
         self._parts += 1
         self.notes = tuple(dict.fromkeys(self.notes + notes))
         return written
-
-    def finish(self) -> None:
-        self._sink.finish()
-        for source, copy in self._target.sidecars:
-            with source.open("rb") as stream:
-                shutil.copyfileobj(stream, self._streams[copy])
 
 
 def _quantise(scan: Scan, pixels: Array, storage: Storage) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import tifffile
 from pydicom.pixels import apply_color_lut
 
 from denoise_cli import formats
-from tests.formats.helpers import rewrite
+from tests.formats.helpers import rewrite, shifted
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NOT_IMAGES = {"liver.dcm": "segmentation", "row_major.dconn.nii": "CIFTI"}
@@ -25,10 +25,6 @@ def real_files(data, format):
     return found
 
 
-def halved(pixels):
-    return (pixels + np.roll(pixels, 1, axis=1)) / 2
-
-
 def test_dicom_comes_back_with_the_same_values(data, tmp_path):
     for path in real_files(data, "dicom"):
         rewrite(path, tmp_path / "same.dcm")
@@ -39,6 +35,8 @@ def test_dicom_comes_back_with_the_same_values(data, tmp_path):
         assert (
             after.SOPInstanceUID == after.file_meta.MediaStorageSOPInstanceUID != before.get("SOPInstanceUID")
         )
+        if 0x0017_1000 in after:
+            after.update(after.private_block(0x17, "denoise-cli")[0].value[0])
         for element in before:
             if element.tag.is_private or element.tag.group in (0x10, 0x18, 0x6000):
                 assert element.tag.element == 0 or after[element.tag].value == element.value, path.name
@@ -73,7 +71,7 @@ def test_tiff_comes_back_with_the_same_values(data, tmp_path):
 @pytest.mark.parametrize("format", ["dicom", "nifti", "tiff"])
 def test_a_file_holds_what_the_writer_reported(data, tmp_path, format):
     for path in real_files(data, format):
-        written = rewrite(path, tmp_path / path.name, halved, named=False)
+        written = rewrite(path, tmp_path / path.name, shifted, named=False)
         again = formats.read(tmp_path / path.name)
         np.testing.assert_array_equal(again.pixels, written.reshape(again.pixels.shape), path.name)
         assert again.header.stamp.endswith(" laplace-map")

@@ -91,7 +91,7 @@ class DataSet:
         tag, vr = TAGS[keyword]
         if isinstance(value, int):
             value = np.array(value, _BINARY[vr]).tobytes() if vr in _BINARY else str(value)
-        if isinstance(value, list) and value and value[0].implicit:
+        if isinstance(value, list) and any(item.implicit for item in value):
             vr = b"UN"  # PS3.5 6.2.2: the only way to hold implicit items in an explicit data set.
         self.elements[tag] = vr, value.encode("latin-1") if isinstance(value, str) else value
 
@@ -162,8 +162,7 @@ def encode(data: DataSet) -> list[bytes]:
     """The data set in little-endian order, as pieces to be joined, without retired group lengths."""
     pieces: list[bytes] = []
     for tag, (vr, value) in sorted(data.elements.items()):
-        group, number = tag >> 16, tag & 0xFFFF
-        if number == 0:
+        if tag & 0xFFFF == 0:
             continue
         if isinstance(value, list | Fragments):
             length = _UNDEFINED
@@ -176,12 +175,14 @@ def encode(data: DataSet) -> list[bytes]:
             ]
         else:
             body = [value]
-        if data.implicit:
-            pieces.append(_IMPLICIT_HEAD.pack(group, number, length))
-        else:
-            pieces.append((_LONG_HEAD if vr in _LONG_FORM else _SHORT_HEAD).pack(group, number, vr, length))
-        pieces += body
+        pieces += encode_head(tag, vr, length, data.implicit), *body
     return pieces
+
+
+def encode_head(tag: int, vr: bytes, length: int, implicit: bool) -> bytes:
+    if implicit:
+        return _IMPLICIT_HEAD.pack(tag >> 16, tag & 0xFFFF, length)
+    return (_LONG_HEAD if vr in _LONG_FORM else _SHORT_HEAD).pack(tag >> 16, tag & 0xFFFF, vr, length)
 
 
 def _encode_items(items: Sequence[DataSet]) -> list[bytes]:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from denoise_cli.formats.dicom.elements import PIXEL_TAGS, DataSet, encode, looks_implicit, parse
+from denoise_cli.formats.dicom.elements import PIXEL_TAGS, DataSet, encode, encode_head, looks_implicit, parse
 from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
 from denoise_cli.version import VERSION
 
@@ -29,6 +29,8 @@ _NOT_IMAGE_MODALITIES = {"SEG": "a DICOM segmentation", "RTDOSE": "a DICOM RT ob
 # Enough for most headers; a longer one is read again, eight times as far each time.
 _FIRST_READ = 2**15
 _LONGEST_HEADER = 2**28
+_PIXEL_VRS = (b"OB", b"OW", b"OF", b"OD", b"UN")
+_SIGNATURES = 0xFFFA_0000  # From here on: digital signatures, which no longer hold, and filler.
 _LAST_BEFORE_PIXELS = min(PIXEL_TAGS) - 1
 
 
@@ -39,9 +41,31 @@ class File:
     data: DataSet
     syntax: str
     sop_class: str
+    instance: str
     big_endian: bool
     pixels_at: int
     is_float: bool
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether frames can be had without inflating all of them."""
+        return self.syntax != _DEFLATED
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """Bytes of an open file, which are read when they are sliced."""
+
+    stream: BinaryIO
+    start: int
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, span: slice) -> bytes:
+        self.stream.seek(self.start + span.start)
+        return self.stream.read(span.stop - span.start)
 
 
 def read_header(stream: BinaryIO) -> File:
@@ -66,8 +90,10 @@ def read_header(stream: BinaryIO) -> File:
     raise FormatError(f"the DICOM header is damaged: it runs past {_LONGEST_HEADER >> 20} MB")
 
 
-def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> None:
-    """Add the pixel data, and the private elements that some makers put after it, to `file.data`."""
+def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[bytes, bytes | OnDisk]:
+    """The pixel data's VR and value. Elements that some makers put after it are added to `file.data`."""
+    implicit, order = file.data.implicit, ">" if file.big_endian else "<"
+    value: bytes | OnDisk | None = None
     if file.syntax == _DEFLATED:
         stream.seek(0)
         buffer = stream.read()
@@ -75,21 +101,32 @@ def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> None:
         buffer = zlib.decompressobj(-zlib.MAX_WBITS).decompress(buffer[_meta(buffer)[1] :], most)
         buffer = buffer[file.pixels_at :]
     else:
+        size = stream.seek(0, 2)
         stream.seek(file.pixels_at)
+        head = stream.read(8 if implicit else 12)
+        vr, length = b"UN" if implicit else head[4:6], int.from_bytes(head[-4:], "little")
+        if file.syntax in (IMPLICIT, EXPLICIT) and not file.big_endian and vr in _PIXEL_VRS and length < size:
+            value = OnDisk(stream, stream.tell(), min(length, size - stream.tell()))
+        stream.seek(file.pixels_at if value is None else stream.tell() + length)
         buffer = stream.read()
-    order = ">" if file.big_endian else "<"
-    try:
-        pixels, end = parse(buffer, 0, len(buffer), file.data.implicit, order)
-    except EOFError:
-        raise cut_short("the pixel data") from None
-    file.data.elements.update(pixels.elements)
+    end = 0
+    if value is None:
+        try:
+            pixels, end = parse(buffer, 0, len(buffer), implicit, order)
+        except EOFError:
+            raise cut_short("the pixel data") from None
+        vr, value = pixels.elements[min(pixels.elements)]
     with suppress(EOFError, FormatError):  # Filler after the pixels is common, and harmless.
-        tail = parse(buffer, end, len(buffer), file.data.implicit, order)[0].elements
-        file.data.elements.update({tag: tail[tag] for tag in tail if max(PIXEL_TAGS) < tag < 0xFFFA0000})
+        tail = parse(buffer, end, len(buffer), implicit, order)[0].elements
+        file.data.elements.update({tag: tail[tag] for tag in tail if max(PIXEL_TAGS) < tag < _SIGNATURES})
+    return vr, value
 
 
-def write(stream: BinaryIO, data: DataSet) -> None:
-    """Write uncompressed and little-endian. Implicit VR stays so, as private elements' VRs are unknown."""
+def around_pixels(data: DataSet, tag: int, vr: bytes, length: int) -> tuple[bytes, bytes]:
+    """The file before and after `length` bytes of uncompressed, little-endian pixels.
+
+    Implicit VR stays so, as the VRs of private elements are unknown.
+    """
     meta = DataSet(implicit=False).new_item(
         FileMetaInformationVersion=b"\0\1",
         MediaStorageSOPClassUID=data.text("SOPClassUID"),
@@ -99,8 +136,14 @@ def write(stream: BinaryIO, data: DataSet) -> None:
         ImplementationVersionName=f"DENOISE_{VERSION}"[:16],
     )
     group = b"".join(encode(meta))
-    length = b"\2\0\0\0UL\4\0" + len(group).to_bytes(4, "little")
-    stream.write(b"".join([bytes(128), b"DICM", length, group, *encode(data)]))
+    group_length = b"\2\0\0\0UL\4\0" + len(group).to_bytes(4, "little")
+    before = DataSet(data.implicit, dict(data.elements))
+    after = DataSet(
+        data.implicit, {later: before.elements.pop(later) for later in data.elements if later > tag}
+    )
+    opening = encode_head(tag, vr, length + length % 2, data.implicit)
+    head = b"".join([bytes(128), b"DICM", group_length, group, *encode(before), opening])
+    return head, b"".join([bytes(length % 2), *encode(after)])
 
 
 def _meta(buffer: bytes) -> tuple[DataSet, int]:
@@ -127,7 +170,8 @@ def _header(meta: DataSet, buffer: bytes, start: int, whole: bool) -> File:
     if tag not in PIXEL_TAGS:
         raise _without_pixels(data, sop_class)
     syntax = meta.text("TransferSyntaxUID") or IMPLICIT
-    return File(data, syntax, sop_class, big_endian, end, is_float=tag != max(PIXEL_TAGS))
+    instance = data.text("SOPInstanceUID") or meta.text("MediaStorageSOPInstanceUID")
+    return File(data, syntax, sop_class, instance, big_endian, end, is_float=tag != max(PIXEL_TAGS))
 
 
 def _refuse_other_objects(sop_class: str, modality: str) -> None:

@@ -1,4 +1,4 @@
-"""Arrange a file's frames as (stack..., z, y, x), and put them back in the order they were stored."""
+"""Arrange a file's frames as (stack..., z, y, x)."""
 
 import math
 import struct
@@ -53,20 +53,19 @@ class Layout:
     order: tuple[int, ...] | None = None
     tiles: int = 0
 
-    def arrange(self, frames: Array) -> Array:
-        if self.tiles:
-            return self._tiled(frames).reshape(-1, *self.shape[1:])[: self.shape[0]]
-        ordered = frames if self.order is None else frames[list(self.order)]
-        return ordered.reshape(*self.shape[:-2], *frames.shape[1:])
+    def numbers(self) -> Array:
+        """Which stored frame goes where in the stack."""
+        stack = () if self.tiles else self.shape[:-2]
+        return np.reshape(self.order or range(math.prod(stack)), stack)
 
-    def restore(self, arranged: Array, original: Array) -> Array:
-        """Frames as stored. A mosaic's spare tiles are taken from `original`."""
-        if self.tiles:
-            frames = original.astype(arranged.dtype)
-            self._tiled(frames)[np.divmod(np.arange(len(arranged)), self.tiles)] = arranged
-            return frames
-        frames = arranged.reshape(-1, *arranged.shape[len(self.shape) - 2 :])
-        return frames if self.order is None else frames[np.argsort(self.order)]
+    def from_mosaic(self, frame: Array) -> Array:
+        return self._tiled(frame).reshape(-1, *self.shape[1:])[: self.shape[0]]
+
+    def to_mosaic(self, slices: Array, original: Array) -> Array:
+        """Spare tiles are taken from `original`."""
+        frame = original.astype(slices.dtype)
+        self._tiled(frame)[np.divmod(np.arange(len(slices)), self.tiles)] = slices
+        return frame
 
     def _tiled(self, frames: Array) -> Array:
         return frames.reshape(self.tiles, self.shape[1], self.tiles, self.shape[2]).swapaxes(1, 2)
@@ -131,8 +130,7 @@ def _by_position(frames: Frames, size: tuple[int, int], first: Placement) -> Lay
     placement = Placement(start, first.along_x, first.along_y, towards(start, end, len(slices) - 1))
     spacing = (dot(placement.along_z, normal), math.hypot(*first.along_y), math.hypot(*first.along_x))
     stack = (len(slices[0]),) if len(slices[0]) > 1 else ()
-    in_order = order == tuple(range(frames.count))
-    return Layout((*stack, len(slices), *size), True, spacing, placement, None if in_order else order)
+    return Layout((*stack, len(slices), *size), True, spacing, placement, order)
 
 
 def _acquired(frames: Frames, frame: int) -> tuple[tuple[float, ...], ...]:

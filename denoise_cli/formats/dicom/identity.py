@@ -1,16 +1,16 @@
 """Turn a source's header into that of a derived image: new UIDs, and a record of where it came from."""
 
 import hashlib
+import re
 from collections.abc import Callable
 
+from denoise_cli.formats.dicom.compression import silence_pydicom
+from denoise_cli.formats.dicom.conformance import assign_class, set_aside_acquisition
 from denoise_cli.formats.dicom.elements import DataSet
 from denoise_cli.formats.dicom.file import File
 from denoise_cli.formats.dicom.reading import series_identity
 from denoise_cli.formats.provenance import Provenance
 
-_STORAGE = "1.2.840.10008.5.1.4.1.1."
-_CLASS_BY_MODALITY = {"CT": _STORAGE + "2", "MR": _STORAGE + "4", "US": _STORAGE + "6.1"}
-_SECONDARY_CAPTURE = _STORAGE + "7"
 # Added to the source's series number, so that the new series sorts after those of the scanner.
 _DENOISED_OFFSET, _RESIDUAL_OFFSET = 1000, 2000
 _LONG_STRING, _SHORT_TEXT = 64, 1024
@@ -25,23 +25,29 @@ _FRAME_TYPES = (
     "USImageDescriptionSequence",
 )
 # Where the source's own UID is missing or repeated, these still tell one image of a series from another.
-_INSTANCE = ("SOPInstanceUID", "InstanceNumber", "ImagePositionPatient", "AcquisitionTime", "EchoNumbers")
-_PIXEL_MEANING = ("Rows", "Columns", "RescaleSlope", "RescaleIntercept")
+_INSTANCE = (
+    *("InstanceNumber", "ImagePositionPatient", "AcquisitionTime", "EchoNumbers"),
+    *("Rows", "Columns", "RescaleSlope", "RescaleIntercept"),
+)
+_STUDY = ("PatientID", "PatientName", "StudyDate", "StudyTime", "StudyID", "AccessionNumber")
+_VALID_UID = re.compile(r"[012](\.(0|[1-9]\d*))+")
+_EVIDENCE_MODALITIES = ("CT", "MR", "PT", "XA", "RF")
 
 
-def derive(data: DataSet, source: File, provenance: Provenance, pixels: bytes, residual: bool) -> None:
-    """Edit `data`, a shallow copy of the source's data set."""
+def derive(data: DataSet, source: File, provenance: Provenance, residual: bool) -> None:
+    """Edit `data`, a shallow copy of the source's. Its instance UID is a draft until `with_instance_uid`."""
     original = source.data
     label = "residual" if residual else "noise added" if provenance.command == "add-noise" else "denoised"
     series = _uid(series_identity(original), provenance.description, label)
-    known = (original.text(keyword) for keyword in (*_INSTANCE, *_PIXEL_MEANING))
-    data.set("SOPInstanceUID", _uid(series, *known, hashlib.sha256(pixels).hexdigest()))
+    data.set("SOPInstanceUID", _uid(series, source.instance, *map(original.text, _INSTANCE)))
     data.set("SeriesInstanceUID", series)
-    sop_class = source.sop_class or _CLASS_BY_MODALITY.get(data.text("Modality"), _SECONDARY_CAPTURE)
-    data.set("SOPClassUID", sop_class)
+    if not original.text("SOPClassUID"):
+        assign_class(data, source.sop_class)
     if not data.text("StudyInstanceUID"):
-        study = [data.text(keyword) for keyword in ("PatientID", "PatientName", "StudyDate", "StudyID")]
-        data.set("StudyInstanceUID", _uid("study", *(study if any(study) else [series_identity(original)])))
+        named = data.text("PatientID") or data.text("PatientName")
+        # With no patient to go by, two studies of one day must still not merge.
+        unnamed = "" if named else data.text("FrameOfReferenceUID") or series_identity(original)
+        data.set("StudyInstanceUID", _uid("study", unnamed, *map(data.text, _STUDY)))
     for keyword in ("ConcatenationUID", "SOPInstanceUIDOfConcatenationSource"):
         if data.text(keyword):
             data.set(keyword, _uid(series, data.text(keyword)))
@@ -50,6 +56,10 @@ def derive(data: DataSet, source: File, provenance: Provenance, pixels: bytes, r
     data.set("SeriesNumber", number % 2**31)
     data.set("SeriesDescription", _appended(data, "SeriesDescription", f"{label} {provenance.command}"))
     description = provenance.description + (" residual" if residual else "")
+    # A reference must be a valid UID, which those of some old scanners and anonymisers are not.
+    citable = len(source.instance) <= _LONG_STRING and _VALID_UID.fullmatch(source.instance)
+    if source.instance and not citable:
+        description += f" of image {source.instance[:_LONG_STRING]}"
     earlier = data.text("DerivationDescription")
     history = f"{description}; after: {earlier}"
     # The stamp comes first, and earlier steps follow if they fit whole.
@@ -58,7 +68,16 @@ def derive(data: DataSet, source: File, provenance: Provenance, pixels: bytes, r
     _mark_derived(data, "ImageType")
     for sequence in _FRAME_TYPES:
         edit_groups(data, sequence, lambda item: _mark_derived(item, "FrameType"))
-    _refer_to_source(data, original, sop_class, provenance.stamp)
+    set_aside_acquisition(data)
+    data.remove("SourceImageSequence")
+    if citable:
+        _refer_to_source(data, source, provenance.stamp)
+
+
+def with_instance_uid(head: bytes, data: DataSet, pixel_digest: str) -> bytes:
+    """The encoded header, with the draft of its instance UID replaced by one that covers the pixels."""
+    draft = data.text("SOPInstanceUID")
+    return head.replace(draft.encode(), _uid(draft, pixel_digest).encode())
 
 
 def edit_groups(data: DataSet, sequence: str, edit: Callable[[DataSet], None]) -> None:
@@ -76,9 +95,12 @@ def edit_groups(data: DataSet, sequence: str, edit: Callable[[DataSet], None]) -
 
 
 def _uid(*parts: str) -> str:
-    """A UID from a name-based UUID (PS3.5 B.2), version 8 as RFC 9562 has it for SHA-256."""
+    """A UID from a name-based UUID (PS3.5 B.2), version 8 as RFC 9562 has it for SHA-256.
+
+    The first bit is set, which gives all of them the same length.
+    """
     bits = int.from_bytes(hashlib.sha256("\n".join(parts).encode()).digest()[:16])
-    return f"2.25.{bits & ~(0xF << 76 | 0x3 << 62) | 0x8 << 76 | 0x2 << 62}"
+    return f"2.25.{bits & ~(0xF << 76 | 0x3 << 62) | 0x8 << 76 | 0x2 << 62 | 1 << 127}"
 
 
 def _mark_derived(data: DataSet, keyword: str) -> None:
@@ -88,36 +110,32 @@ def _mark_derived(data: DataSet, keyword: str) -> None:
 def _appended(data: DataSet, keyword: str, suffix: str) -> str:
     """Add to a text, shortening it if need be, but never inside a character or an escape sequence."""
     text, room = data.text(keyword), _LONG_STRING - len(suffix) - 1
-    if len(text) > room:
-        character_set = data.text("SpecificCharacterSet")
-        text = text[:room]
-        codec = {"ISO_IR 192": "utf-8", "GB18030": "gb18030", "GBK": "gbk"}.get(character_set)
-        if codec:
-            text = text.encode("latin-1").decode(codec, "ignore").encode(codec).decode("latin-1")
-        text = text.partition("\x1b")[0]
-    return f"{text} {suffix}".strip()
+    if len(text) > room and (not text.isascii() or "\x1b" in text):
+        from pydicom.charset import convert_encodings, decode_bytes, encode_string
+
+        silence_pydicom()
+        encodings = convert_encodings(data.texts("SpecificCharacterSet"))
+        characters = decode_bytes(text.encode("latin-1"), encodings, set())[:room]
+        while len(text) > room:
+            text = encode_string(characters, encodings).decode("latin-1")
+            characters = characters[:-1]
+    return f"{text[:room]} {suffix}".strip()
 
 
-def _refer_to_source(data: DataSet, original: DataSet, sop_class: str, stamp: str) -> None:
-    if not (instance := original.text("SOPInstanceUID")):
-        data.remove("SourceImageSequence")
-        return
+def _refer_to_source(data: DataSet, source: File, stamp: str) -> None:
+    image = {"ReferencedSOPClassUID": data.text("SOPClassUID"), "ReferencedSOPInstanceUID": source.instance}
 
-    def code(value: str, meaning: str) -> list[DataSet]:
-        return [data.new_item(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)]
+    def code(within: DataSet, value: str, meaning: str) -> list[DataSet]:
+        return [within.new_item(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)]
 
-    image = {"ReferencedSOPClassUID": sop_class, "ReferencedSOPInstanceUID": instance}
-    purpose = code("121322", "Source image for image processing operation")
-    sources = [data.new_item(**image, PurposeOfReferenceCodeSequence=purpose)]
-    data.set("SourceImageSequence", sources)
+    def sources(within: DataSet) -> list[DataSet]:
+        purpose = code(within, "121322", "Source image for image processing operation")
+        return [within.new_item(**image, PurposeOfReferenceCodeSequence=purpose)]
+
+    data.set("SourceImageSequence", sources(data))
     if not any(container in data for container in _GROUPS):
         return
     # An enhanced image gives its source in a functional group, and says where that source is filed.
-    derivation = data.new_item(
-        DerivationDescription=stamp,
-        DerivationCodeSequence=code("113087", "Smoothing"),
-        SourceImageSequence=sources,
-    )
     shared, each = _GROUPS
     if each in data:
         frames = [group.copy() for group in data.items(each)]
@@ -125,16 +143,22 @@ def _refer_to_source(data: DataSet, original: DataSet, sop_class: str, stamp: st
             group.remove("DerivationImageSequence")
         data.set(each, frames)
     group = data.item(shared).copy()
+    derivation = group.new_item(
+        DerivationDescription=stamp,
+        DerivationCodeSequence=code(group, "113087", "Smoothing"),
+        SourceImageSequence=sources(group),
+    )
     group.set("DerivationImageSequence", [derivation])
     data.set(shared, [group])
-    if series := original.text("SeriesInstanceUID"):
+    if not (series := source.data.text("SeriesInstanceUID")):
+        return
+    if data.text("Modality") in _EVIDENCE_MODALITIES:
         filed = data.new_item(SeriesInstanceUID=series, ReferencedSOPSequence=[data.new_item(**image)])
         study = data.new_item(
             StudyInstanceUID=data.text("StudyInstanceUID"), ReferencedSeriesSequence=[filed]
         )
         data.set("SourceImageEvidenceSequence", [study])
-        if "ReferencedSeriesSequence" in data or data.text("Modality") not in ("CT", "MR", "PT"):
-            listed = data.new_item(
-                SeriesInstanceUID=series, ReferencedInstanceSequence=[data.new_item(**image)]
-            )
-            data.set("ReferencedSeriesSequence", [*data.items("ReferencedSeriesSequence"), listed])
+    if "ReferencedSeriesSequence" in data or data.text("Modality") not in _EVIDENCE_MODALITIES:
+        like = data.item("ReferencedSeriesSequence")
+        listed = like.new_item(SeriesInstanceUID=series, ReferencedInstanceSequence=[like.new_item(**image)])
+        data.set("ReferencedSeriesSequence", [*data.items("ReferencedSeriesSequence"), listed])

@@ -1,20 +1,21 @@
 """Decode pixel data to stored values, and say how those map to real ones."""
 
-import logging
-import warnings
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from denoise_cli.formats.dicom.elements import PIXEL_TAGS, DataSet, Fragments
-from denoise_cli.formats.dicom.file import EXPLICIT, File
-from denoise_cli.formats.dicom.frames import Frames, Layout
+from denoise_cli.formats.dicom.compression import Coding, decompress, split_frames, unpack
+from denoise_cli.formats.dicom.elements import DataSet, Fragments
+from denoise_cli.formats.dicom.file import File, OnDisk
+from denoise_cli.formats.dicom.frames import Frames
 from denoise_cli.formats.dicom.tags import TAGS
 from denoise_cli.formats.errors import FormatError, cut_short
 from denoise_cli.formats.storage import Array, Storage
 
-_JPEG_EXTENDED = "1.2.840.10008.1.2.4.51"
-_ENCAPSULATED_UNCOMPRESSED = "1.2.840.10008.1.2.1.98"
+_ITEM = b"\xfe\xff\x00\xe0"
 _OVERLAY_GROUPS = range(0x6000_0000, 0x6020_0000, 0x2_0000)
 _OVERLAY_BITS_ALLOCATED, _OVERLAY_BIT_POSITION, _OVERLAY_DATA = 0x0100, 0x0102, 0x3000
 
@@ -40,31 +41,73 @@ def stored_type(file: File) -> np.dtype[Any]:
     return np.dtype(f"<{kind}{max(bits // 8, 1)}")
 
 
-def decode(file: File, count: int) -> tuple[Array, int]:
-    """(frames, rows, columns) or, in RGB, (frames, rows, columns, 3); and the number of bits in use."""
-    data, dtype = file.data, stored_type(file)
-    shape: tuple[int, ...] = (count, int(data.number("Rows")), int(data.number("Columns")))
-    shape += (samples(data),) if samples(data) > 1 else ()
-    allocated = bits_allocated(data)
-    bits = allocated if file.is_float else min(int(data.number("BitsStored") or allocated), allocated)
-    vr, value = data.elements.pop(min(PIXEL_TAGS & data.elements.keys()))
-    if isinstance(value, Fragments):
-        frames = _decompress(file, value, shape, bits).astype(dtype, copy=False)
-        low, high = Storage(dtype, bits).limits  # A code stream may hold more bits than the header says.
-        return frames, bits if low <= frames.min() and frames.max() <= high else allocated
-    frame_bits = np.prod(shape[1:]) * allocated * (2 if photometric(data).endswith("422") else 3) // 3
-    if (present := len(value) * 8 // frame_bits) < count:
-        raise cut_short("the pixel data", f"after {present} of {count} frames" if count > 1 else "early")
-    if file.big_endian and dtype.itemsize > 1 and vr in (b"OB", b"OW", b"UN"):
-        words = np.frombuffer(value, "u2" if vr == b"OW" else "u1")  # Each word is swapped already.
-        value = words.reshape(-1, dtype.itemsize // words.itemsize)[:, ::-1].tobytes()
-    if len(shape) == 4 or allocated == 1:
-        return _through_pydicom(file, EXPLICIT, value, shape, bits), bits
-    frames = np.frombuffer(value, dtype, np.prod(shape)).reshape(shape)
-    return frames if bits == allocated else _without_spare_bits(data, frames, bits), bits
+class PixelData:
+    """A file's frames, decoded on request."""
+
+    def __init__(self, file: File, vr: bytes, value: bytes | OnDisk, count: int) -> None:
+        data = self._data = file.data
+        self._syntax, self._dtype = file.syntax, stored_type(file)
+        allocated = bits_allocated(data)
+        self._coding = Coding(
+            int(data.number("Rows")),
+            int(data.number("Columns")),
+            samples(data),
+            int(data.number("PlanarConfiguration", 0)),
+            photometric(data),
+            allocated,
+            allocated if file.is_float else min(int(data.number("BitsStored") or allocated), allocated),
+            int(self._dtype.kind == "i"),
+        )
+        self.notes: tuple[str, ...] = ()
+        self.compression = count * math.prod(self._coding.frame_shape) * allocated / 8 / max(len(value), 1)
+        # Some writers give encapsulated data a length, which the standard forbids.
+        if isinstance(value, bytes) and (isinstance(value, Fragments) or value.startswith(_ITEM)):
+            self._value: bytes | OnDisk | list[bytes] = split_frames(value, count)
+            return
+        subsampled = photometric(data).endswith("422")
+        self._frame_bits = math.prod(self._coding.frame_shape) * allocated * (2 if subsampled else 3) // 3
+        present = len(value) * 8 // self._frame_bits
+        if present < count:
+            raise cut_short("the pixel data", f"after {present} of {count} frames" if count > 1 else "early")
+        if subsampled and present * 2 >= count * 3:  # Decompressed by a program that kept the old name.
+            self._coding = replace(self._coding, photometric_interpretation="YBR_FULL")
+            self._frame_bits, present = self._frame_bits * 3 // 2, present * 2 // 3
+        if present > count and self._frame_bits > 8:
+            self.notes = (f"pixel data beyond the {count} frames that the header states are left out",)
+        if file.big_endian and self._dtype.itemsize > 1 and vr in (b"OB", b"OW", b"UN"):
+            words = np.frombuffer(value[0 : len(value)], "u2" if vr == b"OW" else "u1")  # Each is swapped.
+            value = words.reshape(-1, self._dtype.itemsize // words.itemsize)[:, ::-1].tobytes()
+        self._value = value
+
+    def decode(self, numbers: Sequence[int]) -> tuple[Array, int]:
+        """(frames, rows, columns) or, in RGB, (frames, rows, columns, 3); and the number of bits in use."""
+        coding, value = self._coding, self._value
+        bits, allocated = coding.bits_stored, coding.bits_allocated
+        if isinstance(value, list):
+            frames = decompress(self._syntax, [value[number] for number in numbers], coding)
+            frames = frames.astype(self._dtype, copy=False)
+            low, high = Storage(self._dtype, bits).limits  # A stream may hold more bits than the header says.
+            return frames, bits if low <= frames.min() and frames.max() <= high else allocated
+        if allocated == 1:  # Frames need not start on a byte.
+            count = max(numbers) + 1
+            return unpack(value[0 : -(-count * self._frame_bits // 8)], count, coding)[list(numbers)], 1
+        size = self._frame_bits // 8
+        content = b"".join([value[number * size : (number + 1) * size] for number in numbers])
+        if coding.samples_per_pixel > 1:
+            return unpack(content, len(numbers), coding), bits
+        frames = np.frombuffer(content, self._dtype).reshape(len(numbers), *coding.frame_shape)
+        return frames if bits == allocated else _without_spare_bits(self._data, frames, bits), bits
 
 
-def find_storage(file: File, frames: Frames, layout: Layout, bits: int) -> Storage:
+def rescales(frames: Frames) -> list[tuple[float, float]]:
+    """The slope and the intercept of each frame, or just one pair if all have the same."""
+    groups = frames.groups("PixelValueTransformationSequence")
+    pairs = [(group.number("RescaleSlope") or 1.0, group.number("RescaleIntercept", 0.0)) for group in groups]
+    return pairs[:1] if len(set(pairs)) == 1 else pairs
+
+
+def find_storage(file: File, pairs: list[tuple[float, float]], numbers: Array, bits: int) -> Storage:
+    """For the frames with these `numbers`, which are shaped as their stack."""
     data, dtype = file.data, stored_type(file)
     if photometric(data) == "PALETTE COLOR":
         first = _as_pixel(data.numbers("RedPaletteColorLookupTableDescriptor")[1], dtype)
@@ -78,14 +121,8 @@ def find_storage(file: File, frames: Frames, layout: Layout, bits: int) -> Stora
         content = lookup.raw("LUTData")
         table = np.frombuffer(content, "<u2" if len(content) >= 2 * entries else "u1", entries)
         return Storage(dtype, bits, table=table, first=_as_pixel(descriptor[1], dtype), padding=padding)
-    groups = frames.groups("PixelValueTransformationSequence")
-    slope = _by_frame([group.number("RescaleSlope") or 1.0 for group in groups], layout)
-    intercept = _by_frame([group.number("RescaleIntercept", 0.0) for group in groups], layout)
+    slope, intercept = pairs[0] if len(pairs) == 1 else np.transpose(pairs)[:, numbers, None, None]
     return Storage(dtype, bits, slope, intercept, padding=padding)
-
-
-def _by_frame(values: list[float], layout: Layout) -> float | Array:
-    return values[0] if len(set(values)) == 1 else layout.arrange(np.reshape(values, (-1, 1, 1)))
 
 
 def _as_pixel(value: float, dtype: np.dtype[Any]) -> int:
@@ -135,61 +172,3 @@ def _palette(data: DataSet) -> Array:
             if keyword in data:
                 tables.add_new(TAGS[keyword][0], "OW", data.raw(keyword))
     return apply_color_lut(np.arange(entries or 2**16), tables)
-
-
-def _decompress(file: File, fragments: Fragments, shape: tuple[int, ...], bits: int) -> Array:
-    from pydicom.encaps import generate_frames
-    from pydicom.uid import UID
-
-    coded = list(generate_frames(bytes(fragments), number_of_frames=shape[0]))
-    if len(coded) < shape[0]:
-        raise cut_short("the pixel data", f"after {len(coded)} of {shape[0]} frames")
-    if file.syntax == _ENCAPSULATED_UNCOMPRESSED:
-        length = np.prod(shape[1:]) * stored_type(file).itemsize
-        return _through_pydicom(file, EXPLICIT, b"".join(frame[:length] for frame in coded), shape, bits)
-    try:
-        if file.syntax == _JPEG_EXTENDED and bits > 8:  # pydicom's only decoder for this is under the GPL.
-            import imagecodecs
-
-            return np.stack([imagecodecs.jpeg8_decode(frame) for frame in coded[: shape[0]]]).reshape(shape)
-        return _through_pydicom(file, file.syntax, bytes(fragments), shape, bits)
-    except NotImplementedError as error:
-        raise FormatError(f"no decoder for {UID(file.syntax).name}; export the file uncompressed") from error
-    except (RuntimeError, ValueError) as error:
-        raise FormatError(f"damaged pixel data in {UID(file.syntax).name}; export the file again") from error
-
-
-def _through_pydicom(file: File, syntax: str, value: bytes, shape: tuple[int, ...], bits: int) -> Array:
-    from pydicom.pixels import get_decoder
-    from pydicom.uid import UID
-
-    # pydicom remarks on every liberty a file takes. What cannot be read raises, and the rest is no concern.
-    warnings.filterwarnings("ignore", module=r"pydicom\b")
-    logging.getLogger("pydicom").propagate = False
-    data = file.data
-    colours = photometric(data)
-    if len(shape) == 4 and colours not in ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT"):
-        raise FormatError(f"the colour model {colours} is not read; export the file as RGB")
-    decoder = get_decoder(UID(syntax))
-    # GDCM, pydicom's first choice, prints to the terminal and can end the process on a damaged stream.
-    safer = [name for name in ("pyjpegls", "pylibjpeg") if name in decoder.available_plugins]
-    options: dict[str, Any] = {
-        "number_of_frames": shape[0],
-        "rows": shape[1],
-        "columns": shape[2],
-        "samples_per_pixel": samples(data),
-        "planar_configuration": int(data.number("PlanarConfiguration", 0)),
-        "photometric_interpretation": colours,
-        "bits_allocated": bits_allocated(data),
-        "bits_stored": bits,
-        "pixel_representation": int(data.number("PixelRepresentation", 0)),
-        "pixel_keyword": "PixelData",
-        "allow_excess_frames": False,
-    }
-    try:
-        frames = decoder.as_array(value, decoding_plugin=next(iter(safer), ""), **options)[0]
-    except (RuntimeError, ValueError):
-        if not safer:
-            raise
-        frames = decoder.as_array(value, decoding_plugin="pillow", **options)[0]
-    return frames.reshape(shape)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from denoise_cli.formats.dicom.file import File, read_header, read_rest
 from denoise_cli.formats.dicom.frames import Frames, Layout, find_layout
 from denoise_cli.formats.dicom.padding import undeclared_padding
 from denoise_cli.formats.provenance import find_stamp
-from denoise_cli.formats.scan import Header, Membership, Scan, build_scan
+from denoise_cli.formats.scan import Check, Header, Membership, Scan, build_scan
 from denoise_cli.formats.storage import Array, Storage
 
 _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{number}" for number in ("2", "2.1", "2.2"))
@@ -23,47 +23,56 @@ _IMAGE_REGION = 1  # Region Spatial Format: a two-dimensional picture, not a tra
 
 @dataclass(frozen=True)
 class Source:
-    """What the writer needs: the header, and the frames as decoded."""
+    """What the writer needs: the header, the numbers of a scan's frames, those frames, and their ratio."""
 
     file: File
     layout: Layout
+    numbers: list[int]
     frames: Array
+    compression: float
 
 
 def probe(path: Path) -> Header:
     with path.open("rb", buffering=0) as stream:
         file = read_header(stream)
-    return _header(path, file, find_layout(Frames(file.data)))
+    frames = Frames(file.data)
+    return _header(path, file, find_layout(frames), pixels.rescales(frames))
 
 
-def read(path: Path, check: Callable[[tuple[int, ...]], None]) -> Scan:
-    with path.open("rb", buffering=0) as stream:
+def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+    with path.open("rb") as stream:
         file = read_header(stream)
         frames = Frames(file.data)
-        layout = find_layout(frames)
-        header = _header(path, file, layout)
+        layout, rescales = find_layout(frames), pixels.rescales(frames)
+        header = _header(path, file, layout, rescales)
         shape = header.shape if header.channels == 1 else (*header.shape, header.channels)
-        check(shape)
-        read_rest(stream, file, 8 * math.prod(shape))
-    decoded, bits = pixels.decode(file, frames.count)
-    stored = layout.arrange(decoded)
-    storage = pixels.find_storage(file, frames, layout, bits)
-    valid = None
-    if header.units == "HU":
-        storage, valid = _with_undeclared_padding(stored, storage)
-    elif header.modality == "US":
-        valid = _ultrasound_regions(file.data, header.shape)
-    display = frames.group("FrameVOILUTSequence")
-    centre, width = display.number("WindowCenter"), display.number("WindowWidth", 0)
-    return build_scan(
-        header,
-        stored,
-        storage,
-        valid=valid,
-        window=(centre, width) if centre is not None and width > 0 and header.channels == 1 else None,
-        inverted=pixels.photometric(file.data) == "MONOCHROME1",
-        metadata=Source(file, layout, decoded),
-    )
+        in_parts = not whole and header.parts > 1
+        check(shape[1:] if in_parts and file.is_seekable else shape)
+        content = pixels.PixelData(file, *read_rest(stream, file, 8 * math.prod(shape)), frames.count)
+        display = frames.group("FrameVOILUTSequence")
+        centre, width = display.number("WindowCenter"), display.number("WindowWidth", 0)
+        for numbers in layout.numbers() if in_parts else [layout.numbers()]:
+            listed = numbers.ravel().tolist()
+            decoded, bits = content.decode(listed)
+            stored = decoded.reshape(*numbers.shape, *decoded.shape[1:])
+            if layout.tiles:
+                stored = layout.from_mosaic(stored)
+            storage = pixels.find_storage(file, rescales, numbers, bits)
+            valid = None
+            if header.units == "HU":
+                storage, valid = _with_undeclared_padding(stored, storage)
+            elif header.modality == "US":
+                valid = _ultrasound_regions(file.data, (*numbers.shape, *header.shape[-2:]))
+            yield build_scan(
+                header,
+                stored,
+                storage,
+                valid=valid,
+                window=(centre, width) if centre is not None and width > 0 and header.channels == 1 else None,
+                inverted=pixels.photometric(file.data) == "MONOCHROME1",
+                notes=content.notes,
+                metadata=Source(file, layout, listed, decoded, content.compression),
+            )
 
 
 def series_identity(data: DataSet) -> str:
@@ -75,7 +84,7 @@ def series_identity(data: DataSet) -> str:
     return hashlib.sha256(b"\n".join(data.text(keyword).encode() for keyword in keywords)).hexdigest()[:32]
 
 
-def _header(path: Path, file: File, layout: Layout) -> Header:
+def _header(path: Path, file: File, layout: Layout, rescales: list[tuple[float, float]]) -> Header:
     data = file.data
     modality = data.text("Modality") or ("CT" if file.sop_class in _CT_CLASSES else None)
     channels = 3 if pixels.photometric(data) == "PALETTE COLOR" else pixels.samples(data)
@@ -95,10 +104,11 @@ def _header(path: Path, file: File, layout: Layout) -> Header:
         placement=layout.placement,
         membership=Membership(
             series_identity(data),
-            data.text("SOPInstanceUID"),
+            file.instance,
             (data.text("ImageType"), *(data.number(keyword, 0.0) for keyword in contrast)),
             tuple(data.number(keyword, 0.0) for keyword in order),
             data.number("RepetitionTime", 0) / 1000 or None,
+            rescales[0] if len(rescales) == 1 and "ModalityLUTSequence" not in data else None,
         ),
     )
 

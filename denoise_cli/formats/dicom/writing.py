@@ -1,5 +1,7 @@
 """Write new pixels under a source's header, with every attribute that describes them made true."""
 
+import hashlib
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -8,8 +10,8 @@ import numpy as np
 
 from denoise_cli.formats.dicom import file
 from denoise_cli.formats.dicom.elements import DataSet
-from denoise_cli.formats.dicom.identity import derive, edit_groups
-from denoise_cli.formats.dicom.pixels import bits_allocated, photometric
+from denoise_cli.formats.dicom.identity import derive, edit_groups, with_instance_uid
+from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, samples
 from denoise_cli.formats.dicom.reading import Source
 from denoise_cli.formats.dicom.tags import TAGS
 from denoise_cli.formats.errors import FormatError
@@ -47,59 +49,85 @@ _RESIDUAL_WINDOW = 6
 
 
 class Sink:
+    """Frames go to their places as they come. The header is written last, as its UID depends on them."""
+
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._stream = streams[target.path]
         self._provenance = provenance
         self._residual = target.encoding.residual
+        self._digest = hashlib.sha256()
+        self._head = self._tail = b""
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
         source: Source = scan.metadata
+        if source.layout.tiles:
+            stored = source.layout.to_mosaic(stored, source.frames)
+        frames = np.ascontiguousarray(stored).reshape(len(source.numbers), -1)
+        if not self._head:
+            self._data = self._describe(source, stored, storage)
+        if not self._head or (storage.bits or 0) > self._data.number("BitsStored", math.inf):
+            self._encode(storage, frames[0].size * source.layout.numbers().size)
+        if bits_allocated(self._data) == 1:
+            if len(frames) < source.layout.numbers().size:
+                raise FormatError("a series of volumes with one bit to a pixel is not written as DICOM")
+            self._put(0, np.packbits(frames[np.argsort(source.numbers)], bitorder="little"))
+        else:
+            for number, frame in zip(source.numbers, frames, strict=True):
+                self._put(number * frame.nbytes, frame)
+
+    def finish(self) -> None:
+        self._stream.seek(len(self._head) + self._length)
+        self._stream.write(self._tail)
+        self._stream.seek(0)
+        self._stream.write(with_instance_uid(self._head, self._data, self._digest.hexdigest()))
+
+    def _describe(self, source: Source, stored: Array, storage: Storage) -> DataSet:
         original = source.file.data
         kept = {tag: element for tag, element in original.elements.items() if tag >= _FIRST_STORED_TAG}
         data = DataSet(original.implicit, kept)
         data.remove(*_STALE)
-        frames = source.layout.restore(stored, source.frames)
         if self._residual:
             _describe_residual(data, stored, storage)
-        content = _store_pixels(data, frames, storage)
-        _record_loss(data, source.file.syntax)
-        derive(data, source.file, self._provenance, content, self._residual)
-        file.write(self._stream, data)
+        colour = samples(data) > 1 or (photometric(data) == "PALETTE COLOR" and storage.table is None)
+        data.set("PhotometricInterpretation", "RGB" if colour else photometric(data))
+        data.set("SamplesPerPixel", 3 if colour else 1)
+        data.set("BitsAllocated", 1 if bits_allocated(data) == 1 else 8 * stored.itemsize)
+        if colour:
+            data.set("PlanarConfiguration", 0)
+        _record_loss(data, source)
+        derive(data, source.file, self._provenance, self._residual)
+        return data
 
-    def finish(self) -> None:
-        """The one data set is written already."""
+    def _encode(self, storage: Storage, count: int) -> None:
+        data, allocated = self._data, bits_allocated(self._data)
+        self._length = -(-count * allocated // 8)
+        if self._length >= 2**32 - 2:
+            raise FormatError("uncompressed DICOM cannot hold over 4 GB of pixels; write NIfTI or TIFF")
+        if storage.dtype.kind == "f":
+            tag, vr = TAGS["FloatPixelData" if allocated == 32 else "DoubleFloatPixelData"]
+        else:
+            tag, vr = TAGS["PixelData"][0], b"OW" if allocated > 8 else b"OB"
+            data.set("BitsStored", storage.bits or allocated)
+            data.set("HighBit", (storage.bits or allocated) - 1)
+            data.set("PixelRepresentation", int(storage.dtype.kind == "i"))
+        self._head, self._tail = file.around_pixels(data, tag, vr, self._length)
+
+    def _put(self, offset: int, content: Array) -> None:
+        self._digest.update(content.data)
+        self._stream.seek(len(self._head) + offset)
+        self._stream.write(content.data)
 
 
-def _store_pixels(data: DataSet, frames: Array, storage: Storage) -> bytes:
-    if frames.nbytes >= 2**32 - 1:
-        raise FormatError("uncompressed DICOM cannot hold over 4 GB of pixels; write NIfTI or TIFF")
-    allocated = 1 if bits_allocated(data) == 1 else 8 * frames.itemsize
-    colour = frames.ndim == 4
-    data.set("PhotometricInterpretation", "RGB" if colour else photometric(data))
-    data.set("SamplesPerPixel", 3 if colour else 1)
-    data.set("BitsAllocated", allocated)
-    if colour:
-        data.set("PlanarConfiguration", 0)
-    content = (np.packbits(frames, bitorder="little") if allocated == 1 else frames).tobytes()
-    if frames.dtype.kind == "f":
-        data.set("FloatPixelData" if allocated == 32 else "DoubleFloatPixelData", content)
-        return content
-    bits = storage.bits or allocated
-    data.set("BitsStored", bits)
-    data.set("HighBit", bits - 1)
-    data.set("PixelRepresentation", int(frames.dtype.kind == "i"))
-    data.elements[TAGS["PixelData"][0]] = b"OW" if allocated > 8 else b"OB", content
-    return content
-
-
-def _record_loss(data: DataSet, syntax: str) -> None:
+def _record_loss(data: DataSet, source: Source) -> None:
     """Once the pixels are uncompressed, only these attributes record the loss (PS3.3 C.7.6.1)."""
-    stated = data.text("LossyImageCompression")
+    stated, syntax = data.text("LossyImageCompression"), source.file.syntax
     method = _LOSSY.get(syntax) or (None if stated else _MAYBE_LOSSY.get(syntax))
     if method and stated != "01":
         data.set("LossyImageCompression", "01")
         if not data.text("LossyImageCompressionMethod"):
             data.set("LossyImageCompressionMethod", method)
+        if not data.text("LossyImageCompressionRatio"):
+            data.set("LossyImageCompressionRatio", f"{source.compression:.4g}")
 
 
 def _describe_residual(data: DataSet, stored: Array, storage: Storage) -> None:

@@ -1,0 +1,149 @@
+"""Decode compressed frames, and colour. pydicom is imported late, as most files have no need of it."""
+
+import logging
+import struct
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from denoise_cli.formats.dicom.file import EXPLICIT
+from denoise_cli.formats.errors import FormatError, cut_short
+from denoise_cli.formats.storage import Array
+
+_ROOT = "1.2.840.10008.1.2."
+_UNCOMPRESSED = _ROOT + "1.98"
+_JPEG_EXTENDED = _ROOT + "4.51"
+_JPEG_LOSSLESS = (_ROOT + "4.57", _ROOT + "4.70")
+# pydicom's decoders, in the order tried. GDCM is not among them: a damaged stream can crash the process.
+_PLUGINS = {
+    _ROOT + "4.50": ("pillow",),
+    _JPEG_EXTENDED: ("pillow",),
+    **dict.fromkeys((_ROOT + "4.80", _ROOT + "4.81"), ("pyjpegls",)),
+    **dict.fromkeys((_ROOT + "4.90", _ROOT + "4.91"), ("pylibjpeg", "pillow")),
+    **dict.fromkeys((_ROOT + "4.201", _ROOT + "4.202", _ROOT + "4.203"), ("pylibjpeg",)),
+    _ROOT + "5": ("pydicom",),
+}
+_COLOUR_MODELS = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
+_FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
+_JPEG_START, _JPEG_2000_START, _IMAGE_END = b"\xff\xd8", b"\xff\x4f\xff\x51", b"\xff\xd9"
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The Image Pixel attributes, under the names of pydicom's decoding options."""
+
+    rows: int
+    columns: int
+    samples_per_pixel: int
+    planar_configuration: int
+    photometric_interpretation: str
+    bits_allocated: int
+    bits_stored: int
+    pixel_representation: int
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return (self.rows, self.columns, self.samples_per_pixel)[: 2 + (self.samples_per_pixel > 1)]
+
+
+def split_frames(fragments: bytes, count: int) -> list[bytes]:
+    from pydicom.encaps import generate_frames
+
+    silence_pydicom()
+    coded = list(generate_frames(bytes(fragments), number_of_frames=count))
+    if len(coded) < count:
+        raise cut_short("the pixel data", f"after {len(coded)} of {count} frames")
+    return coded[:count]
+
+
+def decompress(syntax: str, coded: Sequence[bytes], coding: Coding) -> Array:
+    from pydicom.encaps import encapsulate
+    from pydicom.uid import UID
+
+    if syntax == _UNCOMPRESSED:
+        length = int(np.prod(coding.frame_shape)) * coding.bits_allocated // 8
+        return unpack(b"".join(frame[:length] for frame in coded), len(coded), coding)
+    if syntax not in _PLUGINS and syntax not in _JPEG_LOSSLESS:
+        raise FormatError(f"no decoder for {UID(syntax).name}; export the file uncompressed")
+    precision = max(_check_stream(frame, coding) for frame in coded)
+    try:
+        if syntax in _JPEG_LOSSLESS or (syntax == _JPEG_EXTENDED and precision > 8):
+            return _deep_jpeg(coded, coding, precision)
+        if syntax == _JPEG_EXTENDED:
+            coding = replace(coding, bits_stored=min(coding.bits_stored, 8))
+        fragments = encapsulate(list(coded), has_bot=False)
+        *first, last = _PLUGINS[syntax]
+        for plugin in first:
+            try:
+                return _as_array(syntax, fragments, len(coded), coding, plugin)
+            except (RuntimeError, ValueError):
+                continue
+        return _as_array(syntax, fragments, len(coded), coding, last)
+    except (RuntimeError, ValueError) as error:
+        raise FormatError(f"damaged pixel data in {UID(syntax).name}; export the file again") from error
+
+
+def unpack(content: bytes, count: int, coding: Coding) -> Array:
+    """Uncompressed frames that are in colour, or have one bit to a pixel. Colour comes back as RGB."""
+    return _as_array(EXPLICIT, content, count, coding, "")
+
+
+def _as_array(syntax: str, content: bytes, count: int, coding: Coding, plugin: str) -> Array:
+    from pydicom.pixels import get_decoder
+    from pydicom.uid import UID
+
+    silence_pydicom()
+    model = coding.photometric_interpretation
+    if coding.samples_per_pixel > 1 and model not in _COLOUR_MODELS:
+        raise FormatError(f"the colour model {model} is not read; export the file as RGB")
+    options: dict[str, Any] = asdict(coding)
+    options |= {"number_of_frames": count, "pixel_keyword": "PixelData", "allow_excess_frames": False}
+    frames, _ = get_decoder(UID(syntax)).as_array(content, decoding_plugin=plugin, **options)
+    return frames.reshape(count, *coding.frame_shape)
+
+
+def _deep_jpeg(coded: Sequence[bytes], coding: Coding, precision: int) -> Array:
+    """Lossless and 12-bit JPEG, for which pydicom has only GDCM and a decoder under the GPL."""
+    import imagecodecs
+
+    def decode(frame: bytes) -> Array:
+        if precision not in (8, 12, 16):  # libjpeg-turbo takes the others only from version 3.1 on.
+            return imagecodecs.jpegsof3_decode(frame)
+        space = "RGB" if coding.samples_per_pixel == 3 else None  # The same both ways: convert nothing.
+        return imagecodecs.jpeg8_decode(frame, colorspace=space, outcolorspace=space)
+
+    frames = np.stack([decode(frame) for frame in coded]).astype(f"<u{coding.bits_allocated // 8}")
+    model = coding.photometric_interpretation.removesuffix("_422")
+    plain = replace(coding, planar_configuration=0, photometric_interpretation=model)
+    return unpack(frames.tobytes(), len(coded), plain)
+
+
+def _check_stream(frame: bytes, coding: Coding) -> int:
+    """A JPEG stream's bits to a sample, else 0. Decoders allocate what a stream claims, so check that too."""
+    if frame.startswith(_JPEG_START):
+        position = 2
+        while position + 10 <= len(frame) and frame[position + 1] not in _FRAME_MARKERS:
+            filler = frame[position] != 0xFF or frame[position + 1] == 0xFF
+            position += 1 if filler else 2 + int.from_bytes(frame[position + 2 : position + 4])
+        if position + 10 > len(frame) or _IMAGE_END not in frame[position:]:  # The rest would come out grey.
+            raise cut_short("a compressed frame")
+        precision, rows, columns, samples = struct.unpack_from(">BHHB", frame, position + 4)
+    elif 0 <= (position := frame.find(_JPEG_2000_START, 0, 4096)) <= len(frame) - 42:
+        right, bottom, left, top, samples = struct.unpack_from(">4I16xH", frame, position + 8)
+        precision, rows, columns = 0, bottom - top, right - left
+    else:
+        return 0
+    if (rows, columns) != (coding.rows, coding.columns) or samples != coding.samples_per_pixel:
+        claimed = "x".join(map(str, (rows, columns, samples)[: 2 + (samples > 1)]))
+        stated = "x".join(map(str, coding.frame_shape))
+        raise FormatError(f"a compressed frame is {claimed}, but the header says {stated}; export it again")
+    return int(precision)
+
+
+def silence_pydicom() -> None:
+    # It remarks on every liberty a file takes. What cannot be read raises, and the rest is no concern.
+    warnings.filterwarnings("ignore", module=r"pydicom\b")
+    logging.getLogger("pydicom").propagate = False
