@@ -2,54 +2,66 @@
 
 import math
 import os
-from collections import defaultdict
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from denoise_cli.batch.errors import InputError, RequestError, cause
-from denoise_cli.batch.find import Identity, identity, key_of
+from denoise_cli.batch.grouping import series_of, volume_jobs, wants_volumes
 from denoise_cli.batch.job import Job, Source, Task
-from denoise_cli.batch.load import refuse_foreign
-from denoise_cli.batch.plan import Partners, Plan, is_arriving
+from denoise_cli.batch.outputs import Outputs
+from denoise_cli.batch.plan import Partners, Plan
 from denoise_cli.batch.request import Request, split_name
 from denoise_cli.batch.rows import FAILED, SKIPPED
-from denoise_cli.formats import FormatError, Header, NotAnImage, main_file, plan_output, probe
+from denoise_cli.formats import FormatError, Header, NotAnImage, main_file, probe
 from denoise_cli.formats.sniff import sniff
-from denoise_cli.formats.target import SIDECARS
 
 # From this many pixels a job gets several threads: lower holds less in memory at once, higher scales better.
 HEAVY_PIXELS = 4_000_000
 
 
 def assign(plan: Plan, request: Request, task: Task, sources: list[Source], partners: Partners) -> None:
-    if request.joins:
-        raise RequestError(f"{request.output}: several inputs need a folder for -o")
-    outputs = _Outputs(request, task)
-    heavy = set()
-    todo = [source for source in sources if not source.finished]
-    for source in [*todo, *_with_new_companions(todo, sources)]:
-        if source.problem:
-            continue
+    outputs = Outputs(request, task)
+    heavy, slices = set(), {}
+
+    def examine(source: Source) -> None:
         with _noting_problems(source, task):
-            header = _header(source, thorough=request.dry_run)
-            source.companions = _companions(source, header)
-            source.finished = False
+            header = _header(source, thorough=request.dry_run or request.joins or wants_volumes(task))
+            source.companions, source.series = _companions(source, header), series_of(task, header)
             partners.attach(source)
             outputs.plan(source, header)
+            if source.series:
+                slices[source.key] = header
             if math.prod(header.shape) >= HEAVY_PIXELS:
                 heavy.add(source.key)
+
+    for source in _with_new_companions(sources):
+        source.finished = False
+    for source in sources:
+        if not source.finished and not source.problem:
+            examine(source)
     plan.absorbed = _absorbed(sources)
     absorbed = {source.key for source in plan.absorbed}
     todo = [source for source in sources if not source.finished and source.key not in absorbed]
-    outputs.refuse_clashes(todo, sources)
-    for source in todo:
-        if request.settle and _arriving(source, request.settle):
-            plan.arriving.append(source)
-        elif source.problem:
-            plan.refused.append(source)
-        else:
-            plan.jobs.append(Job((source,), source.key in heavy))
+    todo, plan.arriving = _split_by_arrival(todo, request)
+    touched = {source.series for source in todo if source.series}
+    neighbours = [source for source in sources if source.finished and source.series in touched]
+    for source in neighbours:
+        examine(source)
+    outputs.refuse_clashes(todo + neighbours, sources)
+    plan.refused = [source for source in todo if source.problem]
+    ready = [source for source in todo + neighbours if not source.problem]
+    if request.joins and len(ready) > 1:
+        if split_name(request.output or "")[1][:4].lower() not in (".nii", ".hdr", ".img"):
+            raise RequestError(
+                f"{request.output}: several inputs need a folder for -o, or for a series a .nii.gz"
+            )
+        plan.jobs = [Job(tuple(ready), heavy=True)]
+        return
+    plan.jobs = list(volume_jobs([(s, slices[s.key]) for s in ready if s.series], plan.standings))
+    plan.jobs += [Job((s,), s.key in heavy) for s in ready if not s.series and not s.finished]
+    plan.jobs.sort(key=lambda job: not job.heavy)
 
 
 @contextmanager
@@ -57,7 +69,7 @@ def _noting_problems(source: Source, task: Task) -> Iterator[None]:
     try:
         yield
     except (FormatError, InputError, OSError) as error:
-        skipped = isinstance(error, NotAnImage) and not task.names_output
+        skipped = isinstance(error, NotAnImage) and not task.needs_image
         source.problem = (SKIPPED if skipped else FAILED, cause(error))
 
 
@@ -74,9 +86,9 @@ def _companions(source: Source, header: Header) -> tuple[str, ...]:
     return tuple(name for name in names if name != os.path.basename(source.path))
 
 
-def _with_new_companions(todo: list[Source], sources: list[Source]) -> Iterator[Source]:
+def _with_new_companions(sources: list[Source]) -> Iterator[Source]:
     """The finished inputs that have gained a sidecar."""
-    stems = {os.path.splitext(source.key)[0] for source in todo}
+    stems = {os.path.splitext(source.key)[0] for source in sources if not source.finished}
     for source in sources:
         stem, suffix = split_name(source.key) if source.finished else ("", "")
         if stem in stems and suffix.lower().startswith((".nii", ".hdr", ".img")):
@@ -104,69 +116,22 @@ def _absorbed(sources: list[Source]) -> list[Source]:
     return [source for source in sources if source.key in parts]
 
 
-def _arriving(source: Source, settle: float) -> bool:
+def _split_by_arrival(todo: list[Source], request: Request) -> tuple[list[Source], list[Source]]:
+    """Those that have settled, and those that have not. A series waits for its last slice."""
+    if not request.settle:
+        return todo, []
+    recent = [source for source in todo if _is_arriving(source, request.settle)]
+    keys, series = {source.key for source in recent}, {source.series for source in recent if source.series}
+    # A file too incomplete to tell its series may belong to any in its folder.
+    folders = {
+        os.path.dirname(source.key) for source in recent if source.problem and source.problem[0] == FAILED
+    }
+    series |= {source.series for source in todo if source.series and os.path.dirname(source.key) in folders}
+    keys |= {source.key for source in todo if source.series in series or (recent and request.joins)}
+    return [s for s in todo if s.key not in keys], [s for s in todo if s.key in keys]
+
+
+def _is_arriving(source: Source, settle: float) -> bool:
+    """A time far in the future comes from a wrong clock, and must not hold a file back for ever."""
     others = (os.path.getmtime(path) for path in source.files()[1:] if os.path.exists(path))
-    return any(is_arriving(modified, settle) for modified in (source.modified, *others))
-
-
-class _Outputs:
-    """Names each input's outputs, and sees that they harm nothing."""
-
-    def __init__(self, request: Request, task: Task) -> None:
-        self._request, self._task = request, task
-        self._extra: dict[str, list[str]] = {}  # Files besides `Source.output`, which few inputs have.
-
-    def plan(self, source: Source, header: Header) -> None:
-        request, task = self._request, self._task
-        if request.output is None:
-            return
-        output = request.output_file or os.path.join(request.output, source.name)
-        targets = [plan_output(header, Path(output), task.encoding(), named=task.names_output)]
-        source.output = _beside(output, targets[0].path)
-        if residual := request.residual:
-            if not task.names_residual:
-                residual = os.path.join(residual, targets[0].path.name if task.names_output else source.name)
-            named = task.names_residual or task.names_output
-            targets.append(plan_output(header, Path(residual), task.encoding(residual=True), named=named))
-            source.residual = _beside(residual, targets[1].path)
-        if extra := [str(path) for target in targets for path in target.files if path != targets[0].path]:
-            self._extra[source.key] = extra
-        if request.dry_run:
-            for target in targets:
-                refuse_foreign(task, target)
-
-    def refuse_clashes(self, todo: list[Source], sources: list[Source]) -> None:
-        writers = defaultdict(list)
-        folders: dict[str, str] = {}
-        for source in todo:
-            for path in self._files(source):
-                folder, name = os.path.split(path)
-                real = folders.get(folder) or folders.setdefault(folder, os.path.realpath(folder))
-                writers[os.path.join(real, name)].append(source)
-        reserved = {key_of(path) for path in (self._request.table, *self._request.also_written) if path}
-        read: dict[Identity | None, str] | None = None
-        for path, rivals in writers.items():
-            if (existing := identity(path)) and read is None:
-                paths = [*self._request.read, *(path for source in sources for path in source.files())]
-                read = {identity(path): path for path in paths}
-            for source in rivals:
-                other = next((rival for rival in rivals if rival is not source), None)
-                if read and existing and existing in read:
-                    message = f"would overwrite {read[existing]}, which this run reads; choose another -o"
-                elif path in reserved:
-                    message = f"its output {source.output} is also the CSV or a report; name another"
-                elif other and not path.lower().endswith(SIDECARS):  # `a.nii` and `a.nii.gz` share theirs.
-                    message = f"{other.path} would also be written to {source.output}; rename one"
-                else:
-                    continue
-                source.problem = (FAILED, message)
-
-    def _files(self, source: Source) -> list[str]:
-        return (
-            [source.output, *self._extra.get(source.key, ())] if source.output and not source.problem else []
-        )
-
-
-def _beside(typed: str, planned: Path) -> str:
-    """The planned name, in the folder as it was typed."""
-    return os.path.join(os.path.dirname(typed), planned.name)
+    return any(abs(time.time() - modified) < settle for modified in (source.modified, *others))

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -35,6 +35,7 @@ class Task:
     max_pixels: int | None = None
     force: bool = False
     names_output: bool = False
+    needs_image: bool = False  # One file was asked for, so an input that is no image fails.
     names_residual: bool = False
     mask_folder: bool = False
     folder: str = ""
@@ -101,7 +102,7 @@ class Job(NamedTuple):
 
     sources: tuple[Source, ...]
     heavy: bool = False  # Worth several threads, and too large to run one on each core.
-    joined: bool = False  # The slices become one file.
+    notes: tuple[str, ...] = ()
     trial: bool = False
 
 
@@ -154,10 +155,10 @@ def content_digest(paths: Iterable[str | os.PathLike[str]]) -> str:
     return hashlib.sha256(b"".join(digests)).hexdigest()[:32]
 
 
-def perform(task: Task, job: Job, threads: int) -> list[Result]:
+def perform(
+    task: Task, job: Job, threads: int, advance: Callable[[float], None] | None = None
+) -> list[Result]:
     """What a worker runs. Only here are the heavy libraries imported."""
-    from denoise_cli.batch.work import work
-    from denoise_cli.engine.parallel import thread_limit
+    from denoise_cli.batch.worker import work
 
-    with thread_limit(threads):
-        return work(task, job)
+    return work(task, job, threads, advance)

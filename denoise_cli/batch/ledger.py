@@ -15,7 +15,6 @@ from denoise_cli.version import VERSION
 
 
 class Standing(Enum):
-    NEW = "new"
     CHANGED = "changed"
     UNFINISHED = "unfinished"  # The same as last time, but it failed or an output has gone.
     FINISHED = "finished"
@@ -84,16 +83,17 @@ class Ledger:
         if not self._prefix:
             return []
         owners = [(s, self.record.owner(self._relative(s.output))) for s in job.sources]
-        if all(owner and self.standing(s, owner[1]) is Standing.FINISHED for s, owner in owners):
-            # Another run did it meanwhile, or the inputs have moved.
-            for source, owner in owners:
-                assert owner is not None
-                self.reuse(source, owner[1])
-                self.record.put(
-                    [(source.key, owner[1]._replace(state=source.state, row=self.rows[source.key]))]
-                )
-                source.finished = True
-            return []
+        entries = [owner[1] if owner else self.record.get(source.key) for source, owner in owners]
+        standings = [entry and self.standing(s, entry) for s, entry in zip(job.sources, entries, strict=True)]
+        if set(standings) <= {Standing.FINISHED, Standing.UNFINISHED}:
+            # Another run may have done some meanwhile, or done them where the inputs lay before a move.
+            for source, entry, standing in zip(job.sources, entries, standings, strict=True):
+                if entry and standing is Standing.FINISHED and not source.finished:
+                    self.reuse(source, entry)
+                    self.record.put(
+                        [(source.key, entry._replace(state=source.state, row=self.rows[source.key]))]
+                    )
+                    source.finished = True
         refused = []
         for source, owner in owners:
             if source.finished or owner is None:

@@ -1,25 +1,64 @@
-"""Read what goes with an input: its reference, its mask, and whatever its output would replace."""
+"""Read an input with its reference and its mask."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import repeat
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.batch.errors import InputError
-from denoise_cli.batch.job import Task
-from denoise_cli.formats import FormatError, Header, Scan, Target, foreign_files, probe, read, read_parts
+from denoise_cli.batch.job import Source, Task
+from denoise_cli.formats import (
+    MAX_PIXELS,
+    FormatError,
+    Header,
+    Scan,
+    probe,
+    read,
+    read_parts,
+    stack_slices,
+)
 
 Mask = NDArray[np.bool_]
 
 
-def refuse_foreign(task: Task, target: Target) -> None:
-    if not task.force and (foreign := foreign_files(target)):
-        shown = str(foreign[0]).removeprefix(task.folder + "/")
-        raise InputError(f"{shown} exists and is not our output; choose another -o, or use --force")
+class Part(NamedTuple):
+    """An image or a volume of an input, the pixels to change, and what to compare them with."""
+
+    scan: Scan
+    chosen: Mask | None
+    clean: NDArray[np.floating]
+    counted: Mask | None
+    eight_bit: bool
+
+
+def load_parts(task: Task, source: Source) -> Iterator[Part]:
+    limit = task.max_pixels or MAX_PIXELS
+    partners: list[Iterator[Scan | None]] = []
+    ultrasound = task.command == "pixon-diffusion"
+    for scan in read_parts(Path(task.folder, source.path), limit=limit, ultrasound=ultrasound):
+        partners = partners or [
+            partner_parts(role, Path(task.folder, path), scan.header, limit) if path else repeat(None)
+            for role, path in (("reference", source.reference), ("mask", source.mask))
+        ]
+        reference, mask = map(next, partners)
+        chosen = chosen_pixels(scan, mask)
+        clean, valid = reference_pixels(reference, scan) if reference else (scan.pixels, None)
+        yield Part(scan, chosen, clean, both(chosen, valid), (reference or scan).eight_bit)
+
+
+def stacked(task: Task, slices: Sequence[Part], spacing: tuple[float, ...] | None) -> Part:
+    """Slices as one volume, to be denoised but not written or scored."""
+    scans = [replace(part.scan, valid=part.chosen) for part in slices]
+    pixels, chosen = stack_slices(scans, limit=task.max_pixels or MAX_PIXELS)
+    header = replace(
+        scans[0].header, shape=(len(scans), *scans[0].header.shape), spacing=spacing, is_volume=True
+    )
+    return Part(replace(scans[0], header=header, pixels=pixels, valid=chosen), chosen, pixels, chosen, False)
 
 
 def partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:

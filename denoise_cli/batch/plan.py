@@ -1,7 +1,6 @@
 """Sort a run's inputs into those that are finished and those that need a job."""
 
 import os
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -65,8 +64,3 @@ def make_plan(request: Request, task: Task, sources: list[Source], ledger: Ledge
 
         assign(plan, request, task, sources, partners)
     return plan
-
-
-def is_arriving(modified: float, settle: float) -> bool:
-    """A time far in the future comes from a wrong clock, and must not hold a file back for ever."""
-    return abs(time.time() - modified) < settle

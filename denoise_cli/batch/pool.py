@@ -21,6 +21,7 @@ from denoise_cli.batch.job import Crash, Job, Listener, Result, Task, perform
 _START_UP_COLLECTION_THRESHOLD = 200_000
 _HEAVY_THREADS = 8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
 _COMPILING = "compiling for this processor; only the first run of a command takes this long"
+_PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
@@ -104,15 +105,33 @@ def _can_fork() -> bool:
         return False
 
 
-class _Forward(logging.Handler):
-    """Pass what the package logs, such as that it is compiling, to the process that owns the terminal."""
+class _Reporter(logging.Handler):
+    """Passes a job's progress, and what the package logs, to the process that owns the terminal."""
 
     def __init__(self, pipe: Connection) -> None:
         super().__init__()
         self._pipe = pipe
+        self._sending = threading.Lock()
+        self._done = self._told = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._pipe.send(_COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
+        self._send(_COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
+
+    def answer(self, task: Task) -> None:
+        """Wait for a job and send back its results."""
+        job, threads = self._pipe.recv()
+        self._done = self._told = 0.0
+        self._send(perform(task, job, threads, self._advance))
+
+    def _advance(self, share: float) -> None:
+        self._done += float(share)
+        if self._told + _PROGRESS_STEP <= self._done < 1:
+            self._told = self._done
+            self._send(self._done)
+
+    def _send(self, message: object) -> None:
+        with self._sending:
+            self._pipe.send(message)
 
 
 def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
@@ -127,15 +146,16 @@ def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
         os.dup2(nowhere, 2)
     logger = logging.getLogger("denoise_cli")
     logger.setLevel(logging.INFO)
-    logger.handlers, logger.propagate = [_Forward(pipe)], False
+    reporter = _Reporter(pipe)
+    logger.handlers, logger.propagate = [reporter], False
     usual = gc.get_threshold()
     gc.set_threshold(_START_UP_COLLECTION_THRESHOLD)
     with suppress(EOFError, OSError):
-        pipe.send(perform(task, *pipe.recv()))
+        reporter.answer(task)
         gc.freeze()
         gc.set_threshold(*usual)
         while True:
-            pipe.send(perform(task, *pipe.recv()))
+            reporter.answer(task)
 
 
 def _exit_with_parent() -> None:

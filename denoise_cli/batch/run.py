@@ -33,6 +33,7 @@ def run(request: Request, task: Task, listener: Listener) -> Summary:
     task = replace(
         task,
         names_output=bool(request.output_file),
+        needs_image=bool(request.output_file) and not request.joins,
         names_residual=bool(request.residual and names_image(request.residual)),
         mask_folder=bool(request.mask and os.path.isdir(request.mask)),
         folder=os.getcwd(),
@@ -83,6 +84,10 @@ def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listene
 
 
 def _executor(request: Request, task: Task, jobs: int, listener: Listener) -> Executor:
+    if request.scheduler:
+        from denoise_cli.batch.cluster import Cluster
+
+        return Cluster(task, request.scheduler, request.jobs, listener)
     from denoise_cli.batch.pool import Pool
     from denoise_cli.engine.cores import available_cores
 

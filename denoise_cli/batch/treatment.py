@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from denoise_cli.batch.job import ADD_NOISE, Source, Task, chosen_options, content_digest
-from denoise_cli.batch.load import Mask, spatial_shape
+from denoise_cli.batch.load import Mask, Part, spatial_shape
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.frame import Outcome
 from denoise_cli.engine.run import denoise
@@ -15,12 +15,13 @@ from denoise_cli.formats import Provenance, Scan
 class Treatment:
     """A method, simulated noise, or for `evaluate` nothing. Call `apply` on each part in turn."""
 
-    def __init__(self, task: Task, source: Source, first: Scan) -> None:
+    def __init__(self, task: Task, source: Source, first: Part) -> None:
         self.method = task.command
         self.notes: tuple[str, ...] = ()
         self._task, self._source = task, source
         self._settings = task.settings.get(self.method)
         self.preset = self._settings.preset if self._settings else ""
+        self.dimensions = METHODS[self.method].dimensions if self._settings else 2
         self._parts = 0
 
     @property
@@ -37,13 +38,14 @@ class Treatment:
             )
         return Provenance(self.method, options)
 
-    def apply(self, scan: Scan, chosen: Mask | None) -> Outcome:
+    def apply(self, part: Part) -> Outcome:
+        scan, chosen = part.scan, part.chosen
         self._parts += 1
         if self.method == ADD_NOISE:
             return self._add_noise(scan, chosen)
         if self._settings is None:
             return Outcome(scan.pixels)
-        axes = min(len(spatial_shape(scan)), METHODS[self.method].dimensions)
+        axes = min(len(spatial_shape(scan)), self.dimensions)
         spacing = scan.spacing if scan.spacing and len(scan.spacing) >= axes else None
         return denoise(
             scan.pixels,
