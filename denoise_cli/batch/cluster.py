@@ -25,12 +25,7 @@ class Cluster:
             import distributed
         except ImportError as error:
             raise RequestError("--scheduler needs Dask: pip install 'denoise-cli[cluster]'") from error
-        for name in (
-            "distributed",
-            "tornado",
-            "asyncio",
-        ):  # They log tracebacks for what we report in a line.
-            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        logging.disable()  # Dask and asyncio log tracebacks for what is reported here in a line.
         try:
             self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:

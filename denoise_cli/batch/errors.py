@@ -1,6 +1,8 @@
 """The ways a run can go wrong, and the one line that each becomes."""
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class RequestError(Exception):
@@ -22,6 +24,15 @@ _ADVICE = {
     errno.EACCES: "check its permissions",
     errno.EROFS: "choose a place that can be written",
 }
+
+
+@contextmanager
+def writing(path: str) -> Iterator[None]:
+    """A failure to write something that the whole run depends on ends the run."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"{path}: cannot write: {cause(error)}") from error
 
 
 def cause(error: BaseException) -> str:

@@ -80,6 +80,7 @@ class Source:
     series: str = ""  # A hash shared by the slices that may form a volume.
     output: str = ""
     residual: str = ""
+    unread: bool = False  # It could not be read last time, so its volume was made without it.
     finished: bool = False  # Read as part of its volume, but not written again.
 
     def files(self) -> list[str]:

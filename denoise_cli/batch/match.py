@@ -26,11 +26,18 @@ class Matcher:
             return exact
         wanted = split_name(source.name)[0]
         ranked = defaultdict(list)
-        for name in self._by_stem.get(os.path.basename(wanted), ()):
+        candidates = self._by_stem.get(os.path.basename(wanted), [])
+        for name in candidates:
             stem = split_name(name)[0]
-            if stem == wanted or os.sep not in stem or stem not in self._input_stems:  # Else another's match.
+            fit = shared_ending(stem, split_name(source.key)[0])
+            # A file in a folder of another name serves only if it is the one choice, and no other input's.
+            if (
+                stem == wanted
+                or fit > stem.count(os.sep)
+                or (len(candidates) == 1 and stem not in self._input_stems)
+            ):
                 same_name = os.path.basename(name) == os.path.basename(source.name)
-                ranked[stem == wanted, shared_ending(stem, split_name(source.key)[0]), same_name].append(name)
+                ranked[stem == wanted, fit, same_name].append(name)
         if not ranked:
             raise InputError(f"no {self._role} with its name or stem in {self._path}; add one")
         best = ranked[max(ranked)]

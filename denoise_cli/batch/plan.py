@@ -22,6 +22,9 @@ class Plan:
     absorbed: list[Source] = field(default_factory=list)  # Found to be a part of another input.
     standings: dict[str, Standing] = field(default_factory=dict)
 
+    def pending(self) -> list[Source]:
+        return sorted((s for job in self.jobs for s in job.sources if not s.finished), key=lambda s: s.path)
+
 
 class Partners:
     """Gives inputs their reference and mask."""
@@ -48,6 +51,7 @@ def make_plan(request: Request, task: Task, sources: list[Source], ledger: Ledge
         if (source := by_key.get(key)) is None or source.problem:
             continue
         source.companions, source.series = tuple(entry.companions), entry.series
+        source.unread = not entry.digest
         with suppress(InputError):  # It is reported once the input is known to be an image.
             if entry.row.status != SKIPPED:
                 partners.attach(source)

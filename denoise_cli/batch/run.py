@@ -1,13 +1,12 @@
 """A whole run: find, plan, dispatch, and write the CSV."""
 
 import os
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 from denoise_cli.batch import table
 from denoise_cli.batch.atomic import sweep
-from denoise_cli.batch.errors import RunError, cause
+from denoise_cli.batch.errors import RunError, writing
 from denoise_cli.batch.find import find
 from denoise_cli.batch.job import Executor, Listener, Result, Source, Task
 from denoise_cli.batch.ledger import Ledger
@@ -39,13 +38,12 @@ def run(request: Request, task: Task, listener: Listener) -> Summary:
         folder=os.getcwd(),
     )
     if request.table:
-        with _writing(request.table):
-            table.check_replaceable(request.table, force=task.force)
+        table.check_replaceable(request.table, force=task.force)
     sources = find(request.inputs, request.output_folder, [*request.read, *request.written])
-    with _writing(request.output_folder or ""):
+    with writing(request.output_folder or ""):
         record = Record(request.output_folder, read_only=request.dry_run)
     with closing(record):
-        with _writing(request.output_folder or ""):
+        with writing(request.output_folder or ""):
             used = bool(
                 request.output_folder and os.path.exists(os.path.join(request.output_folder, FOLDER_CSV))
             )
@@ -79,7 +77,7 @@ def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listene
     for folder in {os.path.dirname(path) for path in outputs if path}:
         sweep(folder)
     with closing(_executor(request, task, len(plan.jobs), listener)) as executor:
-        listener.begin(sum(not source.finished for job in plan.jobs for source in job.sources))
+        listener.begin(len(plan.pending()))
         Dispatcher(task, executor, ledger, listener).run(plan.jobs)
 
 
@@ -97,13 +95,5 @@ def _executor(request: Request, task: Task, jobs: int, listener: Listener) -> Ex
 
 def _write_table(request: Request, ledger: Ledger) -> None:
     if request.table and not request.dry_run:
-        with _writing(request.table):
+        with writing(request.table):
             table.update(request.table, lambda old: merged(request, ledger, old))
-
-
-@contextmanager
-def _writing(path: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(f"{path}: cannot write: {cause(error)}") from error

@@ -23,19 +23,26 @@ def as_volumes(task: Task, job: Job) -> list[Result]:
     results = []
     sources: dict[Path, Source] = {}
     parts: dict[Path, Part] = {}
-    deliveries: dict[Path, tuple[Delivery, str]] = {}
+    digests: dict[Path, str] = {}
+    deliveries: dict[Path, Delivery] = {}
+    regained = False
     for source in sorted(job.sources, key=lambda source: source.finished):
-        if source.finished and not deliveries:  # Nothing is left to write.
+        is_wanted = regained or not source.finished
+        if not is_wanted and not deliveries:  # Nothing is left to write.
             break
+        digest = digest_of(task, source)
         try:
-            digest = digest_of(task, source)
             part = next(load_parts(task, source))
-            path = part.scan.header.path
-            sources[path], parts[path] = source, part
-            if not source.finished:
-                deliveries[path] = Delivery(task, source, part.scan.header), digest
         except Exception as error:
-            results += [] if source.finished else [result_of(error, task, source)]
+            results += [result_of(error, task, source)] if is_wanted else []
+            continue
+        path = part.scan.header.path
+        sources[path], parts[path], digests[path] = source, part, digest
+        regained |= source.unread
+        try:
+            deliveries |= {path: Delivery(task, source, part.scan.header)} if is_wanted else {}
+        except (FormatError, InputError) as error:
+            results.append(result_of(error, task, source)._replace(digest=digest))
     for volume in group_volumes(part.scan.header for part in parts.values()):
         members = [*((header, index) for index, header in enumerate(volume.slices)), *volume.copies]
         wanted = [(header.path, index) for header, index in members if header.path in deliveries]
@@ -49,16 +56,16 @@ def as_volumes(task: Task, job: Job) -> list[Result]:
                 outcomes = list(_outcomes(task, treatment, volume, slices))
             share = (time.perf_counter() - start) / len(wanted)
             for path, index in wanted:
-                source, (delivery, digest), outcome = sources[path], deliveries[path], outcomes[index]
+                source, delivery, outcome = sources[path], deliveries[path], outcomes[index]
                 start, card = time.perf_counter(), Scorecard(task, source, treatment)
                 try:
                     with delivery.writing(treatment.provenance):
                         written = delivery.add(parts[path].scan, outcome.pixels)
                         card.add(parts[path], written, outcome.sigma, outcome.notes)
                     row = card.row(share + time.perf_counter() - start, [*notes, *delivery.notes])
-                    results.append(Result(source.key, row, digest, delivery.files()))
+                    results.append(Result(source.key, row, digests[path], delivery.files()))
                 except Exception as error:
-                    results.append(result_of(error, task, source))
+                    results.append(result_of(error, task, source)._replace(digest=digests[path]))
     return results
 
 

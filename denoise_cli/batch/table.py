@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import BinaryIO
 
 from denoise_cli.batch.atomic import replacing, sweep
-from denoise_cli.batch.errors import RequestError
+from denoise_cli.batch.errors import RequestError, writing
 from denoise_cli.batch.find import identity
 from denoise_cli.batch.rows import Row, csv_text, parse_rows
 from denoise_cli.batch.text import decode
@@ -22,18 +22,30 @@ def is_stream(path: str) -> bool:
 
 
 def check_replaceable(path: str, *, force: bool) -> None:
-    """A search passes over the CSV's path, so even `force` must not let it take the place of a scan."""
-    if not os.path.isfile(path) or is_stream(path):
-        return
-    with open(path, "rb") as file:
-        start = file.read(_HEADER_BYTES)
-    if start and parse_rows(decode(start)) is None:
+    """Refuse a file that is not a CSV with our header."""
+    if (start := _start(path)) and parse_rows(decode(start)) is None:
         refuse_scan(path)
         if not force:
             raise RequestError(f"{path}: is not a CSV of ours; name another with --csv, or use --force")
 
 
+def check_stamped(path: str, *, force: bool) -> None:
+    """Refuse a file that is not a page or a report of ours."""
+    if (start := _start(path)) and not (start.startswith(b"<") and b'"denoise-cli ' in start):
+        refuse_scan(path)
+        if not force:
+            raise RequestError(f"{path}: exists and is not ours; name another path, or use --force")
+
+
+def _start(path: str) -> bytes:
+    if not os.path.isfile(path) or is_stream(path):
+        return b""
+    with writing(path), open(path, "rb") as file:
+        return file.read(_HEADER_BYTES)
+
+
 def refuse_scan(path: str) -> None:
+    """A search passes over a table's path, so even --force must not let it take the place of a scan."""
     from pathlib import Path
 
     from denoise_cli.formats import FormatError, has_image_suffix, probe

@@ -89,10 +89,12 @@ def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[
         options.MASK,
         options.DTYPE,
         options.PICTURE,
+        options.RESIDUAL,
         options.REFERENCE,
         options.CSV,
         options.DATA_RANGE,
         options.WINDOW,
+        *options.GATE,
         *options.RUNNING,
     ]
 
@@ -122,6 +124,7 @@ _add(
         options.PRINTED_CSV,
         options.DATA_RANGE,
         options.WINDOW,
+        *options.GATE,
         *options.RUNNING,
     ],
     partial(_batch, "evaluate"),

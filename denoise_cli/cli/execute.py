@@ -12,8 +12,9 @@ from denoise_cli.batch.job import ADD_NOISE, EVALUATE, Task
 from denoise_cli.batch.request import STANDARD_OUTPUT, Request
 from denoise_cli.batch.rows import FAILED, OK, SKIPPED, csv_text
 from denoise_cli.batch.run import Summary, run
+from denoise_cli.batch.text import one_line
 from denoise_cli.cli.messages import Console, emit, print_rows, say
-from denoise_cli.cli.status import DONE, INPUT_FAILED
+from denoise_cli.cli.status import DONE, GATE_FAILED, INPUT_FAILED
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.settings import Settings
 
@@ -21,29 +22,43 @@ Values = Mapping[str, Any]
 
 
 def execute(command: str, values: Values) -> int:
-    task, request = _task(command, values), _request(values)
+    task, gate = _task(command, values), None
+    if any(values.get(name) for name in ("min", "baseline", "tolerance", "junit")):
+        from denoise_cli.cli.gates import apply_gate, make_gate
+
+        gate = make_gate(values)
+    request = _request(values, afresh=task.force or gate is not None)
     with closing(Console(quiet=values["quiet"], verbose=values["verbose"])) as console:
         summary = run(request, task, console)
     rows = [row for _, row in summary.rows]
-    if request.csv == STANDARD_OUTPUT:
+    if request.dry_run:
+        for source in summary.plan.pending():
+            emit(one_line(f"{source.path} -> {source.output}" if source.output else source.path) + "\n")
+    elif request.csv == STANDARD_OUTPUT:
         emit(csv_text(rows))
     elif command == EVALUATE and not request.csv:
         print_rows(rows)
+    passed = not gate or request.dry_run or apply_gate(gate, command, summary.rows, values["junit"])
     if not values["quiet"]:
         say(_summary_line(summary, request))
-    return INPUT_FAILED if any(row.status == FAILED for row in rows) else DONE
+    return INPUT_FAILED if any(row.status == FAILED for row in rows) else DONE if passed else GATE_FAILED
 
 
-def _request(values: Values) -> Request:
+def _request(values: Values, *, afresh: bool) -> Request:
     return Request(
         values["inputs"],
         output=values.get("output"),
+        residual=values.get("residual"),
         reference=values.get("reference"),
         mask=values["mask"],
         csv=values["csv"],
-        also_read=[path for path in (values["config"],) if path],
+        also_read=[values[name] for name in ("config", "baseline") if values.get(name)],
+        also_written=[values[name] for name in ("junit",) if values.get(name)],
         jobs=values["jobs"],
-        afresh=values["force"],
+        scheduler=values["scheduler"],
+        settle=values["settle"] or 0.0,
+        afresh=afresh,
+        dry_run=values["dry_run"],
         verbose=values["verbose"],
     )
 
@@ -91,10 +106,13 @@ def _summary_line(summary: Summary, request: Request) -> str:
     )
     counts["still arriving"] = len(summary.plan.arriving)
     done = "written" if request.output else "measured"
-    kinds = (OK, "already done", SKIPPED, "still arriving", FAILED)
+    counts["to do"] = len(summary.plan.pending()) if request.dry_run else 0
+    kinds = ("to do", OK, "already done", SKIPPED, "still arriving", FAILED)
     parts = [", ".join(f"{counts[kind]} {done if kind == OK else kind}" for kind in kinds if counts[kind])]
     if not parts[0]:
         return "no input files found"
+    if request.dry_run:
+        return f"{parts[0]}; this was a dry run"
     scored = [row for _, row in summary.rows if row.psnr and row.ssim]
     if scored:
         psnr, ssim = (

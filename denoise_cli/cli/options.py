@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from denoise_cli.batch.rows import METRICS
 from denoise_cli.engine.catalog import PRESETS, Parameter
 
 
@@ -34,6 +35,21 @@ class _Path(click.Path):
         if not value or "\0" in value:
             self.fail(f"{value!r} is not a path.", param, ctx)
         return value
+
+
+class _Bound(click.ParamType):
+    """`METRIC=NUMBER`."""
+
+    name = "bound"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from decimal import Decimal
+
+        metric, _, number = (word.strip() for word in value.lower().partition("="))
+        if metric not in METRICS or not number:
+            self.fail(f"{value!r} is not like psnr=30; the figures are {', '.join(METRICS)}.", param, ctx)
+        Number().convert(number, param, ctx)
+        return metric, Decimal(number)
 
 
 PATH = _Path()
@@ -160,6 +176,9 @@ JOBS = _option(
     type=click.IntRange(min=1),
     metavar="N",
 )
+SCHEDULER = _option(
+    "--scheduler", "Run on the Dask cluster at this address (the [cluster] extra).", metavar="ADDRESS"
+)
 SETTLE = _option(
     "--settle",
     "Leave files changed in the last SECONDS for the next run.",
@@ -194,4 +213,23 @@ SIMULATION = (
     _option("--looks", "Looks averaged into speckle; more is milder.", type=POSITIVE, metavar="L"),
     _option("--peak", "Counts at the brightest pixel (poisson); more is milder.", type=POSITIVE, metavar="P"),
 )
-RUNNING = (MAX_PIXELS, CONFIG, JOBS, FORCE, QUIET, VERBOSE)
+GATE = (
+    _option(
+        "--min",
+        "Exit 3 if a figure is below this; repeatable.",
+        type=_Bound(),
+        multiple=True,
+        metavar="METRIC=VALUE",
+    ),
+    _path("--baseline", "Exit 3 if a figure is worse than in this CSV of an earlier run.", "OLD.csv"),
+    _option(
+        "--tolerance",
+        "Hold this figure to the baseline, and allow it to be this much worse; repeatable.  "
+        "[default: every figure, and no worse]",
+        type=_Bound(),
+        multiple=True,
+        metavar="METRIC=DELTA",
+    ),
+    _path("--junit", "Write the gate's results as JUnit XML.", "FILE"),
+)
+RUNNING = (MAX_PIXELS, CONFIG, JOBS, SCHEDULER, SETTLE, FORCE, DRY_RUN, QUIET, VERBOSE)
