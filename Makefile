@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 sample = $(BIN)/denoise $(1) sample_data/noisy/$(2) --reference sample_data/clean/$(2) -o denoised/$(2)
 
-.PHONY: bench demo test lint test-dtcwt test-wheel
+.PHONY: baseline gate bench demo test lint test-dtcwt test-wheel
 
 demo: $(VENV)/.run
 	$(call sample,ct-mixture,ct)
@@ -17,8 +17,21 @@ demo: $(VENV)/.run
 	@echo "After, in denoised/:"
 	@$(BIN)/denoise evaluate denoised --reference sample_data/clean
 
-test: lint
+test: lint gate
 	$(BIN)/pytest -q -n 2
+
+# Each method on its samples, held to the committed figures. `make baseline` accepts today's instead.
+GATED := ct-mixture:ct laplace-map:photo ir-hybrid:thermal nlm3d:mri pixon-diffusion:ultrasound
+run-gated = for pair in $(GATED); do kind=$${pair\#*:}; \
+	$(BIN)/denoise $${pair%:*} sample_data/noisy/$$kind --reference sample_data/clean/$$kind \
+	-o build/gate/$$kind $(1) || exit; done
+
+gate: $(VENV)/.run
+	$(call run-gated,--config configs/gate.toml --junit build/gate/$$kind.xml)
+
+baseline: $(VENV)/.run
+	rm -f sample_data/baseline.csv
+	$(call run-gated,--force --csv sample_data/baseline.csv)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

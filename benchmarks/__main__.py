@@ -21,6 +21,7 @@ SECTIONS = {
     "ants": ("speed", "nlm3d beside ANTs"),
     "command": ("commands", "the whole command beside a plain script"),
     "startup": ("commands", "first runs, which compile, and later ones"),
+    "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
     "floor": ("floor", "each method beside the machine's limits"),
 }

@@ -57,7 +57,7 @@ def as_volumes(task: Task, job: Job) -> list[Result]:
             share = (time.perf_counter() - start) / len(wanted)
             for path, index in wanted:
                 source, delivery, outcome = sources[path], deliveries[path], outcomes[index]
-                start, card = time.perf_counter(), Scorecard(task, source, treatment)
+                start, card = time.perf_counter(), Scorecard(task, source, treatment, parts[path])
                 try:
                     with delivery.writing(treatment.provenance):
                         written = delivery.add(parts[path].scan, outcome.pixels)
@@ -84,7 +84,7 @@ def as_one_file(task: Task, members: Sequence[Source]) -> list[Result]:
             with progress.part(1 / len(volumes)):
                 for part, outcome in zip(slices, _outcomes(task, treatment, volume, slices), strict=True):
                     path = part.scan.header.path
-                    cards[path] = card = Scorecard(task, sources[path], treatment)
+                    cards[path] = card = Scorecard(task, sources[path], treatment, part)
                     card.add(
                         part,
                         delivery.add(part.scan, outcome.pixels),

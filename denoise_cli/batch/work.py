@@ -25,7 +25,7 @@ def whole_file(task: Task, source: Source, notes: tuple[str, ...] = ()) -> Resul
     assert part is not None
     delivery = Delivery(task, source, part.scan.header)
     treatment = Treatment(task, source, part)
-    card = Scorecard(task, source, treatment)
+    card = Scorecard(task, source, treatment, part)
     with delivery.writing(treatment.provenance):
         while part is not None:
             with progress.part(1 / part.scan.header.parts):
