@@ -1,7 +1,9 @@
 """Read `--config`: TOML whose keys are the long options."""
 
 import difflib
+import os
 import re
+import sys
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -105,4 +107,4 @@ def _word(value: Any) -> str:
         raise click.BadParameter(f"must be one number or string, not {value!r}")
     if valid_unicode(str(value)) != str(value):
         raise click.BadParameter(f"'{value}' is in a legacy code page; save the file as UTF-8")
-    return str(value)
+    return os.fsdecode(str(value).encode()) if sys.getfilesystemencoding() == "ascii" else str(value)
