@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -25,8 +25,8 @@ _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 # Marked unsafe to copy, but they say what the values mean, and denoising does not change that.
 _MEANING_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"sCAL", b"pCAL")
 _XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
-# Higher levels take several times as long on noisy pixels, for files a few percent smaller.
-_ZLIB_LEVEL = 3
+# On scans, one filter and run-length matching are three times as fast as the default, and as small.
+_CODING: dict[str, Any] = {"level": 1, "strategy": zlib.Z_RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def _recode(scan: Scan, source: _Source, stored: Array) -> list[Chunk]:
 def _encode(image: Array, alpha: Array | None) -> list[Chunk]:
     samples = image if alpha is None else np.dstack([image, alpha.reshape(image.shape[:2])])
     samples = np.ascontiguousarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
-    coded = imagecodecs.png_encode(samples, level=_ZLIB_LEVEL)
+    coded = imagecodecs.png_encode(samples, **_CODING)
     return [chunk for chunk in _chunks(BytesIO(coded)) if chunk[0] in _PIXEL_CHUNKS]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
 
@@ -135,7 +136,7 @@ def build_scan(
         masks.append(stored != low if low == high else (stored < low) | (stored > high))
     if storage.dtype.kind == "f":
         masks.append(np.isfinite(pixels).all(axis=-1) if colour else np.isfinite(pixels))
-    valid = np.logical_and.reduce(masks) if masks else None
+    valid = reduce(np.logical_and, masks) if masks else None
     tint = None
     if header.channels == 3 and all(np.array_equal(pixels[..., 0], pixels[..., other]) for other in (1, 2)):
         pixels, tint, colour = np.ascontiguousarray(pixels[..., 0]), np.zeros(3, np.float32), False

@@ -34,7 +34,7 @@ class Storage:
 
     @property
     def scaled(self) -> bool:
-        return bool(np.any(self.slope != 1) or np.any(self.intercept != 0))
+        return _differs(self.slope, 1) or _differs(self.intercept, 0)
 
     @property
     def reversible(self) -> bool:
@@ -53,27 +53,27 @@ class Storage:
         if self.table is not None:
             return self.table.astype(np.float32).take(stored.astype(np.intp) - self.first, 0, mode="clip")
         pixels = stored.astype(self._real_type(stored), order="C")
-        if np.any(self.slope != 1):
+        if _differs(self.slope, 1):
             pixels *= self.slope
-        if np.any(self.intercept != 0):
+        if _differs(self.intercept, 0):
             pixels += self.intercept
         return pixels
 
-    def quantise(self, pixels: Array) -> Array:
-        """The nearest stored values that are in range and are not padding."""
+    def quantise(self, pixels: Array, matters: Array | None = None) -> Array:
+        """The nearest stored values that are in range and, where it `matters`, are not padding."""
         if self.table is not None:
             exact = _nearest_entries(self.table, pixels) + float(self.first)
         else:
             exact = pixels if self.dtype.itemsize <= 2 else pixels.astype(np.float64, copy=False)
-            if np.any(self.intercept != 0):
+            if _differs(self.intercept, 0):
                 exact = exact - self.intercept
-            if np.any(self.slope != 1):
+            if _differs(self.slope, 1):
                 exact = exact / self.slope
         stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact)
         if self.padding is not None:
-            self._leave_padding(stored, exact, *self.padding)
+            self._leave_padding(stored, exact, matters, *self.padding)
         if self.filler is not None:
-            self._leave_padding(stored, exact, self.filler, self.filler)
+            self._leave_padding(stored, exact, matters, self.filler, self.filler)
         return stored
 
     def _real_type(self, stored: Array) -> type[np.floating]:
@@ -94,8 +94,12 @@ class Storage:
         with np.errstate(invalid="ignore"):
             return rounded.astype(self.dtype)
 
-    def _leave_padding(self, stored: Array, exact: Array, low: float, high: float) -> None:
+    def _leave_padding(
+        self, stored: Array, exact: Array, matters: Array | None, low: float, high: float
+    ) -> None:
         landed = stored == low if low == high else (stored >= low) & (stored <= high)
+        if matters is not None:
+            landed &= matters
         if not landed.any():
             return
         if self.dtype.kind == "f":
@@ -105,6 +109,10 @@ class Storage:
             below = low - 1 if low > least else min(high + 1, greatest)
             above = high + 1 if high < greatest else below
         stored[landed] = below if below == above else np.where(exact[landed] < (low + high) / 2, below, above)
+
+
+def _differs(factor: float | Array, neutral: float) -> bool:
+    return bool((factor != neutral).any()) if isinstance(factor, np.ndarray) else factor != neutral
 
 
 def _nearest_entries(table: Array, pixels: Array) -> Array:

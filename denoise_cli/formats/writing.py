@@ -79,7 +79,7 @@ def _quantise(scan: Scan, pixels: Array, storage: Storage) -> tuple[Array, Array
     tinted = scan.tint is not None and bool(scan.tint.any())
     if scan.tint is not None:
         pixels = (np.rint(pixels) if tinted else pixels)[..., np.newaxis] + scan.tint
-    stored = storage.quantise(pixels)
+    stored = storage.quantise(pixels, None if scan.valid is None else _widen(scan.valid, pixels))
     if kept is not None and own:
         np.copyto(stored, scan.stored, where=_widen(kept, stored))
     written = storage.real(stored)
