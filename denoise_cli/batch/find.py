@@ -34,17 +34,19 @@ def key_of(path: str) -> str:
     return os.path.join(os.path.realpath(folder), name)
 
 
-def find(paths: Sequence[str], output_folder: str | None = None, avoid: Iterable[str] = ()) -> list[Source]:
-    """List each file once, in a stable order. A search enters neither the output folder nor `avoid`."""
-    output = os.path.realpath(output_folder) if output_folder else None
+def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str] = ()) -> list[Source]:
+    """List each file once, in a stable order. A search enters neither `avoid` nor what the run writes.
+
+    From its second run on, `denoise ... *` names its own outputs too, and these are dropped.
+    """
+    ours = {os.path.realpath(path) for path in written}
+    shunned = ours | {os.path.realpath(path) for path in avoid}
     folders: dict[str, str] = {}
     for path in filter(os.path.isdir, paths):
-        folders.setdefault(os.path.realpath(path), path)
-    if output in folders:
-        if len(paths) == 1:
-            raise RequestError(f"{folders[output]}: is both the input and the output; choose another -o")
-        del folders[output]  # `denoise ... *` names it from the second run on.
-    shunned = {os.path.realpath(path) for path in avoid} | ({output} if output else set())
+        if (real := os.path.realpath(path)) not in ours:
+            folders.setdefault(real, path)
+        elif len(paths) == 1 or not os.path.isdir(os.path.join(path, FOLDER)):
+            raise RequestError(f"{path}: is both an input and an output folder; write to another")
     subfolders = _subfolders(folders)
     found: dict[str, Source] = {}
     for real, path in folders.items():
@@ -53,7 +55,7 @@ def find(paths: Sequence[str], output_folder: str | None = None, avoid: Iterable
     for path in paths:
         if not os.path.isdir(path):
             item = _examined(path, key_of(path), os.path.basename(path), named=True)
-            if item.key not in shunned or len(paths) == 1:
+            if item.key not in ours or len(paths) == 1:
                 found.setdefault(item.key, item)
     return sorted(found.values(), key=lambda item: item.path)
 

@@ -50,6 +50,15 @@ class Ledger:
             Standing.FINISHED if entry.row.status != FAILED and self._intact(entry) else Standing.UNFINISHED
         )
 
+    def outlives_input(self, entry: Entry) -> bool:
+        """Whether the entry of a scan that has been purged holds what this run asks for."""
+        return (
+            entry.row.status == OK
+            and entry.recipe == self._recipe
+            and not self._afresh
+            and self._intact(entry)
+        )
+
     def reuse(self, source: Source, entry: Entry) -> list[tuple[str, Entry]]:
         """Take a finished row, under this run's spelling of its paths. Returns what the record must learn."""
         row = entry.row

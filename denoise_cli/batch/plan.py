@@ -48,7 +48,12 @@ def make_plan(request: Request, task: Task, sources: list[Source], ledger: Ledge
     by_key = {source.key: source for source in sources}
     updates, companions = [], set[str]()
     for key, entry in ledger.record.entries():
-        if (source := by_key.get(key)) is None or source.problem:
+        if (source := by_key.get(key)) is None:
+            continue
+        if source.problem:
+            if not os.path.exists(source.path) and ledger.outlives_input(entry):
+                source.state, source.finished = entry.state, True
+                updates += ledger.reuse(source, entry)
             continue
         source.companions, source.series = tuple(entry.companions), entry.series
         source.unread = not entry.digest

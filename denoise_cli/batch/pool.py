@@ -22,6 +22,8 @@ _START_UP_COLLECTION_THRESHOLD = 200_000
 _HEAVY_THREADS = 8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
 _COMPILING = "compiling for this processor; only the first run of a command takes this long"
 _PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
+_KEPT_BYTES = 128 << 20  # Of freed memory, for the next job: more spares page faults on larger images.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
@@ -148,6 +150,7 @@ def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
     logger.setLevel(logging.INFO)
     reporter = _Reporter(pipe)
     logger.handlers, logger.propagate = [reporter], False
+    _keep_freed_memory()
     usual = gc.get_threshold()
     gc.set_threshold(_START_UP_COLLECTION_THRESHOLD)
     with suppress(EOFError, OSError):
@@ -156,6 +159,16 @@ def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
         gc.set_threshold(*usual)
         while True:
             reporter.answer(task)
+
+
+def _keep_freed_memory() -> None:
+    """By default glibc hands each image's arrays back to the system, and faults them in for the next."""
+    import ctypes
+
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _KEPT_BYTES // 8)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
 def _exit_with_parent() -> None:

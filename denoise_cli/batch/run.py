@@ -39,7 +39,7 @@ def run(request: Request, task: Task, listener: Listener) -> Summary:
     )
     if request.table:
         table.check_replaceable(request.table, force=task.force)
-    sources = find(request.inputs, request.output_folder, [*request.read, *request.written])
+    sources = find(request.inputs, request.read, request.written)
     with writing(request.output_folder or ""):
         record = Record(request.output_folder, read_only=request.dry_run)
     with closing(record):

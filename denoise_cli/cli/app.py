@@ -62,7 +62,7 @@ def _add(
     paragraphs = [
         f"{summary} {detail}",
         f"\b\nExample:\n  denoise {name} {example}",
-        citation and f"After {citation}.",
+        citation and f"Method: {citation}.",
     ]
     text = "\n\n".join(filter(None, paragraphs))
     denoise.add_command(

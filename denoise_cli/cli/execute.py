@@ -1,7 +1,6 @@
 """Turn a command's option values into a run, and its outcome into words and a status."""
 
 import importlib.util
-import math
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
@@ -116,10 +115,10 @@ def _summary_line(summary: Summary, request: Request) -> str:
     scored = [row for _, row in summary.rows if row.psnr and row.ssim]
     if scored:
         psnr, ssim = (
-            math.fsum(float(getattr(row, name)) for row in scored) / len(scored) for name in ("psnr", "ssim")
+            sorted(float(getattr(row, name)) for row in scored)[len(scored) // 2] for name in ("psnr", "ssim")
         )
         against = "the reference" if request.reference else "the input (how much changed, not how good it is)"
-        parts.append(f"{'mean ' * (len(scored) > 1)}PSNR {psnr:.2f} dB, SSIM {ssim:.4f} against {against}")
+        parts.append(f"{'median ' * (len(scored) > 1)}PSNR {psnr:.2f} dB, SSIM {ssim:.4f} against {against}")
     if request.table:
         parts.append(f"see {request.table}")
     return "; ".join(parts)

@@ -114,6 +114,7 @@ def test_wrong_usage_is_one_line_and_writes_nothing(denoise, words, message):
         "in/a.png -o in/a.png",
         "in/a.png -o in",
         "in -o in",
+        "in clean -o clean",
         "in/a.png -o soft.png",
         "in/a.png -o hard.png",
         "in -o linked",
@@ -205,6 +206,13 @@ def test_references_match_by_path_and_then_by_stem(denoise):
     assert "no reference" in rows["in/e.png"]["message"]
     assert "no reference" in rows["in/other/b.png"]["message"]
     assert sorted(path.name for path in Path().iterdir()) == ["clean", "in"]
+
+
+def test_a_glob_may_name_the_runs_own_output_and_its_reference(denoise):
+    images(".", 2)
+    for _ in range(2):
+        denoise("laplace-map -o out --reference 00.png", *Path().iterdir())
+        assert statuses() == {"00.png": "ok", "01.png": "ok"}
 
 
 def test_mask_window_and_range(denoise):

@@ -90,6 +90,7 @@ def test_a_purged_scan_keeps_its_row_until_its_output_goes(denoise, finished):
     Path("in/00.png").unlink()
     Path("out/metrics.csv").unlink()
     denoise(COMMAND)
+    denoise("laplace-map in/00.png -o out")
     assert table() == rows
     Path("out/00.png").unlink()
     denoise(COMMAND)
