@@ -1,0 +1,84 @@
+"""The `best` preset's stage: filter groups of like patches, guided by an earlier estimate."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from denoise_cli.engine import progress
+from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.local import smooth
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.refine import plans
+from denoise_cli.engine.refine.problem import Problem, TileNoise, resample
+from denoise_cli.engine.refine.rounds import run_rounds
+from denoise_cli.engine.tiles import box_of, tiles
+
+# By the number of axes. Larger tiles take more memory; smaller ones repeat more work in their margins.
+_TILE_SIDE = {2: 1280, 3: 216}
+_TILE_MARGIN = {2: 32, 3: 6}
+# A narrower image has too few patches at half the resolution.
+_SMALLEST_HALVED = 32
+_COARSE_SHARE_OF_TIME = 0.15
+
+
+def refine(
+    noisy: Image,
+    guide: Image,
+    noise: NoiseModel,
+    valid: Mask | None = None,
+    spacing: Sequence[float] | None = None,
+    *,
+    plan: plans.Plan | None = None,
+    tilt: float = 0.0,
+) -> Image:
+    """A better estimate than `guide` of an image or volume under additive noise of zero mean.
+
+    Pixels that are not `valid` have no say, and come back as in the guide. With a `tilt`, it is
+    `expm1(tilt * noise) / tilt` that has zero mean and that the model describes: see `Problem.residual`.
+    """
+    axes = noisy.ndim
+    plan = plan or _usual_plan(axes, noise)
+    sigma = np.float32(noise.sigma * plan.allowance)
+    result = guide.copy()
+    pieces = tiles(noisy.shape, [_TILE_SIDE[axes]] * axes, [_TILE_MARGIN[axes]] * axes)
+    for tile in pieces:
+        box = tile.outer
+        inside = None if valid is None else valid[box]
+        if sigma == 0 or (inside is not None and not inside.any()):
+            progress.advance(1 / len(pieces))
+            continue
+        level = np.float32(guide[box].mean(dtype=np.float64))
+        problem = Problem(
+            (noisy[box] - level) / sigma,
+            (guide[box] - level) / sigma,
+            TileNoise.of(noise, noisy.shape, box),
+            inside,
+            spacing or (1.0,) * axes,
+            tilt * float(sigma),
+        )
+        with progress.part(1 / len(pieces)):
+            refined = _across_scales(problem, plan)[tile.inner]
+        np.copyto(result[tile.core], refined * sigma + level, where=valid is None or valid[tile.core])
+    return result
+
+
+def _usual_plan(axes: int, noise: NoiseModel) -> plans.Plan:
+    if axes == 3:
+        return plans.VOLUME
+    return plans.WHITE if noise.spectrum is None else plans.CORRELATED
+
+
+def _across_scales(problem: Problem, plan: plans.Plan) -> Image:
+    """Patches see little of the lowest frequencies, so those come from a result at half the resolution."""
+    if plan.coarser is None or min(problem.noisy.shape) < _SMALLEST_HALVED:
+        return run_rounds(problem, plan)
+    with progress.part(1 - _COARSE_SHARE_OF_TIME):
+        fine = run_rounds(problem, plan)
+    coarse = replace(problem, guide=fine).halved()
+    with progress.part(_COARSE_SHARE_OF_TIME):
+        change = _across_scales(coarse, plan.coarser) - coarse.guide
+    if coarse.valid is not None:
+        change *= coarse.valid
+    low = smooth(change, np.array(plan.blur, np.float32) / np.float32(sum(plan.blur)))
+    return fine + resample(low, [2 * length for length in low.shape], box_of(fine.shape, (0, 0)))

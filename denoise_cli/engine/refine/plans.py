@@ -1,0 +1,80 @@
+"""The rounds that each kind of image gets. docs/best.md gives what each choice gains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Filter:
+    """How one round treats a group.
+
+    mix_patches: whether an estimate mixes the group's patches (white noise only), or else its own pixels.
+    pixels, members: the most in a patch and in a group. More average better, and fit detail worse.
+    caution: scales the noise's variance; more is smoother.
+    """
+
+    mix_patches: bool
+    pixels: int
+    members: int
+    caution: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The rounds at one resolution.
+
+    rounds: each round's filter, and the share of the noise that is left in its input.
+    reach: how far the search goes, in pixels; along the last axis, in steps of 8. Further is slower.
+    candour: how much of a round's noise is in the image that it matches on. With none, matches only confirm
+        the last estimate; with all, they also follow the noise.
+    allowance: scales sigma. Taking the noise for too weak costs about four times as much as the opposite.
+    coarser: the plan at half the resolution, for a 2-D image.
+    blur: the filter that picks which low frequencies are taken from there.
+    """
+
+    rounds: tuple[tuple[Filter, float], ...]
+    reach: int
+    candour: float
+    allowance: float = 1.0
+    coarser: "Plan | None" = None
+    blur: tuple[int, ...] = (1, 4, 6, 4, 1)
+
+
+def schedule(
+    first: Filter, later: Sequence[Filter], count: int, start: float, end: float
+) -> tuple[tuple[Filter, float], ...]:
+    """One round on all of the noise, then `count` that take turns while its share falls evenly."""
+    return ((first, 1.0), *zip(cycle(later), np.linspace(start, end, count).tolist()))
+
+
+_BY_PIXELS = Filter(False, 64, 48, 1.5)
+_COARSE = Plan(schedule(_BY_PIXELS, [Filter(True, 36, 32, 1.1), _BY_PIXELS], 3, 0.6, 0.2), 16, 1.0)
+
+WHITE = Plan(
+    schedule(replace(_BY_PIXELS, caution=0.7), [Filter(True, 25, 32, 1.0), _BY_PIXELS], 7, 0.75, 0.08),
+    reach=24,
+    candour=0.8,
+    allowance=1.04,
+    coarser=_COARSE,
+)
+
+# For optics that blur over several pixels, as thermal cameras' do.
+SMOOTH = Plan(
+    schedule(
+        Filter(False, 64, 64, 0.5), [Filter(True, 49, 48, 1.3), Filter(False, 64, 64, 2.0)], 5, 0.7, 0.02
+    ),
+    reach=24,
+    candour=0.8,
+    allowance=1.04,
+    coarser=replace(_COARSE, coarser=_COARSE, blur=(1, 2, 1)),
+    blur=(1, 2, 1),
+)
+
+_WIDE = Filter(False, 64, 64, 1.6)
+CORRELATED = Plan(schedule(_WIDE, [_WIDE], 3, 0.6, 0.25), reach=24, candour=1.0)
+
+_CUBES = Filter(False, 64, 40, 1.55)
+VOLUME = Plan(schedule(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, candour=0.4)
