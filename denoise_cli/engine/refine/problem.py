@@ -101,7 +101,7 @@ class Problem:
 def _halve(images: Image) -> Image:
     """The mean of each square of four pixels of the last two axes. An odd row or column is left out."""
     pairs = images[..., :-1:2, :] + images[..., 1::2, :]
-    return (pairs[..., :-1:2] + pairs[..., 1::2]) / np.float32(4)
+    return np.divide(pairs[..., :-1:2] + pairs[..., 1::2], 4, dtype=np.float32)
 
 
 def _variances(profiles: Sequence[Image], shape: Sequence[int], box: Box) -> Image:
