@@ -46,13 +46,21 @@ def ir_hybrid(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None,
-    wavelet: str | None = None, median_size: int = 3, transform: str = "builtin",
+    wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
+    transform: str = "builtin",
 ) -> Image:  # fmt: skip
     """Denoise thermal frames with a median, wavelets and a Wiener filter (Mahmoudi and others).
 
     `wavelet` is "haar" or "dtcwt". A `median_size` of 5 removes larger specks, and more detail.
+    `repair` replaces dead and hot pixels, and `destripe` removes column and row offsets.
     """
-    own = {"wavelet": wavelet, "median_size": median_size, "transform": transform}
+    own = {
+        "wavelet": wavelet,
+        "median_size": median_size,
+        "repair": repair,
+        "destripe": destripe,
+        "transform": transform,
+    }
     return _apply(
         image, Settings("ir-hybrid", preset, noise, sigma, strength, own), mask, spacing, channel_axis
     )

@@ -52,7 +52,7 @@ _CT_MIXTURE = Method(
     "Denoise CT slices with a Laplace mixture prior on complex wavelets.",
     "Rabbani and Vafadoost: bivariate Laplace mixture, MMSE estimate",
     dimensions=2,
-    noises=("auto", "white", "poisson"),
+    noises=("auto", "white", "correlated", "poisson"),
     parameters=(
         Parameter(
             "variant",
@@ -71,7 +71,7 @@ _LAPLACE_MAP = Method(
     "Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.",
     "Chen and Yang: Laplace prior, MAP estimate",
     dimensions=2,
-    noises=("auto", "white"),
+    noises=("auto", "white", "correlated", "poisson", "speckle"),
     parameters=(
         Parameter(
             "neighbourhood",
@@ -90,7 +90,7 @@ _IR_HYBRID = Method(
     "Denoise thermal frames with a hybrid median, wavelets and a Wiener filter.",
     "Mahmoudi, Chaman-Motlagh, Naseri and Nasiri: median, wavelet and Wiener filters",
     dimensions=2,
-    noises=("auto", "white"),
+    noises=("auto", "white", "correlated"),
     parameters=(
         Parameter(
             "wavelet",
@@ -100,6 +100,8 @@ _IR_HYBRID = Method(
             choices=("haar", "dtcwt"),
         ),
         Parameter("median_size", int, 3, "Width of the hybrid median's window.", choices=(3, 5)),
+        Parameter("repair", bool, True, "Replace dead and hot pixels (not in the paper preset)."),
+        Parameter("destripe", bool, True, "Remove column and row offsets (not in the paper preset)."),
         _TRANSFORM,
     ),
 )
@@ -127,7 +129,7 @@ _PIXON_DIFFUSION = Method(
     "Remove ultrasound or radar speckle by diffusion on a graph of like regions.",
     "Nadernejad and Sharifzadeh: diffusion on a pixon image",
     dimensions=2,
-    noises=("auto", "speckle"),
+    noises=("auto", "speckle", "log-speckle"),
     parameters=(
         Parameter("looks", float, None, "Looks averaged into the speckle (measured).", bounds=(0.1, 1e4)),
         Parameter(

@@ -5,8 +5,8 @@ import numpy as np
 from denoise_cli.engine.frame import Image, Mask
 
 
-def at_resolution(valid: Mask, shape: tuple[int, ...]) -> Mask:
-    """The mask sampled on a subband's grid."""
+def at_resolution(valid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A mask or a profile, sampled on a subband's grid."""
     rows, columns = (
         (2 * np.arange(new) + 1) * old // (2 * new) for new, old in zip(shape, valid.shape, strict=True)
     )

@@ -22,6 +22,17 @@ def hybrid_median(image: Image, size: int) -> Image:
     return out
 
 
+def hybrid_median_at(image: Image, size: int, places: Indices) -> Image:
+    """The same at a few flat positions only, by laying their windows side by side."""
+    steps = np.arange(size) - size // 2
+    rows, columns = (
+        limit - 1 - abs(limit - 1 - abs(centres[:, np.newaxis] + steps))
+        for centres, limit in zip(np.divmod(places, image.shape[1]), image.shape, strict=True)
+    )
+    windows = np.ascontiguousarray(image[rows.T[:, :, np.newaxis], columns].reshape(size, -1))
+    return hybrid_median(windows, size)[size // 2, size // 2 :: size]
+
+
 @helper
 def _order(low: Image, high: Image) -> None:
     for x in range(len(low)):

@@ -1,17 +1,20 @@
 """Apply a method to any array: stacks, colour, masks, missing values and strength are handled here."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from denoise_cli.engine import colour
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.fill import fill_invalid
 from denoise_cli.engine.frame import Frame, Mask, Outcome
+from denoise_cli.engine.noise.blank import measured_pixels
+from denoise_cli.engine.noise.white import UNMEASURED
 from denoise_cli.engine.parallel import each
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stack import Stack
 
 
 def denoise(
@@ -29,66 +32,71 @@ def denoise(
     finite, come back exactly. `modality` is DICOM's code, such as "CT". The result is float64 for
     float64 input, so that no digits are lost, and float32 otherwise.
     """
-    source = _real_array(image)
-    planes = source[np.newaxis] if channel_axis is None else np.moveaxis(source, channel_axis, 0)
-    if planes.ndim < 3:
-        raise ValueError(f"an image needs two spatial axes, but this one has shape {source.shape}")
-    valid = _valid_pixels(planes, mask)
-    if settings.strength == 0 or settings.sigma == 0 or source.size == 0:
-        return Outcome(source.copy(), settings.sigma)
+    dimensions = METHODS[settings.method].dimensions
+    stack = Stack(image, dimensions, mask, spacing, channel_axis)
+    if settings.strength == 0 or settings.sigma == 0 or stack.items.size == 0:
+        return Outcome(stack.as_given(stack.items).copy(), settings.sigma)
+    result = np.empty_like(stack.items, order="C")
 
-    method = METHODS[settings.method]
-    unit = (1, *planes.shape[1:])[-method.dimensions :]
-    stack = planes.reshape(len(planes), -1, *unit)
-    valid_stack = None if valid is None else valid.reshape(-1, *unit)
-    steps = _spacing(spacing, planes.ndim - 1, method.dimensions)
-    run = import_module(f"denoise_cli.engine.methods.{method.identifier}").denoise
+    def one(item: int) -> Outcome:
+        return _denoise_item(
+            stack.items[:, item], stack.valid(item), stack.spacing, modality, settings, result[:, item]
+        )
 
-    def one(index: tuple[int, int]) -> Outcome:
-        original = stack[index]
-        inside = None if valid_stack is None or valid_stack[index[1]].all() else valid_stack[index[1]]
-        if inside is not None and not inside.any():
-            return Outcome(original.copy())
-        pixels = fill_invalid(np.ascontiguousarray(original, np.float32), inside)
-        outcome = run(Frame(pixels, inside, steps, modality), settings)
-        result = outcome.pixels
-        if settings.strength < 1 or original.dtype != np.float32:
-            result = original + np.float32(min(settings.strength, 1)) * (result - pixels)
-        return replace(outcome, pixels=result if inside is None else np.where(inside, result, original))
-
-    indices = [(channel, item) for channel in range(stack.shape[0]) for item in range(stack.shape[1])]
+    items = range(len(stack))
     # Volumes take turns, each on all cores, so that memory grows with one volume.
-    outcomes = each(one, indices) if method.dimensions == 2 else [one(index) for index in indices]
-    result = np.stack([outcome.pixels for outcome in outcomes]).reshape(planes.shape)
+    outcomes = each(one, items) if dimensions == 2 else [one(item) for item in items]
     sigmas = [outcome.sigma for outcome in outcomes if outcome.sigma is not None]
-    return Outcome(
-        result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis),
-        float(np.median(sigmas)) if sigmas else None,
-        tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes)),
-    )
+    return Outcome(stack.as_given(result), float(np.median(sigmas)) if sigmas else None, _notes(outcomes))
 
 
-def _real_array(image: ArrayLike) -> NDArray[np.floating]:
-    array = np.asarray(image)
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"pixels must be real numbers, not {array.dtype}")
-    return array if array.dtype == np.float64 else array.astype(np.float32, copy=False)
+def _denoise_item(
+    channels: NDArray[np.floating], valid: Mask | None, spacing: tuple[float, ...] | None,
+    modality: str | None, settings: Settings, out: NDArray[np.floating],
+) -> Outcome:  # fmt: skip
+    """Write one image or volume, channels first, into `out`."""
+    method = METHODS[settings.method]
+    adaptive = method.dimensions == 2 and settings.preset != "paper"
+    mixed = adaptive and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
+    planes = colour.decorrelate(channels) if mixed else channels
+    if adaptive:
+        valid = measured_pixels(planes[0] if mixed or len(planes) == 1 else planes.mean(axis=0), valid)
+    if valid is not None and not valid.any():
+        out[...] = channels
+        return Outcome(out, notes=(UNMEASURED,))
+
+    run = import_module(f"denoise_cli.engine.methods.{method.identifier}").denoise
+    inputs = [fill_invalid(np.ascontiguousarray(plane, np.float32), valid) for plane in planes]
+    outcomes = [run(Frame(pixels, valid, spacing, modality), settings) for pixels in inputs]
+    if mixed or settings.strength < 1 or out.dtype != np.float32:
+        changes = np.stack(
+            [outcome.pixels - pixels for outcome, pixels in zip(outcomes, inputs, strict=True)]
+        )
+        changes *= np.float32(min(settings.strength, 1))
+        np.add(channels, colour.recombine(changes) if mixed else changes, out=out)
+    else:
+        for plane, outcome in zip(out, outcomes, strict=True):
+            plane[...] = outcome.pixels
+    if valid is not None:
+        np.copyto(out, channels, where=~valid)
+
+    measured = [outcome for outcome in outcomes if outcome.sigma is not None]
+    variance = sum((outcome.sigma or 0) ** 2 for outcome in outcomes) / len(outcomes)
+    notes = tuple(note for outcome in measured or outcomes for note in outcome.notes)
+    repaired = max(outcome.repaired for outcome in outcomes)
+    return Outcome(out, variance**0.5 if measured else None, notes, repaired, outcomes[0].finding)
 
 
-def _valid_pixels(planes: NDArray[np.floating], mask: ArrayLike | None) -> Mask | None:
-    valid = np.isfinite(planes).all(axis=0)
-    if mask is not None:
-        chosen = np.asarray(mask)
-        if chosen.ndim < 2 or chosen.shape != valid.shape[-chosen.ndim :]:
-            raise ValueError(f"the mask has shape {chosen.shape}, but the image has {valid.shape}")
-        valid &= chosen != 0
-    return None if np.all(valid) else np.asarray(valid)
-
-
-def _spacing(spacing: Sequence[float] | None, axes: int, dimensions: int) -> tuple[float, ...] | None:
-    if spacing is None:
-        return None
-    steps = tuple(float(step) for step in spacing)
-    if not min(axes, dimensions) <= len(steps) <= axes or not all(0 < step < np.inf for step in steps):
-        raise ValueError(f"spacing must be one positive number for each spatial axis, not {steps}")
-    return (steps[0], *steps)[-dimensions:]
+def _notes(outcomes: list[Outcome]) -> tuple[str, ...]:
+    notes = dict.fromkeys(note for outcome in outcomes for note in outcome.notes)
+    unmeasured = sum(UNMEASURED in outcome.notes for outcome in outcomes)
+    if 0 < unmeasured < len(outcomes):
+        del notes[UNMEASURED]
+        notes[
+            f"no noise could be measured in {unmeasured} of {len(outcomes)} images; those are unchanged"
+        ] = None
+    if repaired := sum(outcome.repaired for outcome in outcomes):
+        notes[f"{repaired} dead or hot {'pixel' if repaired == 1 else 'pixels'} repaired"] = None
+    if findings := [outcome.finding for outcome in outcomes if outcome.finding]:
+        notes[findings[len(findings) // 2]] = None
+    return tuple(notes)

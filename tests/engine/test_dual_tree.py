@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 import denoise_cli
 from denoise_cli.engine.wavelets import dual_tree, filters, haar, response
 
-FAMILIES = ["short", "long"]
-
 
 def noise(shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape).astype(np.float32)
@@ -23,10 +21,10 @@ def dtcwt():
     return pytest.importorskip("dtcwt")
 
 
-@given(st.integers(1, 150), st.integers(1, 150), st.integers(1, 6), st.sampled_from(FAMILIES))
-def test_any_size_is_reconstructed(height, width, depth, family):
+@given(st.integers(1, 150), st.integers(1, 150), st.integers(1, 6))
+def test_any_size_is_reconstructed(height, width, depth):
     image = noise((height, width))
-    np.testing.assert_allclose(dual_tree.inverse(dual_tree.forward(image, depth, family)), image, atol=2e-5)
+    np.testing.assert_allclose(dual_tree.inverse(dual_tree.forward(image, depth)), image, atol=2e-5)
 
 
 def test_strips_join_without_a_seam():
@@ -48,12 +46,11 @@ def slow_filter(image, stage, band):
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_kernels_agree_with_plain_filtering(family):
+def test_kernels_agree_with_plain_filtering():
     low = noise((45, 150))
-    pyramid = dual_tree.forward(low, 3, family)
+    pyramid = dual_tree.forward(low, 3)
     for level, bands in enumerate(pyramid.levels):
-        stage = filters.analysis(family, level == 0)
+        stage = filters.analysis(level == 0)
         quads = {(v, h): slow_filter(slow_filter(low, stage, v).T, stage, h).T for v, h in np.ndindex(2, 2)}
         low = quads[0, 0]
         for pair, first in (((1, 0), 0), ((1, 1), 1), ((0, 1), 2)):
@@ -66,12 +63,9 @@ def test_kernels_agree_with_plain_filtering(family):
     np.testing.assert_allclose(pyramid.low, low, atol=1e-5)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("shape", [(1, 1), (7, 9), (64, 96), (10, 150), (131, 258)])
-def test_agrees_with_the_library(dtcwt, shape, family):
-    ours, theirs = (
-        dual_tree.forward(noise(shape), 4, family, transform) for transform in ("builtin", "dtcwt")
-    )
+def test_agrees_with_the_library(dtcwt, shape):
+    ours, theirs = (dual_tree.forward(noise(shape), 4, transform) for transform in ("builtin", "dtcwt"))
     for mine, other in zip([*ours.levels, ours.low], [*theirs.levels, theirs.low], strict=True):
         np.testing.assert_allclose(mine, other, atol=2e-5)
         mine[:] = other[:] = noise(mine.shape, 1)
@@ -97,11 +91,10 @@ def test_a_missing_library_names_the_extra(monkeypatch):
         denoise_cli.laplace_map(noise((40, 40)), transform="dtcwt")
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_derived_gains_match_measured_noise(family):
-    pyramid = dual_tree.forward(noise((1024, 1024)), 3, family)
+def test_derived_gains_match_measured_noise():
+    pyramid = dual_tree.forward(noise((1024, 1024)), 3)
     measured = [bands.std(axis=(2, 3)) for bands in pyramid.levels]
-    np.testing.assert_allclose(response.white_gains(family, 3), measured, rtol=0.025)
+    np.testing.assert_allclose(response.white_gains(3), measured, rtol=0.025)
 
 
 def test_haar_matches_pywavelets_and_inverts():

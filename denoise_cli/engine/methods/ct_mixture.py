@@ -4,12 +4,20 @@ import numpy as np
 
 from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
 from denoise_cli.engine.masks import valid_coefficients
-from denoise_cli.engine.noise.stabilise import anscombe, inverse_anscombe
+from denoise_cli.engine.noise.measure import analyse
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.stabilise import (
+    anscombe,
+    inverse_anscombe,
+    quantum_of_counts,
+    unbiased_inverse_anscombe,
+)
 from denoise_cli.engine.noise.white import UNMEASURED, pyramid_sigma
 from denoise_cli.engine.parallel import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.wavelets import dual_tree, mixture
 from denoise_cli.engine.wavelets.dual_tree import Pyramid, on_child_grid
+from denoise_cli.engine.wavelets.local_mixture import shrink_mixture
 from denoise_cli.engine.wavelets.response import white_gains
 
 # The paper's C, by which it overstates the noise to make up for the median's underestimate on CT.
@@ -18,6 +26,26 @@ _HOUNSFIELD_OFFSET = 1024
 
 
 def denoise(frame: Frame, settings: Settings) -> Outcome:
+    if settings.preset == "paper":
+        return _published(frame, settings)
+    options = settings.parameters
+    pyramid, noise = analyse(frame, settings, options["levels"], "ct")
+    if noise is None:
+        return Outcome(frame.pixels, notes=(UNMEASURED,))
+
+    def cleaned(pyramid: Pyramid, noise: NoiseModel) -> Image:
+        bivariate = options["variant"] == "bivariate"
+        shrink_mixture(pyramid, noise.scaled(settings.boost), options["levels"], frame.valid, bivariate)
+        return dual_tree.inverse(pyramid)
+
+    quantum = quantum_of_counts(frame, noise)
+    if quantum is None:
+        return Outcome(cleaned(pyramid, noise), noise.sigma)
+    stable = dual_tree.forward(anscombe(frame.pixels / quantum), len(pyramid.levels), options["transform"])
+    return Outcome(quantum * unbiased_inverse_anscombe(cleaned(stable, NoiseModel("white", 1))), noise.sigma)
+
+
+def _published(frame: Frame, settings: Settings) -> Outcome:
     options = settings.parameters
     is_ct = frame.modality == "CT"
     poisson = settings.noise == "poisson" or (is_ct and settings.noise == "auto")
@@ -25,7 +53,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     stable = anscombe(counts) if poisson else frame.pixels
     slope = float(np.sqrt(np.mean(frame.inside(stable) ** 2))) / 2 if poisson else 1.0
 
-    pyramid = dual_tree.forward(stable, options["levels"], "short", options["transform"])
+    pyramid = dual_tree.forward(stable, options["levels"], options["transform"])
     sigma = settings.sigma or slope * pyramid_sigma(pyramid, frame.valid, depth=2)
     if not Frame(stable).resolves(sigma / slope):
         return Outcome(frame.pixels, notes=(UNMEASURED,))
@@ -43,7 +71,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
 
 def _shrink(pyramid: Pyramid, sigma: float, valid: Mask | None, bivariate: bool) -> None:
     levels = pyramid.levels
-    noise = (sigma * white_gains(pyramid.family, len(levels))).astype(np.float32)[..., np.newaxis, np.newaxis]
+    noise = (sigma * white_gains(len(levels))).astype(np.float32)[..., np.newaxis, np.newaxis]
 
     def sizes(coefficients: Image) -> Image:
         return abs(mixture.sample(valid_coefficients(coefficients, valid)))

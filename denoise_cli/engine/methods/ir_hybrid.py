@@ -1,20 +1,81 @@
 """Mahmoudi, Chaman-Motlagh, Naseri and Nasiri: a hybrid median, a wavelet stage and a Wiener filter."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from denoise_cli.engine.fill import fill_invalid
 from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
 from denoise_cli.engine.local import local_wiener
-from denoise_cli.engine.median import hybrid_median
-from denoise_cli.engine.noise.white import haar_sigma, pyramid_sigma
+from denoise_cli.engine.masks import at_resolution
+from denoise_cli.engine.median import hybrid_median, hybrid_median_at
+from denoise_cli.engine.noise.defects import defective_pixels
+from denoise_cli.engine.noise.measure import analyse
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.stripes import stripe_offsets
+from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma, pyramid_sigma
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.wavelets import dual_tree, haar
+from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
 from denoise_cli.engine.wavelets.response import white_gains
-from denoise_cli.engine.wavelets.shrinkage import soft_threshold
+from denoise_cli.engine.wavelets.shrinkage import shrink_parts, soft_threshold
+
+_LEVELS = 5
 
 
 def denoise(frame: Frame, settings: Settings) -> Outcome:
+    if settings.preset == "paper":
+        return _published(frame, settings)
+    options = settings.parameters
+    frame, stripe_variance = _destriped(frame) if options["destripe"] else (frame, 0.0)
+    frame, repaired = _repaired(frame, options["median_size"]) if options["repair"] else (frame, 0)
+
+    pyramid, noise = analyse(frame, settings, _LEVELS)
+    if noise is None:
+        return Outcome(
+            frame.pixels, notes=() if repaired or stripe_variance else (UNMEASURED,), repaired=repaired
+        )
+    total = settings.sigma or math.sqrt(noise.sigma**2 + stripe_variance)
+    assumed = noise.scaled(settings.boost)
+    if options["wavelet"] == "haar":
+        pilot = _adaptive_haar(frame.pixels, assumed, 0)
+    else:
+        pilot = first_estimate(pyramid, assumed)
+    return Outcome(wiener(pyramid, pilot, assumed), total, repaired=repaired)
+
+
+def _destriped(frame: Frame) -> tuple[Frame, float]:
+    """The frame without its column and row offsets, and their variance."""
+    pixels, variance = frame.pixels, 0.0
+    for axis in (0, 1):
+        if (offsets := stripe_offsets(frame, axis)) is not None:
+            pixels = pixels - np.expand_dims(offsets, axis)
+            variance += float(offsets.var())
+    return (replace(frame, pixels=fill_invalid(pixels, frame.valid)) if variance else frame), variance
+
+
+def _repaired(frame: Frame, median_size: int) -> tuple[Frame, int]:
+    places = np.flatnonzero(defective_pixels(frame))
+    if not places.size:
+        return frame, 0
+    pixels = frame.pixels.copy()
+    pixels.flat[places] = hybrid_median_at(frame.pixels, median_size, places)
+    return replace(frame, pixels=pixels), places.size
+
+
+def _adaptive_haar(image: Image, noise: NoiseModel, level: int) -> Image:
+    if level == _LEVELS:
+        return image
+    bands = haar.forward(image)
+    for band, orientation in zip(bands[1:], (2, 0, 1), strict=True):
+        profile = at_resolution(noise.band_profile(orientation), band.shape)
+        shrink_parts(band, np.float32(noise.band_variance(level, orientation) ** 0.5) * profile, 5)
+    bands[0] = _adaptive_haar(bands[0], noise, level + 1)
+    return haar.inverse(bands, image.shape)
+
+
+def _published(frame: Frame, settings: Settings) -> Outcome:
     options = settings.parameters
     measured = haar_sigma(frame.pixels, frame.valid)
     # Each stage measures what the one before left, so a stated sigma scales those measurements.
@@ -39,10 +100,8 @@ def _haar_stage(image: Image, valid: Mask | None, boost: float) -> Image:
 
 
 def _dual_tree_stage(image: Image, valid: Mask | None, boost: float, transform: str) -> Image:
-    pyramid = dual_tree.forward(image, 1, "long", transform)
-    threshold = (
-        _universal_threshold(image, boost * pyramid_sigma(pyramid, valid)) * white_gains(pyramid.family, 1)[0]
-    )
+    pyramid = dual_tree.forward(image, 1, transform)
+    threshold = _universal_threshold(image, boost * pyramid_sigma(pyramid, valid)) * white_gains(1)[0]
     pyramid.levels[0] = soft_threshold(
         pyramid.levels[0], threshold.astype(np.float32)[..., np.newaxis, np.newaxis]
     )

@@ -1,14 +1,19 @@
 """Nadernejad and Sharifzadeh: Perona-Malik diffusion on a graph of pixons."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from denoise_cli.engine.diffusion import diffuse_graph, diffuse_grid
-from denoise_cli.engine.frame import Frame, Outcome
-from denoise_cli.engine.noise.speckle import RAYLEIGH_VARIATION
+from denoise_cli.engine.frame import Frame, Image, Outcome
+from denoise_cli.engine.noise import speckle
+from denoise_cli.engine.noise.measure import analyse
+from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.stabilise import logarithm
 from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma
 from denoise_cli.engine.pixons import cluster
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
 
 # The paper leaves these open. Differences are in deviations of the logarithm's noise.
 _GRID_EDGE = 1.8  # Larger smooths the guide more evenly; smaller leaves spikes of speckle in it.
@@ -18,16 +23,54 @@ _LARGEST_PIXON = 16  # In enlarged pixels. Larger is faster, and blockier on slo
 _GRAPH_EDGE = 0.22  # Larger lets more flow across edges.
 _GRAPH_STEPS = 22
 
+# The same for the standard preset, whose guide is far cleaner. They are for a grain of one pixel.
+_GUIDED_LIKE_VALUE, _GUIDED_LARGEST, _GUIDED_EDGE, _GUIDED_STEPS = 0.1, 24, 0.25, 17
+_GRAIN_POWER = 0.65  # Likeness and steps grow as this power of the grain's width.
+_PIXON_SHARE = np.float32(0.68)  # The rest is the guide: pixons keep edges, and wavelets keep texture.
+_GUIDE_LEVELS = 5
+
 
 def denoise(frame: Frame, settings: Settings) -> Outcome:
+    if settings.preset == "paper":
+        return _published(frame, settings)
+    options = settings.parameters
+    if options["looks"] and not settings.sigma and settings.noise != "log-speckle":
+        sigma = speckle.sigma_of_looks(options["looks"], speckle.brightness(frame))
+        settings = replace(settings, noise="speckle", sigma=sigma)
+    pyramid, noise = analyse(frame, settings, _GUIDE_LEVELS, "echo")
+    if noise is None:
+        return Outcome(frame.pixels, notes=(UNMEASURED,))
+
+    assumed = noise.scaled(settings.boost)
+    guide = wiener(pyramid, first_estimate(pyramid, assumed), assumed)
+    contrast, grain = _in_noise_units(guide, assumed, frame), speckle.grain_width(noise)
+    scale = grain**_GRAIN_POWER
+    graph = cluster(contrast, _GUIDED_LIKE_VALUE * scale, _GUIDED_LARGEST)
+    steps = round(_GUIDED_STEPS * scale) if options["steps"] is None else options["steps"]
+    exponential = options["conductance"] == "exponential"
+    values = diffuse_graph(
+        graph, graph.means(contrast), graph.means(frame.pixels), _GUIDED_EDGE, steps, exponential
+    )
+    result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *frame.extremes)
+    return Outcome(result, noise.sigma, finding=speckle.describe(noise, frame))
+
+
+def _in_noise_units(guide: Image, noise: NoiseModel, frame: Frame) -> Image:
+    """Rescale the guide so that a difference of 1 is one deviation of the noise, at any brightness."""
+    if noise.kind == "speckle":
+        return logarithm(guide, frame.valid) * np.float32(speckle.brightness(frame) / noise.sigma)
+    return (guide - frame.extremes[0]) / np.float32(noise.sigma)
+
+
+def _published(frame: Frame, settings: Settings) -> Outcome:
     options = settings.parameters
     exponential = options["conductance"] == "exponential"
     logs = logarithm(frame.pixels, frame.valid)
-    brightness = float(np.sqrt(np.mean(np.square(frame.inside(frame.pixels), dtype=np.float64))))
+    brightness = speckle.brightness(frame)
     if settings.sigma and brightness:
         variation = settings.sigma / brightness
     elif options["looks"]:
-        variation = RAYLEIGH_VARIATION / options["looks"] ** 0.5
+        variation = speckle.RAYLEIGH_VARIATION / options["looks"] ** 0.5
     else:
         variation = haar_sigma(logs, frame.valid)
     if variation < 1e-6:

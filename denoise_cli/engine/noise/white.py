@@ -22,7 +22,7 @@ def haar_sigma(image: Image, valid: Mask | None) -> float:
 
 def pyramid_sigma(pyramid: Pyramid, valid: Mask | None, depth: int = 1) -> float:
     """The deviation in the image, from the diagonal subbands of the finest `depth` levels."""
-    gains = white_gains(pyramid.family, depth).astype(np.float32)[:, DIAGONALS, :, np.newaxis]
+    gains = white_gains(depth).astype(np.float32)[:, DIAGONALS, :, np.newaxis]
     scaled = [
         (valid_coefficients(bands[DIAGONALS], valid) / gain).ravel()
         for bands, gain in zip(pyramid.levels, gains, strict=False)

@@ -1,12 +1,11 @@
 """Kingsbury's 2-D dual-tree complex wavelet transform, for images of any size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from denoise_cli.engine.frame import Image
 from denoise_cli.engine.wavelets import filters
-from denoise_cli.engine.wavelets.filters import Family
 from denoise_cli.engine.wavelets.levels import Split, analyse, band_shape, synthesise
 
 DIAGONALS = [1, 4]
@@ -19,16 +18,18 @@ class Pyramid:
     levels: list[Image]
     low: Image
     shape: tuple[int, ...]
-    family: Family
     transform: str = "builtin"
 
+    def copy(self) -> "Pyramid":
+        return replace(self, levels=[bands.copy() for bands in self.levels])
 
-def forward(image: Image, depth: int, family: Family = "long", transform: str = "builtin") -> Pyramid:
+
+def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:
     if transform == "dtcwt":
         from denoise_cli.engine.wavelets import library
 
-        return Pyramid(*library.forward(image, depth, family), image.shape, family, transform)
-    stages = [filters.analysis(family, level == 0) for level in range(depth)]
+        return Pyramid(*library.forward(image, depth), image.shape, transform)
+    stages = [filters.analysis(level == 0) for level in range(depth)]
     shapes = [band_shape(image.shape, stages[0])]
     for stage in stages[1:]:
         shapes.append(band_shape((2 * shapes[-1][0], 2 * shapes[-1][1]), stage))
@@ -40,18 +41,18 @@ def forward(image: Image, depth: int, family: Family = "long", transform: str = 
         levels.append(free[: 12 * height * width].reshape(6, 2, height, width))
         free = free[12 * height * width :]
         low = analyse(low, stage, levels[-1])
-    return Pyramid(levels, low.rows.take(low.columns, axis=1), image.shape, family)
+    return Pyramid(levels, low.rows.take(low.columns, axis=1), image.shape)
 
 
 def inverse(pyramid: Pyramid) -> Image:
     if pyramid.transform == "dtcwt":
         from denoise_cli.engine.wavelets import library
 
-        return library.inverse(pyramid.levels, pyramid.low, pyramid.shape, pyramid.family)
+        return library.inverse(pyramid.levels, pyramid.low, pyramid.shape)
     low = np.ascontiguousarray(np.hstack((pyramid.low[:, ::2], pyramid.low[:, 1::2])), np.float32)
     shapes = [pyramid.shape, *((2 * bands.shape[2], 2 * bands.shape[3]) for bands in pyramid.levels)]
     for level, bands in reversed(list(enumerate(pyramid.levels))):
-        stage = filters.synthesis(pyramid.family, level == 0)
+        stage = filters.synthesis(level == 0)
         low = synthesise(low, bands, stage, shapes[level], split=level > 0)
     return low
 

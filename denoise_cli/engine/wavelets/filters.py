@@ -9,12 +9,10 @@ on a signal mirrored at its ends. Even and odd samples belong to the two trees.
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-Family = Literal["short", "long"]
 Vector = NDArray[np.float64]
 
 
@@ -29,22 +27,13 @@ _NEAR_SYMMETRIC = (
 )
 
 # Below level 1: an orthonormal low-pass filter that delays by a quarter sample.
-# fmt: off
-_QUARTER_SHIFT = {
-    "short": np.array([
-        0.035163836571, 0, -0.088329424451, 0.233890320607, 0.760272369066, 0.587518297724, 0,
-        -0.114301837144, 0, 0,
-    ]),
-    "long": np.array([
-        0.003253142764, -0.003883211999, 0.034660346845, -0.038872801269, -0.117203887699, 0.275295384669,
-        0.756145643893, 0.568810420712, 0.011866092034, -0.106711804687, 0.023825384795, 0.017025223882,
-        -0.005439475937, -0.004556895628,
-    ]),
-}
-# fmt: on
+_QUARTER_SHIFT = np.array([
+    0.035163836571, 0, -0.088329424451, 0.233890320607, 0.760272369066, 0.587518297724, 0, -0.114301837144,
+    0, 0,
+])  # fmt: skip
 
-# What the literature, and the dtcwt library, call each family's filters.
-PUBLISHED_NAMES = {"short": ("near_sym_b", "qshift_06"), "long": ("near_sym_b", "qshift_b")}
+# What the literature, and the dtcwt library, call these filters.
+PUBLISHED_NAMES = ("near_sym_b", "qshift_06")
 
 Taps = list[tuple[int, float]]
 
@@ -82,11 +71,11 @@ def _undecimated(low: Vector, high: Vector) -> Stage:
 
 
 @cache
-def analysis(family: Family, first_level: bool) -> Stage:
+def analysis(first_level: bool) -> Stage:
     if first_level:
         low, dual = _NEAR_SYMMETRIC
         return _undecimated(low, _alternated(dual))
-    low = _QUARTER_SHIFT[family]
+    low = _QUARTER_SHIFT
     high = low[::-1] * (-1.0) ** np.arange(len(low))
     size = len(low)
     return Stage(
@@ -99,7 +88,7 @@ def analysis(family: Family, first_level: bool) -> Stage:
 
 
 @cache
-def synthesis(family: Family, first_level: bool) -> Stage:
+def synthesis(first_level: bool) -> Stage:
     if first_level:
         low, dual = _NEAR_SYMMETRIC
         return _undecimated(dual, _alternated(low))
@@ -113,5 +102,5 @@ def synthesis(family: Family, first_level: bool) -> Stage:
         ]
 
     # The quarter-shift stage is orthonormal, so its inverse is its transpose.
-    bands = analysis(family, False).taps
+    bands = analysis(False).taps
     return Stage(2, tuple(tuple(transposed(band, phase) for phase in range(4)) for band in bands))

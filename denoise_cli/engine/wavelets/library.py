@@ -5,7 +5,7 @@ from types import ModuleType
 import numpy as np
 
 from denoise_cli.engine.frame import Image
-from denoise_cli.engine.wavelets.filters import PUBLISHED_NAMES, Family
+from denoise_cli.engine.wavelets.filters import PUBLISHED_NAMES
 
 
 def _dtcwt() -> ModuleType:
@@ -16,16 +16,16 @@ def _dtcwt() -> ModuleType:
     return dtcwt
 
 
-def forward(image: Image, depth: int, family: Family) -> tuple[list[Image], Image]:
+def forward(image: Image, depth: int) -> tuple[list[Image], Image]:
     # The library would repeat the last row or column too, but with a warning.
     even = np.pad(image, [(0, size % 2) for size in image.shape], mode="edge")
-    pyramid = _dtcwt().Transform2d(*PUBLISHED_NAMES[family]).forward(even, nlevels=depth)
+    pyramid = _dtcwt().Transform2d(*PUBLISHED_NAMES).forward(even, nlevels=depth)
     levels = [np.stack((bands.real, bands.imag)).transpose(3, 0, 1, 2) for bands in pyramid.highpasses]
     return [np.ascontiguousarray(bands, np.float32) for bands in levels], pyramid.lowpass.astype(np.float32)
 
 
-def inverse(levels: list[Image], low: Image, shape: tuple[int, ...], family: Family) -> Image:
+def inverse(levels: list[Image], low: Image, shape: tuple[int, ...]) -> Image:
     dtcwt = _dtcwt()
     highpasses = tuple(np.moveaxis(bands[:, 0] + 1j * bands[:, 1], 0, -1) for bands in levels)
-    image = dtcwt.Transform2d(*PUBLISHED_NAMES[family]).inverse(dtcwt.Pyramid(low, highpasses))
+    image = dtcwt.Transform2d(*PUBLISHED_NAMES).inverse(dtcwt.Pyramid(low, highpasses))
     return np.ascontiguousarray(image[: shape[0], : shape[1]], np.float32)

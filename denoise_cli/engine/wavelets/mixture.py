@@ -33,12 +33,15 @@ class Mixture(NamedTuple):
     parent: tuple[float, float]
 
 
-def sample(sizes: Image, most: int = _SAMPLE) -> Image:
-    """At most `most` values, spread by the golden ratio so that no stripe of the image is favoured."""
-    flat = sizes.ravel()
-    if flat.size <= most:
-        return np.ascontiguousarray(flat)
-    return flat[(np.arange(most) * 0.6180339887498949 % 1 * flat.size).astype(np.intp)]
+def spread(count: int, most: int) -> NDArray[np.intp]:
+    """At most `most` indices, spaced by the golden ratio so that no stripe of the image is favoured."""
+    if count <= most:
+        return np.arange(count)
+    return (np.arange(most) * 0.6180339887498949 % 1 * count).astype(np.intp)
+
+
+def sample(values: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
+    return values.ravel()[spread(values.size, most)]
 
 
 def fit(child: Image, parent: Image | None, *, shared: bool = True, rounds: int = _ROUNDS) -> Mixture:
@@ -87,13 +90,15 @@ def closed_forms(size: float, deviation: float) -> tuple[float, float]:
     return log_density, size - _ROOT_2 * rate * (1 - ratio) / (1 + ratio)
 
 
-@helper
-def _tabulate(narrow: float, wide: float, table: Vector) -> None:
+@kernel
+def tabulate(narrow: float, wide: float) -> Vector:
     """By size: the log odds of the narrow component, and each component's posterior mean."""
+    table = np.empty((3, TABLE_SPAN * TABLE_STEPS + 1))
     for index in range(table.shape[1]):
         narrow_density, table[1, index] = closed_forms(index / TABLE_STEPS, narrow)
         wide_density, table[2, index] = closed_forms(index / TABLE_STEPS, wide)
         table[0, index] = narrow_density - wide_density
+    return table
 
 
 @helper
@@ -128,12 +133,9 @@ def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared:
     for k in range(2):
         spread = _deviation(totals[k] + totals[1 - k], 2 * count) if shared else _deviation(totals[k], count)
         found[1 + 2 * k], found[2 + 2 * k] = 0.3 * spread, 1.4 * spread + 0.5
-    tables = np.empty((2, 3, TABLE_SPAN * TABLE_STEPS + 1))
-    own, above = tables[0], tables[0 if shared else 1]
     for _ in range(rounds):
-        _tabulate(found[1], found[2], own)
-        if paired and not shared:
-            _tabulate(found[3], found[4], above)
+        own = tabulate(found[1], found[2])
+        above = tabulate(found[3], found[4]) if paired and not shared else own
         prior = math.log(found[0] / (1 - found[0]))
         narrow = child_energy = parent_energy = 0.0
         for index in range(count):
@@ -163,10 +165,7 @@ def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared:
 
 @kernel
 def _estimate(child: Image, parent: Image, paired: bool, found: Vector, out: Image) -> None:
-    tables = np.empty((2, 3, TABLE_SPAN * TABLE_STEPS + 1))
-    own, above = tables[0], tables[1]
-    _tabulate(found[1], found[2], own)
-    _tabulate(found[3], found[4], above)
+    own, above = tabulate(found[1], found[2]), tabulate(found[3], found[4])
     prior = math.log(found[0] / (1 - found[0]))
     for index in range(len(child)):
         size = float(abs(child[index]))

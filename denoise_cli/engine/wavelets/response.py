@@ -6,15 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.wavelets import filters
-from denoise_cli.engine.wavelets.filters import Family
 from denoise_cli.engine.wavelets.levels import ORIENTATIONS
 
 
 @cache
-def _trees(family: Family, level: int, size: int) -> NDArray[np.complex128]:
+def _trees(level: int, size: int) -> NDArray[np.complex128]:
     """The 1-D frequency responses at a level, by band and tree, at `np.fft.fftfreq(size)`."""
     frequency = 2j * np.pi * np.fft.fftfreq(size)
-    below = np.exp(np.outer([0, 1], frequency)) if level == 0 else _trees(family, level - 1, size)[0]
+    below = np.exp(np.outer([0, 1], frequency)) if level == 0 else _trees(level - 1, size)[0]
     period = 2 ** max(level, 1)
     return np.array(
         [
@@ -25,14 +24,14 @@ def _trees(family: Family, level: int, size: int) -> NDArray[np.complex128]:
                 )
                 for taps in band
             ]
-            for band in filters.analysis(family, level == 0).taps
+            for band in filters.analysis(level == 0).taps
         ]
     )
 
 
-def power_response(family: Family, level: int, size: int) -> NDArray[np.float64]:
+def power_response(level: int, size: int) -> NDArray[np.float64]:
     """Each orientation's squared gain, the mean of its two parts, on a square grid of frequencies."""
-    trees = _trees(family, level, size)
+    trees = _trees(level, size)
     power = np.empty((6, size, size))
     for down, across, first, second in ORIENTATIONS:
         (a, b), (c, d) = np.einsum("iy,jx->ijyx", trees[down], trees[across])
@@ -42,14 +41,14 @@ def power_response(family: Family, level: int, size: int) -> NDArray[np.float64]
 
 
 @cache
-def white_gains(family: Family, depth: int) -> NDArray[np.float64]:
+def white_gains(depth: int) -> NDArray[np.float64]:
     """The deviation that unit white noise has in each part, by level, orientation and part.
 
     It is near 1/2. At level 1 the trees overlap, so the real and imaginary parts differ.
     """
     variance = np.empty((depth, 6, 2))
     for level in range(depth):
-        trees = _trees(family, level, 32 << level)
+        trees = _trees(level, 32 << level)
         energy = np.mean(abs(trees[:, 0]) ** 2, axis=-1)
         overlap = np.mean(trees[:, 0] * trees[:, 1].conj(), axis=-1).real
         for down, across, first, second in ORIENTATIONS:
@@ -57,3 +56,9 @@ def white_gains(family: Family, depth: int) -> NDArray[np.float64]:
             variance[level, first] = own - shared, own + shared
             variance[level, second] = own + shared, own - shared
     return np.sqrt(variance)
+
+
+@cache
+def white_powers(depth: int) -> NDArray[np.float32]:
+    """The mean squared magnitude that unit white noise has, by level and orientation."""
+    return np.square(white_gains(depth)).sum(axis=-1).astype(np.float32)

@@ -1,0 +1,92 @@
+"""How the noise's variance follows the brightness: not at all, as counts do, or as speckle does."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.noise.spectrum import middle
+
+_BINS, _FEWEST = 10, 12
+_QUIET = 0.35
+# A dependence counts if the variance grows by this factor over the range, and this steadily.
+_SWING, _CORRELATION = 1.5, 0.85
+# The variance goes as the brightness to the power of 2 in speckle, and of 1 in counts.
+_SPECKLE_POWER = 1.55
+_NO_OFFSET = 0.15  # A variance at zero brightness under this share of the mean one is taken for none.
+_KNEE = 0.8  # The share of an echo image that is darker than its specular reflections.
+_FLOOR = 0.05  # The least variance, against that of the darkest bin: the law is not trusted further.
+
+
+class Law(NamedTuple):
+    """Variance in proportion to (brightness - dark) ** power, with that difference held within bounds."""
+
+    power: float
+    dark: float
+    least: float
+    most: float = np.inf
+
+    def variance(self, brightness: Image) -> Image:
+        return np.clip(brightness - np.float32(self.dark), float(self.least), float(self.most)) ** float(
+            self.power
+        )
+
+
+def named_law(power: int, mean: Image, usable: Mask) -> Law | None:
+    typical = float(abs(mean[usable]).mean())
+    return Law(power, 0.0, 0.02 * typical) if typical else None
+
+
+def measured_law(mean: Image, fine: Image, coarse: Image, busy: Image, usable: Mask) -> Law | None:
+    """Compare the `fine` energy of quiet cells of unlike brightness. `coarse` tells how quiet they are."""
+    brightness, variance, weights = _bins(mean[usable], fine[usable], coarse[usable], busy[usable])
+    if len(weights) < 3:
+        return None
+    _, slope, correlation = _line(brightness, np.log(variance), weights)
+    if correlation < _CORRELATION or slope * np.ptp(brightness) < np.log(_SWING):
+        return None
+    if brightness[0] > 0 and abs(_line(np.log(brightness), np.log(variance), weights)[1] - 2.2) < (
+        2.2 - _SPECKLE_POWER
+    ):
+        return Law(2, 0.0, _FLOOR**0.5 * brightness[0])
+    intercept, slope, _ = _line(brightness, variance, weights / variance**2)
+    if slope <= 0:
+        return None
+    dark = -intercept / slope if abs(intercept) > _NO_OFFSET * variance.mean() else 0.0
+    return Law(1, dark, _FLOOR**0.5 * variance[0] / slope)
+
+
+def display_law(mean: Image, energy: Image, usable: Mask, black: float) -> Law | None:
+    """A scanner's grey map squeezes dark speckle towards black. Above a knee, speckle is even."""
+    lit = mean - np.float32(black)
+    dim, bright, knee = (middle(lit[usable], share) for share in (0.25, 0.5, _KNEE))
+    groups = usable & (lit <= dim), usable & (lit >= bright) & (lit <= knee)
+    (low, high), (faint, full) = ([middle(values[group]) for group in groups] for values in (lit, energy))
+    if not 0 < low < high or not 0 < _SWING * faint < full:
+        return None
+    return Law(min(np.log(full / faint) / np.log(high / low), 1.9), black, low / 2, knee)
+
+
+def _bins(mean: Image, fine: Image, coarse: Image, busy: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    low, high = middle(mean, 0.01), middle(mean, 0.99)
+    which = np.clip((mean - low) * (_BINS / (high - low) if high > low else 0), 0, _BINS - 1).astype(np.intp)
+    counts = np.bincount(which, minlength=_BINS)
+    order = np.argsort(which + 1 - 1 / (1 + np.maximum(busy, 0, dtype=np.float64)))
+    rank = np.arange(len(order)) - (np.cumsum(counts) - counts)[which[order]]
+    quiet = order[rank < np.maximum(_QUIET * counts, _FEWEST)[which[order]]]
+    kept = np.bincount(which[quiet], minlength=_BINS)
+    full = kept >= _FEWEST
+    brightness, variance, detail = (
+        np.bincount(which[quiet], values[quiet], _BINS)[full] / kept[full] for values in (mean, fine, coarse)
+    )
+    variance = np.maximum(variance, 1e-30)
+    return brightness, variance, np.sqrt(kept[full]) / np.maximum(detail / variance, 1)
+
+
+def _line(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """The intercept, slope and correlation of a weighted least-squares line."""
+    weights = weights / weights.sum()
+    across, up = x - weights @ x, y - weights @ y
+    shared, spread = weights @ (across * up), weights @ across**2
+    slope = shared / spread
+    return weights @ y - slope * (weights @ x), slope, shared / (np.sqrt(spread * (weights @ up**2)) + 1e-300)

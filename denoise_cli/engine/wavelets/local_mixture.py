@@ -1,0 +1,95 @@
+"""The Laplace mixture on complex coefficients, with a weight that follows each one's neighbourhood."""
+
+import numpy as np
+
+from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.jit import kernel
+from denoise_cli.engine.local import local_mean
+from denoise_cli.engine.masks import at_resolution
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.parallel import each
+from denoise_cli.engine.wavelets import mixture
+from denoise_cli.engine.wavelets.adaptive import energy, onto_children, scale_row
+from denoise_cli.engine.wavelets.dual_tree import Pyramid
+from denoise_cli.engine.wavelets.mixture import TABLE_SPAN, TABLE_STEPS
+
+# EM sees this many places in each subband, for this many rounds. Five times either gains under 0.03 dB.
+_PLACES, _ROUNDS = 256, 4
+_WINDOW = 5
+# The local energy at which both components are equally likely. Higher is smoother.
+_EVEN_ODDS = np.float32(2.9)
+_NOISE_SHARE, _LEAST_SIGNAL = np.float32(0.5), np.float32(0.05)
+_PARENT_TRUST = 0.75  # Under 1, since a parent partly repeats what the neighbours say.
+
+
+def shrink_mixture(
+    pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool
+) -> None:
+    """Fit one mixture to each level, and replace the coefficients by their posterior means."""
+    reach = min(depth + 1, len(pyramid.levels))
+    energies = each(lambda turn: [energy(pyramid, noise, level, turn) for level in range(reach)], range(6))
+
+    def tables(level: int) -> Image:
+        paired = bivariate and level + 1 < reach
+        rows, columns = _places(energies[0][level].shape, valid)
+        child = _parts([planes[level][rows, columns] for planes in energies])
+        parent = (
+            _parts([planes[level + 1][rows // 2, columns // 2] for planes in energies]) if paired else None
+        )
+        prior = mixture.fit(child, parent, shared=False, rounds=_ROUNDS)
+        own, above = mixture.tabulate(*prior.child), mixture.tabulate(*prior.parent)
+        odds = np.exp(np.minimum([-own[0], -above[0] * _PARENT_TRUST * paired], 20))
+        return np.array([*odds, *(np.arange(own.shape[1]) / TABLE_STEPS - own[1:])], np.float32)
+
+    fitted = each(tables, range(depth))
+
+    def one(orientation: int) -> None:
+        planes = energies[orientation]
+        for level, table in enumerate(fitted):
+            near, parents = local_mean(planes[level], _WINDOW), planes[min(level + 1, reach - 1)]
+            _posterior_mean(pyramid.levels[level][orientation], planes[level], near, parents, table)
+
+    each(one, range(6))
+
+
+def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
+    known = np.arange(0) if valid is None else np.flatnonzero(at_resolution(valid, shape))
+    chosen = mixture.sample(known, _PLACES) if known.size else mixture.spread(shape[0] * shape[1], _PLACES)
+    return np.divmod(chosen, shape[1])
+
+
+def _parts(energies: list[Image]) -> Image:
+    """Sizes of one part, real or imaginary, of coefficients of these energies and of any phase."""
+    magnitudes = np.sqrt(2 * np.concatenate(energies))
+    return magnitudes * abs(np.cos(np.arange(len(magnitudes), dtype=np.float32) * np.float32(2.4)))
+
+
+@kernel
+def _posterior_mean(band: Image, own: Image, near: Image, parents: Image, table: Image) -> None:
+    """By size, `table` has the wide component's odds in a child and a parent, and both components' cuts."""
+    height, width = own.shape
+    scratch = np.empty((6, width), np.float32)
+    sizes, odds, narrow, wide, above = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    inherited, entries = scratch[5, : min(parents.shape[1], width)], np.empty(width, np.uint32)
+    steps, last, half = np.float32(TABLE_STEPS), np.float32(TABLE_SPAN * TABLE_STEPS), np.float32(0.5)
+    for y in range(height):
+        if y % 2 == 0:
+            row = parents[min(y // 2, len(parents) - 1)]
+            for x in range(len(inherited)):
+                entries[x] = np.int32(min(last, np.sqrt(row[x]) * steps + half))
+            for x in range(len(inherited)):
+                inherited[x] = table[1, entries[x]]
+            onto_children(above, inherited)
+        for x in range(width):
+            sizes[x] = np.sqrt(own[y, x])
+            entries[x] = np.int32(min(last, sizes[x] * steps + half))
+        for x in range(width):
+            entry = entries[x]
+            odds[x], narrow[x], wide[x] = table[0, entry], table[2, entry], table[3, entry]
+        for x in range(width):
+            signal = max(near[y, x] - _NOISE_SHARE, _LEAST_SIGNAL) / (_EVEN_ODDS - _NOISE_SHARE)
+            share = np.float32(1) / (np.float32(1) + odds[x] * above[x] * signal * signal)
+            cut = wide[x] + share * (narrow[x] - wide[x])
+            size = max(sizes[x], np.float32(1e-6))
+            odds[x] = max(np.float32(1) - cut / size, np.float32(0)) if entries[x] else np.float32(0)
+        scale_row(band, y, odds)
