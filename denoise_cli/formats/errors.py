@@ -29,7 +29,7 @@ def plain_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Itera
         if isinstance(error, OSError) and error.strerror:
             raise FormatError(f"cannot {doing}: {error.strerror.lower()}") from error
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise FormatError(f"cannot {doing}: {cause}") from error
+        raise FormatError(f"cannot {doing}; it may be damaged ({cause})") from error
 
 
 def cut_short(what: str, where: str = "early") -> FormatError:

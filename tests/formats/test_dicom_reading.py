@@ -175,6 +175,20 @@ def test_a_modality_lut_gives_real_values_and_is_inverted_on_writing(tmp_path):
     assert (pydicom.dcmread(tmp_path / "out.dcm").pixel_array == 30).all()
 
 
+@pytest.mark.parametrize(("word", "segmented"), [("u1", False), ("<u2", False), ("<u2", True)])
+def test_a_long_palette_of_small_entries_is_eight_bit_colour(tmp_path, word, segmented):
+    colours, indices = noise((300, 3), word), np.array([[0, 10, 290, 400]], np.uint16)
+    data = dataset(indices, PhotometricInterpretation="PALETTE COLOR")
+    data.add_new("RedPaletteColorLookupTableDescriptor", "US", [300, 10, 16 if segmented else 8])
+    for name, entries in zip(["Red", "Green", "Blue"], colours.T, strict=True):
+        start = struct.pack("<2H", 0, 300) if segmented else b""
+        keyword = f"{'Segmented' * segmented}{name}PaletteColorLookupTableData"
+        data.add_new(keyword, "OW", start + entries.tobytes())
+    scan = formats.read(save(data, tmp_path / "in"))
+    assert scan.eight_bit
+    np.testing.assert_array_equal(scan.pixels[0], colours[[0, 0, 280, 299]])
+
+
 def test_shuffled_frames_come_as_volumes_in_real_units_and_go_back_to_their_places(tmp_path):
     pixels, depths, times = noise((6, 4, 5)), [4, 0, 2, 2, 0, 4], [2, 1, 2, 1, 2, 1]
     path = enhanced(

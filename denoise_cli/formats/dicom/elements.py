@@ -30,8 +30,8 @@ _WORD_SIZES = {
 _IMPLICIT_HEAD, _SHORT_HEAD, _LONG_HEAD = map(struct.Struct, ("<HHI", "<HH2sH", "<HH2s2xI"))
 
 
-class Fragments(bytes):
-    """The items of encapsulated pixel data, without the closing delimiter."""
+class Delimited(bytes):
+    """A value of undefined length, without its closing delimiter: fragments of pixel data, or items."""
 
 
 @dataclass
@@ -107,7 +107,13 @@ class DataSet:
 
 
 def parse(
-    buffer: bytes, start: int, end: int | None, implicit: bool, order: str = "<", last_tag: int = _UNDEFINED
+    buffer: bytes,
+    start: int,
+    end: int | None,
+    implicit: bool,
+    order: str = "<",
+    last_tag: int = _UNDEFINED,
+    nested: bool = False,
 ) -> tuple[DataSet, int]:
     """Read elements up to `end`, an item's delimiter, or a tag above `last_tag`, and say where that is.
 
@@ -123,7 +129,7 @@ def parse(
             raise EOFError
         group, number, vr, length = head(buffer, position)
         tag = group << 16 | number
-        if tag > last_tag:
+        if tag > last_tag or (tag == length == 0 and elements):  # Zeros are filler, not elements.
             break
         position += 8
         if tag == _ITEM_END:
@@ -139,7 +145,10 @@ def parse(
             value, position = _parse_fragments(buffer, position)
         elif length == _UNDEFINED or (order == ">" and vr == b"SQ"):
             stop = None if length == _UNDEFINED else position + length
-            value, position = _parse_items(buffer, position, stop, implicit, "<" if vr == b"UN" else order)
+            value, after = _parse_items(buffer, position, stop, implicit, "<" if vr == b"UN" else order)
+            if nested and order == "<":  # As bytes, the groups of 50,000 frames take far less memory.
+                value = Delimited(buffer[position : after - 8])
+            position = after
         else:
             value = buffer[position : position + length]
             position += length
@@ -164,7 +173,7 @@ def encode(data: DataSet) -> list[bytes]:
     for tag, (vr, value) in sorted(data.elements.items()):
         if tag & 0xFFFF == 0:
             continue
-        if isinstance(value, list | Fragments):
+        if isinstance(value, list | Delimited):
             length = _UNDEFINED
             body = [*(_encode_items(value) if isinstance(value, list) else [value]), _marker(_SEQUENCE_END)]
         elif (length := len(value)) % 2:
@@ -211,13 +220,13 @@ def _parse_items(
         empty = length == 0 or buffer[position : position + 2] in (b"\xfe\xff", b"\xff\xfe")
         switched = not empty and looks_implicit(buffer, position)
         stop = None if length == _UNDEFINED else position + length
-        item, position = parse(buffer, position, stop, implicit or switched, order)
+        item, position = parse(buffer, position, stop, implicit or switched, order, nested=True)
         items.append(item)
         position = stop or position
     return items, position
 
 
-def _parse_fragments(buffer: bytes, start: int) -> tuple[Fragments, int]:
+def _parse_fragments(buffer: bytes, start: int) -> tuple[Delimited, int]:
     position = start
     while buffer[position : position + 4] == _marker(_ITEM)[:4]:
         position += 8 + int.from_bytes(buffer[position + 4 : position + 8], "little")
@@ -225,4 +234,4 @@ def _parse_fragments(buffer: bytes, start: int) -> tuple[Fragments, int]:
         if position != len(buffer):
             raise EOFError
         end = position
-    return Fragments(buffer[start:end]), end + 8
+    return Delimited(buffer[start:end]), end + 8

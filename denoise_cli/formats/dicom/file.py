@@ -26,9 +26,9 @@ _NOT_IMAGES = {
     _STORAGE + "481": "a DICOM RT object",
 }
 _NOT_IMAGE_MODALITIES = {"SEG": "a DICOM segmentation", "RTDOSE": "a DICOM RT object"}
-# Enough for most headers; a longer one is read again, eight times as far each time.
+# Enough for most headers; a longer one is read again, four times as far each time.
 _FIRST_READ = 2**15
-_LONGEST_HEADER = 2**28
+_LONGEST_HEADER = 2**29
 _PIXEL_VRS = (b"OB", b"OW", b"OF", b"OD", b"UN")
 _SIGNATURES = 0xFFFA_0000  # From here on: digital signatures, which no longer hold, and filler.
 _LAST_BEFORE_PIXELS = min(PIXEL_TAGS) - 1
@@ -86,7 +86,7 @@ def read_header(stream: BinaryIO) -> File:
         except EOFError:
             if whole:
                 raise cut_short("the DICOM header") from None
-        size *= 8
+        size *= 4
     raise FormatError(f"the DICOM header is damaged: it runs past {_LONGEST_HEADER >> 20} MB")
 
 
@@ -156,7 +156,7 @@ def _meta(buffer: bytes) -> tuple[DataSet, int]:
 
 def _header(meta: DataSet, buffer: bytes, start: int, whole: bool) -> File:
     # The bytes are trusted over the declared syntax. A first group is small, which gives the byte order.
-    big_endian = buffer[start : start + 2] < buffer[start : start + 2][::-1]
+    big_endian = buffer[start : start + 1] == b"\0" != buffer[start + 1 : start + 2]
     order = ">" if big_endian else "<"
     data, end = parse(buffer, start, len(buffer), looks_implicit(buffer, start), order, _LAST_BEFORE_PIXELS)
     if end >= len(buffer) and not whole:

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from denoise_cli.formats.dicom.compression import Coding, decompress, split_frames, unpack
-from denoise_cli.formats.dicom.elements import DataSet, Fragments
+from denoise_cli.formats.dicom.elements import DataSet, Delimited
 from denoise_cli.formats.dicom.file import File, OnDisk
 from denoise_cli.formats.dicom.frames import Frames
-from denoise_cli.formats.dicom.tags import TAGS
 from denoise_cli.formats.errors import FormatError, cut_short
 from denoise_cli.formats.storage import Array, Storage
 
@@ -61,7 +60,7 @@ class PixelData:
         self.notes: tuple[str, ...] = ()
         self.compression = count * math.prod(self._coding.frame_shape) * allocated / 8 / max(len(value), 1)
         # Some writers give encapsulated data a length, which the standard forbids.
-        if isinstance(value, bytes) and (isinstance(value, Fragments) or value.startswith(_ITEM)):
+        if isinstance(value, bytes) and (isinstance(value, Delimited) or value.startswith(_ITEM)):
             self._value: bytes | OnDisk | list[bytes] = split_frames(value, count)
             return
         subsampled = photometric(data).endswith("422")
@@ -110,16 +109,14 @@ def find_storage(file: File, pairs: list[tuple[float, float]], numbers: Array, b
     """For the frames with these `numbers`, which are shaped as their stack."""
     data, dtype = file.data, stored_type(file)
     if photometric(data) == "PALETTE COLOR":
-        first = _as_pixel(data.numbers("RedPaletteColorLookupTableDescriptor")[1], dtype)
-        return Storage(dtype, bits, table=_palette(data), first=first)
+        descriptor = data.numbers("RedPaletteColorLookupTableDescriptor")
+        return Storage(dtype, bits, table=_palette(data, descriptor), first=_as_pixel(descriptor[1], dtype))
     if samples(data) > 1:
         return Storage(dtype, bits)
     padding = _declared_padding(data, dtype)
     lookup = data.item("ModalityLUTSequence")
     if len(descriptor := lookup.numbers("LUTDescriptor")) == 3:
-        entries = int(descriptor[0]) % 2**16 or 2**16
-        content = lookup.raw("LUTData")
-        table = np.frombuffer(content, "<u2" if len(content) >= 2 * entries else "u1", entries)
+        table = _table(descriptor, lookup.raw("LUTData"))
         return Storage(dtype, bits, table=table, first=_as_pixel(descriptor[1], dtype), padding=padding)
     slope, intercept = pairs[0] if len(pairs) == 1 else np.transpose(pairs)[:, numbers, None, None]
     return Storage(dtype, bits, slope, intercept, padding=padding)
@@ -156,19 +153,25 @@ def _without_spare_bits(data: DataSet, frames: Array, bits: int) -> Array:
     return (frames << (width - bits - below)) >> (width - bits)
 
 
-def _palette(data: DataSet) -> Array:
-    from pydicom import Dataset
-    from pydicom.pixels import apply_color_lut
+def _table(descriptor: tuple[float, ...], content: bytes) -> Array:
+    """Entries of eight bits may be packed, or have a word each (PS3.3 C.7.6.3.1.5)."""
+    entries = int(descriptor[0]) % 2**16 or 2**16
+    return np.frombuffer(content, "<u2" if len(content) >= 2 * entries else "u1", entries)
 
-    entries, _, depth = (int(value) % 2**16 for value in data.numbers("RedPaletteColorLookupTableDescriptor"))
-    tables = Dataset()
-    tables.set_original_encoding(False, True)
-    tables.add_new("RedPaletteColorLookupTableDescriptor", "US", [entries, 0, depth])
-    for colour in ("Red", "Green", "Blue"):
-        for keyword in (
-            f"{colour}PaletteColorLookupTableData",
-            f"Segmented{colour}PaletteColorLookupTableData",
-        ):
-            if keyword in data:
-                tables.add_new(TAGS[keyword][0], "OW", data.raw(keyword))
-    return apply_color_lut(np.arange(entries or 2**16), tables)
+
+def _palette(data: DataSet, descriptor: tuple[float, ...]) -> Array:
+    names = [f"{colour}PaletteColorLookupTableData" for colour in ("Red", "Green", "Blue")]
+    if names[0] in data:
+        table = np.stack([_table(descriptor, data.raw(name)) for name in names], axis=-1)
+    else:
+        from pydicom import Dataset
+        from pydicom.pixels import apply_color_lut
+
+        entries, _, depth = (int(value) % 2**16 for value in descriptor)
+        segments = Dataset()
+        segments.set_original_encoding(False, True)
+        segments.add_new("RedPaletteColorLookupTableDescriptor", "US", [entries, 0, depth])
+        for name in names:
+            segments.add_new(f"Segmented{name}", "OW", data.raw(f"Segmented{name}"))
+        table = apply_color_lut(np.arange(entries or 2**16), segments)
+    return table.astype(np.uint8) if table.max() < 256 else table
