@@ -3,14 +3,15 @@
 The transform is separable, so neighbouring blocks share their transforms along two of the three axes.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from denoise_cli.engine.frame import Image
+from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.jit import helper, kernel
 from denoise_cli.engine.lanes import LANES, Lanes, aligned, if_less, load, spread, store, whole_lanes
-from denoise_cli.engine.tiles import Tile, box_of, by_tiles
+from denoise_cli.engine.tiles import Field, Tile, box_of, by_tiles
 
 BLOCK = 4
 _COEFFICIENTS = BLOCK**3
@@ -18,9 +19,21 @@ _COEFFICIENTS = BLOCK**3
 _TILE = (48, 56, 512)
 
 
-def block_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """Blocks are shorter along an axis that cannot hold a whole one."""
-    return tuple(min(BLOCK, length) for length in shape)
+def block_shape(
+    shape: Sequence[int], spacing: Sequence[float] | None = None, thickest: float = math.inf
+) -> tuple[int, ...]:
+    """Blocks are shorter along an axis that cannot hold a whole one, and flat across very thick slices."""
+    ratios = thickness(shape, spacing)
+    return tuple(
+        1 if ratio > thickest else min(BLOCK, length) for length, ratio in zip(shape, ratios, strict=True)
+    )
+
+
+def thickness(shape: Sequence[int], spacing: Sequence[float] | None) -> np.ndarray:
+    """How many times as far apart slices are as the pixels within them; 1 along the other two axes."""
+    if spacing is None or min(shape) == 1:
+        return np.ones(3)
+    return np.maximum(np.divide(spacing, np.median(spacing)), 1)
 
 
 def dct_basis(length: int) -> np.ndarray:
@@ -34,17 +47,18 @@ def shrink_blocks(
     noisy: Image,
     guide: Image | None,
     threshold: float | np.ndarray,
-    level: Image | None = None,
+    level: Field | None = None,
     *,
-    wiener: bool = False,
+    block: Sequence[int] | None = None,
+    valid: Mask | None = None,
 ) -> Image:
     """Keep the coefficients of `noisy` where those of `guide` (None: its own) reach the threshold.
 
-    `threshold` is one number or one for each coefficient, times `level` at the block's position. With
-    `wiener`, a coefficient is scaled by guide² / (guide² + threshold²) instead. A block's mean is always
-    kept. Blocks are averaged with weight 1 / (1 + the sum of their squared gains).
+    `threshold` is one number or one for each coefficient, times `level` at the block's position. A
+    block's mean is always kept. Blocks are averaged with weight 1 / (1 + the coefficients kept). Tiles
+    without a `valid` voxel are passed over.
     """
-    block = block_shape(noisy.shape)
+    block = block or block_shape(noisy.shape)
     bases = np.zeros((3, BLOCK, BLOCK), np.float32)
     for basis, length in zip(bases, block, strict=True):
         basis[:length, :length] = dct_basis(length)
@@ -53,6 +67,8 @@ def shrink_blocks(
     powers = squares.transpose(2, 0, 1).ravel()  # The order of the kernel's passes.
 
     def shrink(tile: Tile) -> Image:
+        if valid is not None and not valid[tile.core].any():
+            return noisy[tile.core]
         shape = noisy[tile.outer].shape
         corners = [length - side + 1 for length, side in zip(shape, block, strict=True)]
         depth, height, width = corners[0] + BLOCK - 1, corners[1] + BLOCK - 1, whole_lanes(corners[2]) + LANES
@@ -67,11 +83,11 @@ def shrink_blocks(
         # Holds each block's noise level on entry (0 where no block starts) and its weight on return.
         weights = aligned(depth, height, width)
         middles = box_of(corners, [(side - 1) // 2 for side in block])
-        weights[box_of(corners)] = 1 if level is None else level[tile.outer][middles]
+        weights[box_of(corners)] = 1 if level is None else level(tile.outer)[middles]
         total = aligned(depth, height, width)
         row = height * BLOCK * LANES
         scratch = aligned(3, depth * row), aligned(3, BLOCK * row), aligned(2, _COEFFICIENTS * LANES)
-        _shrink(source, pilot, guide is not None, wiener, bases, powers, weights, total, *scratch)
+        _shrink(source, pilot, guide is not None, bases, powers, weights, total, *scratch)
         for axis, side in enumerate(block):
             weights = _trailing_sum(weights, axis, side)
         return total[tile.inner] / weights[tile.inner]
@@ -115,17 +131,16 @@ def _synthesise(
 
 
 @helper
-def _apply_gains(block: Image, pilot: Image, powers: Image, level: Lanes, wiener: bool) -> Lanes:
+def _apply_gains(block: Image, pilot: Image, powers: Image, level: Lanes) -> Lanes:
     """Shrink a block's coefficients in place and return its weight."""
     kept = spread(1.0)
     variance = level * level
     for index in range(1, _COEFFICIENTS):
         signal = load(pilot, index * LANES)
         signal *= signal
-        noise = variance * powers[index]
-        gain = signal / (signal + noise) if wiener else if_less(signal, noise, 0.0, 1.0)
+        gain = if_less(signal, variance * powers[index], 0.0, 1.0)
         store(block, index * LANES, gain * load(block, index * LANES))
-        kept += gain * gain
+        kept += gain
     return 1.0 / (1.0 + kept)
 
 
@@ -134,7 +149,6 @@ def _shrink(
     noisy: Image,
     guide: Image,
     guided: bool,
-    wiener: bool,
     bases: Image,
     powers: Image,
     weights: Image,
@@ -168,7 +182,7 @@ def _shrink(
                 _analyse(along_y, noisy_z, y * row, LANES, row, block, BLOCK * BLOCK)
                 if guided:
                     _analyse(along_y, guide_z, y * row, LANES, row, pilot, BLOCK * BLOCK)
-                weight = _apply_gains(block, pilot, powers, if_less(0.0, level, level, 1.0), wiener)
+                weight = _apply_gains(block, pilot, powers, if_less(0.0, level, level, 1.0))
                 weight = if_less(0.0, level, weight, 0.0)
                 store(weights, corner, weight)
                 _synthesise(along_y, sum_z, y * row, LANES, row, block, BLOCK * BLOCK, weight)

@@ -111,7 +111,7 @@ _NLM3D = Method(
     "Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.",
     "Nobovati and Rastegar Fatemi, after Manjon et al. 2012: PRI-NLM3D",
     dimensions=3,
-    noises=("auto", "rician", "white"),
+    noises=("auto", "rician", "white", "correlated"),
     parameters=(
         Parameter(
             "variant",

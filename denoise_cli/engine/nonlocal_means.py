@@ -1,12 +1,14 @@
 """Rotation-invariant non-local means: voxels are alike when their values and their local means are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.jit import helper, kernel
 from denoise_cli.engine.lanes import LANES, Lanes, aligned, if_less, load, spread, store, whole_lanes
-from denoise_cli.engine.tiles import Tile, box_of, by_tiles
+from denoise_cli.engine.tiles import Field, Tile, box_of, by_tiles
 
 Offsets = NDArray[np.intp]
 
@@ -25,23 +27,32 @@ def search_cube(radius: int) -> Offsets:
     return np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
 
 
+def search_ellipsoid(radii: np.ndarray) -> Offsets:
+    """Every step within these distances along the axes."""
+    steps = search_cube(int(radii.max()))
+    return steps[np.square(steps / radii).sum(axis=1) <= 1]
+
+
 def nonlocal_means(
     values: Image,
     guide: Image,
     offsets: Offsets,
     bandwidth: float,
-    level: Image | None = None,
+    level: Field | None = None,
     valid: Mask | None = None,
+    axes: Sequence[int] = (0, 1, 2),
 ) -> Image:
     """Average `values` over the voxels at `offsets`, weighted by their likeness in `guide`.
 
-    With g the guide, m its local mean and h the bandwidth (times `level`), a voxel's weight is
-    exp(-(dg² + 3 dm²) / 4h²) if |dm| < h, else 0. Voxels outside `valid` lend nothing and are kept.
+    With g the guide, m its local mean along `axes` and h the bandwidth (times `level`), a voxel's
+    weight is exp(-(dg² + 3 dm²) / 4h²) if |dm| < h, else 0. Voxels outside `valid` lend nothing and are kept.
     """
     offsets = offsets[(np.abs(offsets) < values.shape).all(axis=1) & offsets.any(axis=1)]
     reach = np.abs(offsets).max(axis=0, initial=0)
 
     def average(tile: Tile) -> Image:
+        if valid is not None and not valid[tile.core].any():
+            return values[tile.core]
         core, outer = values[tile.core].shape, values[tile.outer].shape
         # One voxel of margin more than the search reaches, for the local mean.
         corner = reach + 1
@@ -49,12 +60,12 @@ def nonlocal_means(
         place = box_of(outer, [at - side.start for at, side in zip(corner, tile.inner, strict=True)])
         padded, likeness, means = aligned(*shape), aligned(*shape), aligned(*shape, fill=_UNLIKE)
         padded[place], likeness[place] = values[tile.outer], guide[tile.outer]
-        means[place] = _local_mean(guide[tile.outer])
+        means[place] = local_mean(guide[tile.outer], axes)
         if valid is not None:
             means[place][~valid[tile.outer]] = _UNLIKE
         result = aligned(core[0], core[1], whole_lanes(core[2]), fill=bandwidth)
         if level is not None:
-            result[box_of(core)] *= level[tile.core]
+            result[box_of(core)] *= level(tile.outer)[tile.inner]
         strides = np.array([shape[1] * shape[2], shape[2], 1])
         _average(padded, likeness, means, int(corner @ strides), offsets @ strides, result)
         return result[box_of(core)]
@@ -62,8 +73,9 @@ def nonlocal_means(
     return by_tiles(average, values.shape, _TILE, list(reach + 1))
 
 
-def _local_mean(volume: Image) -> Image:
-    for axis in range(3):
+def local_mean(volume: Image, axes: Sequence[int]) -> Image:
+    """Smooth by three taps along each of `axes`."""
+    for axis in axes:
         rows = np.moveaxis(volume, axis, 0)
         flow = np.float32(_SIDE_TAP) * (rows[1:] - rows[:-1])
         volume = volume.copy()
@@ -82,6 +94,14 @@ def _decay(exponent: Lanes) -> Lanes:
     return if_less(exponent, _LARGEST_EXPONENT, value * value, 0.0)
 
 
+@helper
+def _is_outside(means: Image, start: int) -> bool:
+    inside = 0
+    for lane in range(LANES):
+        inside += 1 if means.flat[start + lane] < np.float32(_UNLIKE) else 0
+    return inside == 0
+
+
 @kernel
 def _average(values: Image, guide: Image, means: Image, first: int, steps: Offsets, result: Image) -> None:
     """`result` holds each voxel's bandwidth on entry. `first` is where its corner lies in the others."""
@@ -91,6 +111,9 @@ def _average(values: Image, guide: Image, means: Image, first: int, steps: Offse
             for y in range(height):
                 here = first + (z * values.shape[1] + y) * values.shape[2] + x
                 out = (z * height + y) * width + x
+                if _is_outside(means, here):
+                    store(result, out, load(values, here))
+                    continue
                 guide_scale = 0.5 / load(result, out)
                 mean_scale = guide_scale * np.sqrt(3.0)
                 own_guide, own_mean = load(guide, here), load(means, here)

@@ -6,10 +6,15 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from denoise_cli.engine import progress
 from denoise_cli.engine.frame import Image
 from denoise_cli.engine.parallel import each
 
 Box = tuple[slice, ...]
+# Values that are worked out for one box at a time, and never held for the whole volume.
+Field = Callable[[Box], Image]
+
+_STRIP = (8, 64, 1024)
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,36 @@ def by_tiles(
 ) -> Image:
     """Assemble a volume from `function`, which returns the values of one tile's core."""
     result = np.empty(shape, np.float32)
+    pieces = tiles(shape, largest, margin)
 
     def fill(tile: Tile) -> None:
         result[tile.core] = function(tile)
+        progress.advance(1 / len(pieces))
 
-    each(fill, tiles(shape, largest, margin))
+    each(fill, pieces)
     return result
+
+
+def update(volume: np.ndarray, function: Callable[[Box], np.ndarray]) -> None:
+    """Overwrite each box of a volume with what `function` gives for it, a cache's worth at a time."""
+
+    def fill(tile: Tile) -> None:
+        volume[tile.core] = function(tile.core)
+
+    each(fill, tiles(volume.shape, _STRIP, (0, 0, 0)))
+
+
+def resample(grid: Image, shape: Sequence[int], box: Box) -> Image:
+    """Stretch a coarse grid over `shape`, linearly between the centres of its cells, and return `box`."""
+    grid = grid.reshape((1,) * (len(shape) - grid.ndim) + grid.shape)
+    for axis in reversed(range(grid.ndim)):
+        cells = grid.shape[axis]
+        place = np.clip((np.arange(shape[axis])[box[axis]] + 0.5) * cells / shape[axis] - 0.5, 0, cells - 1)
+        below = place.astype(np.intp)
+        share = (place - below).astype(np.float32).reshape(-1, *[1] * (grid.ndim - 1 - axis))
+        first = grid.take(below, axis)
+        grid = first + share * (grid.take(np.minimum(below + 1, cells - 1), axis) - first)
+    return grid
 
 
 def box_of(shape: Sequence[int], corner: Sequence[int] = (0, 0, 0)) -> Box:

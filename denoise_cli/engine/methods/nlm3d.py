@@ -1,13 +1,25 @@
 """PRI-NLM3D (Manjon et al. 2012): non-local means in 3-D, guided by a block-DCT prefilter."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+
 import numpy as np
 
-from denoise_cli.engine.block_dct import shrink_blocks
-from denoise_cli.engine.frame import Frame, Image, Outcome
+from denoise_cli.engine import progress
+from denoise_cli.engine.block_dct import BLOCK, block_shape, shrink_blocks, thickness
+from denoise_cli.engine.fill import fill_invalid
+from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
+from denoise_cli.engine.lanes import LANES
 from denoise_cli.engine.noise import rician
-from denoise_cli.engine.noise.volume import white_sigma
-from denoise_cli.engine.nonlocal_means import nonlocal_means, search_cube
+from denoise_cli.engine.noise.background import measured_voxels
+from denoise_cli.engine.noise.grain import block_power
+from denoise_cli.engine.noise.volume import VolumeNoise, measure_volume, white_sigma
+from denoise_cli.engine.nonlocal_means import local_mean, nonlocal_means, search_cube, search_ellipsoid
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.tiles import Box, Field, resample, update
 
 # The paper's parameters, in units of sigma.
 _FIRST_THRESHOLD = 2.7
@@ -15,29 +27,171 @@ _ORACLE_THRESHOLD = 1.0
 _GUIDED_BANDWIDTH = 0.4
 _UNGUIDED_BANDWIDTH = 1.0
 
+# `standard` lets a little more through the prefilter, which keeps fine texture and costs on smooth anatomy.
+_STANDARD_ORACLE_THRESHOLD = 0.8
+_STANDARD_BANDWIDTH = 0.43
+# The prefilter's share of the result. The two stages err differently, so their blend errs less.
+_PREFILTER_SHARE = 0.3
+# Slices more than this many pixels apart share too little for a block to span them.
+_THICKEST = 6.0
+# The search widens within thick slices to keep its size, up to this many times its radius.
+_WIDEST_SEARCH = 1.5
+# A guide is less exact with fewer voxels to a block, and near detail. The bandwidth follows
+# each by these powers.
+_SPARSE_BLOCK_POWER, _DETAIL_POWER = 0.3, 0.25
+# `best` leaves air as it is: where the local mean is within this many sigmas of the noise floor.
+_AIR_MARGIN = 0.1
+# The share of `best`'s time that its guide takes.
+_GUIDE_TIME = 0.15
+
+_UNMEASURED = "the noise cannot be measured; the input is unchanged"
+
 
 def denoise(frame: Frame, settings: Settings) -> Outcome:
+    if settings.preset == "paper":
+        return _published(frame, settings)
+    measured = replace(frame, valid=measured_voxels(frame.pixels, frame.valid))
+    noise = measure_volume(measured, settings.noise, settings.sigma)
+    if noise is None or (measured.valid is not None and not measured.valid.any()):
+        return Outcome(frame.pixels.copy(), settings.sigma, (_UNMEASURED,))
+
+    order = _slices_first(measured, noise)
+    # Centring keeps float32 exact on data with a large offset.
+    origin = np.float32(0 if noise.kind == "rician" else measured.inside(frame.pixels).mean())
+    result = _in_sigmas(_scaled(measured, order, origin, noise.sigma), noise.transposed(order), settings)
+    result *= np.float32(noise.sigma)
+    result += origin
+    result = np.ascontiguousarray(result.transpose(np.argsort(order)))
+    if measured.valid is not None:
+        np.copyto(result, frame.pixels, where=~measured.valid)
+    return Outcome(result, noise.sigma)
+
+
+def _slices_first(frame: Frame, noise: VolumeNoise) -> list[int]:
+    """An order of the axes that starts across the slices: the thin, the thick or the least correlated way."""
+    shape = frame.pixels.shape
+    is_thin = np.less(shape, LANES) & np.equal(shape, min(shape))
+    clues = zip(is_thin, thickness(shape, frame.spacing).round(), -noise.grain[:, 0], strict=True)
+    first = max(enumerate(clues), key=itemgetter(1))[0]
+    return [first, *(axis for axis in range(3) if axis != first)]
+
+
+def _scaled(frame: Frame, order: list[int], origin: np.float32, sigma: float) -> Frame:
+    pixels = np.subtract(fill_invalid(frame.pixels, frame.valid).transpose(order), origin, order="C")
+    pixels /= np.float32(sigma)
+    valid = None if frame.valid is None else np.ascontiguousarray(frame.valid.transpose(order))
+    return Frame(pixels, valid, frame.spacing and tuple(frame.spacing[axis] for axis in order))
+
+
+def _in_sigmas(frame: Frame, noise: VolumeNoise, settings: Settings) -> Image:
+    """Denoise a volume in units of sigma, whose pixels may be overwritten."""
+    level = None if noise.profile is None else partial(resample, noise.profile, frame.pixels.shape)
+
+    def convert(function: Callable[[Image, float], Image], volume: Image) -> None:
+        """Apply one of the Rician functions in place, in units of the local sigma."""
+
+        def converted(box: Box) -> Image:
+            local = level(box) if level else np.float32(1)
+            return local * function(volume[box] / local, noise.coils)
+
+        if noise.kind == "rician":
+            update(volume, converted)
+
+    with progress.part(_GUIDE_TIME if settings.preset == "best" else 1):
+        mean = _standard(frame, noise, level, settings)
+    if settings.preset == "best":
+        from denoise_cli.engine.refine import refine
+
+        body = _body(frame, mean, noise, level)
+        convert(rician.stabilise, frame.pixels)
+        convert(rician.stabilised_mean, mean)
+        # The stage knows no correlation between slices, so it is told the power at their lower frequencies.
+        additive = replace(noise, sigma=settings.boost * math.sqrt(noise.grain[0, :2].mean()))
+        with progress.part(1 - _GUIDE_TIME):
+            mean = refine(frame.pixels, mean, additive, body, frame.spacing)
+        convert(rician.unstabilised_mean, mean)
+    convert(rician.remove_bias, mean)
+    return mean
+
+
+def _body(frame: Frame, mean: Image, noise: VolumeNoise, level: Field | None) -> Mask | None:
+    """The valid voxels that are not air."""
+    if noise.kind != "rician":
+        return frame.valid
+    floor = np.float32(rician.air_mean(noise.coils) + _AIR_MARGIN)
+    body = np.empty(mean.shape, bool)
+    update(body, lambda box: local_mean(mean[box], range(3)) > (floor * level(box) if level else floor))
+    return body if frame.valid is None else body & frame.valid
+
+
+def _standard(frame: Frame, noise: VolumeNoise, level: Field | None, settings: Settings) -> Image:
+    """The expected value of each voxel, which for magnitudes still holds the Rician bias."""
+    noisy, variant = frame.pixels, settings.parameters["variant"]
+    block = block_shape(noisy.shape, frame.spacing, _THICKEST)
+    deviations = np.sqrt(block_power(noise.grain, block)) * settings.boost
+    if variant == "ri-nlm":
+        return _average(frame, noisy, _UNGUIDED_BANDWIDTH * settings.boost, level, settings)
+
+    shrink = partial(shrink_blocks, noisy, level=level, block=block, valid=frame.valid)
+    with progress.part(0.5 if variant == "odct" else 0.15):
+        guide = shrink(None, _FIRST_THRESHOLD * deviations)
+        guide = shrink(guide, _STANDARD_ORACLE_THRESHOLD * deviations)
+    if variant == "odct":
+        return guide
+
+    axes = _smooth_axes(frame)
+
+    def uncertainty(box: Box) -> Image:
+        local = level(box) if level else np.float32(1)
+        detail = local_mean(np.abs(guide[box] - local_mean(guide[box], axes)), axes) / local
+        return local * np.power(np.minimum(0.25 + 5 * detail, 4), _DETAIL_POWER, dtype=np.float32)
+
+    sparseness = BLOCK**3 / math.prod(block)
+    bandwidth = _STANDARD_BANDWIDTH * sparseness**_SPARSE_BLOCK_POWER * settings.boost
+    with progress.part(0.7):
+        mean = _average(frame, guide, bandwidth, uncertainty, settings)
+    guide -= mean
+    guide *= np.float32(_PREFILTER_SHARE)
+    mean += guide
+    return mean
+
+
+def _average(frame: Frame, guide: Image, bandwidth: float, level: Field | None, settings: Settings) -> Image:
+    """Non-local means over a ball, flattened where slices are thick or the volume is thin."""
+    radius = settings.parameters["search_radius"] + 0.5
+    radii = np.minimum(radius / thickness(guide.shape, frame.spacing), np.divide(guide.shape, 2))
+    widening = min((radius**3 / radii.prod()) ** (1 / 3), _WIDEST_SEARCH)
+    search = search_ellipsoid(radii * widening)
+    return nonlocal_means(frame.pixels, guide, search, bandwidth, level, frame.valid, _smooth_axes(frame))
+
+
+def _smooth_axes(frame: Frame) -> list[int]:
+    block = block_shape(frame.pixels.shape, frame.spacing, _THICKEST)
+    return [axis for axis, side in enumerate(block) if side > 1]
+
+
+def _published(frame: Frame, settings: Settings) -> Outcome:
     is_rician = settings.noise == "rician" or (settings.noise == "auto" and frame.pixels.min() >= 0)
     sigma = settings.sigma or white_sigma(frame, is_rician)
     if sigma is None:
-        return Outcome(frame.pixels.copy(), notes=("the noise cannot be measured; the input is unchanged",))
-    result = _published(frame, frame.pixels / np.float32(sigma), is_rician, settings)
-    result *= np.float32(sigma)
-    return Outcome(result, sigma)
-
-
-def _published(frame: Frame, noisy: Image, is_rician: bool, settings: Settings) -> Image:
+        return Outcome(frame.pixels.copy(), notes=(_UNMEASURED,))
+    noisy = frame.pixels / np.float32(sigma)
     variant, boost = settings.parameters["variant"], settings.boost
     if variant == "ri-nlm":
         guide, bandwidth = noisy, _UNGUIDED_BANDWIDTH
     else:
-        guide, bandwidth = shrink_blocks(noisy, None, _FIRST_THRESHOLD * boost), _GUIDED_BANDWIDTH
-        guide = shrink_blocks(noisy, guide, _ORACLE_THRESHOLD * boost)
+        with progress.part(0.1):
+            guide, bandwidth = shrink_blocks(noisy, None, _FIRST_THRESHOLD * boost), _GUIDED_BANDWIDTH
+            guide = shrink_blocks(noisy, guide, _ORACLE_THRESHOLD * boost)
         if is_rician:
             guide = rician.remove_bias(guide)
         if variant == "odct":
-            return guide
+            return Outcome(guide * np.float32(sigma), sigma)
     search = search_cube(settings.parameters["search_radius"])
     values = np.square(noisy) if is_rician else noisy
-    mean = nonlocal_means(values, guide, search, bandwidth * boost, valid=frame.valid)
-    return rician.amplitude_from_power(mean) if is_rician else mean
+    with progress.part(0.8):
+        result = nonlocal_means(values, guide, search, bandwidth * boost, valid=frame.valid)
+    if is_rician:
+        result = rician.amplitude_from_power(result)
+    result *= np.float32(sigma)
+    return Outcome(result, sigma)

@@ -5,7 +5,7 @@ here are in units of sigma.
 """
 
 import math
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from denoise_cli.engine.jit import kernel
 _TABLE_END = 32
 _STEPS_PER_SIGMA = 64
 _GRID = np.arange(_TABLE_END * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA
+_AMPLITUDES = _TABLE_END * np.linspace(0, 1, 160) ** 2
+_TERMS = np.arange(_TABLE_END**2 * 3 // 4)
 
 
 def air_mean(coils: float = 1) -> float:
@@ -24,20 +26,21 @@ def air_mean(coils: float = 1) -> float:
 
 
 def expected_magnitude(amplitude: np.ndarray, coils: float = 1) -> np.ndarray:
-    """The mean magnitude of true amplitudes up to _TABLE_END: a Poisson mixture of central chi means."""
-    counts = np.arange(_TABLE_END**2 * 3 // 4)
+    """The mean magnitude of true amplitudes up to _TABLE_END."""
+    growth = (coils + _TERMS[:-1] + 0.5) / (coils + _TERMS[:-1])
+    return _mixture(amplitude) @ (air_mean(coils) * np.cumprod(np.r_[1, growth]))
+
+
+def _mixture(amplitude: np.ndarray) -> np.ndarray:
+    """A magnitude is like air from k more coils, with k drawn from a Poisson law: these are its chances."""
     rate = np.maximum(np.square(amplitude)[:, None] / 2, 1e-300)
-    log_factorial = np.cumsum(np.log(np.maximum(counts, 1)))
-    chances = np.exp(counts * np.log(rate) - rate - log_factorial)
-    growth = (coils + counts[:-1] + 0.5) / (coils + counts[:-1])
-    return (chances * air_mean(coils) * np.cumprod(np.r_[1, growth])).sum(axis=1)
+    return np.exp(_TERMS * np.log(rate) - rate - np.cumsum(np.log(np.maximum(_TERMS, 1))))
 
 
-@cache
+@lru_cache(8)
 def _variance_table(coils: float) -> Image:
-    amplitude = _TABLE_END * np.linspace(0, 1, 160) ** 2
-    mean = expected_magnitude(amplitude, coils)
-    return np.interp(_GRID, mean, amplitude**2 + 2 * coils - mean**2).astype(np.float32)
+    mean = expected_magnitude(_AMPLITUDES, coils)
+    return np.interp(_GRID, mean, _AMPLITUDES**2 + 2 * coils - mean**2).astype(np.float32)
 
 
 def magnitude_variance(mean: Image, coils: float = 1) -> Image:
@@ -53,6 +56,38 @@ def remove_bias(mean: Image, coils: float = 1) -> Image:
 def amplitude_from_power(power: Image, coils: float = 1) -> Image:
     """The true amplitude whose magnitudes have this mean square."""
     return np.sqrt(np.maximum(power - np.float32(2 * coils), 0))
+
+
+def stabilise(magnitude: Image, coils: float = 1) -> Image:
+    """Give the noise a deviation near 1 at every brightness: 0.8 in one coil's air, from 0.65."""
+    return np.sqrt(np.maximum(np.square(magnitude) - np.float32(coils - 0.5), 0))
+
+
+def stabilised_mean(mean: Image, coils: float = 1) -> Image:
+    """The mean after `stabilise` of magnitudes with this mean."""
+    return _shifted(_stabiliser_tables(coils)[0], mean)
+
+
+def unstabilised_mean(mean: Image, coils: float = 1) -> Image:
+    """The inverse of `stabilised_mean`, and so an unbiased inverse of `stabilise`."""
+    return _shifted(_stabiliser_tables(coils)[1], mean)
+
+
+def _shifted(shifts: Image, mean: Image) -> Image:
+    """Beyond the table, the shift falls in proportion to the mean."""
+    return mean + _look_up(shifts, mean) * (_TABLE_END / np.maximum(mean, np.float32(_TABLE_END)))
+
+
+@lru_cache(8)
+def _stabiliser_tables(coils: float) -> tuple[Image, Image]:
+    """What to add to a mean on the way there, and on the way back."""
+    magnitudes = np.arange(0.02, 1.5 * _TABLE_END, 0.04, dtype=np.float32)
+    log_density = (2 * (coils + _TERMS[:, None]) - 1) * np.log(magnitudes) - magnitudes**2 / 2
+    density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+    stable = _mixture(_AMPLITUDES) @ (density @ stabilise(magnitudes, coils) / density.sum(axis=1))
+    plain = expected_magnitude(_AMPLITUDES, coils)
+    there, back = np.interp(_GRID, plain, stable - plain), np.interp(_GRID, stable, plain - stable)
+    return there.astype(np.float32), back.astype(np.float32)
 
 
 def _look_up(table: Image, values: Image) -> Image:

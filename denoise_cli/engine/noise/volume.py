@@ -1,44 +1,195 @@
-"""Measure the noise of a volume from the finest DCT coefficients of its flattest blocks."""
+"""Measure the noise of a volume from the DCT coefficients of its flattest blocks.
+
+Noise in one coefficient is independent of that in another, so blocks are chosen by their coarse
+coefficients and measured by their fine ones without bias. There are three witnesses, each heard as far
+as the one before is in doubt: flat tissue, the dark background, and the finest detail of all.
+"""
 
 import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from denoise_cli.engine.block_dct import block_shape, dct_basis
 from denoise_cli.engine.frame import Frame
-from denoise_cli.engine.noise import rician
+from denoise_cli.engine.noise import grain as grains
+from denoise_cli.engine.noise import magnitudes, rician
+from denoise_cli.engine.noise.blocks import Blocks, lowest, sample_blocks, unclipped
+from denoise_cli.engine.noise.grain import WHITE, Grain
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.sigma_map import Evidence, cell_evidence
 
-# More blocks give a steadier figure and take longer.
-_MOST_BLOCKS = 30_000
-_FEWEST_VOXELS = 64
-# The flattest share of blocks is measured: less lets in less anatomy, and gives a less steady figure.
-_FLAT_SHARE = 0.3
+# The flattest share of blocks gives the spectrum: less lets in less anatomy, and is less steady.
+_FLAT_SHARE = 0.07
+_FEWEST_FLAT = 300
+# Tissue starts this far up the range of block means, above the background's own noise.
+_DARK_RANGE = 0.1
+# A class of fewer blocks than this, or than these shares of all, is not heard.
+_FEWEST_BLOCKS, _LEAST_TISSUE_SHARE, _LEAST_DARK_SHARE = 40, 0.03, 0.12
+# Noise varies smoothly, so from the first to the second of these steps into tissue, one of the two is wrong.
+_RISE_FROM_DARK = (1.6, 2.2)
+# Correlations between neighbours below these are put down to anatomy, or in air to ghosts.
+_LEAST_CORRELATION, _LEAST_AIR_CORRELATION = 0.08, 0.02
+# Air shows the square of a correlation, so one up to this may go unseen there.
+_HIDDEN_IN_AIR = 0.2
+# A map that varies less than this (as the deviation of its logarithm) is chance, and the noise is even.
+_EVEN = 0.05
+
+
+@dataclass(frozen=True)
+class VolumeNoise(NoiseModel):
+    """`coils` is the effective number summed into Rician data; `grain` the spectrum along all three axes."""
+
+    coils: float = 1.0
+    grain: Grain = field(default_factory=WHITE.copy)
+
+    def transposed(self, order: list[int]) -> "VolumeNoise":
+        profile, grain = None if self.profile is None else self.profile.transpose(order), self.grain[order]
+        return replace(self, profile=profile, spectrum=grains.slice_spectrum(grain), grain=grain)
+
+
+class _Witness(NamedTuple):
+    """One class of blocks, the grain of their noise, and the belief (0 to 1) that it is noise."""
+
+    blocks: Blocks
+    grain: Grain = WHITE
+    belief: float = 0.0
+    is_air: bool = False
+
+
+def measure_volume(frame: Frame, kind: str = "auto", sigma: float | None = None) -> VolumeNoise | None:
+    """The noise of the valid voxels, or None where there is none to measure and no `sigma` is given.
+
+    A `kind` other than auto, and a `sigma`, replace what they name and leave the rest measured.
+    """
+    blocks = sample_blocks(frame)
+    model = None if blocks is None else _measure(frame, blocks, kind)
+    if sigma is None:
+        return model if model is not None and frame.resolves(model.sigma) else None
+    if model is None:
+        return VolumeNoise("white" if kind == "auto" else kind, sigma)
+    return replace(model, sigma=sigma)
 
 
 def white_sigma(frame: Frame, is_rician: bool) -> float | None:
-    """The deviation of uncorrelated noise, or None where there is too little to measure."""
-    block = block_shape(frame.pixels.shape)
-    if frame.pixels.size < _FEWEST_VOXELS:
+    """The deviation of noise that is taken to be even and uncorrelated, as the paper takes it."""
+    blocks = sample_blocks(frame)
+    if blocks is None:
         return None
-    stride = math.ceil((frame.pixels.size / _MOST_BLOCKS) ** (1 / sum(side > 1 for side in block)))
-    grid = (slice(None, None, stride),) * 3
-    blocks = sliding_window_view(frame.pixels, block)[grid].reshape(-1, math.prod(block)).astype(np.float64)
-    usable = (blocks == blocks.min(axis=1, keepdims=True)).mean(axis=1) <= 0.5
-    if frame.valid is not None:
-        usable &= sliding_window_view(frame.valid, block)[grid].all(axis=(3, 4, 5)).ravel()
-    if not usable.any():
+    varied = (blocks.voxels == blocks.voxels.min(axis=1, keepdims=True)).mean(axis=1) <= 0.5
+    if not varied.any():
         return None
-    blocks = blocks[usable]
-    along_z, along_y, along_x = map(dct_basis, block)
-    power = np.square(blocks @ np.kron(np.kron(along_z, along_y), along_x).T)
-    frequency = np.indices(block).sum(axis=0).ravel()
-    finest = frequency >= 0.65 * frequency.max()
-    # Noise in one coefficient is independent of that in another, so choosing by the coarse ones is unbiased.
-    coarse = power[:, ~finest & (frequency > 0)].sum(axis=1)
-    flat = coarse <= np.quantile(coarse, _FLAT_SHARE)
-    fine, means = power[flat][:, finest].mean(axis=1), blocks[flat].mean(axis=1)
-    sigma = math.sqrt(fine.mean())
-    for _ in range(8 if is_rician and sigma > 0 else 0):
-        sigma = math.sqrt(np.mean(fine / rician.magnitude_variance(means / sigma)))
-    return sigma if sigma > 1e-6 * np.abs(means).mean() else None
+    sigma = blocks.unit * _finest_sigma(blocks[varied], 1.0 if is_rician else None)
+    return sigma if frame.resolves(sigma) else None
+
+
+def _measure(frame: Frame, sample: Blocks, kind: str) -> VolumeNoise | None:
+    blocks = unclipped(sample)
+    floor = _finest_sigma(blocks, None)
+    if floor == 0:
+        return None
+    low, high = np.quantile(blocks.mean, (0.02, 0.99))
+    is_dark = blocks.mean <= low + _DARK_RANGE * (high - low) + floor
+    dark = _examine(blocks[is_dark], _LEAST_DARK_SHARE * len(blocks), _LEAST_CORRELATION)
+    tissue = _examine(blocks[~is_dark], _LEAST_TISSUE_SHARE * len(blocks), _LEAST_CORRELATION)
+
+    coils = None
+    if kind == "rician" or (kind == "auto" and _all_positive(frame)):
+        whole = not magnitudes.clipped_at_zero(sample, floor)
+        coils = magnitudes.air_coils(dark.blocks) if whole and dark.belief > 0.5 else None
+        if coils is not None:
+            dark, tissue = _with_air(dark, tissue)
+        elif (
+            kind == "rician"
+            or frame.modality == "MR"
+            or (whole and magnitudes.lacks_negatives(blocks, floor))
+        ):
+            coils = 1.0
+
+    finest = floor if coils is None else _finest_sigma(blocks, coils)
+    log_sigma, grain = _weigh(np.full(blocks.grid, math.log(finest)), dark, tissue, coils)
+    if kind == "white":
+        grain = WHITE
+    sampled = log_sigma.ravel()[blocks.cell]
+    even = sampled.std() < _EVEN
+    sigma = math.sqrt(np.mean(np.exp(2 * sampled)))
+    if even and dark.is_air:
+        sigma = _sharpened(sigma, dark.blocks, coils or 1.0)
+    if kind == "auto":
+        kind = "rician" if coils else "white" if (grain == 1).all() else "correlated"
+    profile = None if even else (np.exp(log_sigma) / sigma).astype(np.float32)
+    spectrum = grains.slice_spectrum(grain)
+    return VolumeNoise(kind, sigma * blocks.unit, profile, spectrum, coils=coils or 1.0, grain=grain)
+
+
+def _sharpened(sigma: float, air: Blocks, coils: float) -> float:
+    """Removing the bias from air needs sigma to 1%, which the commonest mean of its blocks gives."""
+    means, spread = air.magnitude, sigma / math.sqrt(2 * air.voxels.shape[1])
+    floor = sigma * rician.air_mean(coils)
+    for _ in range(12):
+        floor = np.average(means, weights=np.exp(-0.5 * ((means - floor) / (1.5 * spread)) ** 2) + 1e-30)
+    from_air = float(floor) / rician.air_mean(coils)
+    return from_air if abs(from_air / sigma - 1) < _EVEN else sigma
+
+
+def _all_positive(frame: Frame) -> bool:
+    where = True if frame.valid is None else frame.valid
+    return frame.modality != "CT" and frame.pixels.min(initial=0, where=where) >= 0
+
+
+def _finest_sigma(blocks: Blocks, coils: float | None) -> float:
+    """The most that white noise can be: what the blocks with least coarse detail hold of the finest."""
+    frequency = np.indices(blocks.shape).sum(axis=0).ravel()
+    finest = frequency >= 0.7 * frequency.max()
+    flat = blocks[lowest(blocks.energy(~finest), _FLAT_SHARE / 2, _FEWEST_FLAT // 2)]
+    variance = flat.energy(finest) / finest.sum()
+    sigma = math.sqrt(variance.mean())
+    if coils is None:
+        return sigma
+    for _ in range(8 if sigma > 0 else 0):
+        sigma = math.sqrt(variance.mean() / rician.magnitude_variance(flat.magnitude / sigma, coils).mean())
+    return sigma
+
+
+def _weigh(
+    log_sigma: np.ndarray, dark: _Witness, tissue: _Witness, coils: float | None
+) -> tuple[np.ndarray, Grain]:
+    """Move a first map of white noise towards what each witness says, as far as it is believed."""
+    body = cell_evidence(tissue.blocks, tissue.grain, coils) if tissue.belief else None
+    background = cell_evidence(dark.blocks, dark.grain, coils, dark.is_air, body) if dark.belief else None
+    if background is not None and body is not None:
+        agreement = float(np.interp(background.rise_to(body), _RISE_FROM_DARK, (1, 0)))
+        if dark.is_air:
+            tissue = tissue._replace(belief=tissue.belief * agreement)
+        elif agreement == 0:  # The scanner has suppressed the background.
+            background = None
+
+    grain, heard = WHITE, Evidence(log_sigma, np.zeros(log_sigma.shape))
+    for witness, evidence in ((dark, background), (tissue, body)):
+        if evidence is not None and (belief := witness.belief):
+            believed = log_sigma + belief * (evidence.log_sigma - log_sigma)
+            heard = heard.pooled(Evidence(believed, evidence.weight))
+            log_sigma = heard.smoothed()
+            own = grains.under_signal(witness.grain) if witness.is_air else witness.grain
+            grain = grain ** (1 - belief) * own**belief
+    return log_sigma, grain / grain.mean(axis=1, keepdims=True)
+
+
+def _with_air(dark: _Witness, tissue: _Witness) -> tuple[_Witness, _Witness]:
+    """Examine both again. Where air is white, a correlation in tissue that air would show is anatomy."""
+    air = _examine(dark.blocks, 0, _LEAST_AIR_CORRELATION)._replace(is_air=True)
+    is_white = (air.grain == 1).all(axis=1)
+    if (grains.neighbour_correlation(tissue.grain)[is_white] > _HIDDEN_IN_AIR).any():
+        tissue = _examine(tissue.blocks, 0, np.where(is_white, 1, _LEAST_CORRELATION))
+    return air, tissue
+
+
+def _examine(blocks: Blocks, fewest: float, least_correlation: float | np.ndarray) -> _Witness:
+    if len(blocks) < max(_FEWEST_BLOCKS, fewest) or not all(map(np.any, blocks.bands)):
+        return _Witness(blocks)
+    flat = blocks[lowest(blocks.energy(blocks.bands[0]), _FLAT_SHARE, _FEWEST_FLAT)]
+    purity = grains.purity(flat)
+    if purity == 0:
+        return _Witness(blocks)
+    grain = grains.fit_grain(flat, least_correlation)
+    return _Witness(blocks, grain, purity * grains.flatness(flat, grain))
