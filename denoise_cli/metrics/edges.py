@@ -121,17 +121,24 @@ def _promote(marks: EdgeMap, width: int, weak: NDArray[np.intp], stack: NDArray[
                         size += 1
 
 
+@helper
+def _pass_on(nearer: EdgeMap, gaps: EdgeMap) -> None:
+    """Shorten a row's gaps by way of the row beside it. Staying in 8 bits fits more into a vector."""
+    for column in range(len(gaps)):
+        gaps[column] = min(gaps[column], np.uint8(min(nearer[column], np.uint8(_FAR - 1)) + np.uint8(1)))
+
+
 @kernel
-def _nearness(reference: EdgeMap, strays: NDArray[np.intp], gaps: EdgeMap) -> float:
-    """Sum 1 / (1 + d^2 / 9) over stray edge pixels. `gaps` gets the distance to an edge up or down."""
-    height, width = reference.shape
+def _nearness(gaps: EdgeMap, strays: NDArray[np.intp]) -> float:
+    """Sum 1 / (1 + d^2 / 9) over stray edge pixels.
+
+    `gaps` is 0 at the reference's edges and _FAR elsewhere, and gets the distance to an edge up or down.
+    """
+    height, width = gaps.shape
     for row in range(1, height):
-        for column in range(width):
-            gap = min(gaps[row - 1, column] + 1, _FAR)
-            gaps[row, column] = 0 if reference[row, column] == STRONG else gap
+        _pass_on(gaps[row - 1], gaps[row])
     for row in range(height - 2, -1, -1):
-        for column in range(width):
-            gaps[row, column] = min(gaps[row, column], gaps[row + 1, column] + 1)
+        _pass_on(gaps[row + 1], gaps[row])
     total = 0.0
     for stray in strays:
         row, column = stray // width, stray % width
@@ -159,5 +166,5 @@ def merit(maps: EdgeMap) -> tuple[float, int, int]:
     if not ideal_count:
         return 0.0, found_count, 0
     strays = np.flatnonzero(found > ideal)
-    nearness = _nearness(maps[1], strays, np.full(ideal.shape, _FAR, np.uint8))
+    nearness = _nearness((~ideal).view(np.uint8) * np.uint8(_FAR), strays)
     return found_count - len(strays) + nearness, found_count, ideal_count
