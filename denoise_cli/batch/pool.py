@@ -20,7 +20,7 @@ from denoise_cli.batch.job import Crash, Job, Listener, Result, Task, perform
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
 _HEAVY_THREADS = 8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
-_COMPILING = "compiling for this processor; only the first run of a command takes this long"
+COMPILING = "compiling for this processor; only the first run of a command takes this long"
 _PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
 _KEPT_BYTES = 128 << 20  # Of freed memory, for the next job: more spares page faults on larger images.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
@@ -117,7 +117,7 @@ class _Reporter(logging.Handler):
         self._done = self._told = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._send(_COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
+        self._send(COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
 
     def answer(self, task: Task) -> None:
         """Wait for a job and send back its results."""

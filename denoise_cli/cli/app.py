@@ -78,6 +78,12 @@ def _batch(command: str, /, **values: Any) -> int:
     return execute(command, values)
 
 
+def _compare(**values: Any) -> int:
+    from denoise_cli.cli.compare import execute
+
+    return execute(values)
+
+
 def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[click.Option]:
     return [
         options.output("denoised"),
@@ -90,6 +96,7 @@ def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[
         options.DTYPE,
         options.PICTURE,
         options.RESIDUAL,
+        options.REPORT,
         options.REFERENCE,
         options.CSV,
         options.DATA_RANGE,
@@ -128,6 +135,29 @@ _add(
         *options.RUNNING,
     ],
     partial(_batch, "evaluate"),
+)
+_add(
+    "compare",
+    "Run every fitting method and classic filter on one file.",
+    "Prints one table, ranked if there is a reference, and writes no image.",
+    "noisy.dcm --reference clean.dcm --report compare.html",
+    [
+        options.REFERENCE,
+        options.PRESET,
+        options.SIGMA,
+        options.MASK,
+        options.REPORT,
+        options.PRINTED_CSV,
+        options.DATA_RANGE,
+        options.WINDOW,
+        options.MAX_PIXELS,
+        options.CONFIG,
+        options.JOBS,
+        options.FORCE,
+        options.QUIET,
+        options.VERBOSE,
+    ],
+    _compare,
 )
 _add(
     "add-noise",

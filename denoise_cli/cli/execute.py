@@ -4,6 +4,7 @@ import importlib.util
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from denoise_cli.batch.errors import RequestError
@@ -27,6 +28,10 @@ def execute(command: str, values: Values) -> int:
 
         gate = make_gate(values)
     request = _request(values, afresh=task.force or gate is not None)
+    if report := values.get("report"):
+        from denoise_cli.batch.report import check_report, write_report
+
+        check_report(report, force=task.force)
     with closing(Console(quiet=values["quiet"], verbose=values["verbose"])) as console:
         summary = run(request, task, console)
     rows = [row for _, row in summary.rows]
@@ -38,6 +43,8 @@ def execute(command: str, values: Values) -> int:
     elif command == EVALUATE and not request.csv:
         print_rows(rows)
     passed = not gate or request.dry_run or apply_gate(gate, command, summary.rows, values["junit"])
+    if report and not request.dry_run:
+        write_report(report, replace(task, names_output=bool(request.output_file)), summary.rows)
     if not values["quiet"]:
         say(_summary_line(summary, request))
     return INPUT_FAILED if any(row.status == FAILED for row in rows) else DONE if passed else GATE_FAILED
@@ -52,7 +59,7 @@ def _request(values: Values, *, afresh: bool) -> Request:
         mask=values["mask"],
         csv=values["csv"],
         also_read=[values[name] for name in ("config", "baseline") if values.get(name)],
-        also_written=[values[name] for name in ("junit",) if values.get(name)],
+        also_written=[values[name] for name in ("junit", "report") if values.get(name)],
         jobs=values["jobs"],
         scheduler=values["scheduler"],
         settle=values["settle"] or 0.0,

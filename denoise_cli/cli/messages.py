@@ -39,16 +39,22 @@ def print_table(lines: Sequence[Sequence[str]], right: Sequence[int] = ()) -> No
         emit("  ".join(padded).rstrip() + "\n")
 
 
-def print_rows(rows: Sequence[Row], label: str = "input") -> None:
-    """A table of figures on a terminal, and CSV into a pipe."""
+def print_rows(rows: Sequence[Row], label: str = "input", also: Sequence[str] = ()) -> None:
+    """A table of figures on a terminal, with the columns in `also` last, and CSV into a pipe."""
     if not sys.stdout.isatty():
         emit(csv_text(rows))
         return
     lines = [
-        [getattr(row, label), *(_rounded(row, name) for name in METRICS)] for row in rows if row.status == OK
+        [
+            getattr(row, label),
+            *(_rounded(row, name) for name in METRICS),
+            *(getattr(row, name) for name in also),
+        ]
+        for row in rows
+        if row.status == OK
     ]
     if lines:
-        print_table([[label, *METRICS], *lines], right=range(1, len(METRICS) + 1))
+        print_table([[label, *METRICS, *also], *lines], right=range(1, len(METRICS) + 1))
 
 
 def _rounded(row: Row, metric: str) -> str:

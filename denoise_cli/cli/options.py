@@ -163,6 +163,7 @@ DTYPE = _option(
 )
 PICTURE = _flag("--picture", "Write an 8-bit PNG for viewing.")
 RESIDUAL = _path("--residual", "Also write what was removed: a folder, or for one input a file.")
+REPORT = _path("--report", "Also write a self-contained page of pictures and figures.", "FILE.html")
 MAX_PIXELS = _option(
     "--max-pixels",
     "Refuse a file or volume with more samples than this.  [default: a billion]",
