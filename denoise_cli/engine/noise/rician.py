@@ -75,7 +75,7 @@ def unstabilised_mean(mean: Image, coils: float = 1) -> Image:
 
 def _shifted(shifts: Image, mean: Image) -> Image:
     """Beyond the table, the shift falls in proportion to the mean."""
-    return mean + _look_up(shifts, mean) * (_TABLE_END / np.maximum(mean, np.float32(_TABLE_END)))
+    return mean + _look_up(shifts, mean) / np.maximum(mean / _TABLE_END, 1, dtype=np.float32)
 
 
 @lru_cache(8)
