@@ -29,7 +29,7 @@ _BY_MODALITY = {
 _SOURCES: dict[str, Source] = {"ct-mixture": "ct", "pixon-diffusion": "echo"}
 # Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
 _AIR, _TISSUE = 0.02, 0.05
-_LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
+_LEAST_STRIPES = 0.1  # Fainter stripes than this share of the noise do not make a frame thermal.
 _LEAST_SPECKLE = 0.05  # Of the brightness. That is 100 looks, which no echo image has.
 _LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
 
@@ -75,12 +75,21 @@ class Survey:
         stripes = (stripe_offsets(frame, axis) for axis in (0, 1))
         if any(offsets is not None and offsets.std() > _LEAST_STRIPES * noise.sigma for offsets in stripes):
             return Choice("ir-hybrid", "the frame has a sensor's stripes")
-        if frame.valid is not None and 1 - frame.valid.mean() > _LEAST_SURROUND:
-            if np.ptp(frame.pixels) > 255 and (ct := self._measure("ct")) and ct.streaks is not None:
+        lowest, highest = frame.extremes
+        if lowest > max(highest - lowest, 255):
+            return Choice("ir-hybrid", "values on a high pedestal, as a thermal sensor's are")
+        if self._dark_surround(frame) > _LEAST_SURROUND:
+            if highest - lowest > 255 and (ct := self._measure("ct")) and ct.streaks is not None:
                 return Choice("ct-mixture", "the noise is that of a CT slice")
             if (echo := self._measure("echo")) and echo.kind == "log-speckle":
                 return Choice("pixon-diffusion", "B-mode speckle on a blank surround")
         return Choice("laplace-map", f"a picture with {noise.kind} noise")
+
+    def _dark_surround(self, frame: Frame) -> float:
+        if frame.valid is None:
+            return 0.0
+        given = colour.brightness(self._stack.items[:, len(self._stack) // 2])
+        return float(np.mean(~frame.valid & (given <= np.quantile(frame.inside(frame.pixels), 0.1))))
 
     def _is_hounsfield(self) -> bool:
         if self._image is None:

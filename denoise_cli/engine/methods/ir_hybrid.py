@@ -31,7 +31,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     frame, stripe_variance = _destriped(frame) if options["destripe"] else (frame, 0.0)
     frame, repaired = _repaired(frame, options["median_size"]) if options["repair"] else (frame, 0)
 
-    pyramid, noise = analyse(frame, settings, _LEVELS)
+    pyramid, noise = analyse(frame, settings, _LEVELS, "thermal")
     if noise is None:
         return Outcome(
             frame.pixels, notes=() if repaired or stripe_variance else (UNMEASURED,), repaired=repaired

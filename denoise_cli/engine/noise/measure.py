@@ -18,20 +18,21 @@ from denoise_cli.engine.wavelets import dual_tree
 from denoise_cli.engine.wavelets.dual_tree import DIAGONALS, Pyramid
 
 # What a method expects, which settles the cases that one image cannot.
-Source = Literal["any", "ct", "echo"]
+Source = Literal["any", "ct", "echo", "thermal"]
 
 # Rises in the logarithm of power, from the first level to the second.
 _FLAT = 0.28  # Under this is white.
 _STEEP = 3.0  # Over this is a wide grain, which no photograph has.
 _STEEP_IN_A_FAN = 2.0
 # A grain's power levels off, and a texture's does not: its second rise is under this share of its first.
-_LEVELS_OFF = {"any": 0.6, "ct": 0.6, "echo": 0.68}
+_LEVELS_OFF = {"any": 0.6, "ct": 0.6, "thermal": 0.6, "echo": 0.68}
 _RAMP_FILTERED = 0.15  # The same share for back-projection, which leaves little at coarse levels.
 _LAW_POWERS = {"poisson": 1, "speckle": 2}
 _BRIGHTNESS_WINDOW = 7
 _FEWEST_CELLS = 2
 _BODY_CONTRAST = 10  # Tissue stands at least this many noise deviations above air.
 _SPECKLED = 0.6  # The share of a B-mode picture that is plain speckle. Its quietest cells are fluid.
+_FIXED_PATTERN = 1.5  # A thermal sensor's short streaks may raise a subband's power by this much over white.
 _RIM = 0.3  # A body in air touches less than this share of the picture's rim.
 
 
@@ -97,7 +98,10 @@ def _general(frame: Frame, cells: Cells, busy: Image, kind: str, source: Source)
     if correlated:
         noise = _with_bands(name, spectrum.without_anatomy(power), profile)
     else:
-        noise = NoiseModel(name, spectrum.white_power(power) ** 0.5, profile)
+        white = spectrum.white_power(power)
+        patterned = source == "thermal" and kind == "auto"
+        excess = np.clip(power / np.float32(white), 1, _FIXED_PATTERN) if patterned else None
+        noise = NoiseModel(name, white**0.5, profile, bands=excess)
     return replace(noise, from_zero=law is not None and law.dark == 0)
 
 

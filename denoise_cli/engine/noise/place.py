@@ -16,7 +16,7 @@ _ALIKE, _ALIKE_COARSE = 1.35, 2.0
 _LEAST_ALIKE, _FEWEST_ALIKE = 0.08, 64
 _PLACE_BLUR = 3.0  # In cells. More is steadier, and slower to follow the noise.
 # Noise is uneven if its variance spans this factor. Texture passes for a grain more easily than for white.
-_SPREAD, _SPREAD_OF_GRAIN = 2.0, 3.1
+_SPREAD, _SPREAD_OF_GRAIN = 1.5, 3.1
 _ROUGH = 0.35  # Texture changes from cell to cell by more than this, in logarithms; noise does not.
 
 

@@ -13,7 +13,8 @@ Vector = NDArray[np.float64]
 _RUN = 8  # Pixels averaged along a line before it is compared with the next.
 _FEWEST_RUNS, _FEWEST_LINES = 4, 16
 # Stripes are what both halves of the frame agree on, by this ratio of variances.
-_AGREEMENT = 3.0
+_AGREEMENT, _BAND_AGREEMENT = 1.5, 2.0
+_BANDS = (3, 8)
 # A step this many times the stripes' own is the scene's: a pole, or the edge of a wall.
 _SCENE_STEP = 3.5
 # So is a step that this share of the line does not show.
@@ -22,15 +23,31 @@ _DISSENT = 0.3
 
 def stripe_offsets(frame: Frame, axis: int) -> Image | None:
     """One offset for each column (`axis` 0) or row (1), of mean zero; None if the frame shows no stripes."""
-    if frame.pixels.shape[axis] < _RUN * _FEWEST_RUNS or frame.pixels.shape[1 - axis] < _FEWEST_LINES:
+    if frame.pixels.shape[axis] < _RUN * _FEWEST_RUNS:
         return None
-    steps = np.diff(_run_means(frame.pixels, axis), axis=0)
+    means = _run_means(frame.pixels, axis)
     if frame.valid is not None:
-        known = _run_means(frame.valid.astype(np.float32), axis) == 1
-        steps[~(known[1:] & known[:-1])] = np.nan
+        means[_run_means(frame.valid.astype(np.float32), axis) < 1] = np.nan
+    offsets = _independent_offsets(means, _AGREEMENT, frame)
+    if offsets is None:
+        return None
+    # Neighbouring lines drift together too, which shows once they are averaged in bands.
+    for width in _BANDS:
+        count = len(means) // width
+        bands = (means - offsets[:, np.newaxis])[: count * width].reshape(count, width, means.shape[1])
+        if (drift := _independent_offsets(bands.mean(axis=1), _BAND_AGREEMENT, frame)) is None:
+            break
+        offsets += np.interp(np.arange(len(means)), (np.arange(count) + 0.5) * width - 0.5, drift)
+    return offsets - offsets.mean()
+
+
+def _independent_offsets(means: Image, agreement: float, frame: Frame) -> Image | None:
+    if len(means) < _FEWEST_LINES:
+        return None
+    steps = np.diff(means, axis=0)
     first, second = (_medians(half) for half in np.array_split(steps, 2, axis=1))
     shared, differing = _deviation(np.diff(first + second)), _deviation(np.diff(first - second))
-    if not shared**2 > _AGREEMENT * differing**2 or not frame.resolves(shared):
+    if not shared**2 > agreement * differing**2 or not frame.resolves(shared):
         return None
 
     step, doubt = _typical_steps(steps / np.float32(shared))
@@ -39,7 +56,7 @@ def stripe_offsets(frame: Frame, axis: int) -> Image | None:
     step[is_scene] = 0
     stripe_variance, scene_variance = _split_variance(step)
     offsets = _solve(step, np.where(is_scene, 0, stripe_variance / (scene_variance + doubt)))
-    return ((offsets - offsets.mean()) * shared).astype(np.float32)
+    return (offsets * shared).astype(np.float32)
 
 
 def _run_means(image: Image, axis: int) -> Image:
