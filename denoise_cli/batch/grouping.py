@@ -4,14 +4,14 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from denoise_cli.batch.job import AUTO, Job, Source, Task
+from denoise_cli.batch.job import AUTO, INSPECT, Job, Source, Task
 from denoise_cli.batch.ledger import Standing
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.formats import Header, group_volumes
 
 
 def wants_volumes(task: Task) -> bool:
-    return any(METHODS[method].dimensions == 3 for method in task.settings)
+    return task.command in (AUTO, INSPECT) or any(METHODS[method].dimensions == 3 for method in task.settings)
 
 
 def series_of(task: Task, header: Header) -> str:

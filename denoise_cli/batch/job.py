@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from denoise_cli.batch.errors import cause
@@ -14,7 +14,7 @@ from denoise_cli.engine.settings import Settings
 if TYPE_CHECKING:
     from denoise_cli.formats import Encoding
 
-AUTO, EVALUATE, ADD_NOISE = "auto", "evaluate", "add-noise"
+AUTO, INSPECT, EVALUATE, ADD_NOISE = "auto", "inspect", "evaluate", "add-noise"
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Task:
     picture: bool = False
     window: tuple[float, float] | None = None
     data_range: float | None = None
+    views: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # A method's own window and range.
     max_pixels: int | None = None
     force: bool = False
     names_output: bool = False
@@ -39,6 +40,11 @@ class Task:
     names_residual: bool = False
     mask_folder: bool = False
     folder: str = ""
+
+    def for_method(self, method: str) -> "Task":
+        """The task for an input that `auto` has given to this method."""
+        window, data_range = self.views.get(method, (self.window, self.data_range))
+        return replace(self, command=method, window=window, data_range=data_range)
 
     def encoding(self, *, residual: bool = False) -> "Encoding":
         from denoise_cli.formats import Encoding
@@ -115,6 +121,7 @@ class Result(NamedTuple):
     digest: str = ""
     outputs: tuple[tuple[str, int], ...] = ()
     traceback: str = ""
+    facts: Mapping[str, Any] | None = None  # For `inspect`.
 
 
 class Crash(NamedTuple):

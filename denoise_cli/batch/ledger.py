@@ -197,6 +197,7 @@ def _recipe(request: Request, task: Task) -> str:
         "picture": task.picture,
         "window": task.window,
         "data_range": task.data_range,
+        "views": task.views,
         "reference": bool(request.reference),
         "mask": bool(request.mask),
         "residual": request.residual and os.path.realpath(request.residual),

@@ -25,6 +25,8 @@ from denoise_cli.formats import (
 
 Mask = NDArray[np.bool_]
 
+SPARES_COLOUR_FLOW = "pixon-diffusion"  # The method for which any colour picture is read as Doppler.
+
 
 class Part(NamedTuple):
     """An image or a volume of an input, the pixels to change, and what to compare them with."""
@@ -39,7 +41,7 @@ class Part(NamedTuple):
 def load_parts(task: Task, source: Source) -> Iterator[Part]:
     limit = task.max_pixels or MAX_PIXELS
     partners: list[Iterator[Scan | None]] = []
-    ultrasound = task.command == "pixon-diffusion"
+    ultrasound = task.command == SPARES_COLOUR_FLOW
     for scan in read_parts(Path(task.folder, source.path), limit=limit, ultrasound=ultrasound):
         partners = partners or [
             partner_parts(role, Path(task.folder, path), scan.header, limit) if path else repeat(None)

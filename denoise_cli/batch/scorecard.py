@@ -13,7 +13,8 @@ from denoise_cli.metrics import Tally
 
 
 class Scorecard:
-    def __init__(self, task: Task, source: Source, treatment: Treatment, first: Part) -> None:
+    def __init__(self, source: Source, treatment: Treatment, first: Part) -> None:
+        task = treatment.task
         self._source, self._treatment = source, treatment
         self._notes = list(treatment.notes)
         self._sigmas: list[float] = []

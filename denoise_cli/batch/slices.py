@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from denoise_cli.batch.delivery import Delivery
 from denoise_cli.batch.errors import InputError, cause
@@ -14,59 +16,79 @@ from denoise_cli.batch.treatment import Treatment
 from denoise_cli.batch.work import digest_of, result_of, whole_file
 from denoise_cli.engine import progress
 from denoise_cli.engine.frame import Outcome
-from denoise_cli.formats import FormatError, Volume, group_volumes, join_series, probe
+from denoise_cli.formats import FormatError, group_volumes, join_series, probe
+
+
+class _Slice(NamedTuple):
+    source: Source
+    part: Part
+    digest: str
+    wanted: bool  # To be written, and not only read for its neighbours' sake.
 
 
 def as_volumes(task: Task, job: Job) -> list[Result]:
     """A slice that cannot be read fails alone, and the rest are grouped again without it."""
     start = time.perf_counter()
-    results = []
-    sources: dict[Path, Source] = {}
-    parts: dict[Path, Part] = {}
-    digests: dict[Path, str] = {}
-    deliveries: dict[Path, Delivery] = {}
-    regained = False
-    for source in sorted(job.sources, key=lambda source: source.finished):
-        is_wanted = regained or not source.finished
-        if not is_wanted and not deliveries:  # Nothing is left to write.
+    loaded, results = _load_slices(task, job.sources)
+    for volume in group_volumes(each.part.scan.header for each in loaded.values()):
+        members = [*((header, index) for index, header in enumerate(volume.slices)), *volume.copies]
+        wanted = [(loaded[header.path], index) for header, index in members if loaded[header.path].wanted]
+        notes = tuple(dict.fromkeys(job.notes + volume.notes))
+        if len(volume.slices) == 1:
+            results += [_alone(task, each.source, notes) for each, _ in wanted]
+        elif wanted:
+            slices = [loaded[header.path].part for header in volume.slices]
+            whole = stacked(task, slices, volume.spacing)
+            treatment = Treatment(task, wanted[0][0].source, whole)
+            with progress.part(len(members) / len(loaded)):
+                outcomes = list(_outcomes(treatment, whole, slices))
+            seconds = (time.perf_counter() - start) / len(wanted)
+            results += [_write(each, treatment, outcomes[index], seconds, notes) for each, index in wanted]
+            start = time.perf_counter()
+    return results
+
+
+def _load_slices(task: Task, sources: Sequence[Source]) -> tuple[dict[Path, _Slice], list[Result]]:
+    """The slices that can be read, and the failures. Nothing more is read once nothing can be written."""
+    loaded: dict[Path, _Slice] = {}
+    failures = []
+    regained = any_wanted = False
+    for source in sorted(sources, key=lambda source: source.finished):
+        if source.finished and not any_wanted and not regained:
             break
-        digest = digest_of(task, source)
+        wanted, digest = regained or not source.finished, digest_of(task, source)
         try:
             part = next(load_parts(task, source))
         except Exception as error:
-            results += [result_of(error, task, source)] if is_wanted else []
+            failures += [result_of(error, task, source)] if wanted else []
             continue
-        path = part.scan.header.path
-        sources[path], parts[path], digests[path] = source, part, digest
-        regained |= source.unread
+        regained |= source.unread  # Its volume was made without it, so all of that is written again.
         try:
-            deliveries |= {path: Delivery(task, source, part.scan.header)} if is_wanted else {}
+            if wanted:
+                Delivery(task, source, part.scan.header)
         except (FormatError, InputError) as error:
-            results.append(result_of(error, task, source)._replace(digest=digest))
-    for volume in group_volumes(part.scan.header for part in parts.values()):
-        members = [*((header, index) for index, header in enumerate(volume.slices)), *volume.copies]
-        wanted = [(header.path, index) for header, index in members if header.path in deliveries]
-        notes = tuple(dict.fromkeys(job.notes + volume.notes))
-        if len(volume.slices) == 1:
-            results += [_alone(task, sources[path], notes) for path, _ in wanted]
-        elif wanted:
-            slices = [parts[header.path] for header in volume.slices]
-            treatment = Treatment(task, sources[volume.slices[0].path], slices[0])
-            with progress.part(len(members) / len(parts)):
-                outcomes = list(_outcomes(task, treatment, volume, slices))
-            share = (time.perf_counter() - start) / len(wanted)
-            for path, index in wanted:
-                source, delivery, outcome = sources[path], deliveries[path], outcomes[index]
-                start, card = time.perf_counter(), Scorecard(task, source, treatment, parts[path])
-                try:
-                    with delivery.writing(treatment.provenance):
-                        written = delivery.add(parts[path].scan, outcome.pixels)
-                        card.add(parts[path], written, outcome.sigma, outcome.notes)
-                    row = card.row(share + time.perf_counter() - start, [*notes, *delivery.notes])
-                    results.append(Result(source.key, row, digests[path], delivery.files()))
-                except Exception as error:
-                    results.append(result_of(error, task, source)._replace(digest=digests[path]))
-    return results
+            failures.append(result_of(error, task, source)._replace(digest=digest))
+            wanted = False
+        any_wanted |= wanted
+        loaded[part.scan.header.path] = _Slice(source, part, digest, wanted)
+    return loaded, failures
+
+
+def _write(
+    each: _Slice, treatment: Treatment, outcome: Outcome, seconds: float, notes: tuple[str, ...]
+) -> Result:
+    start, source, part = time.perf_counter(), each.source, each.part
+    try:
+        delivery, card = (
+            Delivery(treatment.task, source, part.scan.header),
+            Scorecard(source, treatment, part),
+        )
+        with delivery.writing(treatment.provenance):
+            card.add(part, delivery.add(part.scan, outcome.pixels), outcome.sigma, outcome.notes)
+        row = card.row(seconds + time.perf_counter() - start, [*notes, *delivery.notes])
+        return Result(source.key, row, each.digest, delivery.files())
+    except Exception as error:
+        return result_of(error, treatment.task, source)._replace(digest=each.digest)
 
 
 def as_one_file(task: Task, members: Sequence[Source]) -> list[Result]:
@@ -75,22 +97,20 @@ def as_one_file(task: Task, members: Sequence[Source]) -> list[Result]:
     sources = {Path(task.folder, source.path): source for source in members}
     header, volumes = join_series([probe(path) for path in sources])
     delivery = Delivery(task, members[0], header)
-    first = sources[volumes[0].slices[0].path]
-    treatment = Treatment(task, first, _load(task, first))
-    cards = {}
-    with delivery.writing(treatment.provenance):
+    treatment, cards = None, {}
+    with ExitStack() as writing:
         for volume in volumes:
             slices = [_load(task, sources[each.path]) for each in volume.slices]
+            whole = stacked(task, slices, volume.spacing) if len(slices) > 1 else slices[0]
+            if treatment is None:
+                treatment = Treatment(task, sources[volume.slices[0].path], whole)
+                writing.enter_context(delivery.writing(treatment.provenance))
             with progress.part(1 / len(volumes)):
-                for part, outcome in zip(slices, _outcomes(task, treatment, volume, slices), strict=True):
+                for part, outcome in zip(slices, _outcomes(treatment, whole, slices), strict=True):
                     path = part.scan.header.path
-                    cards[path] = card = Scorecard(task, sources[path], treatment, part)
-                    card.add(
-                        part,
-                        delivery.add(part.scan, outcome.pixels),
-                        outcome.sigma,
-                        outcome.notes + volume.notes,
-                    )
+                    cards[path] = card = Scorecard(sources[path], treatment, part)
+                    written = delivery.add(part.scan, outcome.pixels)
+                    card.add(part, written, outcome.sigma, outcome.notes + volume.notes)
     seconds = (time.perf_counter() - start) / len(cards)
     left_out = "not part of the volume: a scout, or a copy of a slice"
     return [
@@ -104,15 +124,15 @@ def as_one_file(task: Task, members: Sequence[Source]) -> list[Result]:
     ]
 
 
-def _outcomes(task: Task, treatment: Treatment, volume: Volume, slices: list[Part]) -> Iterator[Outcome]:
+def _outcomes(treatment: Treatment, whole: Part, slices: list[Part]) -> Iterator[Outcome]:
     if treatment.dimensions == 2 or len(slices) == 1:
         for part in slices:
             with progress.part(1 / len(slices)):
                 outcome = treatment.apply(part)
             yield outcome
     else:
-        whole = treatment.apply(stacked(task, slices, volume.spacing))
-        yield from (Outcome(pixels, whole.sigma, whole.notes) for pixels in whole.pixels)
+        outcome = treatment.apply(whole)
+        yield from (Outcome(pixels, outcome.sigma, outcome.notes) for pixels in outcome.pixels)
 
 
 def _alone(task: Task, source: Source, notes: tuple[str, ...]) -> Result:

@@ -3,22 +3,50 @@
 import hashlib
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from denoise_cli.batch.job import ADD_NOISE, Source, Task, chosen_options, content_digest
+from denoise_cli.batch.errors import InputError
+from denoise_cli.batch.job import ADD_NOISE, AUTO, Source, Task, chosen_options, content_digest
 from denoise_cli.batch.load import Mask, Part, spatial_shape
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.frame import Outcome
 from denoise_cli.engine.run import denoise
 from denoise_cli.formats import Provenance, Scan
 
+if TYPE_CHECKING:
+    from denoise_cli.engine.survey import Survey
+
+
+def surveyed(part: Part) -> "Survey":
+    from denoise_cli.engine.survey import survey
+
+    scan = part.scan
+    return survey(
+        scan.pixels,
+        mask=part.chosen,
+        spacing=scan.spacing,
+        channel_axis=scan.channel_axis,
+        modality=scan.modality,
+        volume=scan.is_volume,
+    )
+
 
 class Treatment:
-    """A method, simulated noise, or for `evaluate` nothing. Call `apply` on each part in turn."""
+    """A method, simulated noise, or for `evaluate` nothing. Call `apply` on each part in turn.
+
+    For `auto`, the first part decides the method, and `task` is then that method's.
+    """
 
     def __init__(self, task: Task, source: Source, first: Part) -> None:
-        self.method = task.command
         self.notes: tuple[str, ...] = ()
-        self._task, self._source = task, source
+        if task.command == AUTO:
+            found = surveyed(first)
+            if found.method not in task.settings:
+                raise InputError(
+                    f"{found.method} fits it, but does not take that --noise; leave the option out"
+                )
+            task, self.notes = task.for_method(found.method), (found.reason,)
+        self.task, self.method, self._source = task, task.command, source
         self._settings = task.settings.get(self.method)
         self.preset = self._settings.preset if self._settings else ""
         self.dimensions = METHODS[self.method].dimensions if self._settings else 2
@@ -26,7 +54,7 @@ class Treatment:
 
     @property
     def provenance(self) -> Provenance:
-        task, mask = self._task, self._source.mask
+        task, mask = self.task, self._source.mask
         options = (
             {"preset": self.preset} | chosen_options(self._settings)
             if self._settings
@@ -59,7 +87,7 @@ class Treatment:
     def _add_noise(self, scan: Scan, chosen: Mask | None) -> Outcome:
         from denoise_cli.engine.noise.simulate import Recipe, add_noise
 
-        amounts = dict(self._task.simulation)
+        amounts = dict(self.task.simulation)
         # Each file and each volume gets noise of its own, whichever worker meets it.
         name = int.from_bytes(hashlib.sha256(os.fsencode(self._source.name)).digest()[:8])
         seed = [amounts.pop("seed"), name, self._parts]

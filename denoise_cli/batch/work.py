@@ -8,7 +8,7 @@ from pathlib import Path
 from denoise_cli.batch.delivery import Delivery
 from denoise_cli.batch.errors import cause
 from denoise_cli.batch.job import Result, Source, Task, content_digest, failure
-from denoise_cli.batch.load import load_parts
+from denoise_cli.batch.load import SPARES_COLOUR_FLOW, load_parts
 from denoise_cli.batch.rows import SKIPPED
 from denoise_cli.batch.scorecard import Scorecard
 from denoise_cli.batch.treatment import Treatment
@@ -23,9 +23,12 @@ def whole_file(task: Task, source: Source, notes: tuple[str, ...] = ()) -> Resul
     parts = load_parts(task, source)
     part = next(parts, None)
     assert part is not None
-    delivery = Delivery(task, source, part.scan.header)
     treatment = Treatment(task, source, part)
-    card = Scorecard(task, source, treatment, part)
+    if task.command != treatment.method == SPARES_COLOUR_FLOW and part.scan.channel_axis is not None:
+        parts = load_parts(treatment.task, source)
+        part = next(parts)
+    delivery = Delivery(treatment.task, source, part.scan.header)
+    card = Scorecard(source, treatment, part)
     with delivery.writing(treatment.provenance):
         while part is not None:
             with progress.part(1 / part.scan.header.parts):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 
-from denoise_cli.batch.job import Job, Result, Task
+from denoise_cli.batch.job import INSPECT, Job, Result, Task
 from denoise_cli.batch.load import load_parts
 from denoise_cli.batch.slices import as_one_file, as_volumes
 from denoise_cli.batch.work import result_of, whole_file
@@ -17,6 +17,10 @@ def work(task: Task, job: Job, threads: int, advance: Callable[[float], None] | 
             if job.trial:
                 next(load_parts(task, job.sources[0]))
                 return []
+            if task.command == INSPECT:
+                from denoise_cli.batch.facts import describe
+
+                return describe(task, job)
             if len(job.sources) == 1:
                 return [whole_file(task, job.sources[0], job.notes)]
             return as_one_file(task, job.sources) if task.names_output else as_volumes(task, job)

@@ -46,7 +46,8 @@ def denoise() -> None:
     For research; not a medical device.
 
     \b
-    Exit status: 0 done, 1 an input failed, 2 wrong usage, 3 a quality gate failed.
+    To start: denoise auto scans/ -o clean/
+    Exit status: 0 done, 1 an input failed, 2 wrong usage, 3 a gate failed.
     """
 
 
@@ -80,6 +81,12 @@ def _batch(command: str, /, **values: Any) -> int:
 
 def _compare(**values: Any) -> int:
     from denoise_cli.cli.compare import execute
+
+    return execute(values)
+
+
+def _inspect(**values: Any) -> int:
+    from denoise_cli.cli.inspection import execute
 
     return execute(values)
 
@@ -118,8 +125,24 @@ def _add_method(method: Method) -> None:
     )
 
 
+_add(
+    "auto",
+    "Denoise each input with the method that fits it.",
+    "Chooses by modality, else by format and noise; the CSV names the choice and the reason.",
+    "scans/ -o clean/",
+    _denoising(list(dict.fromkeys(kind for method in METHODS.values() for kind in method.noises))),
+    partial(_batch, "auto"),
+)
 for _method in METHODS.values():
     _add_method(_method)
+_add(
+    "inspect",
+    "Say what a file is, its noise, and the method that fits.",
+    "Slices are listed by volume. No patient's name or ID is printed.",
+    "scans/",
+    [options.JSON, options.MAX_PIXELS, options.CONFIG, options.JOBS, options.QUIET, options.VERBOSE],
+    _inspect,
+)
 _add(
     "evaluate",
     "Score images against clean references.",

@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,14 +32,26 @@ class Config:
             else:
                 raise _unknown(path, f"key '{spelling}'", key, [*anywhere, *commands])
 
-    def defaults(self, command: str) -> dict[str, Any]:
-        """The top-level keys that this command takes, under those of its own table."""
-        options = self._options[command]
+    def defaults(self, command: str, names: Container[str | None] | None = None) -> dict[str, Any]:
+        """The top-level keys that this command takes, or those of them in `names`, under its own table's."""
+        options, table = self._options[command], self.table(command)
         values: dict[str, Any] = {}
         for key in filter(options.__contains__, self._shared):
-            if options[key].name not in self.table(command):
+            if options[key].name not in table and (names is None or options[key].name in names):
                 values |= _converted(self._path, key, self._shared[key], options[key])
-        return values | self.table(command)
+        return values | table
+
+    def parsed(self, command: str, names: Container[str | None]) -> dict[str, Any]:
+        """Those of these parameters that the file sets, as that command would receive them."""
+        values, context = self.defaults(command, names), click.get_current_context()
+        given = (
+            option
+            for option in self._options[command].values()
+            if option.name in values and option.name in names
+        )
+        return {
+            str(option.name): option.type_cast_value(context, values[str(option.name)]) for option in given
+        }
 
     def table(self, command: str) -> dict[str, Any]:
         return self._tables.get(command, {})

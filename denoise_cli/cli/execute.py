@@ -1,28 +1,21 @@
 """Turn a command's option values into a run, and its outcome into words and a status."""
 
-import importlib.util
 from collections import Counter
-from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
 
-from denoise_cli.batch.errors import RequestError
-from denoise_cli.batch.job import ADD_NOISE, EVALUATE, Task
+from denoise_cli.batch.job import EVALUATE
 from denoise_cli.batch.request import STANDARD_OUTPUT, Request
 from denoise_cli.batch.rows import FAILED, OK, SKIPPED, csv_text
 from denoise_cli.batch.run import Summary, run
 from denoise_cli.batch.text import one_line
 from denoise_cli.cli.messages import Console, emit, print_rows, say
 from denoise_cli.cli.status import DONE, GATE_FAILED, INPUT_FAILED
-from denoise_cli.engine.catalog import METHODS
-from denoise_cli.engine.settings import Settings
-
-Values = Mapping[str, Any]
+from denoise_cli.cli.task import Values, make_task
 
 
 def execute(command: str, values: Values) -> int:
-    task, gate = _task(command, values), None
+    task, gate = make_task(command, values), None
     if any(values.get(name) for name in ("min", "baseline", "tolerance", "junit")):
         from denoise_cli.cli.gates import apply_gate, make_gate
 
@@ -67,42 +60,6 @@ def _request(values: Values, *, afresh: bool) -> Request:
         dry_run=values["dry_run"],
         verbose=values["verbose"],
     )
-
-
-def _task(command: str, values: Values) -> Task:
-    if values.get("picture") and values["dtype"] == "float32":
-        raise RequestError("--picture writes 8 bits, so it cannot go with --dtype float32")
-    try:
-        settings = {command: _settings(command, values)} if command in METHODS else {}
-        simulation = _simulation(values) if command == ADD_NOISE else {}
-    except ValueError as error:
-        raise RequestError(str(error)) from error
-    return Task(
-        command,
-        settings,
-        simulation,
-        float32=values.get("dtype") == "float32",
-        picture=values.get("picture", False),
-        window=values.get("window"),
-        data_range=values.get("data_range"),
-        max_pixels=values["max_pixels"],
-        force=values["force"],
-    )
-
-
-def _settings(method: str, values: Values) -> Settings:
-    own = {parameter.name: values.get(parameter.name) for parameter in METHODS[method].parameters}
-    if own.get("transform") == "dtcwt" and not importlib.util.find_spec("dtcwt"):
-        raise RequestError("--transform dtcwt needs that library: pip install 'denoise-cli[dtcwt]'")
-    return Settings(method, values["preset"], values["noise"], values["sigma"], values["strength"], own)
-
-
-def _simulation(values: Values) -> dict[str, Any]:
-    from denoise_cli.engine.noise.simulate import Recipe
-
-    amounts = {name: values[name] for name in ("sigma", "looks", "peak") if values[name] is not None}
-    Recipe(values["noise"], **amounts)
-    return {"noise": values["noise"], "seed": values["seed"], **amounts}
 
 
 def _summary_line(summary: Summary, request: Request) -> str:

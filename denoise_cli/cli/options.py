@@ -186,6 +186,7 @@ SETTLE = _option(
     type=Number(min=0),
     metavar="SECONDS",
 )
+JSON = _flag("--json", "Print JSON instead of a table.")
 FORCE = _flag("--force", "Redo finished work, and replace files that this program did not write.")
 DRY_RUN = _flag("--dry-run", "List what would be done, and write nothing.")
 QUIET = _flag("-q --quiet", "Print errors only.")
