@@ -1,11 +1,10 @@
 """What `inspect` says of a file, or of the slices of a volume. None of it names a patient."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 from denoise_cli.batch.job import Job, Result, Source, Task
-from denoise_cli.batch.load import load_parts, stacked
+from denoise_cli.batch.load import Part, load_parts, stacked
 from denoise_cli.batch.rows import OK
 from denoise_cli.batch.treatment import surveyed
 from denoise_cli.batch.work import result_of
@@ -21,11 +20,19 @@ def describe(task: Task, job: Job) -> list[Result]:
     results = []
     for volume in group_volumes(headers):
         members = [sources[header.path] for header in (*volume.slices, *(copy for copy, _ in volume.copies))]
-        try:
-            facts = _facts(task, volume, members, job.notes)
-        except Exception as error:
-            results += [result_of(error, task, source) for source in members]
+        depth = len(volume.slices)
+        parts = []
+        # `auto` takes MR slices as a volume, and others one by one.
+        for source in members[:depth] if volume.slices[0].modality == "MR" else [members[depth // 2]]:
+            try:
+                parts.append(next(load_parts(task, source)))
+            except Exception as error:
+                rest = job._replace(sources=tuple(member for member in members if member is not source))
+                results += [result_of(error, task, source), *describe(task, rest)]
+                break
         else:
+            part = stacked(task, parts, volume.spacing) if len(parts) > 1 else parts[0]
+            facts = _facts(volume, members, part, job.notes)
             results += [
                 Result(source.key, task.row(source.path, OK), facts=facts if source is members[0] else None)
                 for source in members
@@ -33,13 +40,10 @@ def describe(task: Task, job: Job) -> list[Result]:
     return results
 
 
-def _facts(task: Task, volume: Volume, members: list[Source], notes: tuple[str, ...]) -> dict[str, Any]:
+def _facts(volume: Volume, members: list[Source], part: Part, notes: tuple[str, ...]) -> dict[str, Any]:
     header, depth = volume.slices[0], len(volume.slices)
-    if depth > 1 and header.modality == "MR":  # As `auto` takes it; other slices are denoised one by one.
-        part = stacked(task, [next(load_parts(task, source)) for source in members[:depth]], volume.spacing)
-    else:
-        part = next(load_parts(task, members[depth // 2]))
     found = surveyed(part)
+    noise = found.noise
     return {
         "files": [source.path for source in members],
         "format": header.format,
@@ -50,11 +54,9 @@ def _facts(task: Task, volume: Volume, members: list[Source], notes: tuple[str, 
         "spacing": volume.spacing and [round(step, 6) for step in volume.spacing],
         "units": header.units,
         "series": header.membership and header.membership.series,
-        "noise": found.noise,
-        "sigma": float(f"{found.sigma:.6g}")
-        if found.sigma is not None and math.isfinite(found.sigma)
-        else None,
-        "method": found.method,
-        "reason": found.reason,
+        "noise": noise and noise.kind,
+        "sigma": noise and float(f"{noise.sigma:.6g}"),
+        "method": found.choice.method,
+        "reason": found.choice.reason,
         "message": "; ".join(dict.fromkeys(notes + volume.notes + part.scan.notes)),
     }

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
 
 def surveyed(part: Part) -> "Survey":
-    from denoise_cli.engine.survey import survey
+    from denoise_cli.engine.survey import Survey
 
     scan = part.scan
-    return survey(
+    return Survey(
         scan.pixels,
         mask=part.chosen,
         spacing=scan.spacing,
@@ -40,7 +40,7 @@ class Treatment:
     def __init__(self, task: Task, source: Source, first: Part) -> None:
         self.notes: tuple[str, ...] = ()
         if task.command == AUTO:
-            found = surveyed(first)
+            found = surveyed(first).choice
             if found.method not in task.settings:
                 raise InputError(
                     f"{found.method} fits it, but does not take that --noise; leave the option out"

@@ -1,9 +1,9 @@
 """`denoise inspect`."""
 
 import json
-import os
 from collections.abc import Mapping
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 from denoise_cli.batch.job import INSPECT, Result, Task
@@ -75,7 +75,7 @@ def execute(values: Mapping[str, Any]) -> int:
 def _line(entry: Mapping[str, Any]) -> list[str]:
     files = entry["files"]
     cells = (
-        files[0] if len(files) == 1 else f"{os.path.dirname(files[0]) or '.'}/ ({len(files)} files)",
+        files[0] if len(files) == 1 else f"{Path(files[0]).parent}/ ({len(files)} files)",
         " ".join(filter(None, (entry["format"], entry["modality"]))),
         "x".join(map(str, entry["shape"])),
         entry["type"] + (f" x{entry['channels']}" if entry["channels"] > 1 else ""),

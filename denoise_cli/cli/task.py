@@ -66,9 +66,7 @@ def _for_auto(method: str, values: Values) -> Values:
     own = [parameter.name for parameter in METHODS[method].parameters]
     table = config.table(method)
     if (unused := sorted(set(table) - {*_BY_METHOD, *own})) and not values["quiet"]:
-        say(
-            f"warning: auto does not take {', '.join(unused)} from [{method}]; move that to the top or to [auto]"
-        )
+        say(f"warning: auto does not take {', '.join(unused)} from [{method}]; move that to [auto]")
     names = own + [
         name
         for name in _BY_METHOD

@@ -62,3 +62,9 @@ def test_inspect_groups_slices_and_names_nobody(denoise, mixed):
     assert "in/mr/ (8 files)" in text
     assert "secret" not in (listing + text).lower() and "1.2.3" not in listing + text
     assert [path.name for path in Path().iterdir()] == ["in"]
+
+
+def test_inspect_blames_only_the_slice_that_is_cut_short(denoise, mixed):
+    Path("in/mr/0").write_bytes(Path("in/mr/0").read_bytes()[:-500])
+    entries = json.loads(denoise("inspect in/mr --json", status=1).stdout)
+    assert [(entry["status"], len(entry["files"])) for entry in entries] == [("failed", 1), ("ok", 7)]
