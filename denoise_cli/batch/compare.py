@@ -81,7 +81,7 @@ class _Contest:
             outcome = run(treatment)
             seconds = time.perf_counter() - start
             written = _as_written(scan, outcome.pixels)
-            card = Scorecard(task, self._source, treatment, self._part)
+            card = Scorecard(self._source, treatment, self._part)
             card.add(self._part, written, outcome.sigma, outcome.notes)
             row = card.row(seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1))
             if self._pictures and name != UNFILTERED:
