@@ -8,6 +8,7 @@ from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.noise.spectrum import middle
 
 _BINS, _FEWEST = 10, 12
+_MOST_CELLS = 2048
 _QUIET = 0.35
 # A dependence counts if the variance grows by this factor over the range, and this steadily.
 _SWING, _CORRELATION = 1.5, 0.85
@@ -39,7 +40,9 @@ def named_law(power: int, mean: Image, usable: Mask) -> Law | None:
 
 def measured_law(mean: Image, fine: Image, coarse: Image, busy: Image, usable: Mask) -> Law | None:
     """Compare the `fine` energy of quiet cells of unlike brightness. `coarse` tells how quiet they are."""
-    brightness, variance, weights = _bins(mean[usable], fine[usable], coarse[usable], busy[usable])
+    cells = np.flatnonzero(usable)
+    cells = cells[:: -(-len(cells) // _MOST_CELLS) | 1]
+    brightness, variance, weights = _bins(*(values.take(cells) for values in (mean, fine, coarse, busy)))
     if len(weights) < 3:
         return None
     _, slope, correlation = _line(brightness, np.log(variance), weights)

@@ -25,7 +25,8 @@ class Cells(NamedTuple):
     energy: Image
     levels: Image  # The mean over orientations.
     mean: Image
-    usable: Mask
+    known: Mask  # Wholly valid.
+    usable: Mask  # And neither clipped nor drawn.
 
 
 def summarise(frame: Frame, pyramid: Pyramid) -> Cells:
@@ -37,14 +38,15 @@ def summarise(frame: Frame, pyramid: Pyramid) -> Cells:
     mean, clipped, known, repeated = np.empty((4, *grid), np.float32)
     valid = np.ones((0, 0), np.bool_) if frame.valid is None else np.array(frame.valid, order="C")
     _pool_pixels(frame.pixels, valid, *frame.extremes, mean, clipped, known, repeated)
-    usable = (known >= max(known.max(), 0.25)) & (repeated < _REPEATED)
+    whole = known >= max(known.max(), 0.25)
+    usable = whole & (repeated < _REPEATED)
     if usable.any():
         shares = clipped[usable]
         if np.mean(shares <= _CLIPPED) < _LEAST_KEPT:
             usable &= clipped <= np.quantile(shares, _LEAST_KEPT)
         else:
             usable &= clipped <= _CLIPPED
-    return Cells(energy, energy.mean(axis=1), mean, usable)
+    return Cells(energy, energy.mean(axis=1), mean, whole, usable)
 
 
 @kernel

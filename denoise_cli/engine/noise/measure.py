@@ -114,7 +114,7 @@ def _evened_power(cells: Cells, variances: Image, share: float = spectrum.QUIET)
 def _under_law(frame: Frame, cells: Cells, law: Law, share: float = spectrum.QUIET) -> tuple[Image, Image]:
     """The quiet power, and a profile that follows the brightness more closely than cells do."""
     variances = law.variance(cells.mean)
-    typical = variances[cells.usable].mean()
+    typical = variances[cells.known].mean()
     brightness = local_mean(frame.pixels, _BRIGHTNESS_WINDOW)[::2, ::2]
     return _evened_power(cells, variances / typical, share), np.sqrt(law.variance(brightness) / typical)
 

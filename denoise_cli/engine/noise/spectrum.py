@@ -18,6 +18,8 @@ QUIET, _FEWEST = 0.08, 32
 _LEVELLING = 0.42
 _ISOTROPY = 0.3  # The exponent by which the orientations' differences shrink with each coarser level.
 _RAMP = 0.55  # Back-projection's ramp filter leaves this share of that power, level by level.
+# Coarse coefficients reach into the next cell, so quiet cells understate pure noise by these factors.
+_SELECTION = np.array([[1], [1.03], [1.15], [1.5]], np.float32)
 _GRID = 64
 
 
@@ -60,6 +62,8 @@ def white_power(power: Image) -> float:
 def without_anatomy(power: Image, back_projected: bool = False) -> Image:
     """Cap the coarse levels, where no cell is free of anatomy, by the way the fine ones level off."""
     bands = np.vstack((power, np.full((1, 6), np.inf, np.float32)))
+    if not back_projected:
+        bands[:-1] *= _SELECTION
     axial = power[:2, AXIAL].mean(axis=1)
     rise = _LEVELLING * np.log(axial[1] / axial[0])
     if not back_projected:  # A wide grain leaves only rounding at the finest level, so ask the second.
@@ -97,5 +101,8 @@ def with_spectrum(noise: NoiseModel) -> NoiseModel:
         found = (responses * np.exp(logarithm)).sum(axis=1)
         logarithm += (np.log(wanted / found)[:, np.newaxis] * votes).sum(axis=0)
         logarithm[0] = logarithm[[1, _GRID]].mean()  # No subband sees the mean.
+        plane = logarithm.reshape(_GRID, _GRID)
+        for axis in (0, 1, 0, 1):
+            plane[:] = (np.roll(plane, 1, axis) + plane + np.roll(plane, -1, axis)) / 3
     spectrum = np.exp(logarithm).reshape(_GRID, _GRID)
     return replace(noise, spectrum=spectrum / spectrum.mean())
