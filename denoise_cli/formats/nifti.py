@@ -61,12 +61,13 @@ def _read_fields(path: Path) -> Any:
         fields = kind.from_fileobj(stream, check=False)
     quiet = logging.Logger("nifti", logging.CRITICAL + 1)
     fields.copy().check_fix(quiet)  # Raises for what cannot be read; the repairs stay out of the output.
-    intent = int(fields["intent_code"]) if isinstance(fields, Nifti1Header) else 0
-    if intent in _CIFTI_INTENTS:
+    if _intent(fields) in _CIFTI_INTENTS:
         raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
-    if intent in _LABEL_INTENTS:
-        raise NotAnImage("its intent code says that it holds labels, which are not denoised")
     return fields
+
+
+def _intent(fields: Any) -> int:
+    return int(fields["intent_code"]) if isinstance(fields, Nifti1Header) else 0
 
 
 def _header(path: Path, fields: Any) -> Header:
@@ -100,6 +101,7 @@ def _header(path: Path, fields: Any) -> Header:
         channels=3 if dtype.names else 1,
         spacing=usable_spacing(abs(fields["pixdim"][axis + 1]) * unit for axis in reversed(spatial)),
         is_volume=is_volume,
+        labels=_intent(fields) in _LABEL_INTENTS,
         stamp=find_stamp(fields["descrip"].item()),
         companions=tuple(companions),
     )

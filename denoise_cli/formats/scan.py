@@ -54,6 +54,7 @@ class Header:
     axes. `is_volume` says that the last three are space, as against a cine, a time series or a pile of
     pages. `channels` counts colour samples as stored, alpha aside. `companions` are the other files read
     with this one: the `.img` of a pair, and sidecars. `stamp` is set if this product wrote the file.
+    `labels` is set if the header says that the values name regions.
     """
 
     path: Path
@@ -69,6 +70,7 @@ class Header:
     companions: tuple[Path, ...] = ()
     placement: Placement | None = None
     membership: Membership | None = None
+    labels: bool = False
 
     @property
     def parts(self) -> int:

@@ -2,7 +2,7 @@
 
 import filecmp
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -52,6 +52,7 @@ class _Slice:
 def group_volumes(headers: Iterable[Header]) -> list[Volume]:
     """Put each file in exactly one volume, whatever the files' names and order."""
     volumes = []
+    sizes: Counter[str] = Counter()
     groups: dict[Any, list[list[_Slice]]] = defaultdict(list)
     for header in headers:
         place, member = header.placement, header.membership
@@ -60,6 +61,7 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
         elif place is None:
             volumes.append(Volume((header,), header.spacing, notes=("no position, so not part of a volume",)))
         else:
+            sizes[member.series] += 1
             image = _Slice(header, place, member, [])
             size = header.shape, header.channels, tuple(round(step, 3) for step in header.spacing or ())
             stacks = groups[member.series, member.contrast, size]
@@ -71,7 +73,7 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
     for stacks in groups.values():
         for stack in stacks:
             for sweep in _sweeps(stack):
-                volumes += _unbroken(sweep)
+                volumes += _unbroken(sweep, sizes[sweep[0].member.series] > 1 + len(sweep[0].copies))
     return volumes
 
 
@@ -163,13 +165,15 @@ def _same_pixels(first: Header, second: Header) -> bool:
         return False  # The damaged one fails, with its reason, when it is read for denoising.
 
 
-def _unbroken(sweep: list[_Slice]) -> Iterator[Volume]:
+def _unbroken(sweep: list[_Slice], has_siblings: bool) -> Iterator[Volume]:
     depths = _depths(sweep)
     ends = [index + 1 for index, gap in enumerate(is_gap(depths)) if gap]
     for start, stop in pairwise([0, *ends, len(sweep)]):
         run = sweep[start:stop]
         steps = [f"{depths[end] - depths[end - 1]:.3g} mm" for end in (start, stop) if end in ends]
         notes = [f"series split at a gap or a change of spacing (a step of {steps[0]})"] if steps else []
+        if has_siblings and len(sweep) == 1:
+            notes.append("it stacks with no other slice of its series")
         spacing = run[0].header.spacing
         if len(run) > 1:
             step = median(after - before for before, after in pairwise(depths[start:stop]))

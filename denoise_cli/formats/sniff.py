@@ -79,6 +79,8 @@ def sniff(path: Path) -> Format:
     if found := _by_content(start):
         return found
     suffix = split_suffix(path.name)[1].lower()
+    if not start and not suffix and path.suffix[1:].isalpha():  # DICOM's names end in digits, if in anything.
+        raise NotAnImage("an empty file, not named as an image")
     if not start:
         raise FormatError("the file is empty; copy it again")
     if suffix.startswith(".img"):

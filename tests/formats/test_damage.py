@@ -59,10 +59,18 @@ def test_a_file_cut_anywhere_fails_and_is_not_skipped(sound, tmp_path, name):
         assert "\n" not in str(caught.value)
 
 
+@pytest.mark.parametrize(("name", "skipped"), [("IM0001", False), ("CT.1.2.3", False), ("done.txt", True)])
+def test_an_empty_file_fails_if_it_may_be_a_scan(tmp_path, name, skipped):
+    (tmp_path / name).touch()
+    with pytest.raises(formats.FormatError, match="empty") as caught:
+        formats.probe(tmp_path / name)
+    assert isinstance(caught.value, formats.NotAnImage) == skipped
+
+
 @pytest.mark.parametrize("name", NAMES)
-def test_a_corrupted_file_is_refused_or_rewritten_in_silence(sound, tmp_path, capfd, name, rounds=40):
+def test_a_corrupted_file_is_refused_or_rewritten_in_silence(sound, tmp_path, capfd, name):
     random, content = np.random.default_rng(0), (sound / name).read_bytes()
-    for _ in range(rounds):
+    for _ in range(40):
         damaged = np.frombuffer(content, np.uint8).copy()
         damaged[random.integers(min(len(content), 900), size=2)] = random.integers(256, size=2)
         (tmp_path / name).write_bytes(damaged)

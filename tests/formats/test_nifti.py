@@ -104,6 +104,9 @@ def test_labels_are_told_by_intent_and_never_by_value(tmp_path):
     assert formats.probe(nifti(tmp_path / "mask.nii", labels)).shape == (3, 3, 3)
     with pytest.raises(formats.NotAnImage, match="labels"):
         formats.probe(nifti(tmp_path / "in.nii", labels, intent_code=1002))
+    with pytest.raises(formats.NotAnImage, match="labels"):
+        formats.read(tmp_path / "in.nii")
+    np.testing.assert_array_equal(formats.read(tmp_path / "in.nii", labels=True).pixels, labels.T)
 
 
 def test_complex_data_are_refused_by_name(tmp_path):

@@ -56,6 +56,7 @@ def test_what_differs_makes_another_volume(slices, difference):
 def test_a_scout_stands_alone_and_stays_out_of_a_nifti(slices, tmp_path):
     headers = slices([9], ImageOrientationPatient=SAGITTAL) + slices([0, 1, 2])
     assert depths(headers) == [[0, 1, 2], [9]]
+    assert [bool(volume.notes) for volume in formats.group_volumes(headers)] == [True, False]
     assert joined(headers, tmp_path / "out.nii").shape == (6, 4, 3)
 
 
