@@ -47,6 +47,18 @@ def cluster(guide: Image, tolerance: float, largest: int) -> PixonGraph:
     return PixonGraph(labels, np.concatenate(strips), *_edges(labels, count))
 
 
+def cluster_by_level(guide: Image, spacing: float, side: int) -> PixonGraph:
+    """Pixons are the connected parts of each band of values, `spacing` wide, within squares of this side.
+
+    No choice depends on an earlier one, so rounding the guide differently moves a pixel or two at most.
+    """
+    rows, columns = (np.arange(size) // side % 2 / 4 for size in guide.shape)
+    codes = np.floor(guide / np.float32(spacing)) % 4096
+    codes += 2 * rows[:, np.newaxis].astype(np.float32)
+    codes += columns.astype(np.float32)
+    return cluster(codes, 0, side * side)
+
+
 @kernel
 def _grow(guide: Image, tolerance: np.float32, largest: int, labels: Labels, start: int, stop: int) -> Image:
     width = guide.shape[1]

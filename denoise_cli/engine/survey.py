@@ -11,11 +11,13 @@ from denoise_cli.engine import colour
 from denoise_cli.engine.fill import fill_invalid
 from denoise_cli.engine.frame import Frame
 from denoise_cli.engine.noise import speckle
+from denoise_cli.engine.noise.background import measured_voxels
 from denoise_cli.engine.noise.blank import measured_pixels
 from denoise_cli.engine.noise.cells import DEPTH
 from denoise_cli.engine.noise.measure import Source, measure
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.stripes import stripe_offsets
+from denoise_cli.engine.noise.volume import measure_volume
 from denoise_cli.engine.stack import Stack
 from denoise_cli.engine.wavelets import dual_tree
 
@@ -29,7 +31,7 @@ _BY_MODALITY = {
 _SOURCES: dict[str, Source] = {"ct-mixture": "ct", "pixon-diffusion": "echo"}
 # Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
 _AIR, _TISSUE = 0.02, 0.05
-_LEAST_STRIPES = 0.1  # Fainter stripes than this share of the noise do not make a frame thermal.
+_LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
 _LEAST_SPECKLE = 0.05  # Of the brightness. That is 100 looks, which no echo image has.
 _LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
 
@@ -64,7 +66,10 @@ class Survey:
     @cached_property
     def noise(self) -> NoiseModel | None:
         """As the chosen method would find it; None if there is none to measure."""
-        return self._measure(_SOURCES.get(self.choice.method, "any"))
+        if self.choice.method != "nlm3d":
+            return self._measure(_SOURCES.get(self.choice.method, "any"))
+        frame = self._frame(3)
+        return None if frame is None else measure_volume(frame)
 
     def _by_noise(self) -> Choice:
         frame, noise = self._image, self._measure("any")
@@ -119,8 +124,7 @@ class Survey:
             return None
         item = len(stack) // 2 if dimensions == 2 else 0
         plane, valid = colour.brightness(stack.items[:, item]), stack.valid(item)
-        if dimensions == 2:
-            valid = measured_pixels(plane, valid)
+        valid = (measured_pixels if dimensions == 2 else measured_voxels)(plane, valid)
         if valid is not None and not valid.any():
             return None
         return Frame(fill_invalid(plane, valid), valid, stack.spacing, self._modality)

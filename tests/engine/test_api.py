@@ -7,18 +7,9 @@ import pytest
 import denoise_cli
 from denoise_cli.engine.catalog import METHODS, PRESETS
 from denoise_cli.engine.parallel import each, thread_limit
-from tests.engine.test_dual_tree import noise
+from tests.engine.scenes import noise, psnr, scene
 
 NAMES = [method.identifier for method in METHODS.values()]
-
-
-def psnr(image, clean):
-    return 10 * np.log10(255**2 / np.mean((image - clean) ** 2))
-
-
-def scene(shape=(96, 112)):
-    y, x = np.indices(shape, np.float32)
-    return 80 + 0.3 * x + 70 * (np.hypot(y - 50, x - 50) < 30)
 
 
 @pytest.fixture(params=NAMES)

@@ -8,10 +8,7 @@ from hypothesis import strategies as st
 
 import denoise_cli
 from denoise_cli.engine.wavelets import dual_tree, filters, haar, response
-
-
-def noise(shape, seed=0):
-    return np.random.default_rng(seed).standard_normal(shape).astype(np.float32)
+from tests.engine.scenes import noise
 
 
 @pytest.fixture

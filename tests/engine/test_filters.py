@@ -7,7 +7,7 @@ from scipy import ndimage, signal
 
 from denoise_cli.engine.local import local_mean, local_wiener
 from denoise_cli.engine.median import hybrid_median
-from tests.engine.test_dual_tree import noise
+from tests.engine.scenes import noise
 
 
 @given(st.integers(1, 20), st.integers(1, 200), st.sampled_from([3, 7, 11]))

@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage.measure import label
 
 from denoise_cli.engine.diffusion import diffuse_graph, diffuse_grid
-from denoise_cli.engine.pixons import cluster
-from tests.engine.test_dual_tree import noise
+from denoise_cli.engine.pixons import cluster, cluster_by_level
+from tests.engine.scenes import noise
 
 
 def conductance(difference, edge, exponential):
@@ -81,3 +81,12 @@ def test_graph_diffusion_matches_its_twin_and_keeps_the_mean(guide, exponential)
     values = diffuse_graph(graph, levels, graph.means(image), 0.1, 5, exponential)
     np.testing.assert_allclose(values, expected, atol=1e-3)
     assert graph.paint(values).mean() == pytest.approx(image.mean(), rel=1e-5)
+
+
+def test_pixons_by_level_are_the_connected_parts_of_a_band_within_a_square():
+    guide = np.cumsum(noise((20, 27)), axis=1) / 3
+    y, x = np.indices(guide.shape) // 8
+    expected = label((np.floor(guide).astype(int) + 50) * 100 + y * 10 + x, connectivity=1)
+    labels = cluster_by_level(guide, 1, 8).labels
+    pairs = set(zip(labels.flat, expected.flat, strict=True))
+    assert len(pairs) == expected.max() == labels.max() + 1

@@ -11,7 +11,7 @@ from denoise_cli.engine.noise.measure import analyse
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.stabilise import logarithm
 from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma
-from denoise_cli.engine.pixons import cluster
+from denoise_cli.engine.pixons import cluster, cluster_by_level
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
 
@@ -24,8 +24,8 @@ _GRAPH_EDGE = 0.22  # Larger lets more flow across edges.
 _GRAPH_STEPS = 22
 
 # The same for the standard preset, whose guide is far cleaner. They are for a grain of one pixel.
-_GUIDED_LIKE_VALUE, _GUIDED_LARGEST, _GUIDED_EDGE, _GUIDED_STEPS = 0.1, 24, 0.25, 17
-_GRAIN_POWER = 0.65  # Likeness and steps grow as this power of the grain's width.
+_GUIDED_LIKE_VALUE, _GUIDED_SIDE, _GUIDED_EDGE, _GUIDED_STEPS = 0.2, 8, 0.25, 17
+_GRAIN_POWER = 0.55  # Likeness and steps grow as this power of the grain's width.
 _PIXON_SHARE = np.float32(0.68)  # The rest is the guide: pixons keep edges, and wavelets keep texture.
 _GUIDE_LEVELS = 5
 
@@ -45,7 +45,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     guide = wiener(pyramid, first_estimate(pyramid, assumed), assumed)
     contrast, grain = _in_noise_units(guide, assumed, frame), speckle.grain_width(noise)
     scale = grain**_GRAIN_POWER
-    graph = cluster(contrast, _GUIDED_LIKE_VALUE * scale, _GUIDED_LARGEST)
+    graph = cluster_by_level(contrast, _GUIDED_LIKE_VALUE * scale, _GUIDED_SIDE)
     steps = round(_GUIDED_STEPS * scale) if options["steps"] is None else options["steps"]
     exponential = options["conductance"] == "exponential"
     values = diffuse_graph(
@@ -58,7 +58,8 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
 def _in_noise_units(guide: Image, noise: NoiseModel, frame: Frame) -> Image:
     """Rescale the guide so that a difference of 1 is one deviation of the noise, at any brightness."""
     if noise.kind == "speckle":
-        return logarithm(guide, frame.valid) * np.float32(speckle.brightness(frame) / noise.sigma)
+        brightness = np.float32(speckle.brightness(frame))
+        return logarithm(guide / brightness, frame.valid) * (brightness / np.float32(noise.sigma))
     return (guide - frame.extremes[0]) / np.float32(noise.sigma)
 
 

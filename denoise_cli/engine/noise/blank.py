@@ -11,7 +11,7 @@ _REACH = 2
 _GAP = 0.05
 # A drawn stroke is this many pixels long at least, and this share of the range brighter than its side.
 _STROKE, _STROKE_CONTRAST = 5, 0.3
-# Flat greys above this share of the range, bar the commonest, mark a drawing if they are this common.
+# Flat greys above this share of the range mark a drawing if they are this common.
 _DARK, _DRAWN = 0.15, 0.25
 
 
@@ -31,13 +31,14 @@ def measured_pixels(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     flat = (lows == highs) & (large | (lows == lowest) | (lows == highest))
     blank = None
     if flat.any():
-        blank = _around_flat_blocks(image, np.where(flat, lows, np.float32(np.nan)))
+        levels = np.where(lows == highs, lows, np.float32(np.nan))
+        blank = _around_flat_blocks(image, np.where(flat, levels, np.float32(np.nan)))
         if (lows[flat] == lowest).any():
             padding = image == lowest
             if np.count_nonzero(image < lowest + _GAP * (highest - lowest)) == np.count_nonzero(padding):
                 blank |= padding
         islands = _islands(blank)
-        if _is_drawing(lows[flat], lowest, highest, int(np.count_nonzero(~islands))):
+        if _is_drawing(levels, lowest, highest, int(np.count_nonzero(~islands))):
             islands[:] = True
         blank |= _enlarged(islands, _BLOCK)
     if np.count_nonzero(highs == highest) > 1:
@@ -89,8 +90,11 @@ def _islands(blank: Mask) -> Mask:
 def _is_drawing(levels: Image, lowest: float, highest: float, other_blocks: int) -> bool:
     """Whether flat areas of several greys make up the picture, so that the rest is their edges."""
     greys = levels[(levels > lowest + _DARK * (highest - lowest)) & (levels < highest)]
-    counts = np.unique(greys, return_counts=True)[1]
-    return bool(greys.size - counts.max(initial=0) > _DRAWN * other_blocks)
+    if greys.size <= _DRAWN * other_blocks:
+        return False
+    surrounds = np.concatenate((levels[0], levels[-1], levels[:, 0], levels[:, -1]))
+    greys = greys[~np.isin(greys, surrounds)]
+    return greys.size > _DRAWN * other_blocks and len(np.unique(greys)) > 2
 
 
 def _strokes(image: Image, lowest: float, highest: float) -> Mask | None:

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.noise.cells import Cells
 from denoise_cli.engine.noise.spectrum import middle
+from denoise_cli.engine.wavelets.dual_tree import DIAGONALS
 
 _BINS, _FEWEST = 10, 12
-_MOST_CELLS = 2048
+_MOST_CELLS = 4096
 _QUIET = 0.35
 # A dependence counts if the variance grows by this factor over the range, and this steadily.
-_SWING, _CORRELATION = 1.5, 0.85
+_SWING, _SWING_OF_GRAIN, _CORRELATION = 1.5, 2.5, 0.85
 # The variance goes as the brightness to the power of 2 in speckle, and of 1 in counts.
-_SPECKLE_POWER = 1.55
+_SPECKLE_POWERS = 1.5, 2.85
 _NO_OFFSET = 0.15  # A variance at zero brightness under this share of the mean one is taken for none.
 _KNEE = 0.8  # The share of an echo image that is darker than its specular reflections.
 _FLOOR = 0.05  # The least variance, against that of the darkest bin: the law is not trusted further.
@@ -38,22 +40,28 @@ def named_law(power: int, mean: Image, usable: Mask) -> Law | None:
     return Law(power, 0.0, 0.02 * typical) if typical else None
 
 
-def measured_law(mean: Image, fine: Image, coarse: Image, busy: Image, usable: Mask) -> Law | None:
-    """Compare the `fine` energy of quiet cells of unlike brightness. `coarse` tells how quiet they are."""
-    cells = np.flatnonzero(usable)
-    cells = cells[:: -(-len(cells) // _MOST_CELLS) | 1]
-    brightness, variance, weights = _bins(*(values.take(cells) for values in (mean, fine, coarse, busy)))
+def measured_law(cells: Cells, busy: Image, correlated: bool) -> Law | None:
+    """Compare the noise of quiet cells of unlike brightness."""
+    fine, coarse = (
+        cells.levels[1:3] if correlated else (cells.energy[0, DIAGONALS].mean(axis=0), cells.levels[1])
+    )
+    chosen = np.flatnonzero(cells.usable)
+    chosen = chosen[:: -(-len(chosen) // _MOST_CELLS) | 1]
+    brightness, variance, weights = _bins(
+        *(values.take(chosen) for values in (cells.mean, fine, coarse, busy))
+    )
     if len(weights) < 3:
         return None
     _, slope, correlation = _line(brightness, np.log(variance), weights)
-    if correlation < _CORRELATION or slope * np.ptp(brightness) < np.log(_SWING):
-        return None
-    if brightness[0] > 0 and abs(_line(np.log(brightness), np.log(variance), weights)[1] - 2.2) < (
-        2.2 - _SPECKLE_POWER
+    if correlation < _CORRELATION or slope * np.ptp(brightness) < np.log(
+        _SWING_OF_GRAIN if correlated else _SWING
     ):
+        return None
+    power = _line(np.log(brightness), np.log(variance), weights)[1] if brightness[0] > 0 else 0
+    if _SPECKLE_POWERS[0] < power < _SPECKLE_POWERS[1]:
         return Law(2, 0.0, _FLOOR**0.5 * brightness[0])
     intercept, slope, _ = _line(brightness, variance, weights / variance**2)
-    if slope <= 0:
+    if slope <= 0 or correlated:  # Texture that grows with brightness mimics correlated counts too easily.
         return None
     dark = -intercept / slope if abs(intercept) > _NO_OFFSET * variance.mean() else 0.0
     return Law(1, dark, _FLOOR**0.5 * variance[0] / slope)

@@ -51,9 +51,11 @@ def _outliers(padded: Image, least: np.float32, found: Mask, start: int, stop: i
             e, f, g, h = up[x], up[x + 2], down[x], down[x + 2]
             high = _second(a, b, c, d, e, f, g, h)
             low = -_second(-a, -b, -c, -d, -e, -f, -g, -h)
-            value, glow = here[x + 1], ((a + b + c + d) - (e + f + g + h)) * np.float32(0.25)
+            value = here[x + 1]
             excess = _larger(value - high, low - value)
-            glow = glow if value > high else -glow
+            sign = np.float32(1) if value > high else np.float32(-1)
+            partner = _larger(_larger(sign * a, sign * b), _larger(sign * c, sign * d))
+            glow = (sign * (a + b + c + d) - partner) / np.float32(3) - sign * (e + f + g + h) / np.float32(4)
             out[x] = (excess > _larger(least, high - low)) & (
                 glow < _larger(_GLOW * excess, least * np.float32(0.3))
             )

@@ -15,7 +15,7 @@ from denoise_cli.engine.noise.place import place_variances, streak_variances
 from denoise_cli.engine.noise.spectrum import middle
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.wavelets import dual_tree
-from denoise_cli.engine.wavelets.dual_tree import DIAGONALS, Pyramid
+from denoise_cli.engine.wavelets.dual_tree import Pyramid
 
 # What a method expects, which settles the cases that one image cannot.
 Source = Literal["any", "ct", "echo", "thermal"]
@@ -33,6 +33,7 @@ _FEWEST_CELLS = 2
 _BODY_CONTRAST = 10  # Tissue stands at least this many noise deviations above air.
 _SPECKLED = 0.6  # The share of a B-mode picture that is plain speckle. Its quietest cells are fluid.
 _FIXED_PATTERN = 1.5  # A thermal sensor's short streaks may raise a subband's power by this much over white.
+_EVENED = 0.3  # The share of cells measured under a profile. The quietest are where it is too high.
 _RIM = 0.3  # A body in air touches less than this share of the picture's rim.
 
 
@@ -73,15 +74,10 @@ def _from_cells(frame: Frame, cells: Cells, kind: str, source: Source) -> NoiseM
 
 
 def _general(frame: Frame, cells: Cells, busy: Image, kind: str, source: Source) -> NoiseModel:
-    energy, levels, usable = cells.energy, cells.levels, cells.usable
+    energy, usable = cells.energy, cells.usable
     power = spectrum.quiet_power(energy, busy, usable)
     correlated = _has_grain(power, kind, source)
-    law = None
-    if kind == "auto" or kind in _LAW_POWERS:
-        fine, coarse = levels[1:3] if correlated else (energy[0, DIAGONALS].mean(axis=0), levels[1])
-        law = measured_law(cells.mean, fine, coarse, busy, usable)
-        if law and law.power == 1 and correlated:  # Brighter texture mimics that too easily.
-            law = None
+    law = measured_law(cells, busy, correlated) if kind == "auto" or kind in _LAW_POWERS else None
     if kind in _LAW_POWERS and (law is None or law.power != _LAW_POWERS[kind]):
         law = named_law(_LAW_POWERS[kind], cells.mean, usable)
 
@@ -93,7 +89,7 @@ def _general(frame: Frame, cells: Cells, busy: Image, kind: str, source: Source)
         variances = place_variances(energy, spectrum.without_anatomy(power) if correlated else None, usable)
         if variances is not None:
             variances /= variances[usable].mean()
-            power, profile = _evened_power(cells, variances), np.sqrt(variances)
+            power, profile = _evened_power(cells, variances, _EVENED), np.sqrt(variances)
     name = _name(law, correlated, source) if kind == "auto" else kind
     if correlated:
         noise = _with_bands(name, spectrum.without_anatomy(power), profile)

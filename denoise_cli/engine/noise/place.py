@@ -16,8 +16,8 @@ _ALIKE, _ALIKE_COARSE = 1.35, 2.0
 _LEAST_ALIKE, _FEWEST_ALIKE = 0.08, 64
 _PLACE_BLUR = 3.0  # In cells. More is steadier, and slower to follow the noise.
 # Noise is uneven if its variance spans this factor. Texture passes for a grain more easily than for white.
-_SPREAD, _SPREAD_OF_GRAIN = 1.5, 3.1
-_ROUGH = 0.35  # Texture changes from cell to cell by more than this, in logarithms; noise does not.
+_SPREAD, _SPREAD_OF_GRAIN = 1.5, 3.9
+_ROUGH = 0.3  # Texture changes from cell to cell by more than this, in logarithms; noise does not.
 
 
 def _bell(deviation: float) -> Image:
@@ -68,4 +68,4 @@ def place_variances(energy: Image, power: Image | None, usable: Mask) -> Image |
     if not uneven or np.log(around[alike] / seen).std() > _ROUGH:
         return None
     far = _average(anchor, weights, 3 * _PLACE_BLUR, typical, 0.001)
-    return _average(anchor, weights, _PLACE_BLUR, far, 0.1)
+    return _average(anchor, weights, _PLACE_BLUR, far, 0.04)

@@ -19,6 +19,7 @@ _BANDS = (3, 8)
 _SCENE_STEP = 3.5
 # So is a step that this share of the line does not show.
 _DISSENT = 0.3
+_LEAST_SCENE = 0.004  # Against the stripes' variance. It leaves waves over 100 lines long to the scene.
 
 
 def stripe_offsets(frame: Frame, axis: int) -> Image | None:
@@ -51,9 +52,11 @@ def _independent_offsets(means: Image, agreement: float, frame: Frame) -> Image 
         return None
 
     step, doubt = _typical_steps(steps / np.float32(shared))
-    step -= middle(step)
-    is_scene = ~np.isfinite(doubt) | (abs(step) > _SCENE_STEP * _deviation(step))
-    step[is_scene] = 0
+    centred = step - middle(step)
+    is_scene = ~np.isfinite(doubt) | (abs(centred) > _SCENE_STEP * _deviation(centred))
+    if is_scene.all():
+        return None
+    step = np.where(is_scene, 0, step - step[~is_scene].mean())  # The scene's slope is no stripe.
     stripe_variance, scene_variance = _split_variance(step)
     offsets = _solve(step, np.where(is_scene, 0, stripe_variance / (scene_variance + doubt)))
     return (offsets * shared).astype(np.float32)
@@ -99,7 +102,7 @@ def _split_variance(step: Vector) -> tuple[float, float]:
     """The likeliest variances of the offsets, whose steps alternate, and of the scene's, which do not."""
     power = abs(np.fft.rfft(step)[1:]) ** 2 / len(step)
     alternation = 4 * np.sin(np.pi * np.fft.rfftfreq(len(step))[1:]) ** 2
-    ratios = np.geomspace(1e-3, 10, 24)
+    ratios = np.geomspace(_LEAST_SCENE, 10, 24)
     shapes = alternation + ratios[:, np.newaxis]
     variances = np.maximum((power / shapes).mean(axis=1), 1e-30)
     best = np.argmin(np.log(variances) + np.log(shapes).mean(axis=1))

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from denoise_cli import formats
+from denoise_cli.engine.survey import Survey
+from tests.engine.scenes import body, ct_noise, landscape, noise, noisy
+
+
+@pytest.mark.parametrize(
+    ("pixels", "facts", "method"),
+    [
+        (noise((40, 40)), {"modality": "MR"}, "nlm3d"),
+        (noise((20, 40, 40)), {"volume": True}, "nlm3d"),
+        (np.stack([body() + ct_noise((256, 256), 20)] * 3), {"volume": True}, "ct-mixture"),
+        (600 * noise((3, 64, 64)), {"volume": True}, "nlm3d"),
+        (noisy(landscape(), "speckle", looks=3), {}, "pixon-diffusion"),
+        (landscape() + 5 * noise((256, 256)) + 3 * noise(256, 1), {}, "ir-hybrid"),
+        (noisy(landscape(), "white", sigma=9) + 15000, {}, "ir-hybrid"),
+        (noisy(landscape(), "white", sigma=9), {}, "laplace-map"),
+        (np.zeros((1, 1)), {}, "laplace-map"),
+    ],
+)
+def test_the_fitting_method_is_chosen(pixels, facts, method):
+    assert Survey(pixels, **facts).choice.method == method
+
+
+def test_a_volumes_noise_is_measured_as_nlm3d_would(samples):
+    found = Survey(formats.read(samples / "noisy/mri/head.nii.gz").pixels, volume=True).noise
+    assert (found.kind, found.sigma) == ("rician", pytest.approx(50, rel=0.05))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "method"),
+    [
+        ("ct-lowdose/noisy/*", "ct-mixture"),
+        ("scans/ultrasound/*.png", "pixon-diffusion"),
+        ("scans/sar/*", "pixon-diffusion"),
+        ("scans/thermal-raw16/*.png", "ir-hybrid"),
+        ("photo/*", "laplace-map"),
+    ],
+)
+def test_real_pictures_need_no_modality(data, pattern, method):
+    scans = map(formats.read, data.glob(pattern))
+    assert {Survey(scan.pixels, channel_axis=scan.channel_axis).choice.method for scan in scans} == {method}
