@@ -65,20 +65,21 @@ def stacked(task: Task, slices: Sequence[Part], spacing: tuple[float, ...] | Non
 
 def partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:
     """The reference or the mask for each part of an input. One mask may serve every volume of a series."""
+    labels = role == "mask"
     with _blaming(role, path):
         if header.parts == 1:
-            yield read(path, limit=limit)
+            yield read(path, limit=limit, labels=labels)
             return
-        own = probe(path)
+        own = probe(path, labels=labels)
         if own.parts == header.parts:
-            yield from read_parts(path, limit=limit)
+            yield from read_parts(path, limit=limit, labels=labels)
         elif own.shape == header.shape:
-            whole = read(path, limit=limit)
+            whole = read(path, limit=limit, labels=labels)
             for index in np.ndindex(header.shape[:-3]):
                 valid = None if whole.valid is None else whole.valid[index]
                 yield replace(whole, pixels=whole.pixels[index], valid=valid)
         elif role == "mask" and own.parts == 1:
-            yield from repeat(read(path, limit=limit))
+            yield from repeat(read(path, limit=limit, labels=labels))
         else:
             raise _other_shape(role, own, header)
 
