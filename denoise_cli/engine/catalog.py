@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 Value = str | int | float | bool | None
 
-PRESETS = ("paper", "standard")
+PRESETS = ("paper", "standard", "best")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from denoise_cli.engine import colour
+from denoise_cli.engine import colour, progress
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.fill import fill_invalid
 from denoise_cli.engine.frame import Frame, Mask, Outcome
@@ -39,9 +39,11 @@ def denoise(
     result = np.empty_like(stack.items, order="C")
 
     def one(item: int) -> Outcome:
-        return _denoise_item(
-            stack.items[:, item], stack.valid(item), stack.spacing, modality, settings, result[:, item]
-        )
+        # Each channel of each item reports its own progress as a whole.
+        with progress.part(1 / (len(stack) * len(stack.items))):
+            return _denoise_item(
+                stack.items[:, item], stack.valid(item), stack.spacing, modality, settings, result[:, item]
+            )
 
     items = range(len(stack))
     # Volumes take turns, each on all cores, so that memory grows with one volume.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from denoise_cli.engine.best import finish
 from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
 from denoise_cli.engine.masks import valid_coefficients
 from denoise_cli.engine.noise.measure import analyse
@@ -40,9 +41,13 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
 
     quantum = quantum_of_counts(frame, noise)
     if quantum is None:
-        return Outcome(cleaned(pyramid, noise), noise.sigma)
-    stable = dual_tree.forward(anscombe(frame.pixels / quantum), len(pyramid.levels), options["transform"])
-    return Outcome(quantum * unbiased_inverse_anscombe(cleaned(stable, NoiseModel("white", 1))), noise.sigma)
+        result = cleaned(pyramid, noise)
+    else:
+        stable = dual_tree.forward(
+            anscombe(frame.pixels / quantum), len(pyramid.levels), options["transform"]
+        )
+        result = quantum * unbiased_inverse_anscombe(cleaned(stable, NoiseModel("white", 1)))
+    return Outcome(finish(frame, result, noise, settings), noise.sigma)
 
 
 def _published(frame: Frame, settings: Settings) -> Outcome:

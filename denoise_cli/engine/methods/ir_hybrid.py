@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from denoise_cli.engine.best import finish
 from denoise_cli.engine.fill import fill_invalid
 from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
 from denoise_cli.engine.local import local_wiener
@@ -42,7 +43,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         pilot = _adaptive_haar(frame.pixels, assumed, 0)
     else:
         pilot = first_estimate(pyramid, assumed)
-    return Outcome(wiener(pyramid, pilot, assumed), total, repaired=repaired)
+    return Outcome(finish(frame, wiener(pyramid, pilot, assumed), noise, settings), total, repaired=repaired)
 
 
 def _destriped(frame: Frame) -> tuple[Frame, float]:

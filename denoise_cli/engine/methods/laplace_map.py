@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from denoise_cli.engine.best import finish
 from denoise_cli.engine.frame import Frame, Outcome
 from denoise_cli.engine.noise.measure import analyse
 from denoise_cli.engine.noise.white import UNMEASURED, pyramid_sigma
@@ -20,7 +21,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     if noise is None:
         return Outcome(frame.pixels, notes=(UNMEASURED,))
     shrink_magnitudes(pyramid, noise.scaled(settings.boost), options["levels"], options["neighbourhood"])
-    return Outcome(dual_tree.inverse(pyramid), noise.sigma)
+    return Outcome(finish(frame, dual_tree.inverse(pyramid), noise, settings), noise.sigma)
 
 
 def _published(frame: Frame, settings: Settings) -> Outcome:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from denoise_cli.engine.best import finish
 from denoise_cli.engine.diffusion import diffuse_graph, diffuse_grid
 from denoise_cli.engine.frame import Frame, Image, Outcome
 from denoise_cli.engine.noise import speckle
@@ -52,7 +53,9 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         graph, graph.means(contrast), graph.means(frame.pixels), _GUIDED_EDGE, steps, exponential
     )
     result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *frame.extremes)
-    return Outcome(result, noise.sigma, finding=speckle.describe(noise, frame))
+    return Outcome(
+        finish(frame, result, noise, settings), noise.sigma, finding=speckle.describe(noise, frame)
+    )
 
 
 def _in_noise_units(guide: Image, noise: NoiseModel, frame: Frame) -> Image:

@@ -10,9 +10,9 @@ from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.local import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.refine import plans
-from denoise_cli.engine.refine.problem import Problem, TileNoise, resample
+from denoise_cli.engine.refine.problem import Problem, TileNoise
 from denoise_cli.engine.refine.rounds import run_rounds
-from denoise_cli.engine.tiles import box_of, tiles
+from denoise_cli.engine.tiles import box_of, resample, tiles
 
 # By the number of axes. Larger tiles take more memory; smaller ones repeat more work in their margins.
 _TILE_SIDE = {2: 1280, 3: 216}
@@ -66,7 +66,9 @@ def refine(
 def _usual_plan(axes: int, noise: NoiseModel) -> plans.Plan:
     if axes == 3:
         return plans.VOLUME
-    return plans.WHITE if noise.spectrum is None else plans.CORRELATED
+    if noise.spectrum is None:
+        return plans.WHITE
+    return plans.CORRELATED if noise.streaks is None else plans.STREAKED
 
 
 def _across_scales(problem: Problem, plan: plans.Plan) -> Image:
@@ -81,4 +83,6 @@ def _across_scales(problem: Problem, plan: plans.Plan) -> Image:
     if coarse.valid is not None:
         change *= coarse.valid
     low = smooth(change, np.array(plan.blur, np.float32) / np.float32(sum(plan.blur)))
-    return fine + resample(low, [2 * length for length in low.shape], box_of(fine.shape, (0, 0)))
+    even = [2 * length for length in low.shape]
+    odd = [(0, length % 2) for length in fine.shape]
+    return fine + np.pad(resample(low, even, box_of(even, (0, 0))), odd, "edge")

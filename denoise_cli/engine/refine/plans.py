@@ -31,6 +31,8 @@ class Plan:
     candour: how much of a round's noise is in the image that it matches on. With none, matches only confirm
         the last estimate; with all, they also follow the noise.
     allowance: scales sigma. Taking the noise for too weak costs about four times as much as the opposite.
+    feedback: how far a group that has lost less than its noise is filtered harder. More gains where the
+        noise is known well, and blurs where it is overstated.
     coarser: the plan at half the resolution, for a 2-D image.
     blur: the filter that picks which low frequencies are taken from there.
     """
@@ -39,6 +41,7 @@ class Plan:
     reach: int
     candour: float
     allowance: float = 1.0
+    feedback: float = 1.0
     coarser: "Plan | None" = None
     blur: tuple[int, ...] = (1, 4, 6, 4, 1)
 
@@ -73,8 +76,21 @@ SMOOTH = Plan(
     blur=(1, 2, 1),
 )
 
-_WIDE = Filter(False, 64, 64, 1.6)
-CORRELATED = Plan(schedule(_WIDE, [_WIDE], 3, 0.6, 0.25), reach=24, candour=1.0)
+_WIDE = Filter(False, 64, 64, 1.5)
+_FIRST_WIDE = replace(_WIDE, caution=1.1)
+
+# CT's noise is known least well, and further rounds only blur where it is overstated.
+STREAKED = Plan(schedule(_WIDE, [_WIDE], 2, 0.55, 0.2), reach=24, candour=1.2, feedback=0.5)
+
+_COARSE_GRAIN = Plan(schedule(_WIDE, [_WIDE], 3, 0.6, 0.3), reach=16, candour=1.5, feedback=0.5)
+CORRELATED = Plan(
+    schedule(_FIRST_WIDE, [_WIDE], 4, 0.65, 0.3),
+    reach=24,
+    candour=2.0,
+    allowance=1.04,
+    feedback=0.5,
+    coarser=replace(_COARSE_GRAIN, coarser=_COARSE_GRAIN),
+)
 
 _CUBES = Filter(False, 64, 40, 1.55)
 VOLUME = Plan(schedule(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, candour=0.4)

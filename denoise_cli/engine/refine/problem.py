@@ -8,7 +8,8 @@ import numpy as np
 from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.lanes import whole_lanes
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.tiles import Box
+from denoise_cli.engine.tiles import Box, resample
+from denoise_cli.engine.wavelets.response import power_response
 
 # No frequency is trusted to have less than this share of the mean power: a measured spectrum is rough.
 _LEAST_POWER = 0.002
@@ -17,7 +18,7 @@ _LEAST_PROFILE = 1e-3
 # Spectra are held on a grid that still spans a patch twice over once it has been halved twice.
 _GRID = 64
 # Where a tilted residual stops curving. Higher fits the noise better; lower overshoots less at a missed spot.
-_STEEPEST_TILT = np.float32(1)
+_STEEPEST_TILT = np.float32(2)
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class TileNoise:
             return cls(_variances(profiles, shape, box), None)
         nearest = np.rint(np.fft.fftfreq(_GRID) * len(noise.spectrum)).astype(np.intp)
         spectra = np.maximum(noise.spectrum[np.ix_(nearest, nearest)], _LEAST_POWER)[np.newaxis]
+        if noise.streaks is not None:
+            profiles, spectra = list(noise.streaks), spectra * _orientations()
         return cls._normalised(_variances(profiles, shape, box), spectra)
 
     @classmethod
@@ -108,13 +111,7 @@ def _variances(profiles: Sequence[Image], shape: Sequence[int], box: Box) -> Ima
     return np.stack([resample(np.maximum(profile, _LEAST_PROFILE) ** 2, shape, box) for profile in profiles])
 
 
-def resample(grid: Image, shape: Sequence[int], box: Box) -> Image:
-    """The `box` of an image of this `shape`, interpolated between the centres of a grid that spans it."""
-    values = grid.reshape((1,) * (len(shape) - grid.ndim) + grid.shape).astype(np.float32, copy=False)
-    for axis, (cells, length, side) in enumerate(zip(values.shape, shape, box, strict=True)):
-        places = np.clip((np.arange(side.start, side.stop) + 0.5) * cells / length - 0.5, 0, cells - 1)
-        before = places.astype(np.intp)
-        share = (places - before).astype(np.float32).reshape(-1, *(1,) * (len(shape) - axis - 1))
-        lower, upper = values.take(before, axis), values.take(before + 1, axis, mode="clip")
-        values = lower + share * (upper - lower)
-    return values
+def _orientations() -> Image:
+    """Each wavelet orientation's share of each frequency."""
+    power = sum(power_response(level, _GRID) / 4**level for level in range(5)) + 1e-9
+    return (power / np.sum(power, axis=0)).astype(np.float32)

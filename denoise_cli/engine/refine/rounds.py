@@ -12,7 +12,7 @@ from denoise_cli.engine.parallel import each
 from denoise_cli.engine.refine.groups import SCRATCH_ROWS, filter_groups
 from denoise_cli.engine.refine.layout import Layout, patch_shape
 from denoise_cli.engine.refine.matching import BARRED, RUNS_AT_ONCE, Positions, match
-from denoise_cli.engine.refine.plans import Filter, Plan
+from denoise_cli.engine.refine.plans import Plan
 from denoise_cli.engine.refine.problem import Problem
 
 # A group is taken to keep at least this much of its round's share of the noise, however much has gone.
@@ -23,16 +23,16 @@ def run_rounds(problem: Problem, plan: Plan) -> Image:
     spacing = problem.spacing
     reach = [max(round(plan.reach * min(spacing) / step), 1) for step in spacing]
     reach[-1] = -(-reach[-1] // HALF) * HALF
-    state = _State(problem, Layout(problem.noisy.shape, reach))
-    for turn, (step, share) in enumerate(plan.rounds):
+    state = _State(problem, plan, Layout(problem.noisy.shape, reach))
+    for turn in range(len(plan.rounds)):
         with progress.part(1 / len(plan.rounds)):
-            state.advance(step, share, plan.candour if turn else 0, turn)
+            state.advance(turn)
     return state.layout.view(state.estimate)
 
 
 class _State:
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self.problem, self.layout = problem, layout
+    def __init__(self, problem: Problem, plan: Plan, layout: Layout) -> None:
+        self.problem, self.plan, self.layout = problem, plan, layout
         self.noisy, self.estimate = layout.embed(problem.noisy), layout.embed(problem.guide)
         self.valid = layout.embed(1 if problem.valid is None else problem.valid)
         self.census: dict[tuple[int, ...], tuple[Image, Image, Image]] = {}
@@ -51,7 +51,9 @@ class _State:
             self.census[patch] = counts, np.stack(energies, axis=-1), penalty
         return self.census[patch]
 
-    def advance(self, step: Filter, share: float, candour: float, turn: int) -> None:
+    def advance(self, turn: int) -> None:
+        step, share = self.plan.rounds[turn]
+        candour = self.plan.candour if turn else 0
         layout, guide = self.layout, self.estimate
         patch = patch_shape(layout.shape, self.problem.spacing, step.pixels)
         residual = self.problem.residual(self.noisy - guide) * self.valid
@@ -75,7 +77,7 @@ class _State:
             # Where the estimate has taken out less than the noise's energy, the rest is still in it.
             energy = np.einsum("gms->gs", energies.take(groups, axis=0))
             gone = (1 - share) * np.sqrt(removed[groups].sum(axis=1) / energy.sum(axis=1))
-            left = np.maximum(1 - gone, _LEAST_LEFT * share)
+            left = np.maximum(share + self.plan.feedback * (1 - gone - share), _LEAST_LEFT * share)
             variances = energy * (step.caution * left * left / counts[groups].sum(axis=1))[:, np.newaxis]
             filter_groups(
                 noisy, guide, groups, sizes, variances, covariances, step.mix_patches,
