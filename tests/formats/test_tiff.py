@@ -89,6 +89,34 @@ def test_pillows_modes_look_the_same(tmp_path, mode):
         np.testing.assert_array_equal(after.convert("RGBA"), before.convert("RGBA"))
 
 
+@pytest.mark.parametrize("photometric", ["rgb", "minisblack"])
+def test_jpeg_inside_is_not_compressed_with_loss_again(tmp_path, photometric):
+    pixels = noise((16, 16, 3) if photometric == "rgb" else (16, 16), np.uint8)
+    tifffile.imwrite(tmp_path / "in.tif", pixels, photometric=photometric, compression="jpeg")
+    rewrite(tmp_path / "in.tif", tmp_path / "out.tif")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), tifffile.imread(tmp_path / "in.tif"))
+
+
+def test_packed_samples_keep_their_values_and_their_range(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", np.uint8([[0x1F, 0x70]]), metadata=None)
+    with tifffile.TiffFile(tmp_path / "in.tif", mode="r+") as file:
+        for tag in ("BitsPerSample", "ImageWidth"):
+            file.pages[0].tags[tag].overwrite(4)
+    rewrite(tmp_path / "in.tif", tmp_path / "out.tif", plus_one)
+    assert tifffile.imread(tmp_path / "out.tif").tolist() == [[2, 15, 8, 1]]
+
+
+def test_a_transparency_mask_is_copied(tmp_path):
+    mask = noise((6, 9), high=2).astype(bool)
+    with tifffile.TiffWriter(tmp_path / "in.tif") as file:
+        file.write(noise((6, 9)), metadata=None)
+        file.write(mask, photometric="mask", subfiletype=4, metadata=None)
+    rewrite(tmp_path / "in.tif", tmp_path / "out.tif", plus_one)
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        assert file.pages[1].is_mask
+        np.testing.assert_array_equal(file.pages[1].asarray(), mask)
+
+
 def test_an_unlike_page_is_copied_and_a_thumbnail_dropped(tmp_path):
     with tifffile.TiffWriter(tmp_path / "in.tif") as file:
         for number, (shape, reduced) in enumerate([((6, 6), 0), ((3, 3), 1), ((5, 7), 0), ((6, 6), 0)]):

@@ -226,6 +226,7 @@ def _page(file: Any, stream: BinaryIO, page: Any, layout: _Layout) -> Page:
         "photometric": PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric,
         "truncate": bool(layout.series and layout.series.is_truncated and layout.series.kind != "stk"),
     }
+    options["subfiletype"] = page.subfiletype or None
     options["volumetric"] = page.imagedepth > 1 and layout.header.parts == 1
     if page.samplesperpixel > 1:
         options |= {"planarconfig": page.planarconfig, "extrasamples": page.extrasamples or None}
