@@ -137,3 +137,8 @@ def test_stated_looks_set_the_level():
     image = noisy(landscape(), "speckle", looks=4)
     outcome = denoise(image, Settings("pixon-diffusion", parameters={"looks": 4}))
     assert outcome.sigma == pytest.approx((image - landscape()).std(), rel=0.02)
+
+
+def test_the_nulls_of_b_mode_speckle_leave_no_black_spots():
+    result = denoise_cli.pixon_diffusion(noisy(np.full((256, 256), 140.0), "log-speckle", sigma=20))
+    assert result.min() > 140 - 1.5 * 20

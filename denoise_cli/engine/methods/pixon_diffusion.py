@@ -27,7 +27,7 @@ _GRAPH_STEPS = 22
 # The same for the standard preset, whose guide is far cleaner. They are for a grain of one pixel.
 _GUIDED_LIKE_VALUE, _GUIDED_SIDE, _GUIDED_EDGE, _GUIDED_STEPS = 0.2, 8, 0.25, 17
 _GRAIN_POWER = 0.55  # Likeness and steps grow as this power of the grain's width.
-_PIXON_SHARE = np.float32(0.68)  # The rest is the guide: pixons keep edges, and wavelets keep texture.
+_PIXON_SHARE = np.float32(0.6)  # The rest is the guide: pixons keep edges, and wavelets keep texture.
 _GUIDE_LEVELS = 5
 
 
@@ -42,6 +42,14 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     if noise is None:
         return Outcome(frame.pixels, notes=(UNMEASURED,))
 
+    sigma, finding = noise.sigma, speckle.describe(noise, frame)
+    if lifted := speckle.without_nulls(frame, noise):
+        frame = lifted[0]
+        pyramid, left = analyse(
+            frame, replace(settings, noise=noise.kind, sigma=lifted[1]), _GUIDE_LEVELS, "echo"
+        )
+        noise = left or noise
+
     assumed = noise.scaled(settings.boost)
     guide = wiener(pyramid, first_estimate(pyramid, assumed), assumed)
     contrast, grain = _in_noise_units(guide, assumed, frame), speckle.grain_width(noise)
@@ -53,9 +61,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         graph, graph.means(contrast), graph.means(frame.pixels), _GUIDED_EDGE, steps, exponential
     )
     result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *frame.extremes)
-    return Outcome(
-        finish(frame, result, noise, settings), noise.sigma, finding=speckle.describe(noise, frame)
-    )
+    return Outcome(finish(frame, result, noise, settings), sigma, finding=finding)
 
 
 def _in_noise_units(guide: Image, noise: NoiseModel, frame: Frame) -> Image:

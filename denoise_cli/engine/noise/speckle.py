@@ -1,14 +1,21 @@
 """Speckle: multiplicative noise of unit mean."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from denoise_cli.engine.frame import Frame
+from denoise_cli.engine.masks import at_resolution
+from denoise_cli.engine.median import hybrid_median
 from denoise_cli.engine.noise.model import NoiseModel
 
 # Deviation over mean of one look, a Rayleigh variable. Averaging L looks divides it by sqrt(L).
 RAYLEIGH_VARIATION = math.sqrt(4 / math.pi - 1)
+# A null ends up at most this many deviations under its surroundings. Less also flattens thin dark lines.
+_DEEPEST = 1.3
+_SKEWED = -0.7  # Scanners that compound or smooth their frames leave no nulls, and less skew than this.
+_LEFT = 0.82  # The share of the deviation that remains without the nulls.
 
 
 def brightness(frame: Frame) -> float:
@@ -31,3 +38,22 @@ def describe(noise: NoiseModel, frame: Frame) -> str:
         looks = max((brightness(frame) / noise.sigma) ** 2 - 1, 0) * RAYLEIGH_VARIATION**2
         return f"linear speckle of {looks:.1f} looks, {grain}"
     return f"{'log-compressed speckle' if noise.kind == 'log-speckle' else f'{noise.kind} noise'}, {grain}"
+
+
+def without_nulls(frame: Frame, noise: NoiseModel) -> tuple[Frame, float] | None:
+    """Lift the deep, narrow dips that the logarithm makes of cancelled echoes, which pass for detail.
+
+    Returns a frame of the same mean and its noise's deviation, or None if there are no such dips.
+    """
+    if noise.kind != "log-speckle":
+        return None
+    depth = np.float32(_DEEPEST * noise.sigma) * at_resolution(noise.band_profile(0), frame.pixels.shape)
+    dips = (frame.pixels - hybrid_median(frame.pixels, 5)) / depth
+    sample = np.clip(frame.inside(dips), -3, 3)
+    square = sample * sample
+    if not np.mean(square * sample) < _SKEWED * np.mean(square) ** 1.5:
+        return None
+    np.minimum(dips, 0, out=dips)
+    lift = np.expm1(dips) - dips
+    pixels = frame.pixels + depth * (lift - frame.inside(lift).mean())
+    return replace(frame, pixels=pixels), _LEFT * noise.sigma
