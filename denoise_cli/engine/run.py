@@ -1,5 +1,6 @@
 """Apply a method to any array: stacks, colour, masks, missing values and strength are handled here."""
 
+import statistics
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -49,7 +50,7 @@ def denoise(
     # Volumes take turns, each on all cores, so that memory grows with one volume.
     outcomes = each(one, items) if dimensions == 2 else [one(item) for item in items]
     sigmas = [outcome.sigma for outcome in outcomes if outcome.sigma is not None]
-    return Outcome(stack.as_given(result), float(np.median(sigmas)) if sigmas else None, _notes(outcomes))
+    return Outcome(stack.as_given(result), statistics.median(sigmas) if sigmas else None, _notes(outcomes))
 
 
 def _denoise_item(

@@ -5,7 +5,6 @@ import numpy as np
 from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.jit import kernel
 from denoise_cli.engine.local import local_mean
-from denoise_cli.engine.masks import at_resolution
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.parallel import each
 from denoise_cli.engine.wavelets import mixture
@@ -37,7 +36,7 @@ def shrink_mixture(
             _parts([planes[level + 1][rows // 2, columns // 2] for planes in energies]) if paired else None
         )
         prior = mixture.fit(child, parent, shared=False, rounds=_ROUNDS)
-        own, above = mixture.tabulate(*prior.child), mixture.tabulate(*prior.parent)
+        own, above = (mixture.tabulate(*pair, TABLE_STEPS) for pair in (prior.child, prior.parent))
         odds = np.exp(np.minimum([-own[0], -above[0] * _PARENT_TRUST * paired], 20))
         return np.array([*odds, *(np.arange(own.shape[1]) / TABLE_STEPS - own[1:])], np.float32)
 
@@ -53,9 +52,14 @@ def shrink_mixture(
 
 
 def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
-    known = np.arange(0) if valid is None else np.flatnonzero(at_resolution(valid, shape))
-    chosen = mixture.sample(known, _PLACES) if known.size else mixture.spread(shape[0] * shape[1], _PLACES)
-    return np.divmod(chosen, shape[1])
+    """Rows and columns of a subband, spread over its valid part."""
+    tries = _PLACES if valid is None else _PLACES * valid.size // max(np.count_nonzero(valid), 1)
+    rows, columns = np.divmod(mixture.spread(shape[0] * shape[1], tries), shape[1])
+    if valid is not None:
+        known = valid[rows * valid.shape[0] // shape[0], columns * valid.shape[1] // shape[1]]
+        if known.any():
+            return rows[known], columns[known]
+    return rows, columns
 
 
 def _parts(energies: list[Image]) -> Image:

@@ -16,7 +16,7 @@ Vector = NDArray[np.float64]
 
 # The closed forms are tabulated up to this many noise deviations. Past it the odds follow a straight line.
 TABLE_SPAN = 16
-TABLE_STEPS = 8
+TABLE_STEPS, _FIT_STEPS = 8, 3  # Entries a deviation. EM needs only the odds, which bend little.
 _SMALLEST_DEVIATION = 0.05
 # EM stops when no parameter moves by more than this share in a round, or after this many rounds.
 _TOLERANCE, _ROUNDS = 1e-3, 100
@@ -91,19 +91,19 @@ def closed_forms(size: float, deviation: float) -> tuple[float, float]:
 
 
 @kernel
-def tabulate(narrow: float, wide: float) -> Vector:
+def tabulate(narrow: float, wide: float, steps: int) -> Vector:
     """By size: the log odds of the narrow component, and each component's posterior mean."""
-    table = np.empty((3, TABLE_SPAN * TABLE_STEPS + 1))
+    table = np.empty((3, TABLE_SPAN * steps + 1))
     for index in range(table.shape[1]):
-        narrow_density, table[1, index] = closed_forms(index / TABLE_STEPS, narrow)
-        wide_density, table[2, index] = closed_forms(index / TABLE_STEPS, wide)
+        narrow_density, table[1, index] = closed_forms(index / steps, narrow)
+        wide_density, table[2, index] = closed_forms(index / steps, wide)
         table[0, index] = narrow_density - wide_density
     return table
 
 
 @helper
 def _look_up(table: Vector, row: int, size: float) -> float:
-    position = size * TABLE_STEPS
+    position = size * (table.shape[1] // TABLE_SPAN)
     index = int(position) if position < table.shape[1] - 2 else table.shape[1] - 2
     return table[row, index] + (position - index) * (table[row, index + 1] - table[row, index])
 
@@ -134,8 +134,8 @@ def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared:
         spread = _deviation(totals[k] + totals[1 - k], 2 * count) if shared else _deviation(totals[k], count)
         found[1 + 2 * k], found[2 + 2 * k] = 0.3 * spread, 1.4 * spread + 0.5
     for _ in range(rounds):
-        own = tabulate(found[1], found[2])
-        above = tabulate(found[3], found[4]) if paired and not shared else own
+        own = tabulate(found[1], found[2], _FIT_STEPS)
+        above = tabulate(found[3], found[4], _FIT_STEPS) if paired and not shared else own
         prior = math.log(found[0] / (1 - found[0]))
         narrow = child_energy = parent_energy = 0.0
         for index in range(count):
@@ -165,7 +165,7 @@ def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared:
 
 @kernel
 def _estimate(child: Image, parent: Image, paired: bool, found: Vector, out: Image) -> None:
-    own, above = tabulate(found[1], found[2]), tabulate(found[3], found[4])
+    own, above = tabulate(found[1], found[2], TABLE_STEPS), tabulate(found[3], found[4], TABLE_STEPS)
     prior = math.log(found[0] / (1 - found[0]))
     for index in range(len(child)):
         size = float(abs(child[index]))
