@@ -61,20 +61,21 @@ class Storage:
 
     def quantise(self, pixels: Array, matters: Array | None = None) -> Array:
         """The nearest stored values that are in range and, where it `matters`, are not padding."""
-        if self.table is not None:
-            exact = _nearest_entries(self.table, pixels) + float(self.first)
-        else:
-            exact = pixels if self.dtype.itemsize <= 2 else pixels.astype(np.float64, copy=False)
-            if _differs(self.intercept, 0):
-                exact = exact - self.intercept
-            if _differs(self.slope, 1):
-                exact = exact / self.slope
-        stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact)
+        exact = self._unscaled(pixels)
+        stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact, exact is pixels)
         if self.padding is not None:
-            self._leave_padding(stored, exact, matters, *self.padding)
+            self._leave_padding(stored, pixels, matters, *self.padding)
         if self.filler is not None:
-            self._leave_padding(stored, exact, matters, self.filler, self.filler)
+            self._leave_padding(stored, pixels, matters, self.filler, self.filler)
         return stored
+
+    def _unscaled(self, pixels: Array) -> Array:
+        if self.table is not None:
+            return _nearest_entries(self.table, pixels) + float(self.first)
+        exact = pixels if self.dtype.itemsize <= 2 else pixels.astype(np.float64, copy=False)
+        if _differs(self.intercept, 0):
+            exact = exact - self.intercept
+        return exact / self.slope if _differs(self.slope, 1) else exact
 
     def _real_type(self, stored: Array) -> type[np.floating]:
         if self.dtype.kind == "f":
@@ -86,16 +87,16 @@ class Storage:
             fits = reach <= (_SAFE_WHEN_SCALED if self.scaled else _EXACT_IN_FLOAT32)
         return np.float32 if fits else np.float64
 
-    def _rounded(self, exact: Array) -> Array:
+    def _rounded(self, exact: Array, shared: bool) -> Array:
         low, high = self.limits
-        rounded = np.rint(exact)
+        rounded = np.rint(exact, out=None if shared else exact)
         # The greatest 64-bit integers round up as floats, and would then wrap around.
         np.clip(rounded, low, high if high < 2**53 else np.nextafter(float(high), 0), out=rounded)
         with np.errstate(invalid="ignore"):
             return rounded.astype(self.dtype)
 
     def _leave_padding(
-        self, stored: Array, exact: Array, matters: Array | None, low: float, high: float
+        self, stored: Array, pixels: Array, matters: Array | None, low: float, high: float
     ) -> None:
         landed = stored == low if low == high else (stored >= low) & (stored <= high)
         if matters is not None:
@@ -108,7 +109,10 @@ class Storage:
             least, greatest = self.limits
             below = low - 1 if low > least else min(high + 1, greatest)
             above = high + 1 if high < greatest else below
-        stored[landed] = below if below == above else np.where(exact[landed] < (low + high) / 2, below, above)
+        if below == above:
+            stored[landed] = below
+        else:
+            stored[landed] = np.where(self._unscaled(pixels)[landed] < (low + high) / 2, below, above)
 
 
 def _differs(factor: float | Array, neutral: float) -> bool:

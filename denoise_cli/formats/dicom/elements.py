@@ -17,6 +17,7 @@ from denoise_cli.formats.dicom.tags import TAGS
 from denoise_cli.formats.errors import FormatError
 
 PIXEL_TAGS = frozenset(TAGS[name][0] for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData"))
+_FIRST_PIXEL_TAG = min(PIXEL_TAGS)
 _UNDEFINED = 0xFFFFFFFF
 _ITEM, _ITEM_END, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
 _LONG_FORM = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
@@ -124,6 +125,7 @@ def parse(
     head = struct.Struct(order + "HH2sH").unpack_from
     long_length = struct.Struct(order + "I").unpack_from
     position, size = start, len(buffer)
+    common = not implicit and order == "<"  # Most elements of such a data set need none of the checks below.
     while end is None or position < end:
         if position + 8 > size:
             raise EOFError
@@ -132,6 +134,9 @@ def parse(
         if tag > last_tag or (tag == length == 0 and elements):  # Zeros are filler, not elements.
             break
         position += 8
+        if common and vr in _SHORT_FORM and tag < _FIRST_PIXEL_TAG and position + length <= size:
+            elements[tag] = vr, buffer[position : (position := position + length)]
+            continue
         if tag == _ITEM_END:
             break
         if implicit or vr not in _SHORT_FORM:
@@ -170,10 +175,15 @@ def looks_implicit(buffer: bytes, position: int) -> bool:
 def encode(data: DataSet) -> list[bytes]:
     """The data set in little-endian order, as pieces to be joined, without retired group lengths."""
     pieces: list[bytes] = []
-    for tag, (vr, value) in sorted(data.elements.items()):
+    elements, implicit, short_head = data.elements, data.implicit, _SHORT_HEAD.pack
+    for tag in sorted(elements):
+        vr, value = elements[tag]
         if tag & 0xFFFF == 0:
             continue
-        if isinstance(value, list | Delimited):
+        if not implicit and vr in _SHORT_FORM and not (length := len(value)) % 2:  # Nearly all, so first.
+            pieces += short_head(tag >> 16, tag & 0xFFFF, vr, length), value
+            continue
+        if type(value) is not bytes:
             length = _UNDEFINED
             body = [*(_encode_items(value) if isinstance(value, list) else [value]), _marker(_SEQUENCE_END)]
         elif (length := len(value)) % 2:
@@ -184,7 +194,7 @@ def encode(data: DataSet) -> list[bytes]:
             ]
         else:
             body = [value]
-        pieces += encode_head(tag, vr, length, data.implicit), *body
+        pieces += encode_head(tag, vr, length, implicit), *body
     return pieces
 
 

@@ -137,10 +137,10 @@ def around_pixels(data: DataSet, tag: int, vr: bytes, length: int) -> tuple[byte
     )
     group = b"".join(encode(meta))
     group_length = b"\2\0\0\0UL\4\0" + len(group).to_bytes(4, "little")
-    before = DataSet(data.implicit, dict(data.elements))
-    after = DataSet(
-        data.implicit, {later: before.elements.pop(later) for later in data.elements if later > tag}
-    )
+    before = data.copy()
+    after = DataSet(data.implicit)
+    while (last := max(before.elements)) > tag:
+        after.elements[last] = before.elements.pop(last)
     opening = encode_head(tag, vr, length + length % 2, data.implicit)
     head = b"".join([bytes(128), b"DICM", group_length, group, *encode(before), opening])
     return head, b"".join([bytes(length % 2), *encode(after)])
