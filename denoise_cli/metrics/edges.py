@@ -29,22 +29,25 @@ _FAR = 255
 def _smooth(tile: Floats, depth: int, rows: int, scratch: Floats) -> None:
     """Blur both images over their valid pixels, for the core and two pixels around it."""
     lines = scratch[_SLOPE]
-    for first in range(rows + 4):
+    for pair in range(0, rows + 4, 2):  # Two rows at once share their loads.
+        first = min(pair, rows + 2)
         for layer in range(3):
             for column in range(tile.shape[3]):
-                total = _ZERO
+                upper = lower = _ZERO
                 for tap in range(2 * _RADIUS + 1):
-                    total += _TAPS[tap] * tile[layer, depth, first + tap, column]
-                lines[layer, column] = total
-        for start in range(tile.shape[3] - 2 * _RADIUS):
-            x = y = _ZERO
-            share = _TINY
-            for tap in range(2 * _RADIUS + 1):
-                x += _TAPS[tap] * lines[0, start + tap]
-                y += _TAPS[tap] * lines[1, start + tap]
-                share += _TAPS[tap] * lines[WEIGHT, start + tap]
-            scratch[0, first, start] = x / share
-            scratch[1, first, start] = y / share
+                    upper += _TAPS[tap] * tile[layer, depth, first + tap, column]
+                    lower += _TAPS[tap] * tile[layer, depth, first + tap + 1, column]
+                lines[layer, column], lines[3 + layer, column] = upper, lower
+        for row in range(2):
+            for start in range(tile.shape[3] - 2 * _RADIUS):
+                x = y = _ZERO
+                share = _TINY
+                for tap in range(2 * _RADIUS + 1):
+                    x += _TAPS[tap] * lines[3 * row, start + tap]
+                    y += _TAPS[tap] * lines[3 * row + 1, start + tap]
+                    share += _TAPS[tap] * lines[3 * row + WEIGHT, start + tap]
+                scratch[0, first + row, start] = x / share
+                scratch[1, first + row, start] = y / share
 
 
 @helper
