@@ -2,7 +2,6 @@
 
 import io
 import math
-import statistics
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +18,7 @@ from denoise_cli.batch.report import scan_views
 from denoise_cli.batch.request import Request
 from denoise_cli.batch.rows import FAILED, Row
 from denoise_cli.batch.scorecard import Scorecard
-from denoise_cli.batch.treatment import Treatment
+from denoise_cli.batch.treatment import Treatment, surveyed
 from denoise_cli.engine import classic
 from denoise_cli.engine.frame import Outcome
 from denoise_cli.formats import Encoding, FormatError, Provenance, Scan, Writer, plan_output
@@ -46,7 +45,8 @@ def compare(
         listener.finish(Result(source.key, row))
         return [(row, [])]
     contest = _Contest(task, source, part, listener, pictures)
-    methods = [method for method in task.settings if _fits(method, part)]
+    fittest = surveyed(part).choice.method
+    methods = [fittest, *(method for method in task.settings if method != fittest and _fits(method, part))]
     listener.begin(len(methods) + len(classic.FILTERS) + bool(source.reference))
     for method in methods:
         contest.enter(method, lambda treatment: treatment.apply(part))
@@ -85,20 +85,16 @@ class _Contest:
             card.add(self._part, written, outcome.sigma, outcome.notes)
             row = card.row(seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1))
             if self._pictures and name != UNFILTERED:
-                first = self.entries[0][0] if self.entries else row  # One scale for all the residuals.
-                pictures = scan_views(scan, written, task.window, float(first.sigma or 0))
+                pictures = scan_views(scan, written, task.window, self._sigma() or outcome.sigma or 0)
         except (ValueError, FormatError, MemoryError) as error:
             row = task.row(self._source.path, FAILED, f"{name}: {cause(error)}")
         self.entries.append((row, pictures))
         self._listener.finish(Result(name, row._replace(output=name)))
 
     def classic_filter(self, treatment: Treatment) -> Outcome:
-        """It is told the noise that the methods measured, and is tuned on the reference if there is one."""
+        """It is told the noise that the fittest method measured, and is tuned on any reference."""
         part, window = self._part, self._task.window
-        sigmas = [
-            float(row.sigma) for row, _ in self.entries if row.sigma and row.method in self._task.settings
-        ]
-        if not (sigma := statistics.median(sigmas or [0])):
+        if not (sigma := self._sigma()):
             return Outcome(part.scan.pixels, notes=("no noise is known; the image is unchanged",))
         colour = part.scan.channel_axis is not None
         noisy, clean = (
@@ -118,6 +114,10 @@ class _Contest:
             else (-math.inf, math.inf),
         )
         return replace(outcome, pixels=np.moveaxis(outcome.pixels, 0, -1)) if colour else outcome
+
+    def _sigma(self) -> float:
+        """The first entry is the fittest method's. Its noise also sets one scale for all the residuals."""
+        return float(self.entries[0][0].sigma or 0) if self.entries else 0
 
 
 def _is_solid(scan: Scan) -> bool:

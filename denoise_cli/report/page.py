@@ -18,7 +18,7 @@ from denoise_cli.version import VERSION
 GENERATOR = '<meta name="generator" content="denoise-cli '
 
 # With more of either, more of a large run shows, and the page opens more slowly.
-MOST_CARDS, MOST_PICTURE_BYTES = 48, 24_000_000
+MOST_CARDS, MOST_PICTURE_BYTES = 48, 16_000_000
 ROWS_SHOWN = 300  # The rest wait behind a button, since laying out a long table is what takes the time.
 
 # Each figure's title and format.
