@@ -19,11 +19,15 @@ from denoise_cli.engine.cores import available_cores
 SECTIONS = {
     "speed": ("speed", "each method and the metrics beside a peer"),
     "ants": ("speed", "nlm3d beside ANTs"),
+    "best": ("speed", "the best preset beside BM3D and BM4D"),
     "command": ("commands", "the whole command beside a plain script"),
     "startup": ("commands", "first runs, which compile, and later ones"),
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
     "floor": ("floor", "each method beside the machine's limits"),
+    "quality": ("quality", "PSNR beside peers that are blind, and told the noise"),
+    "set12": ("quality", "PSNR on Set12 beside published figures"),
+    "papers": ("papers", "each paper's comparison, redone"),
 }
 PACKAGES = "numpy numba scikit-image dtcwt dipy antspyx opencv-python-headless bm3d bm4d"
 

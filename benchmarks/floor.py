@@ -13,13 +13,13 @@ from denoise_cli.engine.jit import kernel
 from denoise_cli.engine.parallel import each
 
 # Multiply-adds for each pixel in a method's main loops alone; docs/benchmarks.md has the working.
-_DUAL_TREE = 2 * (3 * (11 + 17) + 2 * 14 * 4 / 3)
+_DUAL_TREE = 2 * (3 * (11 + 17) + 2 * 6 * 4 / 3)
 MULTIPLY_ADDS = {
     "ct_mixture": _DUAL_TREE,
     "laplace_map": _DUAL_TREE,
-    "ir_hybrid": _DUAL_TREE,
-    "nlm3d": 5 * 3 * 64 + 8 * 11**3 / 2,
-    "pixon_diffusion": 4 * 16 * 2 * 5,
+    "ir_hybrid": 2 * _DUAL_TREE,
+    "nlm3d": 5 * 3 * 64 + 8 * 739 / 2,
+    "pixon_diffusion": 2 * _DUAL_TREE,
 }
 _DEGREE, _REPEATS = 16, 20_000
 

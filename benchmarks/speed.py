@@ -89,3 +89,13 @@ def ants(inputs: Inputs) -> None:
     duel_header()
     slab = inputs.middle(inputs.brain(), None, None, ANTS_SLICES)
     duel(("`nlm3d`", "ANTs `denoise_image`, Rician"), denoise_cli.nlm3d, peer, slab, 50, slow=True)
+
+
+def best(inputs: Inputs) -> None:
+    duel_header()
+    photo = inputs.for_method("laplace_map")
+    ours, peer = partial(denoise_cli.laplace_map, preset="best"), partial(peers.bm3d, noise=photo.sigma)
+    duel(("`laplace_map`, `best`", "`bm3d`, told sigma"), ours, peer, photo, 5, slow=True)
+    slab = inputs.middle(inputs.brain(), None, None, BM4D_SLICES)
+    ours, peer = partial(denoise_cli.nlm3d, preset="best"), partial(peers.bm4d, sigma=slab.sigma)
+    duel(("`nlm3d`, `best`", "`bm4d`, told sigma"), ours, peer, slab, 15, slow=True)

@@ -1,0 +1,58 @@
+"""The benchmarks' own machinery. The peers are not installed here, and nothing is timed."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import timing
+from benchmarks.__main__ import SECTIONS
+from benchmarks.inputs import NEEDED, Inputs, Pair, write_stand_ins
+from benchmarks.manual import DOCS, paste
+
+
+def test_rivals_take_turns_and_each_gets_its_median(monkeypatch):
+    clock = iter(np.cumsum([0, 1, 0, 30, 0, 9, 0, 10, 0, 2, 0, 20]))
+    monkeypatch.setattr(timing, "perf_counter", lambda: next(clock))
+    timings = timing.race(lambda: "ours", lambda: "peer", budget=0)
+    assert timings == [timing.Timing(2, "ours", 3), timing.Timing(20, "peer", 3)]
+
+
+def test_a_miss_is_marked():
+    cells = timing.at_least(1.999, 2), timing.at_least(2, 2), timing.at_most(13, 12), timing.at_most(12, 12)
+    assert ["MISSED" in cell for cell in cells] == [True, False, True, False]
+
+
+def test_psnr_is_taken_in_the_window_and_inside_the_scored_pixels():
+    pair = Pair(np.zeros(3), np.array([0, 500, 0]), 1, (0, 100), np.array([True, True, False]))
+    assert pair.psnr([10, 90, 77]) == pytest.approx(20)
+
+
+def test_the_samples_stand_in_for_the_public_images(tmp_path):
+    write_stand_ins(tmp_path)
+    assert all((tmp_path / name).exists() for name in NEEDED)
+    inputs = Inputs(tmp_path)
+    assert inputs.for_method("laplace_map").size == "512x512"
+    assert 5 < inputs.ct()[0].sigma < 50
+    assert inputs.middle(inputs.brain(), None, None, 8).size == "80x96x8"
+
+
+def test_tables_replace_only_their_own_place(tmp_path):
+    (page := tmp_path / "page.md").write_text(
+        "a\n<!-- x -->\nold\n<!-- end -->\n<!-- y -->\nkept\n<!-- end -->\n"
+    )
+    paste("x", "\nnew\n", tmp_path)
+    assert page.read_text() == "a\n<!-- x -->\n\nnew\n\n<!-- end -->\n<!-- y -->\nkept\n<!-- end -->\n"
+
+
+def test_each_section_has_one_place_in_the_manual():
+    text = "".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
+    assert {name: text.count(f"<!-- {name} -->") for name in SECTIONS} == dict.fromkeys(SECTIONS, 1)
+
+
+def test_the_papers_comparisons_run_without_the_public_images():
+    command = [sys.executable, "-m", "benchmarks", "--smoke", "papers"]
+    text = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
+    assert text.count("| `standard` |") == 5 and "nan" not in text.replace("/ nan", "")
