@@ -24,6 +24,7 @@ SECTIONS = {
     "startup": ("commands", "first runs, which compile, and later ones"),
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
+    "estimates": ("estimates", "the measured noise beside the truth, in 2-D"),
     "floor": ("floor", "each method beside the machine's limits"),
     "quality": ("quality", "PSNR beside peers that are blind, and told the noise"),
     "set12": ("quality", "PSNR on Set12 beside published figures"),

@@ -22,7 +22,7 @@ def measured(image, **options):
     ("kind", "amount"),
     [("white", {"sigma": sigma}) for sigma in (1, 10, 80)]
     + [(kind, {"sigma": sigma}) for kind in ("correlated", "log-speckle") for sigma in (3, 15, 50)]
-    + [("poisson", {"peak": peak}) for peak in (10, 100, 5000)]
+    + [("poisson", {"peak": peak}) for peak in (2, 10, 100, 5000)]
     + [("speckle", {"looks": looks}) for looks in (1, 4, 64)],
 )
 def test_the_kind_and_level_are_found(kind, amount):

@@ -9,6 +9,8 @@ _BLOCK = 4
 _REACH = 2
 # A lowest or highest value that stands this share of the range apart from all others was never measured.
 _GAP = 0.05
+_SLIVERS = 1.2  # Thin ends add at most this to padding. More are the zeros of low counts.
+_FEW_LEVELS = 40
 # A drawn stroke is this many pixels long at least, and this share of the range brighter than its side.
 _STROKE, _STROKE_CONTRAST = 5, 0.3
 # Flat greys above this share of the range mark a drawing if they are this common.
@@ -29,13 +31,17 @@ def measured_pixels(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     # Faint noise can leave a small block flat by chance, so a middling value has to fill a large one.
     large = _enlarged(_pooled(np.minimum, lows, 2) == _pooled(np.maximum, highs, 2), 2)
     flat = (lows == highs) & (large | (lows == lowest) | (lows == highest))
+    if flat.any() and has_few_levels(image):
+        flat &= large
     blank = None
     if flat.any():
         levels = np.where(lows == highs, lows, np.float32(np.nan))
         blank = _around_flat_blocks(image, np.where(flat, levels, np.float32(np.nan)))
         if (lows[flat] == lowest).any():
             padding = image == lowest
-            if np.count_nonzero(image < lowest + _GAP * (highest - lowest)) == np.count_nonzero(padding):
+            count = np.count_nonzero(padding)
+            apart = np.count_nonzero(image < lowest + _GAP * (highest - lowest)) == count
+            if apart and count < _SLIVERS * np.count_nonzero(blank):
                 blank |= padding
         islands = _islands(blank)
         if _is_drawing(levels, lowest, highest, int(np.count_nonzero(~islands))):
@@ -48,6 +54,12 @@ def measured_pixels(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     if blank is None:
         return valid
     return ~blank[:height, :width] if valid is None else valid & ~blank[:height, :width]
+
+
+def has_few_levels(image: Image) -> bool:
+    """Whether the pixels take so few values, as low counts do, that the lowest is common by chance."""
+    ordered = np.sort(image.ravel()[:: image.size // 2048 | 1])
+    return bool(np.count_nonzero(ordered[1:] > ordered[:-1]) < _FEW_LEVELS)
 
 
 def _pooled(combine: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:

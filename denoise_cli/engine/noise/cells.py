@@ -6,6 +6,7 @@ import numpy as np
 
 from denoise_cli.engine.frame import Frame, Image, Mask
 from denoise_cli.engine.jit import kernel
+from denoise_cli.engine.noise.blank import has_few_levels
 from denoise_cli.engine.wavelets.dual_tree import Pyramid
 from denoise_cli.engine.wavelets.response import white_powers
 
@@ -40,7 +41,7 @@ def summarise(frame: Frame, pyramid: Pyramid) -> Cells:
     _pool_pixels(frame.pixels, valid, *frame.extremes, mean, clipped, known, repeated)
     whole = known >= max(known.max(), 0.25)
     usable = whole & (repeated < _REPEATED)
-    if usable.any():
+    if clipped.max() > _CLIPPED and usable.any() and not has_few_levels(frame.pixels):
         shares = clipped[usable]
         if np.mean(shares <= _CLIPPED) < _LEAST_KEPT:
             usable &= clipped <= np.quantile(shares, _LEAST_KEPT)
