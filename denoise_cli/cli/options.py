@@ -108,8 +108,7 @@ def for_parameter(parameter: Parameter) -> click.Option:
 INPUTS = click.Argument(["inputs"], nargs=-1, required=True, type=PATH, metavar="INPUT...")
 PRESET = _option(
     "--preset",
-    "paper: as published. standard: fitted to this image's noise."
-    + (" best: slower and cleaner." if "best" in PRESETS else ""),
+    "paper: as published. standard: fitted to this image's noise. best: slower and cleaner.",
     type=click.Choice(PRESETS),
     default="standard",
 )

@@ -240,7 +240,7 @@ def test_a_file_of_labels_serves_as_a_mask(denoise):
     labels = nibabel.Nifti1Image(np.where(scene(sigma=0) > 100, 7, 0).astype(np.uint8).T, np.eye(4))
     labels.header.set_intent("label")
     labels.to_filename("mask.nii")
-    denoise("laplace-map a.nii -o b.nii --mask mask.nii")
+    denoise("laplace-map a.nii -o b.nii --mask mask.nii --sigma 10")
     changed = scene() != nibabel.load("b.nii").get_fdata().T
     assert changed[8:22, 10:30].sum() == changed.sum() > 0
 

@@ -9,7 +9,8 @@ import numpy as np
 import pydicom
 import pytest
 
-import denoise_cli
+from denoise_cli.engine import run
+from denoise_cli.engine.settings import Settings
 from tests.batch.helpers import (
     before_each_file,
     contents,
@@ -35,8 +36,10 @@ def volume(folder, indices=range(8)):
 
 
 def denoised(indices=range(8)):
-    """The same voxels through the same command, as one file."""
-    return np.rint(denoise_cli.nlm3d(volume("in", indices), spacing=(1, 1, 1)))
+    """The same voxels through the engine, as one array."""
+    return np.rint(
+        run.denoise(volume("in", indices), Settings("nlm3d"), spacing=(1, 1, 1), modality="MR").pixels
+    )
 
 
 def test_slices_are_denoised_as_one_volume_and_keep_their_names(denoise):
