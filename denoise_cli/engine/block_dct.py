@@ -16,7 +16,7 @@ from denoise_cli.engine.tiles import Field, Tile, box_of, by_tiles
 BLOCK = 4
 _COEFFICIENTS = BLOCK**3
 # Larger tiles repeat less work in their margins; smaller ones stay in cache.
-_TILE = (48, 56, 512)
+_TILE = (32, 48, 256)
 
 
 def block_shape(

@@ -44,26 +44,28 @@ def test_block_dct_agrees_with_its_twin_across_tiles(shape, guided, monkeypatch)
     np.testing.assert_allclose(result, expected, atol=1e-4)
 
 
-def slow_means(values, guide, radius, bandwidth, valid):
+def slow_means(values, guide, radius, bandwidth, valid, compact):
     means = ndimage.gaussian_filter(guide.astype(float), 1, radius=1, mode="nearest")
     result = values.astype(float)
     for here in zip(*np.nonzero(valid), strict=True):
         box = tuple(slice(max(at - radius, 0), at + radius + 1) for at in here)
         gap, h = means[box] - means[here], bandwidth[here]
-        weights = np.exp(-((guide[box] - guide[here]) ** 2 + 3 * gap**2) / (4 * h**2))
-        result[here] = np.average(values[box], weights=weights * (np.abs(gap) < h) * valid[box])
+        exponent = ((guide[box] - guide[here]) ** 2 + 3 * gap**2) / (4 * h**2)
+        weights = np.maximum(1 - exponent / 4, 0) ** 4 if compact else np.exp(-exponent) * (np.abs(gap) < h)
+        result[here] = np.average(values[box], weights=weights * valid[box])
     return result
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_nonlocal_means_agrees_with_its_twin_across_tiles(shape, monkeypatch):
+@pytest.mark.parametrize("compact", [False, True])
+def test_nonlocal_means_agrees_with_its_twin_across_tiles(shape, compact, monkeypatch):
     monkeypatch.setattr(nonlocal_means, "_TILE", (3, 4, 18))
     values, guide, level, chance = volumes(shape, 4)
     level, valid = 1 + np.abs(level) / 4, chance < 2
     result = nonlocal_means.nonlocal_means(
-        values, guide, nonlocal_means.search_cube(2), 0.6, level.__getitem__, valid
+        values, guide, nonlocal_means.search_cube(2), 0.6, level.__getitem__, valid, compact=compact
     )
-    np.testing.assert_allclose(result, slow_means(values, guide, 2, 0.6 * level, valid), atol=3e-3)
+    np.testing.assert_allclose(result, slow_means(values, guide, 2, 0.6 * level, valid, compact), atol=3e-3)
 
 
 def test_the_rician_mean_is_the_closed_form():
@@ -97,3 +99,11 @@ def test_a_grid_is_resampled_between_the_centres_of_its_cells():
     grid, shape, box = volumes((2, 1, 4), 1)[0], (7, 3, 22), np.s_[1:6, :, 2:]
     expected = ndimage.zoom(grid, np.divide(shape, grid.shape), order=1, mode="nearest", grid_mode=True)
     np.testing.assert_allclose(resample(grid, shape, box), expected[box], atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2), (0,)])
+def test_the_local_mean_is_a_gaussian_of_three_taps(shape, axes):
+    volume = volumes(shape, 1)[0]
+    expected = ndimage.gaussian_filter(volume, 1, radius=1, mode="nearest", axes=axes)
+    np.testing.assert_allclose(nonlocal_means.local_mean(volume, axes), expected, atol=1e-5)

@@ -29,11 +29,11 @@ _UNGUIDED_BANDWIDTH = 1.0
 
 # `standard` lets a little more through the prefilter, which keeps fine texture and costs on smooth anatomy.
 _STANDARD_ORACLE_THRESHOLD = 0.8
-_STANDARD_BANDWIDTH = 0.43
+_STANDARD_BANDWIDTH = 0.46
 # The prefilter's share of the result. The two stages err differently, so their blend errs less.
-_PREFILTER_SHARE = 0.3
+_PREFILTER_SHARE = 0.25
 # Slices more than this many pixels apart share too little for a block to span them.
-_THICKEST = 6.0
+_THICKEST = 4.5
 # The search widens within thick slices to keep its size, up to this many times its radius.
 _WIDEST_SEARCH = 1.5
 # A guide is less exact with fewer voxels to a block, and near detail. The bandwidth follows
@@ -162,7 +162,8 @@ def _average(frame: Frame, guide: Image, bandwidth: float, level: Field | None, 
     radii = np.minimum(radius / thickness(guide.shape, frame.spacing), np.divide(guide.shape, 2))
     widening = min((radius**3 / radii.prod()) ** (1 / 3), _WIDEST_SEARCH)
     search = search_ellipsoid(radii * widening)
-    return nonlocal_means(frame.pixels, guide, search, bandwidth, level, frame.valid, _smooth_axes(frame))
+    axes = _smooth_axes(frame)
+    return nonlocal_means(frame.pixels, guide, search, bandwidth, level, frame.valid, axes=axes, compact=True)
 
 
 def _smooth_axes(frame: Frame) -> list[int]:

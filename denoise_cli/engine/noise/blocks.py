@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from denoise_cli.engine.block_dct import block_shape, dct_basis
 from denoise_cli.engine.frame import Frame, Image, Mask
 
-# More blocks give steadier figures and a finer map, and take longer.
-_MOST_BLOCKS = 64_000
+# More blocks give steadier figures and a finer map, and take more time and memory: the range of their most.
+_BLOCK_COUNTS = (16_000, 64_000)
 _FEWEST_VOXELS = 64
 # Across slices more than this many pixels apart, anatomy differs so much that it passes for noise.
 _THICKEST = 2.6
@@ -20,7 +20,7 @@ _THICKEST = 2.6
 _SMALL_VOLUME = 8_000
 # The least width of a cell of the map, by the count of axes a block spans. Wider is steadier and blunter.
 _CELL_WIDTH = {1: 256, 2: 24, 3: 10}
-_STRIDES_PER_CELL = 4
+_STRIDES_PER_CELL = 3
 # Blocks with a clipped voxel are measured all the same when fewer than this share have none.
 _LEAST_UNCLIPPED = 0.05
 
@@ -29,10 +29,12 @@ _LEAST_UNCLIPPED = 0.05
 class Blocks:
     """One row for each block. Values are `(pixel - origin) / unit`, so that their squares fit float32.
 
+    `row` is the block's place among all that were `sampled`, which every subset shares.
     `cell` is the block's flat position in `grid`. `overlap` blocks hold as much news as one apart would.
     """
 
-    voxels: Image
+    sampled: Image
+    row: NDArray[np.intp]
     mean: Image
     power: Image
     cell: NDArray[np.intp]
@@ -46,8 +48,12 @@ class Blocks:
         return len(self.mean)
 
     def __getitem__(self, chosen: np.ndarray) -> "Blocks":
-        rows = {name: getattr(self, name)[chosen] for name in ("voxels", "mean", "power", "cell")}
+        rows = {name: getattr(self, name)[chosen] for name in ("row", "mean", "power", "cell")}
         return replace(self, **rows)
+
+    @property
+    def voxels(self) -> Image:
+        return self.sampled if len(self) == len(self.sampled) else self.sampled[self.row]
 
     @property
     def magnitude(self) -> np.ndarray:
@@ -85,7 +91,7 @@ def unclipped(blocks: Blocks) -> Blocks:
     """Leave out blocks with a voxel at the lowest or the highest value, where noise is cut short."""
     voxels = blocks.voxels
     clear = ~((voxels == voxels.min()) | (voxels == voxels.max())).any(axis=1)
-    return blocks[clear] if clear.mean() >= _LEAST_UNCLIPPED else blocks
+    return blocks[clear] if _LEAST_UNCLIPPED <= clear.mean() < 1 else blocks
 
 
 def lowest(values: np.ndarray, share: float, least: int) -> NDArray[np.intp]:
@@ -99,7 +105,8 @@ def _sample(frame: Frame, shape: tuple[int, ...]) -> Blocks | None:
     count = frame.pixels.size if frame.valid is None else np.count_nonzero(frame.valid)
     corners = [length - side + 1 for length, side in zip(size, shape, strict=True)]
     stride = 1 if count < _SMALL_VOLUME else 2
-    while math.prod(-(-length // stride) for length in corners) * count > _MOST_BLOCKS * frame.pixels.size:
+    most = np.clip(count / math.prod(shape), *_BLOCK_COUNTS) * frame.pixels.size / max(count, 1)
+    while math.prod(-(-length // stride) for length in corners) > most:
         stride += 1
     grid = tuple(slice((length - 1) % stride // 2, None, stride) for length in corners)
     windows = sliding_window_view(frame.pixels, shape)[grid]
@@ -130,6 +137,5 @@ def _sample(frame: Frame, shape: tuple[int, ...]) -> Blocks | None:
         )
     ]
     overlap = math.prod(max(0.7 * side / stride, 1) for side in shape)
-    return Blocks(
-        voxels, mean, power, np.ravel_multi_index(places, cells), shape, cells, overlap, origin, unit
-    )
+    cell = np.ravel_multi_index(places, cells)
+    return Blocks(voxels, np.arange(len(mean)), mean, power, cell, shape, cells, overlap, origin, unit)

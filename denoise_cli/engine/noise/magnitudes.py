@@ -41,7 +41,7 @@ def air_coils(blocks: Blocks) -> float | None:
     variance = np.mean(centred**2) * count / (count - 1)
     if variance == 0:
         return None
-    skewness = np.mean(centred**3) * count**2 / ((count - 1) * (count - 2)) / variance**1.5
+    skewness = np.mean(centred**2 * centred) * count**2 / ((count - 1) * (count - 2)) / variance**1.5
     ratio = (air.mean() + blocks.origin / blocks.unit) / math.sqrt(variance)
 
     choices = np.geomspace(0.6, _MOST_COILS, 64)
@@ -62,7 +62,7 @@ def lacks_negatives(blocks: Blocks, sigma: float) -> bool:
     """Whether Gaussian noise of this deviation would have taken some of these voxels below zero."""
     counts, edges = np.histogram(blocks.magnitude / sigma, bins=48, range=(0, 6))
     chances = [math.erfc(edge / math.sqrt(2)) / 2 for edge in edges[1:]]
-    return bool(counts @ chances * blocks.voxels.shape[1] / blocks.overlap > _MISSING_NEGATIVES)
+    return bool(counts @ chances * math.prod(blocks.shape) / blocks.overlap > _MISSING_NEGATIVES)
 
 
 def clipped_at_zero(blocks: Blocks, sigma: float) -> bool:

@@ -75,7 +75,10 @@ def unstabilised_mean(mean: Image, coils: float = 1) -> Image:
 
 def _shifted(shifts: Image, mean: Image) -> Image:
     """Beyond the table, the shift falls in proportion to the mean."""
-    return mean + _look_up(shifts, mean) / np.maximum(mean / _TABLE_END, 1, dtype=np.float32)
+    result = _look_up(shifts, mean)
+    result /= np.maximum(mean / _TABLE_END, 1)
+    result += mean
+    return result
 
 
 @lru_cache(8)

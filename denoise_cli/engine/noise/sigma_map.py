@@ -19,7 +19,7 @@ _TRUSTED_MISFITS = (0.08, 0.2)
 # Coefficients where the noise has less than this power say little about the fit of its spectrum.
 _LEAST_POWER = 0.1
 # A cell counts for no more than this many independent coefficients, so that none outshouts its neighbours.
-_FULL_CELL = 300
+_FULL_CELL = 150
 # Smoothing passes: a width in cells, and the weight of evidence that moves the map halfway.
 _PASSES = ((4.0, 0.01), (2.0, 0.01), (1.2, 0.03), (0.8, 0.1), (0.6, 0.3))
 # Two kinds of evidence are side by side within about this many cells.

@@ -18,6 +18,7 @@ from denoise_cli.engine.noise.blocks import Blocks, lowest, sample_blocks, uncli
 from denoise_cli.engine.noise.grain import WHITE, Grain
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.sigma_map import Evidence, cell_evidence
+from denoise_cli.engine.parallel import each
 
 # The flattest share of blocks gives the spectrum: less lets in less anatomy, and is less steady.
 _FLAT_SHARE = 0.07
@@ -90,8 +91,10 @@ def _measure(frame: Frame, sample: Blocks, kind: str) -> VolumeNoise | None:
         return None
     low, high = np.quantile(blocks.mean, (0.02, 0.99))
     is_dark = blocks.mean <= low + _DARK_RANGE * (high - low) + floor
-    dark = _examine(blocks[is_dark], _LEAST_DARK_SHARE * len(blocks), _LEAST_CORRELATION)
-    tissue = _examine(blocks[~is_dark], _LEAST_TISSUE_SHARE * len(blocks), _LEAST_CORRELATION)
+    dark, tissue = each(
+        lambda group: _examine(blocks[group[0]], group[1] * len(blocks), _LEAST_CORRELATION),
+        [(is_dark, _LEAST_DARK_SHARE), (~is_dark, _LEAST_TISSUE_SHARE)],
+    )
 
     coils = None
     if kind == "rician" or (kind == "auto" and _all_positive(frame)):
@@ -124,7 +127,7 @@ def _measure(frame: Frame, sample: Blocks, kind: str) -> VolumeNoise | None:
 
 def _sharpened(sigma: float, air: Blocks, coils: float) -> float:
     """Removing the bias from air needs sigma to 1%, which the commonest mean of its blocks gives."""
-    means, spread = air.magnitude, sigma / math.sqrt(2 * air.voxels.shape[1])
+    means, spread = air.magnitude, sigma / math.sqrt(2 * math.prod(air.shape))
     floor = sigma * rician.air_mean(coils)
     for _ in range(12):
         floor = np.average(means, weights=np.exp(-0.5 * ((means - floor) / (1.5 * spread)) ** 2) + 1e-30)
