@@ -115,7 +115,9 @@ def _is_outside(means: Image, start: int) -> bool:
 
 
 @kernel
-def _average(values: Image, guide: Image, means: Image, first: int, steps: Offsets, compact: bool, result: Image) -> None:
+def _average(
+    values: Image, guide: Image, means: Image, first: int, steps: Offsets, compact: bool, result: Image
+) -> None:
     """`result` holds each voxel's bandwidth on entry. `first` is where its corner lies in the others."""
     depth, height, width = result.shape
     for z in range(depth):

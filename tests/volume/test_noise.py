@@ -91,6 +91,11 @@ def test_fine_stripes_are_not_taken_for_stronger_noise():
     assert noise.profile is None
 
 
+@pytest.mark.parametrize("faint", [0.5, 1, 1.5])
+def test_a_faint_signal_in_the_air_is_not_taken_for_stronger_noise(faint):
+    assert measure(magnitude(head((48, 64, 64)) + 15 * faint, 15)).sigma == pytest.approx(15, rel=0.04)
+
+
 def test_an_override_replaces_only_what_it_names():
     noisy = magnitude(head(), 5 * bump(head().shape), blur=(0, 0.6, 0.6))
     blind, told, white = measure(noisy), measure(noisy, "auto", 3.0), measure(noisy, "white")

@@ -88,7 +88,7 @@ def test_an_offset_moves_the_result_under_additive_noise(preset, offset):
 @fitted_presets
 def test_spacing_helps_on_thick_slices_along_any_axis(preset):
     clean = head((96, 64, 64))[4::8]
-    noisy = magnitude(clean, 10)
+    noisy = magnitude(clean, 4)
     result = nlm3d(noisy, preset=preset, spacing=(8, 1, 1))
     assert gain(result, nlm3d(noisy, preset=preset), clean) > 0.1
     turned = nlm3d(np.moveaxis(noisy, 0, 2), preset=preset, spacing=(1, 1, 8))
@@ -107,3 +107,21 @@ def test_progress_adds_up_within_one_volume(preset):
         nlm3d(magnitude(head(), 10), preset=preset)
     assert len(shares) > 3
     assert sum(shares) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "sigma", "blur"),
+    [
+        ((24, 40, 40), 1, 0),
+        ((24, 40, 40), 40, 0),
+        ((24, 40, 40), 10, 0.6),
+        ((1, 96, 96), 10, 0),
+        ((64, 64, 3), 10, 0),
+    ],
+)
+def test_best_improves_on_standard_without_bias(shape, sigma, blur):
+    clean = head(shape)
+    noisy = magnitude(clean, sigma, blur=blur)
+    best = nlm3d(noisy, preset="best")
+    assert gain(best, nlm3d(noisy), clean) > 0.2
+    assert abs((best - clean)[clean > 50].mean()) < 0.1 * sigma

@@ -24,8 +24,8 @@ _FULL_CELL = 150
 _PASSES = ((4.0, 0.01), (2.0, 0.01), (1.2, 0.03), (0.8, 0.1), (0.6, 0.3))
 # Two kinds of evidence are side by side within about this many cells.
 _MEETING_WIDTH = 0.6
-# Air's mean square is steadier than its fine power, which overrules it only from this far below.
-_AIR_SLACK = 1.3
+# Air whose mean square exceeds what its fine power implies by this factor holds a signal.
+_AIR_SLACK = 1.6
 
 
 class Evidence(NamedTuple):
@@ -75,13 +75,12 @@ def cell_evidence(
         return None
     values = _log_sigma(blocks, fine, flat, coils)
     if coils and is_air:
-        # Air cannot be told from a faint signal in weaker noise, so these are bounds on either side.
+        # Air is hard to tell from a faint signal in weaker noise. The truth lies between the two readings.
         squares = _average(blocks, blocks.magnitude**2 + blocks.power.mean(axis=1), flat) / (2 * coils)
-        most = np.minimum(squares, _AIR_SLACK * power / (2 * coils - rician.air_mean(coils) ** 2))
+        empty = squares < _AIR_SLACK * power / (2 * coils - rician.air_mean(coils) ** 2)
         likely = np.inf if tissue is None else np.maximum(values, tissue.smoothed().ravel())
-        return Evidence(
-            np.minimum(likely, np.log(most) / 2).reshape(blocks.grid), weight.reshape(blocks.grid)
-        )
+        values = np.where(empty, np.minimum(likely, np.log(squares) / 2), values)
+        return Evidence(values.reshape(blocks.grid), weight.reshape(blocks.grid))
     smooth = Evidence(values.reshape(blocks.grid), weight.reshape(blocks.grid)).smoothed()
 
     # Anatomy only adds power, so even a cell full of it shows where the map must be lower.

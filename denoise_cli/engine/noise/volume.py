@@ -23,6 +23,8 @@ from denoise_cli.engine.parallel import each
 # The flattest share of blocks gives the spectrum: less lets in less anatomy, and is less steady.
 _FLAT_SHARE = 0.07
 _FEWEST_FLAT = 300
+# More blocks make the ceiling on sigma steadier, and looser.
+_CEILING_SHARE = 0.2
 # Tissue starts this far up the range of block means, above the background's own noise.
 _DARK_RANGE = 0.1
 # A class of fewer blocks than this, or than these shares of all, is not heard.
@@ -31,8 +33,6 @@ _FEWEST_BLOCKS, _LEAST_TISSUE_SHARE, _LEAST_DARK_SHARE = 40, 0.03, 0.12
 _RISE_FROM_DARK = (1.6, 2.2)
 # Correlations between neighbours below these are put down to anatomy, or in air to ghosts.
 _LEAST_CORRELATION, _LEAST_AIR_CORRELATION = 0.08, 0.02
-# Air shows the square of a correlation, so one up to this may go unseen there.
-_HIDDEN_IN_AIR = 0.2
 # A map that varies less than this (as the deviation of its logarithm) is chance, and the noise is even.
 _EVEN = 0.05
 
@@ -111,16 +111,19 @@ def _measure(frame: Frame, sample: Blocks, kind: str) -> VolumeNoise | None:
 
     finest = floor if coils is None else _finest_sigma(blocks, coils)
     log_sigma, grain = _weigh(np.full(blocks.grid, math.log(finest)), dark, tissue, coils)
-    if kind == "white":
-        grain = WHITE
     sampled = log_sigma.ravel()[blocks.cell]
     even = sampled.std() < _EVEN
     sigma = math.sqrt(np.mean(np.exp(2 * sampled)))
+    profile = None if even else (np.exp(log_sigma) / sigma).astype(np.float32)
     if even and dark.is_air:
         sigma = _sharpened(sigma, dark.blocks, coils or 1.0)
+    if (even or not tissue.belief) and (grain == 1).all() and len(tissue.blocks) >= _FEWEST_BLOCKS:
+        sigma = min(sigma, _ceiling(tissue.blocks, coils))
+
+    if kind == "white":
+        grain = WHITE
     if kind == "auto":
         kind = "rician" if coils else "white" if (grain == 1).all() else "correlated"
-    profile = None if even else (np.exp(log_sigma) / sigma).astype(np.float32)
     spectrum = grains.slice_spectrum(grain)
     return VolumeNoise(kind, sigma * blocks.unit, profile, spectrum, coils=coils or 1.0, grain=grain)
 
@@ -135,16 +138,26 @@ def _sharpened(sigma: float, air: Blocks, coils: float) -> float:
     return from_air if abs(from_air / sigma - 1) < _EVEN else sigma
 
 
+def _ceiling(tissue: Blocks, coils: float | None) -> float:
+    """Faint signal in air and fine anatomy both inflate sigma. The finest detail of tissue bounds it."""
+    values = _CEILING_SHARE * len(tissue) * _finest_band(tissue).sum() / tissue.overlap
+    return _finest_sigma(tissue, coils, _CEILING_SHARE) * (1 + 1 / math.sqrt(values))
+
+
 def _all_positive(frame: Frame) -> bool:
     where = True if frame.valid is None else frame.valid
     return frame.modality != "CT" and frame.pixels.min(initial=0, where=where) >= 0
 
 
-def _finest_sigma(blocks: Blocks, coils: float | None) -> float:
-    """The most that white noise can be: what the blocks with least coarse detail hold of the finest."""
+def _finest_band(blocks: Blocks) -> np.ndarray:
     frequency = np.indices(blocks.shape).sum(axis=0).ravel()
-    finest = frequency >= 0.7 * frequency.max()
-    flat = blocks[lowest(blocks.energy(~finest), _FLAT_SHARE / 2, _FEWEST_FLAT // 2)]
+    return frequency >= 0.7 * frequency.max()
+
+
+def _finest_sigma(blocks: Blocks, coils: float | None, share: float = _FLAT_SHARE / 2) -> float:
+    """The most that white noise can be: what the blocks with least coarse detail hold of the finest."""
+    finest = _finest_band(blocks)
+    flat = blocks[lowest(blocks.energy(~finest), share, _FEWEST_FLAT // 2)]
     variance = flat.energy(finest) / finest.sum()
     sigma = math.sqrt(variance.mean())
     if coils is None:
@@ -179,10 +192,10 @@ def _weigh(
 
 
 def _with_air(dark: _Witness, tissue: _Witness) -> tuple[_Witness, _Witness]:
-    """Examine both again. Where air is white, a correlation in tissue that air would show is anatomy."""
+    """Examine both again. Where air is white, a correlation in tissue is anatomy."""
     air = _examine(dark.blocks, 0, _LEAST_AIR_CORRELATION)._replace(is_air=True)
     is_white = (air.grain == 1).all(axis=1)
-    if (grains.neighbour_correlation(tissue.grain)[is_white] > _HIDDEN_IN_AIR).any():
+    if (tissue.grain[is_white] != 1).any():
         tissue = _examine(tissue.blocks, 0, np.where(is_white, 1, _LEAST_CORRELATION))
     return air, tissue
 
