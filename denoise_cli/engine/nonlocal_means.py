@@ -48,7 +48,8 @@ def nonlocal_means(
 
     With g the guide, m its local mean along `axes`, h the bandwidth (times `level`) and
     e = (dg² + 3 dm²) / 4h², a voxel's weight is exp(-e) if |dm| < h, else 0. The `compact` weight,
-    max(1 - e/4, 0)⁴, does as well in two thirds of the time. Voxels outside `valid` lend nothing and are kept.
+    max(1 - e/4, 0)⁴, does as well in two thirds of the time. Voxels outside `valid` lend nothing
+    and are kept.
     """
     offsets = offsets[(np.abs(offsets) < values.shape).all(axis=1) & offsets.any(axis=1)]
     reach = np.abs(offsets).max(axis=0, initial=0)

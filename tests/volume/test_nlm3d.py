@@ -53,7 +53,7 @@ def test_a_constant_volume_is_returned_with_a_note(preset, value):
     flat = np.full((9, 10, 11), value, np.float32)
     outcome = denoise(flat, Settings("nlm3d", preset))
     np.testing.assert_array_equal(outcome.pixels, flat)
-    assert "cannot be measured" in outcome.notes[0]
+    assert "no noise could be measured" in outcome.notes[0]
 
 
 @every_preset

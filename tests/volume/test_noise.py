@@ -99,6 +99,7 @@ def test_a_faint_signal_in_the_air_is_not_taken_for_stronger_noise(faint):
 def test_an_override_replaces_only_what_it_names():
     noisy = magnitude(head(), 5 * bump(head().shape), blur=(0, 0.6, 0.6))
     blind, told, white = measure(noisy), measure(noisy, "auto", 3.0), measure(noisy, "white")
+    assert blind.describe() == "Rician noise, correlated, uneven"
     assert (told.kind, told.sigma) == ("rician", 3.0)
     np.testing.assert_array_equal(told.profile, blind.profile)
     np.testing.assert_array_equal(told.spectrum, blind.spectrum)

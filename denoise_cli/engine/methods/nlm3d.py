@@ -11,12 +11,13 @@ import numpy as np
 from denoise_cli.engine import progress
 from denoise_cli.engine.block_dct import BLOCK, block_shape, shrink_blocks, thickness
 from denoise_cli.engine.fill import fill_invalid
-from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
+from denoise_cli.engine.frame import Frame, Image, Outcome
 from denoise_cli.engine.lanes import LANES
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.background import measured_voxels
 from denoise_cli.engine.noise.grain import block_power
 from denoise_cli.engine.noise.volume import VolumeNoise, measure_volume, white_sigma
+from denoise_cli.engine.noise.white import UNMEASURED
 from denoise_cli.engine.nonlocal_means import local_mean, nonlocal_means, search_cube, search_ellipsoid
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.tiles import Box, Field, resample, update
@@ -39,12 +40,10 @@ _WIDEST_SEARCH = 1.5
 # A guide is less exact with fewer voxels to a block, and near detail. The bandwidth follows
 # each by these powers.
 _SPARSE_BLOCK_POWER, _DETAIL_POWER = 0.3, 0.25
-# `best` leaves air as it is: where the local mean is within this many sigmas of the noise floor.
-_AIR_MARGIN = 0.1
+# Within this many sigmas of the noise floor is air. More gives `best` cleaner air and dims faint tissue.
+_AIR_MARGIN = 0.05
 # The share of `best`'s time that its guide takes.
 _GUIDE_TIME = 0.15
-
-_UNMEASURED = "the noise cannot be measured; the input is unchanged"
 
 
 def denoise(frame: Frame, settings: Settings) -> Outcome:
@@ -53,7 +52,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     measured = replace(frame, valid=measured_voxels(frame.pixels, frame.valid))
     noise = measure_volume(measured, settings.noise, settings.sigma)
     if noise is None or (measured.valid is not None and not measured.valid.any()):
-        return Outcome(frame.pixels.copy(), settings.sigma, (_UNMEASURED,))
+        return Outcome(frame.pixels.copy(), settings.sigma, (UNMEASURED,))
 
     order = _slices_first(measured, noise)
     # Centring keeps float32 exact on data with a large offset.
@@ -64,7 +63,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     result = np.ascontiguousarray(result.transpose(np.argsort(order)))
     if measured.valid is not None:
         np.copyto(result, frame.pixels, where=~measured.valid)
-    return Outcome(result, noise.sigma)
+    return Outcome(result, noise.sigma, finding=noise.describe())
 
 
 def _slices_first(frame: Frame, noise: VolumeNoise) -> list[int]:
@@ -87,12 +86,12 @@ def _in_sigmas(frame: Frame, noise: VolumeNoise, settings: Settings) -> Image:
     """Denoise a volume in units of sigma, whose pixels may be overwritten."""
     level = None if noise.profile is None else partial(resample, noise.profile, frame.pixels.shape)
 
-    def convert(function: Callable[[Image, float], Image], volume: Image) -> None:
-        """Apply one of the Rician functions in place, in units of the local sigma."""
+    def for_magnitudes(function: Callable[..., Image], volume: Image, *others: Image) -> None:
+        """Apply a Rician function in place, in units of the local sigma."""
 
         def converted(box: Box) -> Image:
             local = level(box) if level else np.float32(1)
-            return local * function(volume[box] / local, noise.coils)
+            return local * function(*(values[box] / local for values in (volume, *others)), noise.coils)
 
         if noise.kind == "rician":
             update(volume, converted)
@@ -102,26 +101,22 @@ def _in_sigmas(frame: Frame, noise: VolumeNoise, settings: Settings) -> Image:
     if settings.preset == "best":
         from denoise_cli.engine.refine import refine
 
-        body = _body(frame, mean, noise, level)
-        convert(rician.stabilise, frame.pixels)
-        convert(rician.stabilised_mean, mean)
+        guide = mean
+        for_magnitudes(rician.stabilise, frame.pixels)
+        for_magnitudes(rician.stabilised_mean, guide)
         # The stage knows no correlation between slices, so it is told the power at their lower frequencies.
         additive = replace(noise, sigma=settings.boost * math.sqrt(noise.grain[0, :2].mean()))
         with progress.part(1 - _GUIDE_TIME):
-            mean = refine(frame.pixels, mean, additive, body, frame.spacing)
-        convert(rician.unstabilised_mean, mean)
-    convert(rician.remove_bias, mean)
+            mean = refine(frame.pixels, guide, additive, frame.valid, frame.spacing)
+        for_magnitudes(_unstabilised, mean, guide)
+    for_magnitudes(rician.remove_bias, mean)
     return mean
 
 
-def _body(frame: Frame, mean: Image, noise: VolumeNoise, level: Field | None) -> Mask | None:
-    """The valid voxels that are not air."""
-    if noise.kind != "rician":
-        return frame.valid
-    floor = np.float32(rician.air_mean(noise.coils) + _AIR_MARGIN)
-    body = np.empty(mean.shape, bool)
-    update(body, lambda box: local_mean(mean[box], range(3)) > (floor * level(box) if level else floor))
-    return body if frame.valid is None else body & frame.valid
+def _unstabilised(refined: Image, guide: Image, coils: float) -> Image:
+    """Removing the bias magnifies any ripple in air, so there the lower of the two estimates stands."""
+    refined, guide = rician.unstabilised_mean(refined, coils), rician.unstabilised_mean(guide, coils)
+    return np.where(guide < rician.air_mean(coils) + _AIR_MARGIN, np.minimum(refined, guide), refined)
 
 
 def _standard(frame: Frame, noise: VolumeNoise, level: Field | None, settings: Settings) -> Image:
@@ -175,7 +170,7 @@ def _published(frame: Frame, settings: Settings) -> Outcome:
     is_rician = settings.noise == "rician" or (settings.noise == "auto" and frame.pixels.min() >= 0)
     sigma = settings.sigma or white_sigma(frame, is_rician)
     if sigma is None:
-        return Outcome(frame.pixels.copy(), notes=(_UNMEASURED,))
+        return Outcome(frame.pixels.copy(), notes=(UNMEASURED,))
     noisy = frame.pixels / np.float32(sigma)
     variant, boost = settings.parameters["variant"], settings.boost
     if variant == "ri-nlm":

@@ -21,11 +21,13 @@ _LEAST_POWER = 0.1
 # A cell counts for no more than this many independent coefficients, so that none outshouts its neighbours.
 _FULL_CELL = 150
 # Smoothing passes: a width in cells, and the weight of evidence that moves the map halfway.
-_PASSES = ((4.0, 0.01), (2.0, 0.01), (1.2, 0.03), (0.8, 0.1), (0.6, 0.3))
+_PASSES = ((4.0, 0.05), (2.0, 0.05), (1.2, 0.08), (0.8, 0.15), (0.6, 0.3))
 # Two kinds of evidence are side by side within about this many cells.
 _MEETING_WIDTH = 0.6
 # Air whose mean square exceeds what its fine power implies by this factor holds a signal.
 _AIR_SLACK = 1.6
+# How far the log of sigma in air may exceed that of the nearest tissue before the excess counts as signal.
+_TISSUE_DOUBT = 0.04
 
 
 class Evidence(NamedTuple):
@@ -78,7 +80,7 @@ def cell_evidence(
         # Air is hard to tell from a faint signal in weaker noise. The truth lies between the two readings.
         squares = _average(blocks, blocks.magnitude**2 + blocks.power.mean(axis=1), flat) / (2 * coils)
         empty = squares < _AIR_SLACK * power / (2 * coils - rician.air_mean(coils) ** 2)
-        likely = np.inf if tissue is None else np.maximum(values, tissue.smoothed().ravel())
+        likely = np.inf if tissue is None else np.maximum(values, tissue.smoothed().ravel() + _TISSUE_DOUBT)
         values = np.where(empty, np.minimum(likely, np.log(squares) / 2), values)
         return Evidence(values.reshape(blocks.grid), weight.reshape(blocks.grid))
     smooth = Evidence(values.reshape(blocks.grid), weight.reshape(blocks.grid)).smoothed()

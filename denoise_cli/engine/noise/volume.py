@@ -34,7 +34,7 @@ _RISE_FROM_DARK = (1.6, 2.2)
 # Correlations between neighbours below these are put down to anatomy, or in air to ghosts.
 _LEAST_CORRELATION, _LEAST_AIR_CORRELATION = 0.08, 0.02
 # A map that varies less than this (as the deviation of its logarithm) is chance, and the noise is even.
-_EVEN = 0.05
+_EVEN = 0.06
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,16 @@ class VolumeNoise(NoiseModel):
 
     coils: float = 1.0
     grain: Grain = field(default_factory=WHITE.copy)
+
+    def describe(self) -> str:
+        words = ["Rician noise" if self.kind == "rician" else "Gaussian noise"]
+        if self.coils > 1:
+            words[0] += f" as from {self.coils:.1f} coils"
+        if (self.grain != 1).any():
+            words.append("correlated")
+        if self.profile is not None:
+            words.append("uneven")
+        return ", ".join(words)
 
     def transposed(self, order: list[int]) -> "VolumeNoise":
         profile, grain = None if self.profile is None else self.profile.transpose(order), self.grain[order]
