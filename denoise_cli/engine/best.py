@@ -11,4 +11,4 @@ def finish(frame: Frame, standard: Image, noise: NoiseModel, settings: Settings)
         return standard
     from denoise_cli.engine.refine.kinds import refined
 
-    return refined(frame, standard, noise, settings.boost, soft_optics=settings.method == "ir-hybrid")
+    return refined(frame, standard, noise, settings)

@@ -17,36 +17,50 @@ from denoise_cli.engine.noise.stabilise import (
     unbiased_inverse_anscombe,
 )
 from denoise_cli.engine.refine import plans, refine
+from denoise_cli.engine.refine.problem import LEAST_PROFILE
+from denoise_cli.engine.refine.restraint import beyond_chance, removing_no_more
+from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.tiles import box_of, resample
 
-# Brightness is restored over this window. Wider adds less noise; narrower follows texture more closely.
+# Brightness is restored over this window. Wider takes less from the guide; narrower follows texture better.
 _BRIGHTNESS_WINDOW = 31
-# The tilt, in 1/sigma, for each unit of negative skewness, and the skewness of one look of log speckle.
-_TILT_PER_SKEW, _MOST_SKEW = 0.3, 1.14
-# Residuals beyond this many deviations are detail that the guide missed, and not the noise's tail.
-_TAIL = 6
+_LOW_FREQUENCY = 0.1  # Cycles per pixel, about one across a patch.
 
 
-def refined(frame: Frame, guide: Image, noise: NoiseModel, boost: float, soft_optics: bool = False) -> Image:
+def refined(frame: Frame, guide: Image, noise: NoiseModel, settings: Settings) -> Image:
     """The `best` result for a frame whose `standard` result is `guide`."""
-    noise = with_spectrum(noise)
+    # A thermal sensor's short streaks raise a few subbands, too little to be worth a slower plan.
+    soft_optics = settings.method == "ir-hybrid" and noise.kind in ("white", "poisson")
+    noise, boost = noise if soft_optics else with_spectrum(noise), settings.boost
+    plan = plans.SMOOTH if soft_optics else None
     if noise.kind == "speckle" and noise.from_zero:
         result = _speckle(frame, guide, noise, boost)
-    elif noise.kind == "log-speckle":
-        result = _skewed(frame, guide, noise, boost)
     elif quantum := quantum_of_counts(frame, noise):
         stable = anscombe(frame.pixels / quantum), anscombe(guide / quantum)
         result = quantum * unbiased_inverse_anscombe(refine(*stable, NoiseModel("white", boost), frame.valid))
     else:
-        noise, plan = _following(guide, noise) if noise.kind == "poisson" else noise, None
-        if soft_optics and noise.kind in ("white", "poisson"):
-            noise, plan = replace(noise, spectrum=None), plans.SMOOTH
-        result = refine(frame.pixels, guide, noise.scaled(boost), frame.valid, plan=plan)
+        assumed = _following(guide, noise) if noise.kind == "poisson" else noise
+        result = refine(frame.pixels, guide, assumed.scaled(boost), frame.valid, plan=plan)
+
+    deviations = _deviations(noise, guide.shape)
+    if settings.sigma is None:
+        result = removing_no_more(frame, guide, result, deviations)
+    result = beyond_chance(frame, guide, result, deviations * np.float32(_coarse_gain(noise)))
     return np.clip(result, *frame.extremes)
 
 
+def _coarse_gain(noise: NoiseModel) -> float:
+    """The noise's amplitude at low frequencies, against that of white noise."""
+    if noise.spectrum is None:
+        return 1.0
+    frequencies = np.fft.fftfreq(len(noise.spectrum))
+    return math.sqrt(noise.spectrum[np.hypot.outer(frequencies, frequencies) < _LOW_FREQUENCY].mean())
+
+
 def _deviations(noise: NoiseModel, shape: tuple[int, ...]) -> Image:
-    profile = np.ones((1, 1), np.float32) if noise.profile is None else noise.profile
+    profile = (
+        np.ones((1, 1), np.float32) if noise.profile is None else np.maximum(noise.profile, LEAST_PROFILE)
+    )
     return np.float32(noise.sigma) * resample(profile, shape, box_of(shape, (0, 0)))
 
 
@@ -70,20 +84,6 @@ def _speckle(frame: Frame, guide: Image, noise: NoiseModel, boost: float) -> Ima
     # Averaging logarithms darkens texture by a few percent.
     weights = np.float32(1) if frame.valid is None else frame.valid
     wanted, found = (
-        local_mean(weights * image / result.max(), _BRIGHTNESS_WINDOW) for image in (frame.pixels, result)
+        local_mean(weights * image / result.max(), _BRIGHTNESS_WINDOW) for image in (guide, result)
     )
     return result * np.divide(wanted, found, out=np.ones_like(result), where=found > 0)
-
-
-def _skewed(frame: Frame, guide: Image, noise: NoiseModel, boost: float) -> Image:
-    """Log-compressed speckle, tilted by as much skew as the scanner has left in it."""
-    deviations = _deviations(noise, guide.shape)
-    residual = np.clip(frame.inside((frame.pixels - guide) / deviations), -_TAIL, _TAIL)
-    residual = (residual - residual.mean()) / max(residual.std(), np.float32(1e-6))
-    tilt = _TILT_PER_SKEW * min(-float(np.mean(residual**3)), _MOST_SKEW)
-    if tilt < 0.05 or noise.profile is not None:
-        return refine(frame.pixels, guide, noise.scaled(boost), frame.valid)
-    offset = np.log(np.mean(np.exp(tilt * residual))) / np.float32(tilt)
-    spread = float(np.std(np.expm1(tilt * (residual - offset)))) / tilt
-    centred = frame.pixels - offset * deviations
-    return refine(centred, guide, noise.scaled(boost * spread), frame.valid, tilt=tilt / noise.sigma)

@@ -14,7 +14,7 @@ from denoise_cli.engine.wavelets.response import power_response
 # No frequency is trusted to have less than this share of the mean power: a measured spectrum is rough.
 _LEAST_POWER = 0.002
 # The noise at a pixel counts as at least this share of sigma, which keeps the matrices invertible.
-_LEAST_PROFILE = 1e-3
+LEAST_PROFILE = 1e-3
 # Spectra are held on a grid that still spans a patch twice over once it has been halved twice.
 _GRID = 64
 # Where a tilted residual stops curving. Higher fits the noise better; lower overshoots less at a missed spot.
@@ -108,7 +108,7 @@ def _halve(images: Image) -> Image:
 
 
 def _variances(profiles: Sequence[Image], shape: Sequence[int], box: Box) -> Image:
-    return np.stack([resample(np.maximum(profile, _LEAST_PROFILE) ** 2, shape, box) for profile in profiles])
+    return np.stack([resample(np.maximum(profile, LEAST_PROFILE) ** 2, shape, box) for profile in profiles])
 
 
 def _orientations() -> Image:

@@ -1,0 +1,44 @@
+"""Two checks of a refined 2-D image against its guide, for the cases where refining could do harm."""
+
+import numpy as np
+
+from denoise_cli.engine.frame import Frame, Image
+from denoise_cli.engine.local import local_mean
+
+# Changes are judged over the first window, and the guide's detail is what the second smooths away.
+_WINDOW, _DETAIL_WINDOW = 31, 15
+# In deviations of the noise at low frequencies: the changes that pure noise would cause anywhere, and further
+# where the guide has less detail than _BLANK. Higher is smoother on blank areas, and gains less elsewhere.
+_BY_CHANCE, _BY_CHANCE_IF_BLANK, _BLANK = 0.03, 0.11, 0.045
+
+
+def removing_no_more(frame: Frame, guide: Image, result: Image, deviations: Image) -> Image:
+    """Scale what was removed down to the energy that the guide removed.
+
+    Faint noise on a fine texture measures too high, and the better filter then takes more of the texture.
+    """
+    allowed, removed = (
+        np.sum(np.square(frame.inside((frame.pixels - image) / deviations)), dtype=np.float64)
+        for image in (guide, result)
+    )
+    if removed <= allowed:
+        return result
+    return frame.pixels + np.float32(np.sqrt(allowed / removed)) * (result - frame.pixels)
+
+
+def beyond_chance(frame: Frame, guide: Image, result: Image, deviations: Image) -> Image:
+    """Keep a change to the guide by the share of its energy that noise does not explain.
+
+    A group averages a few dozen patches, where the guide may have averaged all of a blank area.
+    """
+    weights = np.ones_like(guide) if frame.valid is None else frame.valid.astype(np.float32)
+    counted = np.maximum(local_mean(weights, _WINDOW), np.float32(1e-6))
+
+    def energy(image: Image) -> Image:
+        return local_mean(weights * np.square(image / deviations), _WINDOW) / counted
+
+    change, centred = result - guide, guide - frame.extremes[0]
+    detail = energy(centred - local_mean(centred, _DETAIL_WINDOW)) / np.float32(_BLANK**2)
+    chance = _BY_CHANCE**2 + _BY_CHANCE_IF_BLANK**2 / (1 + np.square(np.minimum(detail, 1e6)))
+    change *= 1 - chance / np.maximum(energy(change), chance)
+    return guide + change
