@@ -80,7 +80,7 @@ class Survey:
         stripes = (stripe_offsets(frame, axis) for axis in (0, 1))
         if any(offsets is not None and offsets.std() > _LEAST_STRIPES * noise.sigma for offsets in stripes):
             return Choice("ir-hybrid", "the frame has a sensor's stripes")
-        lowest, highest = frame.extremes
+        lowest, highest = map(float, frame.extremes)
         if lowest > max(highest - lowest, 255):
             return Choice("ir-hybrid", "values on a high pedestal, as a thermal sensor's are")
         if self._dark_surround(frame) > _LEAST_SURROUND:

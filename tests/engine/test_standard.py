@@ -142,3 +142,11 @@ def test_stated_looks_set_the_level():
 def test_the_nulls_of_b_mode_speckle_leave_no_black_spots():
     result = denoise_cli.pixon_diffusion(noisy(np.full((256, 256), 140.0), "log-speckle", sigma=20))
     assert result.min() > 140 - 1.5 * 20
+
+
+@pytest.mark.parametrize("corner", [(8, 8), (9, 10), (13, 11)])
+@pytest.mark.parametrize("side", [12, 20])
+def test_a_small_mask_is_denoised_wherever_it_lies(method, corner, side):
+    image, mask = 100 + 10 * noise((48, 48)), np.zeros((48, 48), bool)
+    mask[corner[0] : corner[0] + side, corner[1] : corner[1] + side] = True
+    assert method(image, mask=mask)[mask].std() < 6

@@ -18,6 +18,8 @@ _CLIPPED = 0.06
 _LEAST_KEPT = 0.2
 # A cell is drawn, not measured, if this share of its pixels equal those two steps across and two steps down.
 _REPEATED = 0.25
+# With fewer whole cells than this, those that are this much valid are measured too.
+_FEWEST_WHOLE, _LEAST_KNOWN = 16, 0.2
 
 
 class Cells(NamedTuple):
@@ -26,7 +28,7 @@ class Cells(NamedTuple):
     energy: Image
     levels: Image  # The mean over orientations.
     mean: Image
-    known: Mask  # Wholly valid.
+    known: Mask  # Valid enough to measure.
     usable: Mask  # And neither clipped nor drawn.
 
 
@@ -39,7 +41,11 @@ def summarise(frame: Frame, pyramid: Pyramid) -> Cells:
     mean, clipped, known, repeated = np.empty((4, *grid), np.float32)
     valid = np.ones((0, 0), np.bool_) if frame.valid is None else np.array(frame.valid, order="C")
     _pool_pixels(frame.pixels, valid, *frame.extremes, mean, clipped, known, repeated)
-    whole = known >= max(known.max(), 0.25)
+    whole = known == 1
+    if np.count_nonzero(whole) < _FEWEST_WHOLE:  # A small mask. What fills the rest has no fine energy.
+        whole = known >= _LEAST_KNOWN
+        energy /= np.maximum(known, np.float32(_LEAST_KNOWN))
+        repeated -= 1 - known
     usable = whole & (repeated < _REPEATED)
     if clipped.max() > _CLIPPED and usable.any() and not has_few_levels(frame.pixels):
         shares = clipped[usable]

@@ -53,7 +53,7 @@ def shrink_mixture(
 
 def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of a subband, spread over its valid part."""
-    tries = _PLACES if valid is None else _PLACES * valid.size // max(np.count_nonzero(valid), 1)
+    tries = _PLACES if valid is None else _PLACES * valid.size // (int(np.count_nonzero(valid)) or 1)
     rows, columns = np.divmod(mixture.spread(shape[0] * shape[1], tries), shape[1])
     if valid is not None:
         known = valid[rows * valid.shape[0] // shape[0], columns * valid.shape[1] // shape[1]]
