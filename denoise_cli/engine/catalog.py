@@ -50,7 +50,8 @@ def _levels(default: int) -> Parameter:
 _CT_MIXTURE = Method(
     "ct-mixture",
     "Denoise CT slices with a Laplace mixture prior on complex wavelets.",
-    "Rabbani and Vafadoost: bivariate Laplace mixture, MMSE estimate",
+    "H. Rabbani and M. Vafadoost, MMSE estimation for improving abdominal CT images, based on a bivariate "
+    "Laplace mixture in the complex wavelet domain (in Persian)",
     dimensions=2,
     noises=("auto", "white", "correlated", "poisson"),
     parameters=(
@@ -69,7 +70,8 @@ _CT_MIXTURE = Method(
 _LAPLACE_MAP = Method(
     "laplace-map",
     "Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.",
-    "Chen and Yang: Laplace prior, MAP estimate",
+    "M. Chen and P. Yang, Image denoising in the dual-tree complex wavelet domain based on a Laplace model "
+    "(in Chinese), 2012, doi:10.3969/j.issn.1673-1549.2012.03.014",
     dimensions=2,
     noises=("auto", "white", "correlated", "poisson", "speckle"),
     parameters=(
@@ -88,7 +90,8 @@ _LAPLACE_MAP = Method(
 _IR_HYBRID = Method(
     "ir-hybrid",
     "Denoise thermal frames with a hybrid median, wavelets and a Wiener filter.",
-    "Mahmoudi, Chaman-Motlagh, Naseri and Nasiri: median, wavelet and Wiener filters",
+    "A. Mahmoudi, A. Chaman-Motlagh, A. Naseri and M. Nasiri, Denoising infrared images with the wavelet "
+    "transform and spatial filters (in Persian)",
     dimensions=2,
     noises=("auto", "white", "correlated"),
     parameters=(
@@ -109,7 +112,8 @@ _IR_HYBRID = Method(
 _NLM3D = Method(
     "nlm3d",
     "Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.",
-    "Nobovati and Rastegar Fatemi, after Manjon et al. 2012: PRI-NLM3D",
+    "A. Nobovati and S. J. Rastegar Fatemi, A rotation-invariant non-local means filter based on a Gaussian "
+    "kernel and sparsity (in Persian), NCTAE 2016; after PRI-NLM3D of Manjon et al., 2012",
     dimensions=3,
     noises=("auto", "rician", "white", "correlated"),
     parameters=(
@@ -127,7 +131,8 @@ _NLM3D = Method(
 _PIXON_DIFFUSION = Method(
     "pixon-diffusion",
     "Remove ultrasound or radar speckle by diffusion on a graph of like regions.",
-    "Nadernejad and Sharifzadeh: diffusion on a pixon image",
+    "E. Nadernejad and S. Sharifzadeh, Speckle reduction with diffusion equations and the pixon image "
+    "(in Persian)",
     dimensions=2,
     noises=("auto", "speckle", "log-speckle"),
     parameters=(
