@@ -18,7 +18,7 @@ from denoise_cli.engine.noise.stabilise import (
 )
 from denoise_cli.engine.refine import plans, refine
 from denoise_cli.engine.refine.problem import LEAST_PROFILE
-from denoise_cli.engine.refine.restraint import beyond_chance, removing_no_more
+from denoise_cli.engine.refine.restraint import beyond_chance, removing_as_much
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.tiles import box_of, resample
 
@@ -44,7 +44,7 @@ def refined(frame: Frame, guide: Image, noise: NoiseModel, settings: Settings) -
 
     deviations = _deviations(noise, guide.shape)
     if settings.sigma is None:
-        result = removing_no_more(frame, guide, result, deviations)
+        result = removing_as_much(frame, guide, result, deviations, white=noise.spectrum is None)
     result = beyond_chance(frame, guide, result, deviations * np.float32(_coarse_gain(noise)))
     return np.clip(result, *frame.extremes)
 

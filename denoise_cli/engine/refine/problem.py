@@ -18,7 +18,7 @@ LEAST_PROFILE = 1e-3
 # Spectra are held on a grid that still spans a patch twice over once it has been halved twice.
 _GRID = 64
 # Where a tilted residual stops curving. Higher fits the noise better; lower overshoots less at a missed spot.
-_STEEPEST_TILT = np.float32(2)
+_STEEPEST_TILT = np.float32(1)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Two checks of a refined 2-D image against its guide, for the cases where refining could do harm."""
 
+import math
+
 import numpy as np
 
 from denoise_cli.engine.frame import Frame, Image
@@ -10,20 +12,28 @@ _WINDOW, _DETAIL_WINDOW = 31, 15
 # In deviations of the noise at low frequencies: the changes that pure noise would cause anywhere, and further
 # where the guide has less detail than _BLANK. Higher is smoother on blank areas, and gains less elsewhere.
 _BY_CHANCE, _BY_CHANCE_IF_BLANK, _BLANK = 0.03, 0.11, 0.045
+# The way back to the guide for each share less removed. Further is safer, and gains less on heavy noise.
+_RETREAT, _FURTHEST_RETREAT = 8.0, 0.9
+_AS_MUCH = 0.988  # A guide's residual holds some detail, so removing this share of it counts as all.
 
 
-def removing_no_more(frame: Frame, guide: Image, result: Image, deviations: Image) -> Image:
-    """Scale what was removed down to the energy that the guide removed.
+def removing_as_much(frame: Frame, guide: Image, result: Image, deviations: Image, white: bool) -> Image:
+    """Doubt the measured noise as far as the result and the guide removed different amounts.
 
-    Faint noise on a fine texture measures too high, and the better filter then takes more of the texture.
+    Faint noise on a fine texture measures too high, and the better filter then takes more of the texture:
+    what it removed is scaled down to the guide's energy. A slight grain can pass for `white`, and the better
+    filter then keeps it as detail: the result moves back towards the guide.
     """
-    allowed, removed = (
-        np.sum(np.square(frame.inside((frame.pixels - image) / deviations)), dtype=np.float64)
+    by_guide, by_result = (
+        math.sqrt(np.sum(np.square(frame.inside((frame.pixels - image) / deviations)), dtype=np.float64))
         for image in (guide, result)
     )
-    if removed <= allowed:
+    if by_result > by_guide:
+        return frame.pixels + np.float32(by_guide / by_result) * (result - frame.pixels)
+    if not white or by_result >= _AS_MUCH * by_guide:
         return result
-    return frame.pixels + np.float32(np.sqrt(allowed / removed)) * (result - frame.pixels)
+    retreat = min(_RETREAT * (_AS_MUCH - by_result / by_guide), _FURTHEST_RETREAT)
+    return result + np.float32(retreat) * (guide - result)
 
 
 def beyond_chance(frame: Frame, guide: Image, result: Image, deviations: Image) -> Image:
@@ -35,10 +45,9 @@ def beyond_chance(frame: Frame, guide: Image, result: Image, deviations: Image) 
     counted = np.maximum(local_mean(weights, _WINDOW), np.float32(1e-6))
 
     def energy(image: Image) -> Image:
-        return local_mean(weights * np.square(image / deviations), _WINDOW) / counted
+        return np.divide(local_mean(weights * np.square(image / deviations), _WINDOW), counted)
 
     change, centred = result - guide, guide - frame.extremes[0]
     detail = energy(centred - local_mean(centred, _DETAIL_WINDOW)) / np.float32(_BLANK**2)
     chance = _BY_CHANCE**2 + _BY_CHANCE_IF_BLANK**2 / (1 + np.square(np.minimum(detail, 1e6)))
-    change *= 1 - chance / np.maximum(energy(change), chance)
-    return guide + change
+    return np.add(guide, change * (1 - chance / np.maximum(energy(change), chance)), dtype=np.float32)
