@@ -46,10 +46,9 @@ def nonlocal_means(
 ) -> Image:
     """Average `values` over the voxels at `offsets`, weighted by their likeness in `guide`.
 
-    With g the guide, m its local mean along `axes`, h the bandwidth (times `level`) and
-    e = (dg² + 3 dm²) / 4h², a voxel's weight is exp(-e) if |dm| < h, else 0. The `compact` weight,
-    max(1 - e/4, 0)⁴, does as well in two thirds of the time. Voxels outside `valid` lend nothing
-    and are kept.
+    With g the guide, m its local mean along `axes` and h the bandwidth (times `level`), a voxel's weight
+    is exp(-(dg² + 3 dm²) / 4h²) if |dm| < h, else 0. The `compact` weight, max(1 - (dg² + 5 dm²) / 16h², 0)⁴,
+    does as well in two thirds of the time. Voxels outside `valid` lend nothing and are kept.
     """
     offsets = offsets[(np.abs(offsets) < values.shape).all(axis=1) & offsets.any(axis=1)]
     reach = np.abs(offsets).max(axis=0, initial=0)
@@ -130,7 +129,7 @@ def _average(
                     store(result, out, load(values, here))
                     continue
                 guide_scale = (0.25 if compact else 0.5) / load(result, out)
-                mean_scale = guide_scale * np.sqrt(3.0)
+                mean_scale = guide_scale * np.sqrt(5.0 if compact else 3.0)
                 own_guide, own_mean = load(guide, here), load(means, here)
                 # An invalid voxel must not find its like in the others that are marked.
                 own_mean = if_less(own_mean, _UNLIKE, own_mean, -_UNLIKE)

@@ -50,7 +50,7 @@ def slow_means(values, guide, radius, bandwidth, valid, compact):
     for here in zip(*np.nonzero(valid), strict=True):
         box = tuple(slice(max(at - radius, 0), at + radius + 1) for at in here)
         gap, h = means[box] - means[here], bandwidth[here]
-        exponent = ((guide[box] - guide[here]) ** 2 + 3 * gap**2) / (4 * h**2)
+        exponent = ((guide[box] - guide[here]) ** 2 + (5 if compact else 3) * gap**2) / (4 * h**2)
         weights = np.maximum(1 - exponent / 4, 0) ** 4 if compact else np.exp(-exponent) * (np.abs(gap) < h)
         result[here] = np.average(values[box], weights=weights * valid[box])
     return result

@@ -30,7 +30,7 @@ _UNGUIDED_BANDWIDTH = 1.0
 
 # `standard` lets a little more through the prefilter, which keeps fine texture and costs on smooth anatomy.
 _STANDARD_ORACLE_THRESHOLD = 0.8
-_STANDARD_BANDWIDTH = 0.46
+_STANDARD_BANDWIDTH = 0.49
 # The prefilter's share of the result. The two stages err differently, so their blend errs less.
 _PREFILTER_SHARE = 0.25
 # Slices more than this many pixels apart share too little for a block to span them.
@@ -39,7 +39,7 @@ _THICKEST = 4.5
 _WIDEST_SEARCH = 1.5
 # A guide is less exact with fewer voxels to a block, and near detail. The bandwidth follows
 # each by these powers.
-_SPARSE_BLOCK_POWER, _DETAIL_POWER = 0.3, 0.25
+_SPARSE_BLOCK_POWER, _DETAIL_POWER = 0.3, 0.3
 # Within this many sigmas of the noise floor is air. More gives `best` cleaner air and dims faint tissue.
 _AIR_MARGIN = 0.05
 # The share of `best`'s time that its guide takes.
