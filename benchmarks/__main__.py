@@ -28,6 +28,8 @@ SECTIONS = {
     "floor": ("floor", "each method beside the machine's limits"),
     "quality": ("quality", "PSNR beside peers that are blind, and told the noise"),
     "set12": ("quality", "PSNR on Set12 beside published figures"),
+    "ideas": ("refinement", "what each idea in the best preset gains and costs"),
+    "spots": ("refinement", "small detail kept, and texture made up, by each preset"),
     "papers": ("papers", "each paper's comparison, redone"),
 }
 PACKAGES = "numpy numba scikit-image dtcwt dipy antspyx opencv-python-headless bm3d bm4d"

@@ -102,6 +102,7 @@ def test_tiles_leave_no_seam_and_progress_adds_up(shape, side, monkeypatch):
     clean, noisy = noisy_scene(shape)
     whole = refine(noisy, blurred(noisy), NOISE)
     monkeypatch.setitem(stage._TILE_SIDE, len(shape), side)
+    monkeypatch.setattr(stage, "_WHOLE_VOLUME", 0)
     shares = []
     with progress.listening(shares.append):
         tiled = refine(noisy, blurred(noisy), NOISE)

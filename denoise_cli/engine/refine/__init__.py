@@ -15,8 +15,10 @@ from denoise_cli.engine.refine.rounds import run_rounds
 from denoise_cli.engine.tiles import box_of, resample, tiles
 
 # By the number of axes. Larger tiles take more memory; smaller ones repeat more work in their margins.
-_TILE_SIDE = {2: 1280, 3: 216}
+_TILE_SIDE = {2: 1280, 3: 144}
 _TILE_MARGIN = {2: 32, 3: 6}
+# A volume up to this size leaves memory to spare, and is one tile.
+_WHOLE_VOLUME = 1 << 23
 # A narrower image has too few patches at half the resolution.
 _SMALLEST_HALVED = 32
 _COARSE_SHARE_OF_TIME = 0.15
@@ -41,7 +43,8 @@ def refine(
     plan = plan or _usual_plan(axes, noise)
     sigma = np.float32(noise.sigma * plan.allowance)
     result = guide.copy()
-    pieces = tiles(noisy.shape, [_TILE_SIDE[axes]] * axes, [_TILE_MARGIN[axes]] * axes)
+    largest = noisy.shape if axes == 3 and noisy.size <= _WHOLE_VOLUME else [_TILE_SIDE[axes]] * axes
+    pieces = tiles(noisy.shape, largest, [_TILE_MARGIN[axes]] * axes)
     for tile in pieces:
         box = tile.outer
         inside = None if valid is None else valid[box]

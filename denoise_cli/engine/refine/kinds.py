@@ -18,7 +18,7 @@ from denoise_cli.engine.noise.stabilise import (
 )
 from denoise_cli.engine.refine import plans, refine
 from denoise_cli.engine.refine.problem import LEAST_PROFILE
-from denoise_cli.engine.refine.restraint import beyond_chance, removing_as_much
+from denoise_cli.engine.refine.restraint import beyond_chance, removing_as_much, with_lost_spots
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.tiles import box_of, resample
 
@@ -33,6 +33,7 @@ def refined(frame: Frame, guide: Image, noise: NoiseModel, settings: Settings) -
     soft_optics = settings.method == "ir-hybrid" and noise.kind in ("white", "poisson")
     noise, boost = noise if soft_optics else with_spectrum(noise), settings.boost
     plan = plans.SMOOTH if soft_optics else None
+    deviations = _deviations(noise, guide.shape)
     if noise.kind == "speckle" and noise.from_zero:
         result = _speckle(frame, guide, noise, boost)
     elif quantum := quantum_of_counts(frame, noise):
@@ -40,9 +41,9 @@ def refined(frame: Frame, guide: Image, noise: NoiseModel, settings: Settings) -
         result = quantum * unbiased_inverse_anscombe(refine(*stable, NoiseModel("white", boost), frame.valid))
     else:
         assumed = _following(guide, noise) if noise.kind == "poisson" else noise
-        result = refine(frame.pixels, guide, assumed.scaled(boost), frame.valid, plan=plan)
+        start = with_lost_spots(frame, guide, boost * deviations) if noise.kind == "white" else guide
+        result = refine(frame.pixels, start, assumed.scaled(boost), frame.valid, plan=plan)
 
-    deviations = _deviations(noise, guide.shape)
     if settings.sigma is None:
         result = removing_as_much(frame, guide, result, deviations, white=noise.spectrum is None)
     result = beyond_chance(frame, guide, result, deviations * np.float32(_coarse_gain(noise)))

@@ -1,4 +1,4 @@
-"""Two checks of a refined 2-D image against its guide, for the cases where refining could do harm."""
+"""Checks of a 2-D guide and of the refined image, for the cases where refining could do harm."""
 
 import math
 
@@ -15,6 +15,8 @@ _BY_CHANCE, _BY_CHANCE_IF_BLANK, _BLANK = 0.03, 0.11, 0.045
 # The way back to the guide for each share less removed. Further is safer, and gains less on heavy noise.
 _RETREAT, _FURTHEST_RETREAT = 8.0, 0.9
 _AS_MUCH = 0.988  # A guide's residual holds some detail, so removing this share of it counts as all.
+# A spot counts if its mean is this many deviations out. Lower finds fainter ones, and some in pure noise.
+_SPOT_WIDTHS, _SPOT_DEVIATIONS = (3, 5), 5.5
 
 
 def removing_as_much(frame: Frame, guide: Image, result: Image, deviations: Image, white: bool) -> Image:
@@ -51,3 +53,16 @@ def beyond_chance(frame: Frame, guide: Image, result: Image, deviations: Image) 
     detail = energy(centred - local_mean(centred, _DETAIL_WINDOW)) / np.float32(_BLANK**2)
     chance = _BY_CHANCE**2 + _BY_CHANCE_IF_BLANK**2 / (1 + np.square(np.minimum(detail, 1e6)))
     return np.add(guide, change * (1 - chance / np.maximum(energy(change), chance)), dtype=np.float32)
+
+
+def with_lost_spots(frame: Frame, guide: Image, deviations: Image) -> Image:
+    """Put back the small spots that the guide removed, though white noise could not have made them.
+
+    The filters are fitted to the guide, so they would not keep what is missing from it.
+    """
+    removed = (frame.pixels - guide) / deviations
+    lost = np.zeros(guide.shape, bool)
+    for width in _SPOT_WIDTHS:
+        centres = abs(local_mean(removed, width)) > _SPOT_DEVIATIONS / width
+        lost |= local_mean(centres.astype(np.float32), _SPOT_WIDTHS[0]) > 0
+    return np.where(lost, frame.pixels, guide)

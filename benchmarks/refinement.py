@@ -1,0 +1,85 @@
+"""Take the `best` preset apart, and look for detail that it loses or makes up."""
+
+from dataclasses import replace
+from time import process_time
+
+import numpy as np
+
+import denoise_cli
+from benchmarks.inputs import Inputs
+from benchmarks.timing import header, row
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.simulate import Recipe
+from denoise_cli.engine.parallel import thread_limit
+from denoise_cli.engine.refine import plans, refine
+
+SIGMA, SIDE = 25, 256
+# Square spots, as their width in pixels and their contrast in sigmas.
+SPOTS = ((1, 12), (2, 3), (2, 6), (3, 4), (5, 2))
+SPOT_PITCH = 40
+
+
+def _steps() -> dict[str, plans.Plan]:
+    whole = plans.WHITE
+    (first, _), (patches, start), (pixels, _), *_, (_, end) = whole.rounds
+    count = len(whole.rounds) - 1
+    near = replace(whole, reach=16, coarser=None)
+    mixing_patches = replace(near, rounds=plans.schedule(patches, [patches], count, start, end))
+    return {
+        "One round that mixes patches": replace(near, rounds=((patches, 1.0),)),
+        "Eight rounds, on the noise left in each group": mixing_patches,
+        "Mix pixels in every other round": near,
+        "Search 24 pixels each way, not 16": replace(whole, coarser=None),
+        "Add half the resolution: this is `best`": whole,
+        "Not taken: twice the rounds": replace(
+            whole, rounds=plans.schedule(first, [patches, pixels], 2 * count + 1, start, end)
+        ),
+        "Not taken: search 40 pixels": replace(whole, reach=40),
+    }
+
+
+def ideas(inputs: Inputs) -> None:
+    pairs = [inputs.middle(pair, SIDE, SIDE) for pair in inputs.pictures("photo", Recipe("white", SIGMA))]
+    guides = [denoise_cli.laplace_map(pair.noisy, sigma=SIGMA) for pair in pairs]
+    noise, slices = NoiseModel("white", SIGMA), sum(guide.size for guide in guides) / 512**2
+    refine(pairs[0].noisy, guides[0], noise)
+    header("Step", "PSNR", "CPU seconds for 512x512")
+    row(
+        "The guide",
+        f"{np.mean([pair.psnr(guide) for pair, guide in zip(pairs, guides, strict=True)]):.2f}",
+        "",
+    )
+    for title, plan in _steps().items():
+        start = process_time()
+        with thread_limit(1):
+            scores = [
+                pair.psnr(refine(pair.noisy, guide, noise, plan=plan))
+                for pair, guide in zip(pairs, guides, strict=True)
+            ]
+        row(title, f"{np.mean(scores):.2f}", f"{(process_time() - start) / slices:.2f}")
+
+
+def spots(inputs: Inputs) -> None:
+    shape = (2 * SPOT_PITCH if inputs.smoke else 8 * SPOT_PITCH,) * 2
+    random = np.random.default_rng(0)
+    # Spots lie off any grid, or they would be found among each other's matches too easily.
+    corners = np.mgrid[: shape[0] : SPOT_PITCH, : shape[1] : SPOT_PITCH].reshape(2, -1).T
+    corners += random.integers(4, SPOT_PITCH - 8, corners.shape)
+    noise = random.standard_normal(shape)
+    header(
+        "Method",
+        "Preset",
+        *(f"{width}x{width} at {contrast} sigma" for width, contrast in SPOTS),
+        "Left of pure noise",
+    )
+    for identifier in ("laplace_map", "ct_mixture", "ir_hybrid"):
+        method = getattr(denoise_cli, identifier)
+        for preset in ("standard", "best"):
+            kept = []
+            for width, contrast in SPOTS:
+                inside = np.zeros(shape, bool)
+                for y, x in corners:
+                    inside[y : y + width, x : x + width] = True
+                kept.append(method(noise + contrast * inside, preset=preset)[inside].mean() / contrast)
+            left = method(noise, preset=preset).std()
+            row(f"`{identifier}`", f"`{preset}`", *(f"{share:.0%}" for share in kept), f"{left:.1%}")
