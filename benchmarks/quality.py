@@ -15,6 +15,7 @@ from denoise_cli.engine.noise.simulate import Recipe
 PRESETS = ("standard", "best")
 # What each case keeps unless the run is full: more is more typical, and BM3D and BM4D take longer.
 IMAGES, SIDE, BLOCK = 3, 256, (96, 96, 24)
+WHOLE_CT = "Low-dose CT"  # Kept whole, since a slice with no air around it is a harder case.
 # BM3D and DnCNN on Set12, both told sigma, as commonly quoted.
 PUBLISHED = {15: (32.37, 32.86), 25: (29.97, 30.44), 50: (26.72, 27.18)}
 
@@ -27,7 +28,9 @@ def quality(inputs: Inputs) -> None:
     for title, identifier, pairs, run_peers in _cases(inputs):
         if not inputs.full:
             pairs = pairs[:: max(len(pairs) // IMAGES, 1)][:IMAGES]
-        pairs = [inputs.middle(pair, *(BLOCK if pair.noisy.ndim == 3 else (SIDE, SIDE))) for pair in pairs]
+        if title != WHOLE_CT:
+            sides = BLOCK if pairs[0].noisy.ndim == 3 else (SIDE, SIDE)
+            pairs = [inputs.middle(pair, *sides) for pair in pairs]
         scores = [
             [pair.psnr(result) for result in (pair.noisy, *_ours(identifier, pair), *run_peers(pair))]
             for pair in pairs
@@ -52,7 +55,9 @@ def set12(inputs: Inputs) -> None:
 
 def _cases(inputs: Inputs) -> Iterator[tuple[str, str, list[Pair], Peers]]:
     yield "Photographs, white, sigma 25", "laplace_map", inputs.pictures("photo", Recipe("white", 25)), _white
-    yield "Low-dose CT", "ct_mixture", inputs.ct(), _correlated
+    yield WHOLE_CT, "ct_mixture", inputs.ct(), _correlated
+    if not inputs.full:
+        yield "Low-dose CT, cut off inside the body", "ct_mixture", inputs.ct(), _correlated
     for percent in (3, 9):
         yield f"MR, Rician, {percent}%", "nlm3d", [inputs.brain(percent)], _rician
     yield "Thermal, white, sigma 20", "ir_hybrid", inputs.pictures("thermal", Recipe("white", 20)), _white
@@ -89,9 +94,12 @@ def _rician(pair: Pair) -> Iterator[Image]:
 
 
 def _correlated(pair: Pair) -> Iterator[Image]:
+    """The peers are told the noise where it counts: in CT, that of the soft tissue and not of the air."""
+    shown = pair.clean == pair.clean.clip(*pair.window)
+    noise = (pair.noisy - pair.clean) * shown / np.sqrt(shown.mean())
     guess = peers.usual_sigma(pair.noisy)
-    yield from (peers.skimage_means(pair.noisy, sigma) for sigma in (guess, pair.sigma))
-    yield from (peers.bm3d(pair.noisy, noise) for noise in (guess, peers.spectrum(pair.noisy - pair.clean)))
+    yield from (peers.skimage_means(pair.noisy, sigma) for sigma in (guess, float(noise.std())))
+    yield from (peers.bm3d(pair.noisy, told) for told in (guess, peers.spectrum(noise)))
 
 
 def _speckle(pair: Pair) -> Iterator[Image]:
