@@ -11,6 +11,7 @@ import numpy as np
 from denoise_cli.batch.atomic import replacing
 from denoise_cli.batch.errors import RequestError, RunError, cause
 from denoise_cli.batch.job import Source, Task
+from denoise_cli.batch.load import SPARES_COLOUR_FLOW
 from denoise_cli.batch.rows import OK, Row
 from denoise_cli.batch.table import is_stream, refuse_scan
 from denoise_cli.batch.text import one_line
@@ -114,10 +115,11 @@ def _cards(task: Task, rows: Sequence[Row], group: list[int]) -> Iterator[Card]:
 def _card(task: Task, rows: Sequence[Row], members: list[int], volume: Volume | None) -> Card:
     middle = members[len(members) // 2]
     row, notes = rows[middle], []
+    task = task.for_method(row.method)
     if task.picture:
         members = [middle]
-    scan = _load(task, row, [rows[index].input for index in members], volume)
-    result = _load(task, row, list(dict.fromkeys(rows[index].output for index in members)), volume)
+    scan = _load(task, [rows[index].input for index in members], volume)
+    result = _load(task, list(dict.fromkeys(rows[index].output for index in members)), volume)
     if task.picture:
         pictures = _picture_views(task, scan, result.pixels)
     else:
@@ -130,8 +132,8 @@ def _card(task: Task, rows: Sequence[Row], members: list[int], volume: Volume | 
     return Card(one_line(row.input), [middle, *others], pictures, " ".join(notes))
 
 
-def _load(task: Task, row: Row, paths: list[str], volume: Volume | None) -> Scan:
-    limit, ultrasound = task.max_pixels or MAX_PIXELS, row.method == "pixon-diffusion"
+def _load(task: Task, paths: list[str], volume: Volume | None) -> Scan:
+    limit, ultrasound = task.max_pixels or MAX_PIXELS, task.command == SPARES_COLOUR_FLOW
     scans = [next(read_parts(Path(path), limit=limit, ultrasound=ultrasound)) for path in paths]
     if volume is None or len(scans) == 1:
         return scans[0]

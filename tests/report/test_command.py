@@ -98,3 +98,10 @@ def test_a_purged_scan_keeps_its_row(tmp_path):
     report.write_report(str(tmp_path / "r.html"), Task("auto"), rows)
     text = (tmp_path / "r.html").read_text("utf-8")
     assert "No pictures" in text and "30.00" in text
+
+
+def test_under_auto_each_method_has_the_window_of_its_config_table(denoise):
+    dicom_slice("a.dcm", 0, modality="CT")
+    Path("c.toml").write_text("[ct-mixture]\nwindow = [100, 20]\n")
+    denoise("auto a.dcm --config c.toml --report r.html")
+    assert "90 to 110 HU" in Path("r.html").read_text("utf-8")
