@@ -80,7 +80,7 @@ _WIDE = Filter(False, 64, 64, 1.5)
 _FIRST_WIDE = replace(_WIDE, caution=1.1)
 
 # CT's noise is known least well, and further rounds only blur where it is overstated.
-_STREAKED = Plan(schedule(_WIDE, [_WIDE], 2, 0.55, 0.2), reach=16, candour=1.2, feedback=0.5)
+_STREAKED = Plan(schedule(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, candour=0.4, feedback=0.5)
 STREAKED = replace(_STREAKED, reach=24, allowance=1.05, coarser=_STREAKED, blur=(1, 2, 1))
 
 _COARSE_GRAIN = Plan(schedule(_WIDE, [_WIDE], 3, 0.6, 0.3), reach=16, candour=1.5, feedback=0.5)
