@@ -100,3 +100,14 @@ def test_the_median_at_chosen_pixels_is_the_whole_images(size):
     np.testing.assert_array_equal(
         hybrid_median_at(image, size, places), hybrid_median(image, size).flat[places]
     )
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+@pytest.mark.parametrize("deviations", [4, 6, -6])
+def test_a_faint_target_of_four_pixels_keeps_its_temperature(preset, deviations):
+    target = np.zeros((96, 96), bool)
+    for y, x in ((20, 21), (41, 70), (70, 30), (75, 75)):
+        target[y : y + 2, x : x + 2] = True
+    result = denoise_cli.ir_hybrid(8 * (deviations * target + noise(target.shape)), preset=preset)
+    assert result[target].mean() == pytest.approx(8 * deviations, rel=0.2)
+    assert abs(result[:12]).max() < 8

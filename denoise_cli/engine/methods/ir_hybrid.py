@@ -17,6 +17,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.stripes import stripe_offsets
 from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma, pyramid_sigma
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.spots import restore_spots
 from denoise_cli.engine.wavelets import dual_tree, haar
 from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
 from denoise_cli.engine.wavelets.response import white_gains
@@ -43,7 +44,9 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         pilot = _adaptive_haar(frame.pixels, assumed, 0)
     else:
         pilot = first_estimate(pyramid, assumed)
-    return Outcome(finish(frame, wiener(pyramid, pilot, assumed), noise, settings), total, repaired=repaired)
+    result = finish(frame, wiener(pyramid, pilot, assumed), noise, settings)
+    restore_spots(frame.pixels, result, assumed)
+    return Outcome(result, total, repaired=repaired)
 
 
 def _destriped(frame: Frame) -> tuple[Frame, float]:

@@ -1,0 +1,31 @@
+"""Put back small spots, which wavelets spread over too many coefficients to tell from noise."""
+
+import numpy as np
+
+from denoise_cli.engine.frame import Image
+from denoise_cli.engine.masks import at_resolution
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.spectrum import middle
+from denoise_cli.engine.noise.white import MEDIAN_OF_GAUSSIAN
+
+# Noise alone sums to this many deviations in one 2x2 square out of 600,000. Lower finds fainter spots.
+_CERTAIN = 4.8
+
+
+def restore_spots(noisy: Image, result: Image, noise: NoiseModel) -> None:
+    """Wherever 2x2 pixels lost more together than noise explains, add their mean loss to `result`."""
+    if min(noisy.shape) < 8:
+        return
+    removed = noisy - result
+    rows = removed[1:] + removed[:-1]
+    sums = rows[:, 1:] + rows[:, :-1]
+    sizes = abs(sums) if noise.profile is None else abs(sums) / at_resolution(noise.profile, sums.shape)
+    deviation = max(middle(sizes[::7, ::7].ravel()) / MEDIAN_OF_GAUSSIAN, 2 * noise.sigma)
+    ys, xs = np.divmod(np.flatnonzero(sizes > _CERTAIN * deviation), sizes.shape[1])
+    peaks = np.ones(len(ys), np.bool_)
+    for dy, dx in np.ndindex(3, 3):
+        around = np.clip(ys + dy - 1, 0, len(sizes) - 1), np.clip(xs + dx - 1, 0, sizes.shape[1] - 1)
+        peaks &= sizes[ys, xs] >= sizes[around]
+    ys, xs = ys[peaks], xs[peaks]
+    for dy, dx in np.ndindex(2, 2):
+        result[ys + dy, xs + dx] += sums[ys, xs] / 4
