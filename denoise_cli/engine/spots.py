@@ -8,8 +8,8 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.spectrum import middle
 from denoise_cli.engine.noise.white import MEDIAN_OF_GAUSSIAN
 
-# Noise alone sums to this many deviations in one 2x2 square out of 600,000. Lower finds fainter spots.
-_CERTAIN = 4.8
+# Noise alone sums to this many deviations in one 2x2 square out of 9 million. Lower leaves dots in real frames.
+_CERTAIN = 5.3
 
 
 def restore_spots(noisy: Image, result: Image, noise: NoiseModel) -> None:
