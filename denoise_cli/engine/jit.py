@@ -16,6 +16,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
 _PYTHON_WRAPPER_ONLY: dict[str, Any] = {"no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {"forceinline": True, "_nrt": False}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -29,3 +30,8 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
     return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper that is merged into its callers, so that they share its loads and unroll its loops."""
+    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS, **_INLINED)(function))

@@ -43,8 +43,9 @@ def slow_filter(image, stage, band):
     )
 
 
-def test_kernels_agree_with_plain_filtering():
-    low = noise((45, 150))
+@pytest.mark.parametrize("shape", [(45, 150), (3, 33), (40, 31)])
+def test_kernels_agree_with_plain_filtering(shape):
+    low = noise(shape)
     pyramid = dual_tree.forward(low, 3)
     for level, bands in enumerate(pyramid.levels):
         stage = filters.analysis(level == 0)

@@ -5,10 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from denoise_cli.engine.frame import Image
-from denoise_cli.engine.wavelets import filters
+from denoise_cli.engine.wavelets import filters, finest
 from denoise_cli.engine.wavelets.levels import Split, analyse, band_shape, synthesise
 
 DIAGONALS = [1, 4]
+
+# glibc returns freed memory to the system once it exceeds twice the largest block freed so far. Faulting it
+# in again costs an image as much as its transform, so one large block is freed here, without being touched.
+np.empty(30 << 20, np.uint8)
 
 
 @dataclass
@@ -40,7 +44,8 @@ def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:
     for stage, (height, width) in zip(stages, shapes, strict=True):
         levels.append(free[: 12 * height * width].reshape(6, 2, height, width))
         free = free[12 * height * width :]
-        low = analyse(low, stage, levels[-1])
+        fast = len(levels) == 1 and image.shape[1] >= finest.LEAST_WIDTH
+        low = finest.analyse(low.rows, levels[0]) if fast else analyse(low, stage, levels[-1])
     return Pyramid(levels, low.rows.take(low.columns, axis=1), image.shape)
 
 
@@ -52,6 +57,8 @@ def inverse(pyramid: Pyramid) -> Image:
     low = np.ascontiguousarray(np.hstack((pyramid.low[:, ::2], pyramid.low[:, 1::2])), np.float32)
     shapes = [pyramid.shape, *((2 * bands.shape[2], 2 * bands.shape[3]) for bands in pyramid.levels)]
     for level, bands in reversed(list(enumerate(pyramid.levels))):
+        if level == 0 and pyramid.shape[1] >= finest.LEAST_WIDTH:
+            return finest.synthesise(low, bands, pyramid.shape)
         stage = filters.synthesis(level == 0)
         low = synthesise(low, bands, stage, shapes[level], split=level > 0)
     return low

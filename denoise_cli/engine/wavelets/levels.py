@@ -17,7 +17,7 @@ from denoise_cli.engine.wavelets.filters import Stage
 
 # Each pair of filters (down, across) gives two of the six orientations: 15, 45, 75, 105, 135 and 165 degrees.
 ORIENTATIONS = ((1, 0, 0, 5), (1, 1, 1, 4), (0, 1, 2, 3))
-_HALF_ROOT = np.float32(np.sqrt(0.5))
+HALF_ROOT = np.float32(np.sqrt(0.5))
 
 
 class Split(NamedTuple):
@@ -52,14 +52,16 @@ def _padding(size: int, step: int) -> tuple[int, int]:
     return (-size % step) // 2, -(-size // step)
 
 
-def _extended(size: int, stage: Stage) -> Indices:
+@lru_cache(256)
+def extended(size: int, stage: Stage) -> Indices:
     """The sample that stands at each position of the padded and mirrored signal."""
     before, steps = _padding(size, stage.step)
     padded = np.clip(np.arange(steps * stage.step, dtype=np.int64) - before, 0, size - 1)
     return np.pad(padded, stage.margin * stage.step, mode="symmetric")
 
 
-def _split_order(steps: int, phases: int) -> Indices:
+@lru_cache(256)
+def split_order(steps: int, phases: int) -> Indices:
     return np.arange(steps * phases, dtype=np.int64).reshape(phases, steps).T.ravel()
 
 
@@ -69,10 +71,10 @@ def band_shape(shape: tuple[int, ...], stage: Stage) -> tuple[int, int]:
 
 @lru_cache(256)
 def _analysis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
-    columns = _extended(width, stage).reshape(-1, stage.step).T
+    columns = extended(width, stage).reshape(-1, stage.step).T
     filters = [[(0, *tap) for tap in taps] for band in stage.taps for taps in band]
-    low_columns = _split_order(_padding(width, stage.step)[1], 2)
-    return _extended(height, stage), columns.ravel(), _table(filters, stage, columns.shape[1]), low_columns
+    low_columns = split_order(_padding(width, stage.step)[1], 2)
+    return extended(height, stage), columns.ravel(), _table(filters, stage, columns.shape[1]), low_columns
 
 
 def analyse(image: Split, stage: Stage, bands: Image) -> Split:
@@ -91,7 +93,7 @@ def _synthesis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Ind
         [(band, *tap) for band in (0, 1) for tap in stage.taps[band][phase]] for phase in range(stage.phases)
     ]
     table = _table(filters, stage, width + 2 * stage.margin)
-    return _extended(2 * height, stage), _extended(2 * width, stage), table, _split_order(width, stage.phases)
+    return extended(2 * height, stage), extended(2 * width, stage), table, split_order(width, stage.phases)
 
 
 def synthesise(low: Image, bands: Image, stage: Stage, shape: tuple[int, ...], *, split: bool) -> Image:
@@ -121,8 +123,8 @@ def _gather(out: Image, row: Image, columns: Indices) -> None:
 def _butterfly(difference: Image, total: Image, first: Image, second: Image) -> None:
     for index in range(len(first)):
         one, other = first[index], second[index]
-        difference[index] = (one - other) * _HALF_ROOT
-        total[index] = (one + other) * _HALF_ROOT
+        difference[index] = (one - other) * HALF_ROOT
+        total[index] = (one + other) * HALF_ROOT
 
 
 @kernel
@@ -161,7 +163,7 @@ def _analyse(
 
 
 @helper
-def _unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> None:
+def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> None:
     """Turn one row of coefficients back into the four trees' split rows, mirrored at both ends."""
     width = bands.shape[3]
     margin = (quads.shape[2] - width) // 2
@@ -198,7 +200,7 @@ def _synthesise(
     offsets = np.empty(down.shape[1], np.int64)
     for y in range(start, stop):
         for pair in range(y + (0 if y == start else reach - 1), y + reach):
-            _unmix(quads, low, bands, rows[2 * pair] // 2, columns)
+            unmix(quads, low, bands, rows[2 * pair] // 2, columns)
             for row in range(4):
                 shift = (2 * (row % 2) + rows[2 * pair + row // 2] % 2) * 4 * run
                 for phase in range(phases):
