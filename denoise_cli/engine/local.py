@@ -38,7 +38,7 @@ def local_wiener(image: Image, size: int, valid: Mask | None = None, boost: floa
 
 
 @helper
-def _mirror(index: int, size: int) -> int:
+def mirror(index: int, size: int) -> int:
     while index < 0 or index >= size:
         index = -1 - index if index < 0 else 2 * size - 1 - index
     return index
@@ -54,9 +54,9 @@ def _smooth(stack: Image, weights: Image, out: Image, start: int, stop: int) -> 
     for row in range(start, stop):
         y = row % height
         for tap in range(taps):
-            down[tap], across[tap] = _mirror(y + tap - radius, height) * width, tap
+            down[tap], across[tap] = mirror(y + tap - radius, height) * width, tap
         weighted_sum(line, radius, stack, (row - y) * width, down, weights, taps, width)
         for x in range(radius):
-            line[x] = line[radius + _mirror(x - radius, width)]
-            line[radius + width + x] = line[radius + _mirror(width + x, width)]
+            line[x] = line[radius + mirror(x - radius, width)]
+            line[radius + width + x] = line[radius + mirror(width + x, width)]
         weighted_sum(out, row * width, line, 0, across, weights, taps, width)

@@ -8,7 +8,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.spectrum import middle
 from denoise_cli.engine.noise.white import MEDIAN_OF_GAUSSIAN
 
-# Noise alone sums to this many deviations in one 2x2 square out of 9 million. Lower leaves dots in real frames.
+# Noise alone sums to this many deviations in one 2x2 square out of 9 million. Lower leaves dots.
 _CERTAIN = 5.3
 
 
@@ -22,6 +22,8 @@ def restore_spots(noisy: Image, result: Image, noise: NoiseModel) -> None:
     sizes = abs(sums) if noise.profile is None else abs(sums) / at_resolution(noise.profile, sums.shape)
     deviation = max(middle(sizes[::7, ::7].ravel()) / MEDIAN_OF_GAUSSIAN, 2 * noise.sigma)
     ys, xs = np.divmod(np.flatnonzero(sizes > _CERTAIN * deviation), sizes.shape[1])
+    if not ys.size:
+        return
     peaks = np.ones(len(ys), np.bool_)
     for dy, dx in np.ndindex(3, 3):
         around = np.clip(ys + dy - 1, 0, len(sizes) - 1), np.clip(xs + dx - 1, 0, sizes.shape[1] - 1)

@@ -47,8 +47,9 @@ def test_the_wiener_filter(pyramid):
     np.testing.assert_allclose(result, dual_tree.inverse(expected), atol=1e-3)
 
 
-def test_the_posterior_mean():
-    band, parents, table = 3 * noise((2, 9, 21)), 9 * noise((5, 11), 1) ** 2, abs(noise((4, 129), 2))
+@pytest.mark.parametrize("width", [2, 11, 21])
+def test_the_posterior_mean(width):
+    band, parents, table = 3 * noise((2, 9, width)), 9 * noise((5, 11), 1) ** 2, abs(noise((4, 129), 2))
     own = np.square(band).sum(axis=0)
     near = ndimage.uniform_filter(own, 5)
     entry, above = (np.minimum(np.sqrt(sizes) * 8 + 0.5, 128).astype(int) for sizes in (own, parents))
@@ -59,5 +60,5 @@ def test_the_posterior_mean():
     )
     cut = (table[2, entry] + odds * table[3, entry]) / (1 + odds)
     expected = band * np.maximum(1 - cut / np.sqrt(own), 0)
-    local_mixture._posterior_mean(band, own, near, parents, table)
+    local_mixture._posterior_mean(band[None], own[None], parents[None], table, 0, 1)
     np.testing.assert_allclose(band, expected, atol=1e-4)

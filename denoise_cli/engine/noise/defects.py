@@ -11,7 +11,7 @@ from denoise_cli.engine.parallel import in_strips, strip_rows
 _OUTLIER = 4.5
 # Optics spread a real point, so that its sides outshine its corners by at least this share of its height.
 _GLOW = np.float32(0.12)
-_SAMPLE_ROWS = 64
+_SAMPLE_ROWS = 32
 
 
 def defective_pixels(frame: Frame) -> Mask:

@@ -6,7 +6,7 @@ import numpy as np
 
 from denoise_cli.engine.frame import Image
 
-_EVEN = np.ones((1, 1), np.float32)
+_EVEN = np.ones((1, 1, 1), np.float32)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,12 @@ class NoiseModel:
         power = 1.0 if self.bands is None else float(self.bands[min(level, len(self.bands) - 1), orientation])
         return self.sigma**2 * power
 
-    def band_profile(self, orientation: int) -> Image:
+    @property
+    def profiles(self) -> Image:
+        """A profile for each orientation, or one that stands for all."""
         if self.streaks is not None:
-            return self.streaks[orientation]
-        return _EVEN if self.profile is None else self.profile
+            return self.streaks
+        return _EVEN if self.profile is None else self.profile[np.newaxis]
+
+    def band_profile(self, orientation: int) -> Image:
+        return self.profiles[orientation % len(self.profiles)]

@@ -3,13 +3,19 @@
 import numpy as np
 
 from denoise_cli.engine.frame import Image, Mask
-from denoise_cli.engine.jit import kernel
-from denoise_cli.engine.local import local_mean
+from denoise_cli.engine.jit import helper, kernel
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.parallel import each
 from denoise_cli.engine.wavelets import mixture
-from denoise_cli.engine.wavelets.adaptive import energy, onto_children, scale_row
 from denoise_cli.engine.wavelets.dual_tree import Pyramid
+from denoise_cli.engine.wavelets.energies import (
+    by_orientations,
+    energy,
+    mean_row,
+    noise_at,
+    onto_children,
+    scale_row,
+    scratch_rows,
+)
 from denoise_cli.engine.wavelets.mixture import TABLE_SPAN, TABLE_STEPS
 
 # EM sees this many places in each subband, for this many rounds. Five times either gains under 0.03 dB.
@@ -25,30 +31,24 @@ def shrink_mixture(
     pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool
 ) -> None:
     """Fit one mixture to each level, and replace the coefficients by their posterior means."""
-    reach = min(depth + 1, len(pyramid.levels))
-    energies = each(lambda turn: [energy(pyramid, noise, level, turn) for level in range(reach)], range(6))
+    levels = pyramid.levels[: depth + 1]
+    energies = [np.empty((6, *bands.shape[2:]), np.float32) for bands in levels]
+    for level, bands in enumerate(levels):
+        by_orientations(_energies, bands, *noise_at(noise, level), energies[level])
+    for level, own in enumerate(energies[:depth]):
+        parents = energies[level + 1] if bivariate and level + 1 < len(energies) else None
+        table = _fitted_table(own, parents, valid)
+        by_orientations(_posterior_mean, levels[level], own, own if parents is None else parents, table)
 
-    def tables(level: int) -> Image:
-        paired = bivariate and level + 1 < reach
-        rows, columns = _places(energies[0][level].shape, valid)
-        child = _parts([planes[level][rows, columns] for planes in energies])
-        parent = (
-            _parts([planes[level + 1][rows // 2, columns // 2] for planes in energies]) if paired else None
-        )
-        prior = mixture.fit(child, parent, shared=False, rounds=_ROUNDS)
-        own, above = (mixture.tabulate(*pair, TABLE_STEPS) for pair in (prior.child, prior.parent))
-        odds = np.exp(np.minimum([-own[0], -above[0] * _PARENT_TRUST * paired], 20))
-        return np.array([*odds, *(np.arange(own.shape[1]) / TABLE_STEPS - own[1:])], np.float32)
 
-    fitted = each(tables, range(depth))
-
-    def one(orientation: int) -> None:
-        planes = energies[orientation]
-        for level, table in enumerate(fitted):
-            near, parents = local_mean(planes[level], _WINDOW), planes[min(level + 1, reach - 1)]
-            _posterior_mean(pyramid.levels[level][orientation], planes[level], near, parents, table)
-
-    each(one, range(6))
+def _fitted_table(energies: Image, parents: Image | None, valid: Mask | None) -> Image:
+    """By size: the wide component's odds in a child and in a parent, and what each component cuts off."""
+    rows, columns = _places(energies.shape[1:], valid)
+    parent = None if parents is None else _parts(parents[:, rows // 2, columns // 2])
+    prior = mixture.fit(_parts(energies[:, rows, columns]), parent, shared=False, rounds=_ROUNDS)
+    own, above = (mixture.tabulate(*pair, TABLE_STEPS) for pair in (prior.child, prior.parent))
+    odds = np.exp(np.minimum([-own[0], -above[0] * (0 if parents is None else _PARENT_TRUST)], 20))
+    return np.array([*odds, *(np.arange(own.shape[1]) / TABLE_STEPS - own[1:])], np.float32)
 
 
 def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
@@ -62,17 +62,29 @@ def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.
     return rows, columns
 
 
-def _parts(energies: list[Image]) -> Image:
+def _parts(energies: Image) -> Image:
     """Sizes of one part, real or imaginary, of coefficients of these energies and of any phase."""
-    magnitudes = np.sqrt(2 * np.concatenate(energies))
+    magnitudes = np.sqrt(2 * energies.ravel())
     return magnitudes * abs(np.cos(np.arange(len(magnitudes), dtype=np.float32) * np.float32(2.4)))
 
 
 @kernel
-def _posterior_mean(band: Image, own: Image, near: Image, parents: Image, table: Image) -> None:
-    """By size, `table` has the wide component's odds in a child and a parent, and both components' cuts."""
+def _energies(bands: Image, profiles: Image, scales: Image, out: Image, start: int, stop: int) -> None:
+    for turn in range(start, stop):
+        energy(bands[turn], profiles[turn % len(profiles)], scales[turn], out[turn])
+
+
+@kernel
+def _posterior_mean(bands: Image, own: Image, parents: Image, table: Image, start: int, stop: int) -> None:
+    for turn in range(start, stop):
+        _shrink_band(bands[turn], own[turn], parents[turn], table)
+
+
+@helper
+def _shrink_band(band: Image, own: Image, parents: Image, table: Image) -> None:
     height, width = own.shape
-    scratch = np.empty((6, width), np.float32)
+    scratch, rows = np.empty((6, width), np.float32), scratch_rows(2, width)
+    line, near = rows[0], rows[1]
     sizes, odds, narrow, wide, above = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     inherited, entries = scratch[5, : min(parents.shape[1], width)], np.empty(width, np.uint32)
     steps, last, half = np.float32(TABLE_STEPS), np.float32(TABLE_SPAN * TABLE_STEPS), np.float32(0.5)
@@ -84,6 +96,7 @@ def _posterior_mean(band: Image, own: Image, near: Image, parents: Image, table:
             for x in range(len(inherited)):
                 inherited[x] = table[1, entries[x]]
             onto_children(above, inherited)
+        mean_row(own, y, _WINDOW, line, near)
         for x in range(width):
             sizes[x] = np.sqrt(own[y, x])
             entries[x] = np.int32(min(last, sizes[x] * steps + half))
@@ -91,7 +104,7 @@ def _posterior_mean(band: Image, own: Image, near: Image, parents: Image, table:
             entry = entries[x]
             odds[x], narrow[x], wide[x] = table[0, entry], table[2, entry], table[3, entry]
         for x in range(width):
-            signal = max(near[y, x] - _NOISE_SHARE, _LEAST_SIGNAL) / (_EVEN_ODDS - _NOISE_SHARE)
+            signal = max(near[x] - _NOISE_SHARE, _LEAST_SIGNAL) / (_EVEN_ODDS - _NOISE_SHARE)
             share = np.float32(1) / (np.float32(1) + odds[x] * above[x] * signal * signal)
             cut = wide[x] + share * (narrow[x] - wide[x])
             size = max(sizes[x], np.float32(1e-6))
