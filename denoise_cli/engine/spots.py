@@ -3,6 +3,7 @@
 import numpy as np
 
 from denoise_cli.engine.frame import Image
+from denoise_cli.engine.jit import kernel
 from denoise_cli.engine.masks import at_resolution
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.spectrum import middle
@@ -16,9 +17,8 @@ def restore_spots(noisy: Image, result: Image, noise: NoiseModel) -> None:
     """Wherever 2x2 pixels lost more together than noise explains, add their mean loss to `result`."""
     if min(noisy.shape) < 8:
         return
-    removed = noisy - result
-    rows = removed[1:] + removed[:-1]
-    sums = rows[:, 1:] + rows[:, :-1]
+    sums = np.empty((len(noisy) - 1, noisy.shape[1] - 1), np.float32)
+    _sum_losses(noisy, result, sums)
     sizes = abs(sums) if noise.profile is None else abs(sums) / at_resolution(noise.profile, sums.shape)
     deviation = max(middle(sizes[::7, ::7].ravel()) / MEDIAN_OF_GAUSSIAN, 2 * noise.sigma)
     ys, xs = np.divmod(np.flatnonzero(sizes > _CERTAIN * deviation), sizes.shape[1])
@@ -31,3 +31,13 @@ def restore_spots(noisy: Image, result: Image, noise: NoiseModel) -> None:
     ys, xs = ys[peaks], xs[peaks]
     for dy, dx in np.ndindex(2, 2):
         result[ys + dy, xs + dx] += sums[ys, xs] / 4
+
+
+@kernel
+def _sum_losses(noisy: Image, result: Image, sums: Image) -> None:
+    for y in range(len(sums)):
+        for x in range(sums.shape[1]):
+            upper = (noisy[y, x] - result[y, x]) + (noisy[y, x + 1] - result[y, x + 1])
+            sums[y, x] = (
+                upper + (noisy[y + 1, x] - result[y + 1, x]) + (noisy[y + 1, x + 1] - result[y + 1, x + 1])
+            )

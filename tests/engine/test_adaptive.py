@@ -43,7 +43,7 @@ def test_the_wiener_filter(pyramid):
     for level, bands in enumerate(dual_tree.forward(scene((70, 128)), 3).levels):
         signal = energy(bands, level) + 0.12 * mean(energy(bands, level), 3)
         expected.levels[level] *= (signal / (signal + 1.08))[:, None]
-    result = adaptive.wiener(pyramid, scene((70, 128)), NOISE)
+    result = adaptive.wiener(pyramid, dual_tree.forward(scene((70, 128)), 3), NOISE)
     np.testing.assert_allclose(result, dual_tree.inverse(expected), atol=1e-3)
 
 

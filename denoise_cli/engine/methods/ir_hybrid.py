@@ -41,7 +41,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     total = settings.sigma or math.sqrt(noise.sigma**2 + stripe_variance)
     assumed = noise.scaled(settings.boost)
     if options["wavelet"] == "haar":
-        pilot = _adaptive_haar(frame.pixels, assumed, 0)
+        pilot = dual_tree.forward(_adaptive_haar(frame.pixels, assumed, 0), _LEVELS, options["transform"])
     else:
         pilot = first_estimate(pyramid, assumed)
     result = finish(frame, wiener(pyramid, pilot, assumed), noise, settings)

@@ -77,7 +77,8 @@ def _general(frame: Frame, cells: Cells, busy: Image, kind: str, source: Source)
     energy, usable = cells.energy, cells.usable
     power = spectrum.quiet_power(energy, busy, usable)
     correlated = _has_grain(power, kind, source)
-    law = measured_law(cells, busy, correlated) if kind == "auto" or kind in _LAW_POWERS else None
+    additive = source == "thermal" or kind not in ("auto", *_LAW_POWERS)
+    law = None if additive else measured_law(cells, busy, correlated)
     if kind in _LAW_POWERS and (law is None or law.power != _LAW_POWERS[kind]):
         law = named_law(_LAW_POWERS[kind], cells.mean, usable)
 

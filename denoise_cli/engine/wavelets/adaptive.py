@@ -41,16 +41,16 @@ def shrink_magnitudes(pyramid: Pyramid, noise: NoiseModel, depth: int, neighbour
         parents = gains
 
 
-def first_estimate(pyramid: Pyramid, noise: NoiseModel) -> Image:
-    """The image after `shrink_magnitudes`, leaving the pyramid as it was."""
-    shrunk = pyramid.copy()
-    shrink_magnitudes(shrunk, noise, len(pyramid.levels))
-    return dual_tree.inverse(shrunk)
+def first_estimate(pyramid: Pyramid, noise: NoiseModel) -> Pyramid:
+    """A pilot for the Wiener filter, leaving the pyramid as it was."""
+    pilot = pyramid.copy()
+    shrink_magnitudes(pilot, noise, len(pyramid.levels))
+    dual_tree.reconcile(pilot)
+    return pilot
 
 
-def wiener(pyramid: Pyramid, estimate: Image, noise: NoiseModel) -> Image:
-    """Use up the pyramid in a Wiener filter that reads each coefficient's signal energy from `estimate`."""
-    pilot = dual_tree.forward(estimate, len(pyramid.levels), pyramid.transform)
+def wiener(pyramid: Pyramid, pilot: Pyramid, noise: NoiseModel) -> Image:
+    """Use up the pyramid in a Wiener filter that reads each coefficient's signal energy from the pilot."""
     for level, bands in enumerate(pyramid.levels):
         by_orientations(_wiener, bands, *noise_at(noise, level), pilot.levels[level])
     return dual_tree.inverse(pyramid)

@@ -1,12 +1,13 @@
 """Kingsbury's 2-D dual-tree complex wavelet transform, for images of any size."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from denoise_cli.engine.frame import Image
 from denoise_cli.engine.wavelets import filters, finest
-from denoise_cli.engine.wavelets.levels import Split, analyse, band_shape, synthesise
+from denoise_cli.engine.wavelets.levels import Split, analyse, band_shape, split_order, synthesise
 
 DIAGONALS = [1, 4]
 
@@ -54,14 +55,26 @@ def inverse(pyramid: Pyramid) -> Image:
         from denoise_cli.engine.wavelets import library
 
         return library.inverse(pyramid.levels, pyramid.low, pyramid.shape)
+    low = _first_low(pyramid)
+    if pyramid.shape[1] >= finest.LEAST_WIDTH:
+        return finest.synthesise(low, pyramid.levels[0], pyramid.shape)
+    return synthesise(low, pyramid.levels[0], filters.synthesis(True), pyramid.shape, split=False)
+
+
+def _first_low(pyramid: Pyramid) -> Image:
+    """Undo all levels but the first. The result has its even columns before its odd ones."""
     low = np.ascontiguousarray(np.hstack((pyramid.low[:, ::2], pyramid.low[:, 1::2])), np.float32)
-    shapes = [pyramid.shape, *((2 * bands.shape[2], 2 * bands.shape[3]) for bands in pyramid.levels)]
-    for level, bands in reversed(list(enumerate(pyramid.levels))):
-        if level == 0 and pyramid.shape[1] >= finest.LEAST_WIDTH:
-            return finest.synthesise(low, bands, pyramid.shape)
-        stage = filters.synthesis(level == 0)
-        low = synthesise(low, bands, stage, shapes[level], split=level > 0)
+    for finer, bands in reversed(list(pairwise(pyramid.levels))):
+        shape = 2 * finer.shape[2], 2 * finer.shape[3]
+        low = synthesise(low, bands, filters.synthesis(False), shape, split=True)
     return low
+
+
+def reconcile(pyramid: Pyramid) -> None:
+    """Take the coarser levels back and forth, which keeps of altered coefficients what an image could have."""
+    low = Split(_first_low(pyramid), split_order(pyramid.levels[0].shape[3], 2))
+    for bands in pyramid.levels[1:]:
+        low = analyse(low, filters.analysis(False), bands)
 
 
 def on_child_grid(parents: Image, shape: tuple[int, ...]) -> Image:
