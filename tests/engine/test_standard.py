@@ -150,3 +150,13 @@ def test_a_small_mask_is_denoised_wherever_it_lies(method, corner, side):
     image, mask = 100 + 10 * noise((48, 48)), np.zeros((48, 48), bool)
     mask[corner[0] : corner[0] + side, corner[1] : corner[1] + side] = True
     assert method(image, mask=mask)[mask].std() < 6
+
+
+@pytest.mark.parametrize("name", ["slice1.png", "slice6.png"])
+def test_a_chest_slice_with_no_air_around_it_is_denoised(data, name):
+    image, clean = (
+        formats.read(data / "ct-lowdose" / kind / name).pixels[128:384, 128:384]
+        for kind in ("noisy", "reference")
+    )
+    tissue = abs(clean - 1064) < 200
+    assert (denoise_cli.ct_mixture(image) - clean)[tissue].std() < 0.75 * (image - clean)[tissue].std()

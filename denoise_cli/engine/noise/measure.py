@@ -27,6 +27,8 @@ _STEEP_IN_A_FAN = 2.0
 # A grain's power levels off, and a texture's does not: its second rise is under this share of its first.
 _LEVELS_OFF = {"any": 0.6, "ct": 0.6, "thermal": 0.6, "echo": 0.68}
 _RAMP_FILTERED = 0.15  # The same share for back-projection, which leaves little at coarse levels.
+_KERNELS = 1.15, 2.6  # The first rise of CT's reconstruction kernels, from medium to soft.
+_EVEN = 2.65  # Where noise fills a level, the median cell has under this many times the quiet ones' power.
 _LAW_POWERS = {"poisson": 1, "speckle": 2}
 _BRIGHTNESS_WINDOW = 7
 _FEWEST_CELLS = 2
@@ -65,7 +67,7 @@ def _from_cells(frame: Frame, cells: Cells, kind: str, source: Source) -> NoiseM
     if (source == "ct" or frame.modality == "CT") and kind in ("auto", "correlated"):
         body = _body(cells)
         power = spectrum.quiet_power(cells.energy, busy, body)
-        if frame.modality == "CT" or _is_back_projected(power, body):
+        if frame.modality == "CT" or _is_back_projected(cells, power, body):
             return _back_projected(cells, power, body)
     may_be_echo = (source == "echo" or frame.modality == "US") and kind in ("auto", "log-speckle")
     if may_be_echo and _is_scan_converted(frame, cells):
@@ -147,11 +149,16 @@ def _body(cells: Cells) -> Mask:
     return cells.usable & (cells.mean >= (air + tissue) / 2)
 
 
-def _is_back_projected(power: Image, body: Mask) -> bool:
-    """Whether a picture of no stated modality is a CT slice: a body in air, or a ramp filter's spectrum."""
+def _is_back_projected(cells: Cells, power: Image, body: Mask) -> bool:
+    """Whether a picture of no stated modality is a CT slice."""
     first, second = spectrum.rises(power)
     rim = np.concatenate((body[0], body[-1], body[:, 0], body[:, -1]))
-    return first > _FLAT and (rim.mean() < _RIM or second < _RAMP_FILTERED * first)
+    if first > _FLAT and (rim.mean() < _RIM or second < _RAMP_FILTERED * first):
+        return True
+    # A zoomed field of view has no air around it, and in a chest even the quiet cells hold anatomy.
+    fine, coarse = (middle(cells.levels[level][body]) / power[level].mean() for level in (0, 2))
+    no_texture = second < _LEVELS_OFF["ct"] * first or (second < 1.1 * first and coarse > _EVEN)
+    return _KERNELS[0] < first < _KERNELS[1] and fine < _EVEN and no_texture
 
 
 def _back_projected(cells: Cells, power: Image, body: Mask) -> NoiseModel:
