@@ -1,7 +1,9 @@
 """Apply a method to any array: stacks, colour, masks, missing values and strength are handled here."""
 
+import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -16,6 +18,8 @@ from denoise_cli.engine.noise.white import UNMEASURED
 from denoise_cli.engine.parallel import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stack import Stack
+
+_SAFE_EXPONENT = 20
 
 
 def denoise(
@@ -70,7 +74,7 @@ def _denoise_item(
 
     run = import_module(f"denoise_cli.engine.methods.{method.identifier}").denoise
     inputs = [fill_invalid(np.ascontiguousarray(plane, np.float32), valid) for plane in planes]
-    outcomes = [run(Frame(pixels, valid, spacing, modality), settings) for pixels in inputs]
+    outcomes = [_at_safe_scale(run, Frame(pixels, valid, spacing, modality), settings) for pixels in inputs]
     if mixed or settings.strength < 1 or out.dtype != np.float32:
         changes = np.stack(
             [outcome.pixels - pixels for outcome, pixels in zip(outcomes, inputs, strict=True)]
@@ -88,6 +92,17 @@ def _denoise_item(
     notes = tuple(note for outcome in measured or outcomes for note in outcome.notes)
     repaired = max(outcome.repaired for outcome in outcomes)
     return Outcome(out, variance**0.5 if measured else None, notes, repaired, outcomes[0].finding)
+
+
+def _at_safe_scale(run: Callable[[Frame, Settings], Outcome], frame: Frame, settings: Settings) -> Outcome:
+    """Scale huge or tiny values by a power of two, so that their squares fit float32."""
+    exponent = math.frexp(max(-frame.extremes[0], frame.extremes[1]))[1]
+    if abs(exponent) <= _SAFE_EXPONENT:
+        return run(frame, settings)
+    sigma = settings.sigma and math.ldexp(settings.sigma, -exponent)
+    outcome = run(replace(frame, pixels=np.ldexp(frame.pixels, -exponent)), replace(settings, sigma=sigma))
+    sigma = outcome.sigma and math.ldexp(outcome.sigma, exponent)
+    return replace(outcome, pixels=np.ldexp(outcome.pixels, exponent), sigma=sigma)
 
 
 def _notes(outcomes: list[Outcome]) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ def test_clean_samples_come_back_nearly_as_they_were(method, samples):
 
 
 @settings(max_examples=6)
-@given(st.sampled_from(["white", "correlated"]), st.floats(-9, 9), st.floats(-3000, 3000))
+@given(st.sampled_from(["white", "correlated"]), st.floats(-25, 25), st.floats(-3000, 3000))
 def test_additive_noise_follows_scale_and_offset(method, kind, decades, offset):
     image, scale = noisy(landscape(128), kind, sigma=12), 10.0**decades
     difference = method((image + offset) * scale) / scale - offset - method(image)
@@ -44,7 +44,7 @@ def test_additive_noise_follows_scale_and_offset(method, kind, decades, offset):
 
 
 @settings(max_examples=6)
-@given(st.floats(-9, 9))
+@given(st.floats(-25, 25))
 def test_speckle_follows_scale(decades):
     image, scale = noisy(landscape(128), "speckle", looks=2), 10.0**decades
     assert (
@@ -160,3 +160,20 @@ def test_a_chest_slice_with_no_air_around_it_is_denoised(data, name):
     )
     tissue = abs(clean - 1064) < 200
     assert (denoise_cli.ct_mixture(image) - clean)[tissue].std() < 0.75 * (image - clean)[tissue].std()
+
+
+@pytest.mark.parametrize("shape", [(97, 40), (130, 130)])
+def test_coefficients_that_are_exactly_zero_stay_finite(method, shape):
+    image = np.zeros(shape)
+    image[:30, :30] = noise((30, 30))
+    result = method(image, sigma=1)
+    assert abs(result[:30, :30]).mean() < 0.3
+    assert not result[40:].any()
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+@pytest.mark.parametrize("shape", [(31, 64), (33, 8)])
+@pytest.mark.parametrize("sigma", [None, 0.5])
+def test_speckle_named_for_a_picture_of_two_values_gives_values_between_them(preset, shape, sigma):
+    result = denoise_cli.pixon_diffusion(noise(shape, 8724) > 0, preset=preset, noise="speckle", sigma=sigma)
+    assert 0 <= result.min() <= result.max() <= 1

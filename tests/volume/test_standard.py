@@ -125,3 +125,9 @@ def test_best_improves_on_standard_without_bias(shape, sigma, blur):
     best = nlm3d(noisy, preset="best")
     assert gain(best, nlm3d(noisy), clean) > 0.2
     assert abs((best - clean)[clean > 50].mean()) < 0.1 * sigma
+
+
+@pytest.mark.parametrize("shape", [(97, 16), (40, 64)])
+def test_a_grain_too_wide_for_the_sigma_map_is_still_denoised(shape):
+    grain = ndimage.gaussian_filter(np.random.default_rng(26).standard_normal(shape), 1.5)
+    assert nlm3d(grain).std() < grain.std()

@@ -93,7 +93,8 @@ def _general(frame: Frame, cells: Cells, busy: Image, kind: str, source: Source)
         if variances is not None:
             variances /= variances[usable].mean()
             power, profile = _evened_power(cells, variances, _EVENED), np.sqrt(variances)
-    name = _name(law, correlated, source) if kind == "auto" else kind
+    stands = kind != "auto" and (law is not None or kind not in _LAW_POWERS)  # Zeros can follow no law.
+    name = kind if stands else _name(law, correlated, source)
     if correlated:
         noise = _with_bands(name, spectrum.without_anatomy(power), profile)
     else:

@@ -113,6 +113,8 @@ def _misfit(flat: Blocks, expected: np.ndarray) -> np.ndarray:
     """How much more than by chance each cell's power, over that expected, varies among coefficients."""
     _, middle, fine = flat.bands
     used = np.flatnonzero((middle | fine) & (expected > _LEAST_POWER))
+    if not used.size:  # A wide grain leaves nothing in these bands to judge by.
+        return 0 * flat.cell_sums(np.ones(len(flat)))
     ratios = np.stack([flat.cell_sums(flat.power[:, index]) / expected[index] for index in used]) + 1e-30
     chance = 2 * flat.overlap / np.maximum(flat.cell_sums(np.ones(len(flat))), 1)
     return np.var(ratios / ratios.mean(axis=0), axis=0) - chance

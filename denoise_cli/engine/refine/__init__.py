@@ -62,7 +62,10 @@ def refine(
         )
         with progress.part(1 / len(pieces)):
             refined = _across_scales(problem, plan)[tile.inner]
-        np.copyto(result[tile.core], refined * sigma + level, where=valid is None or valid[tile.core])
+        solved = np.isfinite(refined)  # Data far from the stated noise can leave a group with no solution.
+        np.copyto(
+            result[tile.core], refined * sigma + level, where=solved & (valid is None or valid[tile.core])
+        )
     return result
 
 

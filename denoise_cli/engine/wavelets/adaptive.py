@@ -23,6 +23,7 @@ _COARSER = 1.08  # What each level adds to that, up to the fourth: coarse errors
 # The share of the noise taken off the local energy. Under 1, so that chance lows do not punch holes.
 _NOISE_SHARE = np.float32(0.54)
 _LEAST_SIGNAL = np.float32(0.02)
+_LEAST_SIZE = np.float32(1e-12)  # The fast inverse root of zero is NaN.
 _ORPHAN = np.float32(0.26)  # The weight of the signal under a parent that was all noise, against 1.26.
 _NEIGHBOURS = np.float32(0.86)  # How much the 3x3 mean adds to a coefficient's own energy.
 _PILOT_NEIGHBOURS = np.float32(0.12)  # The same for the Wiener filter.
@@ -31,7 +32,7 @@ _WIENER_NOISE = np.float32(1.08)  # Over 1, for the noise that is left in the pi
 
 def shrink_magnitudes(pyramid: Pyramid, noise: NoiseModel, depth: int, neighbourhood: int = 7) -> None:
     """The MAP estimate under a Laplace prior, whose deviation follows the neighbours and the parent."""
-    parents = np.ones((6, 1, 1), np.float32)
+    parents: Image = np.ones((6, 1, 1), np.float32)
     for level, bands in reversed(list(enumerate(pyramid.levels[:depth]))):
         threshold = np.float32(_THRESHOLD * _COARSER ** min(level, 3))
         gains = np.empty((6 if level else 0, *bands.shape[2:]), np.float32)
@@ -76,7 +77,7 @@ def _soft_threshold(
             out = gains[turn, y] if len(gains) else kept
             for x in range(width):
                 signal = max(wide[x] - _NOISE_SHARE, _LEAST_SIGNAL) * (_ORPHAN + above[x])
-                size = own[y, x] + _NEIGHBOURS * near[x]
+                size = max(own[y, x] + _NEIGHBOURS * near[x], _LEAST_SIZE)
                 out[x] = max(np.float32(1) - threshold / np.sqrt(size * signal), np.float32(0))
             scale_row(band, y, out)
 

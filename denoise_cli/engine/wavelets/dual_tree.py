@@ -71,7 +71,7 @@ def _first_low(pyramid: Pyramid) -> Image:
 
 
 def reconcile(pyramid: Pyramid) -> None:
-    """Take the coarser levels back and forth, which keeps of altered coefficients what an image could have."""
+    """Take the coarser levels back and forth, which keeps what an image could have of their changes."""
     low = Split(_first_low(pyramid), split_order(pyramid.levels[0].shape[3], 2))
     for bands in pyramid.levels[1:]:
         low = analyse(low, filters.analysis(False), bands)
