@@ -13,13 +13,14 @@ from denoise_cli.engine.jit import kernel
 from denoise_cli.engine.parallel import each
 
 # Multiply-adds for each pixel in a method's main loops alone; docs/benchmarks.md has the working.
-_DUAL_TREE = 2 * (3 * (11 + 17) + 2 * 6 * 4 / 3)
+_COARSE_LEVELS = 2 * (2 * 6 * 4 / 3)
+_DUAL_TREE = 2 * 3 * (11 + 17) + _COARSE_LEVELS
 MULTIPLY_ADDS = {
     "ct_mixture": _DUAL_TREE,
     "laplace_map": _DUAL_TREE,
-    "ir_hybrid": 2 * _DUAL_TREE,
+    "ir_hybrid": _DUAL_TREE + _COARSE_LEVELS,
     "nlm3d": 5 * 3 * 64 + 8 * 739 / 2,
-    "pixon_diffusion": 2 * _DUAL_TREE,
+    "pixon_diffusion": _DUAL_TREE + _COARSE_LEVELS,
 }
 _DEGREE, _REPEATS = 16, 20_000
 
