@@ -32,6 +32,7 @@ _EVEN = 2.65  # Where noise fills a level, the median cell has under this many t
 _LAW_POWERS = {"poisson": 1, "speckle": 2}
 _BRIGHTNESS_WINDOW = 7
 _FEWEST_CELLS = 2
+_LEAST_POWER = np.float32(1e-8)  # Of a subband, so that energies measured against it fit float32.
 _BODY_CONTRAST = 10  # Tissue stands at least this many noise deviations above air.
 _SPECKLED = 0.6  # The share of a B-mode picture that is plain speckle. Its quietest cells are fluid.
 _FIXED_PATTERN = 1.5  # A thermal sensor's short streaks may raise a subband's power by this much over white.
@@ -121,7 +122,9 @@ def _under_law(frame: Frame, cells: Cells, law: Law, share: float = spectrum.QUI
 
 def _with_bands(kind: str, bands: Image, profile: Image | None) -> NoiseModel:
     variance = spectrum.total_variance(bands)
-    return NoiseModel(kind, variance**0.5, profile, bands=bands / np.float32(variance))
+    return NoiseModel(
+        kind, variance**0.5, profile, bands=np.maximum(bands / np.float32(variance), _LEAST_POWER)
+    )
 
 
 def _has_grain(power: Image, kind: str, source: Source) -> bool:
