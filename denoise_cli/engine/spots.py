@@ -8,29 +8,34 @@ from denoise_cli.engine.masks import at_resolution
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.spectrum import middle
 from denoise_cli.engine.noise.white import MEDIAN_OF_GAUSSIAN
+from denoise_cli.engine.rows import Indices
 
 # Noise alone sums to this many deviations in one 2x2 square out of 9 million. Lower leaves dots.
 _CERTAIN = 5.3
 
 
-def restore_spots(noisy: Image, result: Image, noise: NoiseModel) -> None:
-    """Wherever 2x2 pixels lost more together than noise explains, add their mean loss to `result`."""
+def lost_spots(noisy: Image, result: Image, noise: NoiseModel) -> tuple[Indices, Indices]:
+    """The first row and column of each 2x2 square that lost more together than noise explains."""
     if min(noisy.shape) < 8:
-        return
+        return np.arange(0), np.arange(0)
     sums = np.empty((len(noisy) - 1, noisy.shape[1] - 1), np.float32)
     _sum_losses(noisy, result, sums)
     sizes = abs(sums) if noise.profile is None else abs(sums) / at_resolution(noise.profile, sums.shape)
     deviation = max(middle(sizes[::7, ::7].ravel()) / MEDIAN_OF_GAUSSIAN, 2 * noise.sigma)
     ys, xs = np.divmod(np.flatnonzero(sizes > _CERTAIN * deviation), sizes.shape[1])
     if not ys.size:
-        return
+        return ys, xs
     peaks = np.ones(len(ys), np.bool_)
     for dy, dx in np.ndindex(3, 3):
         around = np.clip(ys + dy - 1, 0, len(sizes) - 1), np.clip(xs + dx - 1, 0, sizes.shape[1] - 1)
         peaks &= sizes[ys, xs] >= sizes[around]
-    ys, xs = ys[peaks], xs[peaks]
-    for dy, dx in np.ndindex(2, 2):
-        result[ys + dy, xs + dx] += sums[ys, xs] / 4
+    return ys[peaks], xs[peaks]
+
+
+def restore_spots(noisy: Image, result: Image, ys: Indices, xs: Indices) -> None:
+    """Give these squares of `result` their mean back."""
+    squares = ys[:, np.newaxis] + [0, 0, 1, 1], xs[:, np.newaxis] + [0, 1, 0, 1]
+    result[squares] += (noisy[squares] - result[squares]).mean(axis=1, keepdims=True)
 
 
 @kernel

@@ -109,5 +109,5 @@ def test_a_faint_target_of_four_pixels_keeps_its_temperature(preset, deviations)
     for y, x in ((20, 21), (41, 70), (70, 30), (75, 75)):
         target[y : y + 2, x : x + 2] = True
     result = denoise_cli.ir_hybrid(8 * (deviations * target + noise(target.shape)), preset=preset)
-    assert result[target].mean() == pytest.approx(8 * deviations, rel=0.2)
+    assert result[target].mean() == pytest.approx(8 * deviations, rel=0.15)
     assert abs(result[:12]).max() < 8

@@ -17,7 +17,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.stripes import stripe_offsets
 from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma, pyramid_sigma
 from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.spots import restore_spots
+from denoise_cli.engine.spots import lost_spots, restore_spots
 from denoise_cli.engine.wavelets import dual_tree, haar
 from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
 from denoise_cli.engine.wavelets.response import white_gains
@@ -44,8 +44,10 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         pilot = dual_tree.forward(_adaptive_haar(frame.pixels, assumed, 0), _LEVELS, options["transform"])
     else:
         pilot = first_estimate(pyramid, assumed)
-    result = finish(frame, wiener(pyramid, pilot, assumed), noise, settings)
-    restore_spots(frame.pixels, result, assumed)
+    filtered = wiener(pyramid, pilot, assumed)
+    spots = lost_spots(frame.pixels, filtered, assumed)
+    result = finish(frame, filtered, noise, settings)
+    restore_spots(frame.pixels, result, *spots)
     return Outcome(result, total, repaired=repaired)
 
 
