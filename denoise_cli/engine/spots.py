@@ -34,7 +34,7 @@ def lost_spots(noisy: Image, result: Image, noise: NoiseModel) -> tuple[Indices,
 
 def restore_spots(noisy: Image, result: Image, ys: Indices, xs: Indices) -> None:
     """Give these squares of `result` their mean back."""
-    squares = ys[:, np.newaxis] + [0, 0, 1, 1], xs[:, np.newaxis] + [0, 1, 0, 1]
+    squares = np.add.outer(ys, [0, 0, 1, 1]), np.add.outer(xs, [0, 1, 0, 1])
     result[squares] += (noisy[squares] - result[squares]).mean(axis=1, keepdims=True)
 
 
