@@ -53,7 +53,7 @@ def cluster_by_level(guide: Image, spacing: float, side: int) -> PixonGraph:
     No choice depends on an earlier one, so rounding the guide differently moves a pixel or two at most.
     """
     rows, columns = (np.arange(size) // side % 2 / 4 for size in guide.shape)
-    codes = np.floor(guide / np.float32(spacing)) % 4096
+    codes = np.floor(guide / np.float32(spacing))
     codes += 2 * rows[:, np.newaxis].astype(np.float32)
     codes += columns.astype(np.float32)
     return cluster(codes, 0, side * side)

@@ -1,5 +1,7 @@
 """The standard preset's shrinkage kernels against plain NumPy."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -28,7 +30,7 @@ def mean(planes, size):
 
 
 def test_the_threshold(pyramid):
-    shrunk, parents = pyramid.copy(), 1
+    shrunk, parents = deepcopy(pyramid), 1
     adaptive.shrink_magnitudes(shrunk, NOISE, 3)
     for level in (2, 1, 0):
         own = energy(pyramid.levels[level], level)
@@ -39,7 +41,7 @@ def test_the_threshold(pyramid):
 
 
 def test_the_wiener_filter(pyramid):
-    expected = pyramid.copy()
+    expected = deepcopy(pyramid)
     for level, bands in enumerate(dual_tree.forward(scene((70, 128)), 3).levels):
         signal = energy(bands, level) + 0.12 * mean(energy(bands, level), 3)
         expected.levels[level] *= (signal / (signal + 1.08))[:, None]

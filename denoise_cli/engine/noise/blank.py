@@ -3,6 +3,8 @@
 import numpy as np
 
 from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.jit import kernel
+from denoise_cli.engine.parallel import in_strips, strip_rows
 
 _BLOCK = 4
 # Blocks from a flat one within which its value still counts as blank. Further on it is a clipped pixel.
@@ -25,8 +27,11 @@ def measured_pixels(plane: np.ndarray, valid: Mask | None) -> Mask | None:
         image = np.where(valid, image, np.float32(np.nan))
     if height % (2 * _BLOCK) or width % (2 * _BLOCK):
         image = np.pad(image, [(0, -size % (2 * _BLOCK)) for size in image.shape], mode="reflect")
-    lows, highs = _pooled(np.fmin, image, _BLOCK), _pooled(np.fmax, image, _BLOCK)
-    lowest, highest = np.fmin.reduce(lows, None), np.fmax.reduce(highs, None)
+    lows, highs = np.empty((2, len(image) // _BLOCK, image.shape[1] // _BLOCK), np.float32)
+    in_strips(_block_extremes, len(lows), strip_rows(image.shape[1]) // _BLOCK, image, lows, highs)
+    lowest, highest = lows.min(), highs.max()
+    if lowest > highest:
+        return valid
 
     # Faint noise can leave a small block flat by chance, so a middling value has to fill a large one.
     large = _enlarged(_pooled(np.minimum, lows, 2) == _pooled(np.maximum, highs, 2), 2)
@@ -60,6 +65,25 @@ def has_few_levels(image: Image) -> bool:
     """Whether the pixels take so few values, as low counts do, that the lowest is common by chance."""
     ordered = np.sort(image.ravel()[:: image.size // 2048 | 1])
     return bool(np.count_nonzero(ordered[1:] > ordered[:-1]) < _FEW_LEVELS)
+
+
+@kernel
+def _block_extremes(image: Image, lows: Image, highs: Image, start: int, stop: int) -> None:
+    """Each block's least and greatest value, passing over NaN. A block of nothing else gets inf and -inf."""
+    least, most = np.empty(image.shape[1], np.float32), np.empty(image.shape[1], np.float32)
+    for y in range(start, stop):
+        for x in range(len(least)):
+            low, high = np.float32(np.inf), np.float32(-np.inf)
+            for row in range(_BLOCK):
+                value = image[_BLOCK * y + row, x]
+                low, high = value if value < low else low, value if value > high else high
+            least[x], most[x] = low, high
+        for x in range(lows.shape[1]):
+            low, high = least[_BLOCK * x], most[_BLOCK * x]
+            for column in range(1, _BLOCK):
+                under, over = least[_BLOCK * x + column], most[_BLOCK * x + column]
+                low, high = under if under < low else low, over if over > high else high
+            lows[y, x], highs[y, x] = low, high
 
 
 def _pooled(combine: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:

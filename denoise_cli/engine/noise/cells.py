@@ -1,5 +1,7 @@
 """Reduce an image and its wavelet pyramid to a few numbers for each small square cell."""
 
+import operator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from denoise_cli.engine.frame import Frame, Image, Mask
 from denoise_cli.engine.jit import kernel
 from denoise_cli.engine.noise.blank import has_few_levels
+from denoise_cli.engine.parallel import each
 from denoise_cli.engine.wavelets.dual_tree import Pyramid
 from denoise_cli.engine.wavelets.response import white_powers
 
@@ -36,11 +39,13 @@ def summarise(frame: Frame, pyramid: Pyramid) -> Cells:
     """The frame must be at least one cell across, and the pyramid DEPTH levels deep."""
     grid = tuple(size // CELL for size in frame.pixels.shape)
     energy = np.empty((DEPTH, 6, *grid), np.float32)
-    for level, (bands, powers) in enumerate(zip(pyramid.levels, white_powers(DEPTH), strict=False)):
-        _pool_energy(bands, CELL >> (level + 1), 1 / powers, energy[level])
-    mean, clipped, known, repeated = np.empty((4, *grid), np.float32)
+    mean, clipped, known, repeated = shares = np.empty((4, *grid), np.float32)
     valid = np.ones((0, 0), np.bool_) if frame.valid is None else np.array(frame.valid, order="C")
-    _pool_pixels(frame.pixels, valid, *frame.extremes, mean, clipped, known, repeated)
+    tasks = [
+        partial(_pool_energy, pyramid.levels[level], CELL >> (level + 1), 1 / powers, energy[level])
+        for level, powers in enumerate(white_powers(DEPTH))
+    ]
+    each(operator.call, [lambda: _pool_pixels(frame.pixels, valid, *frame.extremes, *shares), *tasks])
     whole = known == 1
     if np.count_nonzero(whole) < _FEWEST_WHOLE:  # A small mask. What fills the rest has no fine energy.
         whole = known >= _LEAST_KNOWN

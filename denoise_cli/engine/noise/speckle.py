@@ -20,7 +20,8 @@ _LEFT = 0.82  # The share of the deviation that remains without the nulls.
 
 def brightness(frame: Frame) -> float:
     """The root mean square of the pixels, speckle included."""
-    return math.sqrt(np.mean(np.square(frame.inside(frame.pixels), dtype=np.float64)))
+    values = frame.inside(frame.pixels).ravel()
+    return math.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values))
 
 
 def sigma_of_looks(looks: float, brightness: float) -> float:

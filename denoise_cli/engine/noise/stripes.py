@@ -11,6 +11,7 @@ from denoise_cli.engine.noise.white import MEDIAN_OF_GAUSSIAN
 Vector = NDArray[np.float64]
 
 _RUN = 8  # Pixels averaged along a line before it is compared with the next.
+_SCALE_SAMPLE = 4096
 _FEWEST_RUNS, _FEWEST_LINES = 4, 16
 # Stripes are what both halves of the frame agree on, by this ratio of variances.
 _AGREEMENT, _BAND_AGREEMENT = 1.5, 2.0
@@ -88,7 +89,7 @@ def _typical_steps(steps: Image) -> tuple[Vector, Vector]:
     known = np.isfinite(steps)
     centre = _medians(steps)
     errors = steps - centre[:, np.newaxis]
-    scale = max(_deviation(errors[::3]), 1e-3)
+    scale = max(_deviation(errors.ravel()[:: errors.size // _SCALE_SAMPLE | 1]), 1e-3)
     errors = np.where(known, errors, np.float32(0))
     weights = known * np.square(np.maximum(1 - np.square(errors / np.float32(4.7 * scale)), 0))
     total, counts = weights.sum(axis=1, dtype=np.float64), known.sum(axis=1)

@@ -1,5 +1,7 @@
 """Shrink complex coefficients by their magnitudes, against noise that differs by subband and by place."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from denoise_cli.engine.frame import Image
@@ -30,22 +32,34 @@ _PILOT_NEIGHBOURS = np.float32(0.12)  # The same for the Wiener filter.
 _WIENER_NOISE = np.float32(1.08)  # Over 1, for the noise that is left in the pilot.
 
 
-def shrink_magnitudes(pyramid: Pyramid, noise: NoiseModel, depth: int, neighbourhood: int = 7) -> None:
-    """The MAP estimate under a Laplace prior, whose deviation follows the neighbours and the parent."""
+def shrink_magnitudes(
+    pyramid: Pyramid, noise: NoiseModel, depth: int, neighbourhood: int = 7, out: Pyramid | None = None
+) -> None:
+    """The MAP estimate under a Laplace prior, whose deviation follows the neighbours and the parent.
+
+    It replaces the coefficients of `out`, or else the pyramid's own.
+    """
     parents: Image = np.ones((6, 1, 1), np.float32)
     for level, bands in reversed(list(enumerate(pyramid.levels[:depth]))):
         threshold = np.float32(_THRESHOLD * _COARSER ** min(level, 3))
         gains = np.empty((6 if level else 0, *bands.shape[2:]), np.float32)
         by_orientations(
-            _soft_threshold, bands, *noise_at(noise, level), neighbourhood, threshold, parents, gains
+            _soft_threshold,
+            bands,
+            *noise_at(noise, level),
+            neighbourhood,
+            threshold,
+            parents,
+            gains,
+            (out or pyramid).levels[level],
         )
         parents = gains
 
 
 def first_estimate(pyramid: Pyramid, noise: NoiseModel) -> Pyramid:
     """A pilot for the Wiener filter, leaving the pyramid as it was."""
-    pilot = pyramid.copy()
-    shrink_magnitudes(pilot, noise, len(pyramid.levels))
+    pilot = replace(pyramid, levels=[np.empty_like(bands) for bands in pyramid.levels])
+    shrink_magnitudes(pyramid, noise, len(pyramid.levels), out=pilot)
     dual_tree.reconcile(pilot)
     return pilot
 
@@ -60,9 +74,9 @@ def wiener(pyramid: Pyramid, pilot: Pyramid, noise: NoiseModel) -> Image:
 @kernel
 def _soft_threshold(
     bands: Image, profiles: Image, scales: Image, neighbourhood: int, threshold: np.float32, parents: Image,
-    gains: Image, start: int, stop: int,
+    gains: Image, shrunk: Image, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """Shrink `bands` in place, and leave in `gains`, unless it is empty, the share of each that was kept."""
+    """Fill `shrunk`, and leave in `gains`, unless it is empty, the share of each that was kept."""
     height, width = bands.shape[2:]
     own, rows = np.empty((height, width), np.float32), scratch_rows(5, width)
     line, near, wide, above, kept = rows[0], rows[1], rows[2], rows[3, :width], rows[4, :width]
@@ -79,7 +93,7 @@ def _soft_threshold(
                 signal = max(wide[x] - _NOISE_SHARE, _LEAST_SIGNAL) * (_ORPHAN + above[x])
                 size = max(own[y, x] + _NEIGHBOURS * near[x], _LEAST_SIZE)
                 out[x] = max(np.float32(1) - threshold / np.sqrt(size * signal), np.float32(0))
-            scale_row(band, y, out)
+            scale_row(band, y, out, shrunk[turn])
 
 
 @kernel
@@ -95,4 +109,4 @@ def _wiener(bands: Image, profiles: Image, scales: Image, pilot: Image, start: i
             for x in range(width):
                 signal = own[y, x] + _PILOT_NEIGHBOURS * gains[x]
                 gains[x] = signal / (signal + _WIENER_NOISE)
-            scale_row(band, y, gains)
+            scale_row(band, y, gains, band)

@@ -1,6 +1,6 @@
 """Kingsbury's 2-D dual-tree complex wavelet transform, for images of any size."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -24,9 +24,6 @@ class Pyramid:
     low: Image
     shape: tuple[int, ...]
     transform: str = "builtin"
-
-    def copy(self) -> "Pyramid":
-        return replace(self, levels=[bands.copy() for bands in self.levels])
 
 
 def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:

@@ -39,11 +39,16 @@ def onto_children(out: Image, parents: Image) -> None:
 
 
 @inlined
-def scale_row(band: Image, y: int, gains: Image) -> None:
+def scale_row(band: Image, y: int, gains: Image, out: Image) -> None:
+    """`out` may be the band itself, which would keep a plain loop from using vectors."""
+    height, width = band.shape[1:]
+    whole = width // LANES * LANES
     for part in range(2):
-        row = band[part, y]
-        for x in range(len(gains)):
-            row[x] *= gains[x]
+        at = (part * height + y) * width
+        for x in range(0, whole, LANES):
+            store(out, at + x, load(band, at + x) * load(gains, x))
+        for x in range(whole, width):
+            out[part, y, x] = band[part, y, x] * gains[x]
 
 
 @helper

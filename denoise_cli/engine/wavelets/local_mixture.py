@@ -109,4 +109,4 @@ def _shrink_band(band: Image, own: Image, parents: Image, table: Image) -> None:
             cut = wide[x] + share * (narrow[x] - wide[x])
             size = max(sizes[x], np.float32(1e-6))
             odds[x] = max(np.float32(1) - cut / size, np.float32(0)) if entries[x] else np.float32(0)
-        scale_row(band, y, odds)
+        scale_row(band, y, odds, band)
