@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 
 # Smaller strips share work more evenly; larger ones repeat less of it at their edges.
 _STRIP_PIXELS = 1 << 17
+# A light pass over fewer pixels than this is done before another thread has woken and taken the interpreter.
+_LIGHT_PIXELS = 1 << 19
 
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -64,6 +66,11 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
         if not helper.cancel():
             helper.result()
     return results
+
+
+def for_light_pass(pixels: int) -> AbstractContextManager[None]:
+    """Keep a few operations on each of this many pixels on one thread, unless they are many."""
+    return thread_limit(1) if pixels < _LIGHT_PIXELS else nullcontext()
 
 
 def in_strips(function: Callable[..., Result], count: int, size: int, *arguments: Any) -> list[Result]:

@@ -3,7 +3,7 @@ import pytest
 
 from denoise_cli.engine.fill import fill_invalid
 from denoise_cli.engine.frame import Frame
-from denoise_cli.engine.noise import cells, speckle, spectrum, stabilise
+from denoise_cli.engine.noise import blank, brightness, cells, speckle, spectrum, stabilise
 from denoise_cli.engine.noise.blank import measured_pixels
 from denoise_cli.engine.noise.measure import measure
 from denoise_cli.engine.wavelets import dual_tree
@@ -130,3 +130,24 @@ def test_the_inverse_of_anscombes_transform_has_no_bias(mean):
     counts = np.random.default_rng(0).poisson(mean, 400_000).astype(np.float32)
     stable = stabilise.anscombe(counts).mean(keepdims=True)
     assert stabilise.unbiased_inverse_anscombe(stable)[0] == pytest.approx(mean, rel=0.02)
+
+
+def test_the_quiet_cells_sums_agree_with_numpy():
+    mean, fine, coarse, busy = noise((4, 30, 40))
+    sums, order = np.zeros((4, 10)), np.argsort(busy.ravel())
+    brightness._sum_quiet(mean, fine, coarse, order, np.float32(-2), np.float32(2), sums)
+    bands = np.clip((mean.take(order) + 2) * 2.5, 0, 9).astype(int)
+    for band in range(10):
+        members = order[bands == band]
+        quiet = members[: int(np.ceil(max(0.35 * len(members), 12)))]
+        expected = [len(quiet), *(values.take(quiet).sum() for values in (mean, fine, coarse))]
+        np.testing.assert_allclose(sums[:, band], expected, atol=1e-3)
+
+
+def test_the_blocks_extremes_agree_with_numpy():
+    image = noise((12, 40))
+    image[5, 6] = np.nan
+    lows, highs = np.empty((2, 3, 10), np.float32)
+    blank._block_extremes(image, lows, highs, 0, 3)
+    np.testing.assert_array_equal(lows, np.nanmin(image.reshape(3, 4, 10, 4), axis=(1, 3)))
+    np.testing.assert_array_equal(highs, np.nanmax(image.reshape(3, 4, 10, 4), axis=(1, 3)))

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.jit import kernel
+from denoise_cli.engine.lanes import peek
 from denoise_cli.engine.noise.cells import Cells
 from denoise_cli.engine.noise.spectrum import middle
+from denoise_cli.engine.rows import Indices
 from denoise_cli.engine.wavelets.dual_tree import DIAGONALS
 
 _BINS, _FEWEST = 10, 12
@@ -45,11 +48,7 @@ def measured_law(cells: Cells, busy: Image, correlated: bool) -> Law | None:
     fine, coarse = (
         cells.levels[1:3] if correlated else (cells.energy[0, DIAGONALS].mean(axis=0), cells.levels[1])
     )
-    chosen = np.flatnonzero(cells.usable)
-    chosen = chosen[:: -(-len(chosen) // _MOST_CELLS) | 1]
-    brightness, variance, weights = _bins(
-        *(values.take(chosen) for values in (cells.mean, fine, coarse, busy))
-    )
+    brightness, variance, weights = _bins(cells, fine, coarse, busy)
     if len(weights) < 3:
         return None
     _, slope, correlation = _line(brightness, np.log(variance), weights)
@@ -78,20 +77,37 @@ def display_law(mean: Image, energy: Image, usable: Mask, black: float) -> Law |
     return Law(min(np.log(full / faint) / np.log(high / low), 1.9), black, low / 2, knee)
 
 
-def _bins(mean: Image, fine: Image, coarse: Image, busy: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    low, high = middle(mean, 0.01), middle(mean, 0.99)
-    which = np.clip((mean - low) * (_BINS / (high - low) if high > low else 0), 0, _BINS - 1).astype(np.intp)
-    counts = np.bincount(which, minlength=_BINS)
-    order = np.argsort(which + 1 - 1 / (1 + np.maximum(busy, 0, dtype=np.float64)))
-    rank = np.arange(len(order)) - (np.cumsum(counts) - counts)[which[order]]
-    quiet = order[rank < np.maximum(_QUIET * counts, _FEWEST)[which[order]]]
-    kept = np.bincount(which[quiet], minlength=_BINS)
-    full = kept >= _FEWEST
-    brightness, variance, detail = (
-        np.bincount(which[quiet], values[quiet], _BINS)[full] / kept[full] for values in (mean, fine, coarse)
-    )
-    variance = np.maximum(variance, 1e-30)
-    return brightness, variance, np.sqrt(kept[full]) / np.maximum(detail / variance, 1)
+def _bins(cells: Cells, fine: Image, coarse: Image, busy: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each band of brightness that has enough cells: the quiet ones' mean, variance and weight."""
+    chosen = np.flatnonzero(cells.usable)
+    chosen = chosen[:: -(-len(chosen) // _MOST_CELLS) | 1]
+    ordered = np.sort(cells.mean.take(chosen))
+    low, high = ordered[len(ordered) // 100], ordered[len(ordered) * 99 // 100]
+    sums = np.zeros((4, _BINS))
+    _sum_quiet(cells.mean, fine, coarse, chosen[np.argsort(busy.take(chosen))], low, high, sums)
+    kept, *totals = sums[:, sums[0] >= _FEWEST]
+    brightness, variance, detail = np.maximum(totals / kept, [[-np.inf], [1e-30], [0]])
+    return brightness, variance, np.sqrt(kept) / np.maximum(detail / variance, 1)
+
+
+@kernel
+def _sum_quiet(
+    mean: Image, fine: Image, coarse: Image, quietest_first: Indices, low: np.float32, high: np.float32,
+    sums: np.ndarray,
+) -> None:  # fmt: skip
+    """By band: how many quiet cells it has, and their sums of each of the three."""
+    scale = _BINS / (high - low) if high > low else 0.0
+    bands, counts = np.empty(len(quietest_first), np.int64), np.zeros(_BINS)
+    for rank, cell in enumerate(quietest_first):
+        bands[rank] = int(min(max((peek(mean, cell) - low) * scale, 0.0), _BINS - 1.0))
+        counts[bands[rank]] += 1
+    for rank, cell in enumerate(quietest_first):
+        band = bands[rank]
+        if sums[0, band] < max(_QUIET * counts[band], _FEWEST):
+            sums[0, band] += 1
+            sums[1, band] += peek(mean, cell)
+            sums[2, band] += peek(fine, cell)
+            sums[3, band] += peek(coarse, cell)
 
 
 def _line(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:

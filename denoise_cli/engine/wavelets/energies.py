@@ -13,7 +13,7 @@ from denoise_cli.engine.parallel import in_strips
 from denoise_cli.engine.wavelets.response import white_powers
 
 # Coefficients that are worth handing to another thread.
-_TASK = 40_000
+_TASK = 150_000
 
 
 def by_orientations(function: Callable[..., None], bands: Image, *arguments: object) -> None:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.frame import Image
-from denoise_cli.engine.jit import helper, kernel
+from denoise_cli.engine.jit import helper, inlined, kernel
+from denoise_cli.engine.lanes import LANES, load, peek, poke, store
 from denoise_cli.engine.parallel import in_strips, strip_rows
 from denoise_cli.engine.rows import Indices, weighted_sum
 from denoise_cli.engine.wavelets.filters import Stage
@@ -119,12 +120,18 @@ def _gather(out: Image, row: Image, columns: Indices) -> None:
         out[index] = row[np.uint64(columns[index])]
 
 
-@helper
-def _butterfly(difference: Image, total: Image, first: Image, second: Image) -> None:
-    for index in range(len(first)):
-        one, other = first[index], second[index]
-        difference[index] = (one - other) * HALF_ROOT
-        total[index] = (one + other) * HALF_ROOT
+@inlined
+def _butterfly(out: Image, minus: int, plus: int, source: Image, first: int, second: int, count: int) -> None:
+    """The scaled difference and sum of two runs. Positions are flat."""
+    for step in range(0, count if count >= LANES else 0, LANES):
+        x = min(step, count - LANES)
+        one, other = load(source, first + x), load(source, second + x)
+        store(out, minus + x, (one - other) * HALF_ROOT)
+        store(out, plus + x, (one + other) * HALF_ROOT)
+    for x in range(count if count < LANES else 0):
+        left, right = peek(source, first + x), peek(source, second + x)
+        poke(out, minus + x, (left - right) * HALF_ROOT)
+        poke(out, plus + x, (left + right) * HALF_ROOT)
 
 
 @kernel
@@ -157,26 +164,38 @@ def _analyse(
                     at = (4 * vertical + horizontal) * width
                     weighted_sum(quads, at, line, 0, taps[0], taps[1], taps[2], width)
         for high_down, high_across, first, second in ORIENTATIONS:
-            v, h = 2 * high_down, 2 * high_across
-            _butterfly(bands[first, 0, y], bands[second, 0, y], quads[v, h], quads[v + 1, h + 1])
-            _butterfly(bands[second, 1, y], bands[first, 1, y], quads[v, h + 1], quads[v + 1, h])
+            top, bottom = (
+                (8 * high_down + 2 * high_across) * width,
+                (8 * high_down + 2 * high_across + 4) * width,
+            )
+            one, other, plane = (
+                (2 * first * height + y) * width,
+                (2 * second * height + y) * width,
+                height * width,
+            )
+            _butterfly(bands, one, other, quads, top, bottom + width, width)
+            _butterfly(bands, other + plane, one + plane, quads, top + width, bottom, width)
 
 
-@helper
+@inlined
 def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> None:
     """Turn one row of coefficients back into the four trees' split rows, mirrored at both ends."""
-    width = bands.shape[3]
-    margin = (quads.shape[2] - width) // 2
-    inner = slice(margin, margin + width)
-    for v in range(2):
-        for h in range(2):
-            source, target = low[2 * y + v, h * width :], quads[v, h, inner]
-            for x in range(width):
-                target[x] = source[x]
+    height, width = bands.shape[2:]
+    run = quads.shape[2]
+    margin = (run - width) // 2
+    for tree in range(4):
+        source, target = (4 * y + tree) * width, (tree // 2 * 4 + tree % 2) * run + margin
+        for x in range(width):
+            poke(quads, target + x, peek(low, source + x))
     for high_down, high_across, first, second in ORIENTATIONS:
-        v, h = 2 * high_down, 2 * high_across
-        _butterfly(quads[v + 1, h + 1, inner], quads[v, h, inner], bands[second, 0, y], bands[first, 0, y])
-        _butterfly(quads[v + 1, h, inner], quads[v, h + 1, inner], bands[first, 1, y], bands[second, 1, y])
+        top = (8 * high_down + 2 * high_across) * run + margin
+        one, other, plane = (
+            (2 * first * height + y) * width,
+            (2 * second * height + y) * width,
+            height * width,
+        )
+        _butterfly(quads, top + 5 * run, top, bands, other, one, width)
+        _butterfly(quads, top + 4 * run, top + run, bands, one + plane, other + plane, width)
     for outer in range(4 * margin):
         position = outer if outer < 2 * margin else outer + 2 * width
         tree, x = columns[position] % 2, margin + columns[position] // 2
