@@ -13,10 +13,8 @@ from denoise_cli.engine.cores import available_cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Smaller strips share work more evenly; larger ones repeat less of it at their edges.
-_STRIP_PIXELS = 1 << 17
-# A light pass over fewer pixels than this is done before another thread has woken and taken the interpreter.
-_LIGHT_PIXELS = 1 << 19
+# Smaller strips share work more evenly, but moving one to another core's cache costs as much as filtering it.
+_STRIP_PIXELS = 1 << 18
 
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -68,9 +66,9 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     return results
 
 
-def for_light_pass(pixels: int) -> AbstractContextManager[None]:
-    """Keep a few operations on each of this many pixels on one thread, unless they are many."""
-    return thread_limit(1) if pixels < _LIGHT_PIXELS else nullcontext()
+def threads_for(pixels: int) -> AbstractContextManager[None]:
+    """Keep the work on an image on one thread if the image is no larger than a strip."""
+    return thread_limit(1) if pixels <= _STRIP_PIXELS else nullcontext()
 
 
 def in_strips(function: Callable[..., Result], count: int, size: int, *arguments: Any) -> list[Result]:

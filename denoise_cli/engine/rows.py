@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.frame import Image
-from denoise_cli.engine.jit import helper
+from denoise_cli.engine.jit import inlined
 from denoise_cli.engine.lanes import LANES, load, spread, store
 
 Indices = NDArray[np.int64]
 
 
-@helper
+@inlined
 def weighted_sum(
     out: Image, at: int, source: Image, shift: int, offsets: Indices, weights: Image, taps: int, count: int
 ) -> None:

@@ -50,7 +50,7 @@ def test_a_constant_image_is_returned(method, preset, value):
 
 
 def test_threads_do_not_change_the_result(method, preset):
-    image = scene((300, 600)) + 12 * noise((300, 600))
+    image = scene((480, 600)) + 12 * noise((480, 600))
     results = []
     for threads in (1, 3):
         with thread_limit(threads):

@@ -43,7 +43,7 @@ def slow_filter(image, stage, band):
     )
 
 
-@pytest.mark.parametrize("shape", [(45, 150), (3, 33), (40, 31)])
+@pytest.mark.parametrize("shape", [(45, 150), (9, 278), (3, 33), (40, 31)])
 def test_kernels_agree_with_plain_filtering(shape):
     low = noise(shape)
     pyramid = dual_tree.forward(low, 3)

@@ -17,7 +17,7 @@ from denoise_cli.engine.noise.measure import analyse
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.stripes import stripe_offsets
 from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma, pyramid_sigma
-from denoise_cli.engine.parallel import each, for_light_pass
+from denoise_cli.engine.parallel import each, threads_for
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.spots import lost_spots, restore_spots
 from denoise_cli.engine.wavelets import dual_tree, haar
@@ -56,7 +56,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
 def _destriped(frame: Frame) -> tuple[Frame, float]:
     """The frame without its column and row offsets, and their variance."""
     pixels, variance = frame.pixels, 0.0
-    with for_light_pass(pixels.size):
+    with threads_for(pixels.size):
         found = each(partial(stripe_offsets, frame), (0, 1))
     for axis, offsets in enumerate(found):
         if offsets is not None:

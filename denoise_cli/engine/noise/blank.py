@@ -4,7 +4,7 @@ import numpy as np
 
 from denoise_cli.engine.frame import Image, Mask
 from denoise_cli.engine.jit import kernel
-from denoise_cli.engine.parallel import for_light_pass, in_strips, strip_rows
+from denoise_cli.engine.parallel import in_strips, strip_rows
 
 _BLOCK = 4
 # Blocks from a flat one within which its value still counts as blank. Further on it is a clipped pixel.
@@ -28,8 +28,7 @@ def measured_pixels(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     if height % (2 * _BLOCK) or width % (2 * _BLOCK):
         image = np.pad(image, [(0, -size % (2 * _BLOCK)) for size in image.shape], mode="reflect")
     lows, highs = np.empty((2, len(image) // _BLOCK, image.shape[1] // _BLOCK), np.float32)
-    with for_light_pass(image.size):
-        in_strips(_block_extremes, len(lows), strip_rows(image.shape[1]) // _BLOCK, image, lows, highs)
+    in_strips(_block_extremes, len(lows), strip_rows(image.shape[1]) // _BLOCK, image, lows, highs)
     lowest, highest = lows.min(), highs.max()
     if lowest > highest:
         return valid

@@ -85,8 +85,9 @@ def _bins(cells: Cells, fine: Image, coarse: Image, busy: Image) -> tuple[np.nda
     low, high = ordered[len(ordered) // 100], ordered[len(ordered) * 99 // 100]
     sums = np.zeros((4, _BINS))
     _sum_quiet(cells.mean, fine, coarse, chosen[np.argsort(busy.take(chosen))], low, high, sums)
-    kept, *totals = sums[:, sums[0] >= _FEWEST]
-    brightness, variance, detail = np.maximum(totals / kept, [[-np.inf], [1e-30], [0]])
+    sums = sums[:, sums[0] >= _FEWEST]
+    kept, (brightness, variance, detail) = sums[0], sums[1:] / sums[0]
+    variance = np.maximum(variance, 1e-30)
     return brightness, variance, np.sqrt(kept) / np.maximum(detail / variance, 1)
 
 
@@ -99,7 +100,7 @@ def _sum_quiet(
     scale = _BINS / (high - low) if high > low else 0.0
     bands, counts = np.empty(len(quietest_first), np.int64), np.zeros(_BINS)
     for rank, cell in enumerate(quietest_first):
-        bands[rank] = int(min(max((peek(mean, cell) - low) * scale, 0.0), _BINS - 1.0))
+        bands[rank] = int(min(max(float((peek(mean, cell) - low) * scale), 0.0), _BINS - 1.0))
         counts[bands[rank]] += 1
     for rank, cell in enumerate(quietest_first):
         band = bands[rank]

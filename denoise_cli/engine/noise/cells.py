@@ -1,6 +1,5 @@
 """Reduce an image and its wavelet pyramid to a few numbers for each small square cell."""
 
-import operator
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from denoise_cli.engine.frame import Frame, Image, Mask
 from denoise_cli.engine.jit import kernel
 from denoise_cli.engine.noise.blank import has_few_levels
-from denoise_cli.engine.parallel import each, for_light_pass
+from denoise_cli.engine.parallel import each, threads_for
 from denoise_cli.engine.wavelets.dual_tree import Pyramid
 from denoise_cli.engine.wavelets.response import white_powers
 
@@ -45,8 +44,11 @@ def summarise(frame: Frame, pyramid: Pyramid) -> Cells:
         partial(_pool_energy, pyramid.levels[level], CELL >> (level + 1), 1 / powers, energy[level])
         for level, powers in enumerate(white_powers(DEPTH))
     ]
-    with for_light_pass(frame.pixels.size):
-        each(operator.call, [lambda: _pool_pixels(frame.pixels, valid, *frame.extremes, *shares), *tasks])
+    with threads_for(frame.pixels.size):
+        each(
+            lambda task: task(),
+            [partial(_pool_pixels, frame.pixels, valid, *frame.extremes, *shares), *tasks],
+        )
     whole = known == 1
     if np.count_nonzero(whole) < _FEWEST_WHOLE:  # A small mask. What fills the rest has no fine energy.
         whole = known >= _LEAST_KNOWN

@@ -5,7 +5,7 @@ import numpy as np
 from denoise_cli.engine.frame import Frame, Image, Mask
 from denoise_cli.engine.jit import helper, kernel
 from denoise_cli.engine.noise.white import haar_sigma
-from denoise_cli.engine.parallel import for_light_pass, in_strips, strip_rows
+from denoise_cli.engine.parallel import in_strips, strip_rows
 
 # A defect passes seven of its eight neighbours by this many deviations: noise does so once in 500,000 pixels.
 _OUTLIER = 4.5
@@ -23,8 +23,7 @@ def defective_pixels(frame: Frame) -> Mask:
         sigma = haar_sigma(pixels[rows], None if frame.valid is None else frame.valid[rows])
         if frame.resolves(sigma):
             shared = np.pad(pixels, 1, mode="reflect"), np.float32(_OUTLIER * sigma), found
-            with for_light_pass(pixels.size):
-                in_strips(_outliers, len(pixels), strip_rows(pixels.shape[1]), *shared)
+            in_strips(_outliers, len(pixels), strip_rows(pixels.shape[1]), *shared)
     return found if frame.valid is None else found & frame.valid
 
 

@@ -9,16 +9,14 @@ from denoise_cli.engine.jit import helper, inlined
 from denoise_cli.engine.lanes import LANES, load, spread, store
 from denoise_cli.engine.local import mirror
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.parallel import in_strips
+from denoise_cli.engine.parallel import in_strips, strip_rows
 from denoise_cli.engine.wavelets.response import white_powers
-
-# Coefficients that are worth handing to another thread.
-_TASK = 150_000
 
 
 def by_orientations(function: Callable[..., None], bands: Image, *arguments: object) -> None:
     """Call a kernel on `bands`, the arguments and a range of orientations, until all six are done."""
-    in_strips(function, 6, min(-(-_TASK // bands[0, 0].size), 6), bands, *arguments)
+    height, width = bands.shape[2:]
+    in_strips(function, 6, 6 if height <= strip_rows(4 * width) else 1, bands, *arguments)
 
 
 def noise_at(noise: NoiseModel, level: int) -> tuple[Image, Image]:

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.frame import Image
-from denoise_cli.engine.jit import helper, inlined, kernel
+from denoise_cli.engine.jit import inlined, kernel
 from denoise_cli.engine.lanes import LANES, load, peek, poke, store
 from denoise_cli.engine.parallel import in_strips, strip_rows
 from denoise_cli.engine.rows import Indices, weighted_sum
 from denoise_cli.engine.wavelets.filters import Stage
+from denoise_cli.engine.wavelets.reorder import reorder, stretches
 
 # Each pair of filters (down, across) gives two of the six orientations: 15, 45, 75, 105, 135 and 165 degrees.
 ORIENTATIONS = ((1, 0, 0, 5), (1, 1, 1, 4), (0, 1, 2, 3))
@@ -83,7 +84,8 @@ def analyse(image: Split, stage: Stage, bands: Image) -> Split:
     rows, columns, table, low_columns = _analysis_plan(stage, len(image.rows), len(image.columns))
     height, width = bands.shape[2:]
     low = np.empty((2 * height, 2 * width), np.float32)
-    shared = image.rows, rows, image.columns[columns], stage.step, *table, low, bands
+    order = image.columns[columns]
+    shared = image.rows, rows, order, stretches(order), stage.step, *table, low, bands
     in_strips(_analyse, height, strip_rows(4 * width), *shared)
     return Split(low, low_columns)
 
@@ -109,15 +111,9 @@ def synthesise(low: Image, bands: Image, stage: Stage, shape: tuple[int, ...], *
     order = order[left : left + shape[1]]
     if split:
         order = np.concatenate((order[::2], order[1::2]))
-    shared = low, bands, rows, columns, *table, top, order, out
+    shared = low, bands, rows, columns, *table, top, order, stretches(order), out
     in_strips(_synthesise, height, strip_rows(4 * width), *shared)
     return out
-
-
-@helper
-def _gather(out: Image, row: Image, columns: Indices) -> None:
-    for index in range(len(columns)):
-        out[index] = row[np.uint64(columns[index])]
 
 
 @inlined
@@ -136,8 +132,8 @@ def _butterfly(out: Image, minus: int, plus: int, source: Image, first: int, sec
 
 @kernel
 def _analyse(
-    image: Image, rows: Indices, columns: Indices, step: int, down: Indices, across: Indices, weights: Image,
-    counts: Indices, low: Image, bands: Image, start: int, stop: int,
+    image: Image, rows: Indices, columns: Indices, pieces: Indices, step: int, down: Indices,
+    across: Indices, weights: Image, counts: Indices, low: Image, bands: Image, start: int, stop: int,
 ) -> None:  # fmt: skip
     height, width = bands.shape[2:]
     length = len(columns)
@@ -148,7 +144,9 @@ def _analyse(
     offsets = np.empty(down.shape[1], np.int64)
     for y in range(start, stop):
         for position in range(step * y + (0 if y == start else reach - step), step * y + reach):
-            _gather(recent[position % reach], image[rows[position]], columns)
+            reorder(
+                recent, position % reach * length, image, rows[position] * image.shape[1], columns, pieces
+            )
         oldest = step * y % reach
         for vertical in range(4):
             for tap in range(counts[vertical]):
@@ -207,7 +205,7 @@ def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> N
 @kernel
 def _synthesise(
     low: Image, bands: Image, rows: Indices, columns: Indices, down: Indices, across: Indices, weights: Image,
-    counts: Indices, top: int, order: Indices, out: Image, start: int, stop: int,
+    counts: Indices, top: int, order: Indices, pieces: Indices, out: Image, start: int, stop: int,
 ) -> None:  # fmt: skip
     height, width = bands.shape[2:]
     phases, run = len(counts), len(columns) // 2
@@ -235,4 +233,4 @@ def _synthesise(
                     slot = oldest + down[phase, tap]
                     offsets[tap] = (slot if slot < 4 * reach else slot - 4 * reach) * length
                 weighted_sum(line, 0, recent, 0, offsets, weights[phase], counts[phase], length)
-                _gather(out[target], line, order)
+                reorder(out, target * len(order), line, 0, order, pieces)
