@@ -41,27 +41,33 @@ def denoise(
     stack = Stack(image, dimensions, mask, spacing, channel_axis)
     if settings.strength == 0 or settings.sigma == 0 or stack.items.size == 0:
         return Outcome(stack.as_given(stack.items).copy(), settings.sigma)
-    result = np.empty_like(stack.items, order="C")
 
     def one(item: int) -> Outcome:
         # Each channel of each item reports its own progress as a whole.
         with progress.part(1 / (len(stack) * len(stack.items))):
-            return _denoise_item(
-                stack.items[:, item], stack.valid(item), stack.spacing, modality, settings, result[:, item]
-            )
+            return _denoise_item(stack.items[:, item], stack.valid(item), stack.spacing, modality, settings)
 
-    items = range(len(stack))
-    # Volumes take turns, each on all cores, so that memory grows with one volume.
-    outcomes = each(one, items) if dimensions == 2 else [one(item) for item in items]
+    def into_result(item: int) -> Outcome:
+        outcome = one(item)
+        result[:, item] = outcome.pixels
+        return replace(outcome, pixels=result[:, item])
+
+    if len(stack) == 1:
+        outcomes = [one(0)]
+        result = outcomes[0].pixels
+    else:
+        result, items = np.empty_like(stack.items, order="C"), range(len(stack))
+        # Volumes take turns, each on all cores, so that memory grows with one volume.
+        outcomes = each(into_result, items) if dimensions == 2 else [into_result(item) for item in items]
     sigmas = [outcome.sigma for outcome in outcomes if outcome.sigma is not None]
     return Outcome(stack.as_given(result), statistics.median(sigmas) if sigmas else None, _notes(outcomes))
 
 
 def _denoise_item(
     channels: NDArray[np.floating], valid: Mask | None, spacing: tuple[float, ...] | None,
-    modality: str | None, settings: Settings, out: NDArray[np.floating],
+    modality: str | None, settings: Settings,
 ) -> Outcome:  # fmt: skip
-    """Write one image or volume, channels first, into `out`."""
+    """One image or volume, channels first. The result shares no memory with them."""
     method = METHODS[settings.method]
     adaptive = method.dimensions == 2 and settings.preset != "paper"
     mixed = adaptive and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
@@ -69,21 +75,21 @@ def _denoise_item(
     if adaptive:
         valid = measured_pixels(planes[0] if mixed or len(planes) == 1 else planes.mean(axis=0), valid)
     if valid is not None and not valid.any():
-        out[...] = channels
-        return Outcome(out, notes=(UNMEASURED,))
+        return Outcome(channels.copy(), notes=(UNMEASURED,))
 
     run = import_module(f"denoise_cli.engine.methods.{method.identifier}").denoise
     inputs = [fill_invalid(np.ascontiguousarray(plane, np.float32), valid) for plane in planes]
     outcomes = [_at_safe_scale(run, Frame(pixels, valid, spacing, modality), settings) for pixels in inputs]
-    if mixed or settings.strength < 1 or out.dtype != np.float32:
+    if mixed or settings.strength < 1 or channels.dtype != np.float32:
         changes = np.stack(
             [outcome.pixels - pixels for outcome, pixels in zip(outcomes, inputs, strict=True)]
         )
         changes *= np.float32(min(settings.strength, 1))
-        np.add(channels, colour.recombine(changes) if mixed else changes, out=out)
+        out = np.add(channels, colour.recombine(changes) if mixed else changes, order="C")
+    elif len(outcomes) == 1 and not np.may_share_memory(outcomes[0].pixels, channels):
+        out = np.ascontiguousarray(outcomes[0].pixels, np.float32)[np.newaxis]
     else:
-        for plane, outcome in zip(out, outcomes, strict=True):
-            plane[...] = outcome.pixels
+        out = np.stack([outcome.pixels for outcome in outcomes], dtype=np.float32)
     if valid is not None:
         np.copyto(out, channels, where=~valid)
 

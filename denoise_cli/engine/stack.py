@@ -47,7 +47,8 @@ def _real_array(image: ArrayLike) -> NDArray[np.floating]:
 
 
 def _valid_pixels(planes: NDArray[np.floating], mask: ArrayLike | None) -> Mask | None:
-    valid = np.isfinite(planes).all(axis=0)
+    finite = np.isfinite(planes)
+    valid = finite[0] if len(planes) == 1 else finite.all(axis=0)
     if mask is not None:
         chosen = np.asarray(mask)
         if chosen.ndim < 2 or chosen.shape != valid.shape[-chosen.ndim :]:
