@@ -49,6 +49,7 @@ def load_parts(task: Task, source: Source) -> Iterator[Part]:
         ]
         reference, mask = map(next, partners)
         chosen = chosen_pixels(scan, mask)
+        del mask  # As float32 it is as large as the image.
         clean, valid = reference_pixels(reference, scan) if reference else (scan.pixels, None)
         yield Part(scan, chosen, clean, both(chosen, valid), (reference or scan).eight_bit)
 
