@@ -52,6 +52,8 @@ class Survey:
         """`volume` says that the format holds volumes, as NIfTI does."""
         self._given = pixels, mask, spacing, channel_axis
         self._modality, self._volume = modality, volume
+        self._pyramid: dual_tree.Pyramid | None = None
+        self._measured: dict[Source, NoiseModel | None] = {}
 
     @cached_property
     def choice(self) -> Choice:
@@ -106,9 +108,12 @@ class Survey:
 
     def _measure(self, source: Source) -> NoiseModel | None:
         frame = self._image
-        return (
-            None if frame is None else measure(frame, dual_tree.forward(frame.pixels, DEPTH), source=source)
-        )
+        if frame is None:
+            return None
+        if source not in self._measured:
+            self._pyramid = self._pyramid or dual_tree.forward(frame.pixels, DEPTH)
+            self._measured[source] = measure(frame, self._pyramid, source=source)
+        return self._measured[source]
 
     @cached_property
     def _stack(self) -> Stack:
