@@ -13,7 +13,7 @@ from time import perf_counter
 
 from benchmarks.inputs import NEEDED, Inputs, write_stand_ins
 from benchmarks.manual import paste
-from denoise_cli.engine.cores import available_cores
+from denoise_cli.engine.runtime.cpu_count import available_cores
 
 # Each section is the function of its name in the module given.
 SECTIONS = {

@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import header, row
+from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.noise.simulate import Recipe
-from denoise_cli.engine.run import denoise
 from denoise_cli.engine.settings import Settings
 
 # Pictures, method, kind of noise, and its amounts from faint to heavy.

@@ -7,10 +7,10 @@ import numpy as np
 import denoise_cli
 from benchmarks.inputs import Inputs
 from benchmarks.timing import duration, header, race, row
-from denoise_cli.engine.cores import available_cores
-from denoise_cli.engine.frame import Image
-from denoise_cli.engine.jit import kernel
-from denoise_cli.engine.parallel import each
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.runtime.cpu_count import available_cores
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.threads import each
 
 # Multiply-adds for each pixel in a method's main loops alone; docs/benchmarks.md has the working.
 _COARSE_LEVELS = 2 * (2 * 6 * 4 / 3)

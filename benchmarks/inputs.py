@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from denoise_cli import formats
-from denoise_cli.engine.frame import Image, Mask
+from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
 
 SAMPLES = Path(__file__).parents[1] / "sample_data"

@@ -8,12 +8,12 @@ import numpy as np
 import denoise_cli
 from benchmarks.inputs import LENA, SOFT_TISSUE, Inputs, Pair
 from benchmarks.timing import header, row
-from denoise_cli.engine import classic
-from denoise_cli.engine.frame import Image
-from denoise_cli.engine.median import hybrid_median
+from denoise_cli.engine import baselines
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.filters.hybrid_median import hybrid_median
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
-from denoise_cli.engine.wavelets import dual_tree
-from denoise_cli.engine.wavelets.response import white_gains
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 
 Filter = Callable[[Pair], np.ndarray]
 
@@ -44,7 +44,7 @@ def papers(inputs: Inputs) -> None:
             for sigma in (10, 30, 70)
         },
         _tuned("visushrink", "neighshrink", "local-wiener")
-        | {"Classic hybrid median, 5x5": lambda pair: classic.apply("hybrid-median", pair.noisy, 1).pixels}
+        | {"Classic hybrid median, 5x5": lambda pair: baselines.apply("hybrid-median", pair.noisy, 1).pixels}
         | {"The paper's hybrid median, 5x5": lambda pair: hybrid_median(pair.noisy, 5)}
         | _ours("ir_hybrid", "wavelet", "haar", "dtcwt"),
     )
@@ -85,7 +85,7 @@ def _scores(pair: Pair, result: np.ndarray, others: Sequence[str]) -> list[float
 def _tuned(*names: str) -> dict[str, Filter]:
     def filter_called(name: str) -> Filter:
         return lambda pair: (
-            classic.apply(name, pair.noisy, pair.sigma, reference=pair.clean, bounds=pair.window).pixels
+            baselines.apply(name, pair.noisy, pair.sigma, reference=pair.clean, bounds=pair.window).pixels
         )
 
     return {f"`{name}`, tuned": filter_called(name) for name in names}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from denoise_cli.engine.frame import Image
+from denoise_cli.engine.data.image import Image
 
 
 def usual_sigma(image: Image) -> float:

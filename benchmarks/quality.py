@@ -9,7 +9,7 @@ import denoise_cli
 from benchmarks import peers
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import header, row
-from denoise_cli.engine.frame import Image
+from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.noise.simulate import Recipe
 
 PRESETS = ("standard", "best")

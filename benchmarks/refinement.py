@@ -10,8 +10,9 @@ from benchmarks.inputs import Inputs
 from benchmarks.timing import header, row
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.simulate import Recipe
-from denoise_cli.engine.parallel import thread_limit
-from denoise_cli.engine.refine import plans, refine
+from denoise_cli.engine.refine import schedules
+from denoise_cli.engine.refine.multiscale import refine
+from denoise_cli.engine.runtime.threads import thread_limit
 
 SIGMA, SIDE = 25, 256
 # Square spots, as their width in pixels and their contrast in sigmas.
@@ -19,12 +20,12 @@ SPOTS = ((1, 12), (2, 3), (2, 6), (3, 4), (5, 2))
 SPOT_PITCH = 40
 
 
-def _steps() -> dict[str, plans.Plan]:
-    whole = plans.WHITE
+def _steps() -> dict[str, schedules.Plan]:
+    whole = schedules.WHITE
     (first, _), (patches, start), (pixels, _), *_, (_, end) = whole.rounds
     count = len(whole.rounds) - 1
     near = replace(whole, reach=16, coarser=None)
-    mixing_patches = replace(near, rounds=plans.schedule(patches, [patches], count, start, end))
+    mixing_patches = replace(near, rounds=schedules.schedule(patches, [patches], count, start, end))
     return {
         "One round that mixes patches": replace(near, rounds=((patches, 1.0),)),
         "Eight rounds, on the noise left in each group": mixing_patches,
@@ -32,7 +33,7 @@ def _steps() -> dict[str, plans.Plan]:
         "Search 24 pixels each way, not 16": replace(whole, coarser=None),
         "Add half the resolution: this is `best`": whole,
         "Not taken: twice the rounds": replace(
-            whole, rounds=plans.schedule(first, [patches, pixels], 2 * count + 1, start, end)
+            whole, rounds=schedules.schedule(first, [patches, pixels], 2 * count + 1, start, end)
         ),
         "Not taken: search 40 pixels": replace(whole, reach=40),
     }

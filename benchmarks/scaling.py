@@ -14,8 +14,8 @@ import denoise_cli
 from benchmarks.inputs import Inputs
 from benchmarks.timing import at_least, at_most, duration, header, race, row
 from denoise_cli.engine.catalog import METHODS
-from denoise_cli.engine.frame import Image
-from denoise_cli.engine.parallel import thread_limit
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.runtime.threads import thread_limit
 
 
 def scaling(inputs: Inputs) -> None:

@@ -11,8 +11,8 @@ import denoise_cli
 from benchmarks import peers
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import duel_header, duel_row, race
-from denoise_cli.engine.frame import Image
-from denoise_cli.engine.wavelets import dual_tree
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.transforms.dtcwt import dual_tree
 
 Filter = Callable[[Image], Any]
 

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from denoise_cli import formats
-from denoise_cli.engine.run import denoise
+from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.settings import Settings
 
 HERE = Path(__file__).parent

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from denoise_cli.batch.errors import InputError, cause
-from denoise_cli.batch.find import find
-from denoise_cli.batch.job import Listener, Result, Source, Task
-from denoise_cli.batch.load import Part, load_parts
-from denoise_cli.batch.plan import Partners
-from denoise_cli.batch.report import scan_views
-from denoise_cli.batch.request import Request
-from denoise_cli.batch.rows import FAILED, Row
-from denoise_cli.batch.scorecard import Scorecard
-from denoise_cli.batch.treatment import Treatment, surveyed
-from denoise_cli.engine import classic
-from denoise_cli.engine.frame import Outcome
+from denoise_cli.batch.model.job import Listener, Result, Source, Task
+from denoise_cli.batch.model.request import Request
+from denoise_cli.batch.model.result_row import FAILED, Row
+from denoise_cli.batch.planning.discovery import find
+from denoise_cli.batch.planning.plan import Partners
+from denoise_cli.batch.results.html_report import scan_views
+from denoise_cli.batch.system.errors import InputError, cause
+from denoise_cli.batch.worker.load import Part, load_parts
+from denoise_cli.batch.worker.operation import Treatment, surveyed
+from denoise_cli.batch.worker.score import Scorecard
+from denoise_cli.engine import baselines
+from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.formats import Encoding, FormatError, Provenance, Scan, Writer, plan_output
 from denoise_cli.formats.storage import Array
 from denoise_cli.report import View
@@ -47,14 +47,14 @@ def compare(
     contest = _Contest(task, source, part, listener, pictures)
     fittest = surveyed(part).choice.method
     methods = [fittest, *(method for method in task.settings if method != fittest and _fits(method, part))]
-    listener.begin(len(methods) + len(classic.FILTERS) + bool(source.reference))
+    listener.begin(len(methods) + len(baselines.FILTERS) + bool(source.reference))
     for method in methods:
         contest.enter(method, lambda treatment: treatment.apply(part))
-    for name in classic.FILTERS:
+    for name in baselines.FILTERS:
         contest.enter(name, contest.classic_filter)
     if not source.reference:
         return contest.entries
-    contest.enter(UNFILTERED, lambda _: Outcome(part.scan.pixels, notes=("the input as it is",)))
+    contest.enter(UNFILTERED, lambda _: DenoiseResult(part.scan.pixels, notes=("the input as it is",)))
     return sorted(contest.entries, key=lambda entry: -float(entry[0].psnr or "-inf"))
 
 
@@ -73,7 +73,7 @@ class _Contest:
         self._task, self._source, self._part = task, source, part
         self._listener, self._pictures = listener, pictures
 
-    def enter(self, name: str, run: Callable[[Treatment], Outcome]) -> None:
+    def enter(self, name: str, run: Callable[[Treatment], DenoiseResult]) -> None:
         task, scan = replace(self._task, command=name), self._part.scan
         treatment, pictures = Treatment(task, self._source, self._part), []
         try:
@@ -91,16 +91,16 @@ class _Contest:
         self.entries.append((row, pictures))
         self._listener.finish(Result(name, row._replace(output=name)))
 
-    def classic_filter(self, treatment: Treatment) -> Outcome:
+    def classic_filter(self, treatment: Treatment) -> DenoiseResult:
         """It is told the noise that the fittest method measured, and is tuned on any reference."""
         part, window = self._part, self._task.window
         if not (sigma := self._sigma()):
-            return Outcome(part.scan.pixels, notes=("no noise is known; the image is unchanged",))
+            return DenoiseResult(part.scan.pixels, notes=("no noise is known; the image is unchanged",))
         colour = part.scan.channel_axis is not None
         noisy, clean = (
             np.moveaxis(each, -1, 0) if colour else each for each in (part.scan.pixels, part.clean)
         )
-        outcome = classic.apply(
+        outcome = baselines.apply(
             treatment.method,
             noisy,
             sigma,

@@ -4,17 +4,17 @@ import os
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
-from denoise_cli.batch import table
-from denoise_cli.batch.atomic import sweep
-from denoise_cli.batch.errors import RunError, writing
-from denoise_cli.batch.find import find
-from denoise_cli.batch.job import Executor, Listener, Result, Source, Task
-from denoise_cli.batch.ledger import Ledger
-from denoise_cli.batch.merge import merged
-from denoise_cli.batch.plan import Plan, make_plan
-from denoise_cli.batch.record import Record
-from denoise_cli.batch.request import Request, names_image
-from denoise_cli.batch.rows import FOLDER_CSV, Row
+from denoise_cli.batch.model.job import Executor, Listener, Result, Source, Task
+from denoise_cli.batch.model.request import Request, names_image
+from denoise_cli.batch.model.result_row import FOLDER_CSV, Row
+from denoise_cli.batch.planning.discovery import find
+from denoise_cli.batch.planning.plan import Plan, make_plan
+from denoise_cli.batch.results import csv_file
+from denoise_cli.batch.results.csv_merge import merged
+from denoise_cli.batch.resume.record_db import Record
+from denoise_cli.batch.resume.tracker import Ledger
+from denoise_cli.batch.system.atomic_write import sweep
+from denoise_cli.batch.system.errors import RunError, writing
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def run(request: Request, task: Task, listener: Listener) -> Summary:
         folder=os.getcwd(),
     )
     if request.table:
-        table.check_replaceable(request.table, force=task.force)
+        csv_file.check_replaceable(request.table, force=task.force)
     sources = find(request.inputs, request.read, request.written)
     with writing(request.output_folder or ""):
         record = Record(request.output_folder, read_only=request.dry_run)
@@ -69,7 +69,7 @@ def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listene
     ledger.store(refusals)
     if request.dry_run or not plan.jobs:
         return
-    from denoise_cli.batch.dispatch import Dispatcher
+    from denoise_cli.batch.executors.scheduler import Dispatcher
 
     outputs = (
         path for job in plan.jobs for source in job.sources for path in (source.output, source.residual)
@@ -83,11 +83,11 @@ def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listene
 
 def _executor(request: Request, task: Task, jobs: int, listener: Listener) -> Executor:
     if request.scheduler:
-        from denoise_cli.batch.cluster import Cluster
+        from denoise_cli.batch.executors.dask_cluster import Cluster
 
         return Cluster(task, request.scheduler, request.jobs, listener)
-    from denoise_cli.batch.pool import Pool
-    from denoise_cli.engine.cores import available_cores
+    from denoise_cli.batch.executors.process_pool import Pool
+    from denoise_cli.engine.runtime.cpu_count import available_cores
 
     cores = available_cores()
     return Pool(task, min(request.jobs or cores, cores), jobs, listener, request.verbose)
@@ -96,4 +96,4 @@ def _executor(request: Request, task: Task, jobs: int, listener: Listener) -> Ex
 def _write_table(request: Request, ledger: Ledger) -> None:
     if request.table and not request.dry_run:
         with writing(request.table):
-            table.update(request.table, lambda old: merged(request, ledger, old))
+            csv_file.update(request.table, lambda old: merged(request, ledger, old))

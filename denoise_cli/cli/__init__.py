@@ -13,7 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     try:
         from denoise_cli.cli.app import denoise
-        from denoise_cli.cli.status import exit_status
+        from denoise_cli.cli.exit_status import exit_status
     except KeyboardInterrupt:
         return 130
     return exit_status(denoise, list(sys.argv[1:] if arguments is None else arguments))

@@ -74,19 +74,19 @@ def _add(
 
 
 def _batch(command: str, /, **values: Any) -> int:
-    from denoise_cli.cli.execute import execute
+    from denoise_cli.cli.commands.batch import execute
 
     return execute(command, values)
 
 
 def _compare(**values: Any) -> int:
-    from denoise_cli.cli.compare import execute
+    from denoise_cli.cli.commands.compare import execute
 
     return execute(values)
 
 
 def _inspect(**values: Any) -> int:
-    from denoise_cli.cli.inspection import execute
+    from denoise_cli.cli.commands.inspect import execute
 
     return execute(values)
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from denoise_cli.batch.errors import RequestError, cause
-from denoise_cli.batch.text import decode, valid_unicode
+from denoise_cli.batch.system.errors import RequestError, cause
+from denoise_cli.batch.system.text import decode, valid_unicode
 
 
 class Config:

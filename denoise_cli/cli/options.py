@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from denoise_cli.batch.rows import METRICS
+from denoise_cli.batch.model.result_row import METRICS
 from denoise_cli.engine.catalog import PRESETS, Parameter
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from denoise_cli.engine.frame import Image
-from denoise_cli.engine.run import denoise
+from denoise_cli.engine.apply import denoise
+from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.settings import Settings
 
 

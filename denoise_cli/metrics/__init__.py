@@ -1,5 +1,5 @@
 """Image quality figures: arrays in, numbers out."""
 
-from denoise_cli.metrics.figures import Metrics, Tally, evaluate, measure
+from denoise_cli.metrics.scores import Metrics, Tally, evaluate, measure
 
 __all__ = ["Metrics", "Tally", "evaluate", "measure"]

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.frame import Mask
-from denoise_cli.metrics import edges, similarity, tiles
-from denoise_cli.metrics.similarity import RADIUS
-from denoise_cli.metrics.tiles import MARGIN, WEIGHT, Floats
+from denoise_cli.engine.data.image import Mask
+from denoise_cli.metrics import moments as tiles
+from denoise_cli.metrics import pratt_fom, ssim
+from denoise_cli.metrics.moments import MARGIN, WEIGHT, Floats
+from denoise_cli.metrics.ssim import RADIUS
 
 SLAB_SLICES = 24  # Thicker slabs repeat less of their neighbours' work, and need more memory.
 TILE_PIXELS = 1 << 16  # For each slice of a tile: larger tiles need fewer calls, smaller ones stay in cache.
@@ -74,7 +75,7 @@ class Slab:
         step = min(max(TILE_PIXELS // width, 4 * MARGIN), height)
         shape = (step + 2 * MARGIN, width + 2 * MARGIN)
         tile = np.zeros((3, slices, *shape), scaling.dtype)
-        scratch = np.empty((max(edges.SCRATCH_LAYERS, similarity.MOMENTS), *shape), scaling.dtype)
+        scratch = np.empty((max(pratt_fom.SCRATCH_LAYERS, ssim.MOMENTS), *shape), scaling.dtype)
         row_sums = np.empty((slices * shape[0], 7))
         maps = np.empty((len(self.core), 2, height, width), np.uint8)
         levels = np.array([*scaling.bounds, *scaling.centres, scaling.scale])
@@ -90,9 +91,9 @@ class Slab:
                 totals.laplacians += tiles.laplacian_products(tile, depth, before, after, rows)
                 inner = MARGIN + max(RADIUS - top, 0), MARGIN + min(height - RADIUS - top, rows)
                 totals.similarity += _similarity(tile, depth, inner, offsets.astype(scaling.dtype), scratch)
-                edges.mark_edges(tile, depth, top, rows, scratch, slice_maps)
+                pratt_fom.mark_edges(tile, depth, top, rows, scratch, slice_maps)
         for slice_maps in maps:
-            totals.merit += edges.merit(slice_maps)
+            totals.merit += pratt_fom.merit(slice_maps)
         return totals
 
     def _arrays(self, slices: slice) -> tuple[NDArray[Any], ...]:
@@ -108,7 +109,7 @@ class Slab:
 def cut(image: NDArray[Any], reference: NDArray[Any], mask: Mask, volume: bool) -> Iterator[Slab]:
     """Cut arrays of one shape into single slices, or their last three axes into overlapping slabs."""
     volume = volume and image.ndim > 3
-    if volume and min(image.shape[-3:]) < similarity.WINDOW:
+    if volume and min(image.shape[-3:]) < ssim.WINDOW:
         thinnest = int(np.argmin(image.shape[-3:])) - 3
         image, reference, mask = (np.moveaxis(array, thinnest, -3) for array in (image, reference, mask))
         volume = False
@@ -125,14 +126,14 @@ def cut(image: NDArray[Any], reference: NDArray[Any], mask: Mask, volume: bool) 
 def _similarity(
     tile: Floats, depth: int, rows: tuple[int, int], offsets: Floats, scratch: Floats
 ) -> tuple[float, float]:
-    line = np.empty((similarity.MOMENTS, tile.shape[3]), tile.dtype)
+    line = np.empty((ssim.MOMENTS, tile.shape[3]), tile.dtype)
     slices = tile.shape[1]
     if slices == 1:
-        return similarity.plane_similarity(tile[:, 0], *rows, offsets, line)
+        return ssim.plane_similarity(tile[:, 0], *rows, offsets, line)
     if not RADIUS <= depth < slices - RADIUS:
         return 0.0, 0.0
-    similarity.moments_down(tile.reshape(3, slices, -1), depth, scratch.reshape(len(scratch), -1))
-    return similarity.volume_similarity(scratch, tile[WEIGHT, depth], *rows, offsets, line)
+    ssim.moments_down(tile.reshape(3, slices, -1), depth, scratch.reshape(len(scratch), -1))
+    return ssim.volume_similarity(scratch, tile[WEIGHT, depth], *rows, offsets, line)
 
 
 def _for_kernels(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:

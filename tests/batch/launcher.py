@@ -19,10 +19,10 @@ from denoise_cli.cli import main
 def warm_up():
     import numpy as np
 
-    import denoise_cli.batch.worker
+    import denoise_cli.batch.worker.run_job
     import denoise_cli.cli.app
-    import denoise_cli.cli.execute
-    from denoise_cli.engine.parallel import thread_limit
+    import denoise_cli.cli.commands.batch
+    from denoise_cli.engine.runtime.threads import thread_limit
     from denoise_cli.formats.reading import module_for
 
     for name in ("dicom", "nifti", "png", "tiff"):

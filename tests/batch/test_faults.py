@@ -14,8 +14,8 @@ from pathlib import Path
 
 import pytest
 
-from denoise_cli.batch import atomic
-from denoise_cli.engine.cores import cpu_quotas
+from denoise_cli.batch.system import atomic_write
+from denoise_cli.engine.runtime.cpu_count import cpu_quotas
 from tests.batch.helpers import (
     ROOT,
     before_each_file,
@@ -65,7 +65,8 @@ def test_a_kill_between_writing_and_recording_is_not_taken_for_the_old_result(de
     images("in", 1)
     denoise(COMMAND + " --dtype float32")
     first = contents()
-    die = "import os, denoise_cli.batch.dispatch as d; d.Dispatcher._receive = lambda *_: os._exit(9)"
+    die = "import os, denoise_cli.batch.executors.scheduler as s; "
+    die += "s.Dispatcher._receive = lambda *_: os._exit(9)"
     denoise(COMMAND + " --dtype float32 --sigma 2", setup=die, status=9)
     assert contents() != first
     denoise(COMMAND + " --dtype float32")
@@ -219,9 +220,9 @@ def test_container_quotas(tmp_path, group, files, quotas):
 
 
 def test_without_nameless_files_only_dead_drafts_are_swept(tmp_path, monkeypatch):
-    monkeypatch.setattr(atomic, "_open_nameless", lambda folder: None)
+    monkeypatch.setattr(atomic_write, "_open_nameless", lambda folder: None)
     (tmp_path / ".dead.denoise-part").touch()
-    with atomic.replacing(str(tmp_path / "a")) as file:
+    with atomic_write.replacing(str(tmp_path / "a")) as file:
         file.write(b"whole")
-        atomic.sweep(str(tmp_path))
+        atomic_write.sweep(str(tmp_path))
     assert contents(tmp_path) == {"a": b"whole"}

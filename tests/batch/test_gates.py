@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from denoise_cli.batch.baseline import read_baseline
-from denoise_cli.batch.errors import RequestError
+from denoise_cli.batch.results.baseline import read_baseline
+from denoise_cli.batch.system.errors import RequestError
 from tests.batch.helpers import image, table
 
 COMMAND = "laplace-map in --reference clean -o out"

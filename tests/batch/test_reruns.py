@@ -61,7 +61,7 @@ def test_other_options_redo_everything(denoise, finished, more):
 
 
 def test_an_upgrade_and_options_that_change_nothing_redo_nothing(denoise, finished):
-    upgrade = "import denoise_cli.batch.ledger as ledger; ledger.VERSION = '99'"
+    upgrade = "import denoise_cli.batch.resume.tracker as ledger; ledger.VERSION = '99'"
     denoise(COMMAND + " --preset standard --strength 1 --jobs 1 -v", setup=upgrade)
     assert versions() == finished
 

@@ -9,7 +9,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from denoise_cli.engine import run
+from denoise_cli.engine import apply
 from denoise_cli.engine.settings import Settings
 from tests.batch.helpers import (
     before_each_file,
@@ -38,7 +38,7 @@ def volume(folder, indices=range(8)):
 def denoised(indices=range(8)):
     """The same voxels through the engine, as one array."""
     return np.rint(
-        run.denoise(volume("in", indices), Settings("nlm3d"), spacing=(1, 1, 1), modality="MR").pixels
+        apply.denoise(volume("in", indices), Settings("nlm3d"), spacing=(1, 1, 1), modality="MR").pixels
     )
 
 

@@ -7,9 +7,10 @@ import pytest
 from scipy import ndimage
 
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.wavelets import adaptive, dual_tree, local_mixture
-from denoise_cli.engine.wavelets.dual_tree import on_child_grid
-from denoise_cli.engine.wavelets.response import white_powers
+from denoise_cli.engine.shrinkage import local_laplace, local_mixture
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+from denoise_cli.engine.transforms.dtcwt.dual_tree import on_child_grid
+from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 from tests.engine.scenes import noise, scene
 
 NOISE = NoiseModel("white", 10, profile=np.array([[0.5, 1.5]], np.float32))
@@ -31,7 +32,7 @@ def mean(planes, size):
 
 def test_the_threshold(pyramid):
     shrunk, parents = deepcopy(pyramid), 1
-    adaptive.shrink_magnitudes(shrunk, NOISE, 3)
+    local_laplace.shrink_magnitudes(shrunk, NOISE, 3)
     for level in (2, 1, 0):
         own = energy(pyramid.levels[level], level)
         parents = 1 if level == 2 else on_child_grid(parents, own.shape)
@@ -45,7 +46,7 @@ def test_the_wiener_filter(pyramid):
     for level, bands in enumerate(dual_tree.forward(scene((70, 128)), 3).levels):
         signal = energy(bands, level) + 0.12 * mean(energy(bands, level), 3)
         expected.levels[level] *= (signal / (signal + 1.08))[:, None]
-    result = adaptive.wiener(pyramid, dual_tree.forward(scene((70, 128)), 3), NOISE)
+    result = local_laplace.wiener(pyramid, dual_tree.forward(scene((70, 128)), 3), NOISE)
     np.testing.assert_allclose(result, dual_tree.inverse(expected), atol=1e-3)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import denoise_cli
 from denoise_cli.engine.catalog import METHODS, PRESETS
-from denoise_cli.engine.parallel import each, thread_limit
+from denoise_cli.engine.runtime.threads import each, thread_limit
 from tests.engine.scenes import noise, psnr, scene
 
 NAMES = [method.identifier for method in METHODS.values()]

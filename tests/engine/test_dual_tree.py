@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import denoise_cli
-from denoise_cli.engine.wavelets import dual_tree, filters, haar, response
+from denoise_cli.engine.transforms import haar
+from denoise_cli.engine.transforms.dtcwt import dual_tree, filter_bank, noise_gains
 from tests.engine.scenes import noise
 
 
@@ -48,7 +49,7 @@ def test_kernels_agree_with_plain_filtering(shape):
     low = noise(shape)
     pyramid = dual_tree.forward(low, 3)
     for level, bands in enumerate(pyramid.levels):
-        stage = filters.analysis(level == 0)
+        stage = filter_bank.analysis(level == 0)
         quads = {(v, h): slow_filter(slow_filter(low, stage, v).T, stage, h).T for v, h in np.ndindex(2, 2)}
         low = quads[0, 0]
         for pair, first in (((1, 0), 0), ((1, 1), 1), ((0, 1), 2)):
@@ -92,7 +93,7 @@ def test_a_missing_library_names_the_extra(monkeypatch):
 def test_derived_gains_match_measured_noise():
     pyramid = dual_tree.forward(noise((1024, 1024)), 3)
     measured = [bands.std(axis=(2, 3)) for bands in pyramid.levels]
-    np.testing.assert_allclose(response.white_gains(3), measured, rtol=0.025)
+    np.testing.assert_allclose(noise_gains.white_gains(3), measured, rtol=0.025)
 
 
 def test_haar_matches_pywavelets_and_inverts():

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
-from denoise_cli.engine.local import local_mean, local_wiener
-from denoise_cli.engine.median import hybrid_median
+from denoise_cli.engine.filters.hybrid_median import hybrid_median
+from denoise_cli.engine.filters.smoothing import local_mean, local_wiener
 from tests.engine.scenes import noise
 
 

@@ -1,14 +1,15 @@
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
 
-from denoise_cli.engine import kernel_cache, lanes, local
+from denoise_cli.engine.runtime import kernel_cache
 
 PROGRAM = """
 import logging, sys
-from denoise_cli.engine.jit import kernel
+from denoise_cli.engine.runtime.jit import kernel
 
 @kernel
 def scaled(x):
@@ -60,5 +61,25 @@ def test_a_temporary_folder_that_others_can_write_is_not_used(tmp_path, monkeypa
     assert private not in list(kernel_cache._folders())
 
 
-def test_a_kernel_depends_on_the_helpers_of_its_helpers():
-    assert kernel_cache.Path(lanes.__file__) in kernel_cache._imported_by(kernel_cache.Path(local.__file__))
+@pytest.mark.parametrize(
+    ("statement", "call"),
+    [
+        ("from denoise_cli.engine.filters.inner import factor", "factor"),
+        ("from denoise_cli.engine.filters import (\n    inner,\n)", "inner.factor"),
+        ("import denoise_cli.engine.filters.inner as inner", "inner.factor"),
+        ("from ..filters import inner", "inner.factor"),
+    ],
+)
+def test_an_edit_to_a_helper_of_a_helper_in_another_folder_recompiles_the_kernel(tmp_path, statement, call):
+    engine = tmp_path / "denoise_cli/engine"
+    shutil.copytree(kernel_cache._PACKAGE, engine.parent, ignore=shutil.ignore_patterns("__pycache__"))
+    jit = "from denoise_cli.engine.runtime.jit import helper, kernel"
+    (engine / "noise/between.py").write_text(f"{jit}\n{statement}\n@helper\ndef get(): return {call}()")
+    (engine / "methods/outer.py").write_text(
+        f"{jit}\nfrom denoise_cli.engine.noise.between import get\n@kernel\ndef scaled(x): return x * get()"
+    )
+    program = [sys.executable, "-Bc", "from denoise_cli.engine.methods.outer import scaled; print(scaled(7))"]
+    for factor in (2, 3):
+        (engine / "filters/inner.py").write_text(f"{jit}\n@helper\ndef factor(): return {factor}")
+        assert int(subprocess.check_output(program, cwd=tmp_path, env={})) == 7 * factor
+    assert len(list(tmp_path.rglob("scaled-*.kernel"))) == 2

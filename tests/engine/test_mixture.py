@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from denoise_cli.engine.wavelets import mixture
+from denoise_cli.engine.shrinkage import laplace_mixture
 
 ROOT_2 = np.sqrt(2)
 
@@ -32,7 +32,7 @@ def draw(prior, count):
 
 
 def test_worked_value():
-    log_density, mean = mixture.closed_forms(3.0, 2.0)
+    log_density, mean = laplace_mixture.closed_forms(3.0, 2.0)
     assert np.exp(log_density) == pytest.approx(0.0542213674, abs=1e-10)
     assert mean == pytest.approx(2.3032469338, abs=1e-10)
 
@@ -49,7 +49,7 @@ def test_closed_forms_agree_with_integration(value, deviation):
             integrate.quad(integrand, *ends, epsabs=0, epsrel=1e-11)[0] for ends in ((-30, 0), (0, 30))
         )
 
-    log_density, mean = mixture.closed_forms(value, deviation)
+    log_density, mean = laplace_mixture.closed_forms(value, deviation)
     assert log_density == pytest.approx(np.log(moment(0)), abs=1e-8)
     assert mean == pytest.approx(moment(1) / moment(0), abs=1e-8)
 
@@ -57,34 +57,36 @@ def test_closed_forms_agree_with_integration(value, deviation):
 @pytest.mark.parametrize("value", [1e3, 1e8, 1e30])
 @pytest.mark.parametrize("deviation", [0.05, 2.0, 1e6])
 def test_huge_values_are_soft_thresholded(value, deviation):
-    log_density, mean = mixture.closed_forms(value, deviation)
+    log_density, mean = laplace_mixture.closed_forms(value, deviation)
     assert np.isfinite(log_density)
     assert mean == pytest.approx(value - ROOT_2 / deviation, rel=1e-12)
-    prior = mixture.Mixture(0.5, (0.05, deviation), (0.05, deviation))
+    prior = laplace_mixture.Mixture(0.5, (0.05, deviation), (0.05, deviation))
     huge = np.float32([-value])
-    assert mixture.estimate(huge, huge, prior) == pytest.approx(-mean, rel=1e-6)
+    assert laplace_mixture.estimate(huge, huge, prior) == pytest.approx(-mean, rel=1e-6)
 
 
 @pytest.mark.parametrize(
     ("truth", "paired", "shared"),
     [
-        (mixture.Mixture(0.7, (1.0, 8.0), (1.0, 8.0)), False, True),
-        (mixture.Mixture(0.7, (1.0, 8.0), (1.0, 8.0)), True, True),
-        (mixture.Mixture(0.6, (0.8, 5.0), (2.0, 14.0)), True, False),
+        (laplace_mixture.Mixture(0.7, (1.0, 8.0), (1.0, 8.0)), False, True),
+        (laplace_mixture.Mixture(0.7, (1.0, 8.0), (1.0, 8.0)), True, True),
+        (laplace_mixture.Mixture(0.6, (0.8, 5.0), (2.0, 14.0)), True, False),
     ],
 )
 def test_em_recovers_known_parameters(truth, paired, shared):
     child, parent = draw(truth, 60000)
-    found = mixture.fit(abs(child), abs(parent) if paired else None, shared=shared)
+    found = laplace_mixture.fit(abs(child), abs(parent) if paired else None, shared=shared)
     assert found.weight == pytest.approx(truth.weight, abs=0.02)
     assert (*found.child, *found.parent) == pytest.approx((*truth.child, *truth.parent), rel=0.06)
 
 
 def test_kernels_agree_with_their_twins():
     child, parent = (
-        values.clip(-25, 25) for values in draw(mixture.Mixture(0.6, (0.8, 4.0), (2.0, 6.0)), 3000)
+        values.clip(-25, 25) for values in draw(laplace_mixture.Mixture(0.6, (0.8, 4.0), (2.0, 6.0)), 3000)
     )
-    before, after = (mixture.fit(abs(child), abs(parent), shared=False, rounds=rounds) for rounds in (1, 2))
+    before, after = (
+        laplace_mixture.fit(abs(child), abs(parent), shared=False, rounds=rounds) for rounds in (1, 2)
+    )
     share = slow_share(child.astype(float), parent.astype(float), before)
     assert after.weight == pytest.approx(share.mean(), rel=2e-3)
     for values, deviations in ((child, after.child), (parent, after.parent)):
@@ -92,5 +94,5 @@ def test_kernels_agree_with_their_twins():
         assert deviations == pytest.approx(expected, rel=2e-3)
     narrow, wide = (slow_forms(child.astype(float), deviation)[1] for deviation in before.child)
     np.testing.assert_allclose(
-        mixture.estimate(child, parent, before), share * narrow + (1 - share) * wide, atol=5e-3
+        laplace_mixture.estimate(child, parent, before), share * narrow + (1 - share) * wide, atol=5e-3
     )

@@ -1,20 +1,22 @@
 import numpy as np
 import pytest
 
-from denoise_cli.engine.fill import fill_invalid
-from denoise_cli.engine.frame import Frame
-from denoise_cli.engine.noise import blank, brightness, cells, speckle, spectrum, stabilise
-from denoise_cli.engine.noise.blank import measured_pixels
-from denoise_cli.engine.noise.measure import measure
-from denoise_cli.engine.wavelets import dual_tree
-from denoise_cli.engine.wavelets.response import white_powers
+from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.masking import background2d
+from denoise_cli.engine.masking.background2d import measured_pixels
+from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.noise import speckle, vst
+from denoise_cli.engine.noise.estimate2d import cell_statistics, noise_level_function, power_spectrum
+from denoise_cli.engine.noise.estimate2d.estimate import measure
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, scene
 
 
 def measured(image, **options):
     image = np.ascontiguousarray(image, np.float32)
     valid = measured_pixels(image, None)
-    frame = Frame(fill_invalid(image, valid), valid)
+    frame = MaskedImage(fill_invalid(image, valid), valid)
     return measure(frame, dual_tree.forward(frame.pixels, 4), **options)
 
 
@@ -61,7 +63,7 @@ def test_ct_noise_is_measured_in_the_body_with_its_streaks():
 
 
 def test_the_spectrum_follows_the_grain():
-    found = spectrum.with_spectrum(measured(noisy(np.zeros((384, 384)), "correlated", sigma=10)))
+    found = power_spectrum.with_spectrum(measured(noisy(np.zeros((384, 384)), "correlated", sigma=10)))
     frequency = 2 * np.pi * np.fft.fftfreq(len(found.spectrum))[2:16]
     np.testing.assert_allclose(found.spectrum[0, 2:16], 4 * np.pi * np.exp(-(frequency**2)), rtol=0.3)
     assert speckle.grain_width(found) == pytest.approx((4 * np.pi) ** 0.5, rel=0.15)
@@ -72,7 +74,7 @@ def test_cells_agree_with_numpy():
     valid = np.ones(image.shape, bool)
     valid[9, 17] = False
     pyramid = dual_tree.forward(image, 4)
-    found = cells.summarise(Frame(image, valid), pyramid)
+    found = cell_statistics.summarise(MaskedImage(image, valid), pyramid)
     for level, bands in enumerate(pyramid.levels):
         energy = np.square(bands).sum(axis=1) / white_powers(4)[level, :, None, None]
         by_pixel = energy.repeat(2 << level, axis=1).repeat(2 << level, axis=2)
@@ -128,14 +130,14 @@ def test_filling_agrees_with_numpy(shape):
 @pytest.mark.parametrize("mean", [0.3, 1, 4, 50])
 def test_the_inverse_of_anscombes_transform_has_no_bias(mean):
     counts = np.random.default_rng(0).poisson(mean, 400_000).astype(np.float32)
-    stable = stabilise.anscombe(counts).mean(keepdims=True)
-    assert stabilise.unbiased_inverse_anscombe(stable)[0] == pytest.approx(mean, rel=0.02)
+    stable = vst.anscombe(counts).mean(keepdims=True)
+    assert vst.unbiased_inverse_anscombe(stable)[0] == pytest.approx(mean, rel=0.02)
 
 
 def test_the_quiet_cells_sums_agree_with_numpy():
     mean, fine, coarse, busy = noise((4, 30, 40))
     sums, order = np.zeros((4, 10)), np.argsort(busy.ravel())
-    brightness._sum_quiet(mean, fine, coarse, order, np.float32(-2), np.float32(2), sums)
+    noise_level_function._sum_quiet(mean, fine, coarse, order, np.float32(-2), np.float32(2), sums)
     bands = np.clip((mean.take(order) + 2) * 2.5, 0, 9).astype(int)
     for band in range(10):
         members = order[bands == band]
@@ -148,6 +150,6 @@ def test_the_blocks_extremes_agree_with_numpy():
     image = noise((12, 40))
     image[5, 6] = np.nan
     lows, highs = np.empty((2, 3, 10), np.float32)
-    blank._block_extremes(image, lows, highs, 0, 3)
+    background2d._block_extremes(image, lows, highs, 0, 3)
     np.testing.assert_array_equal(lows, np.nanmin(image.reshape(3, 4, 10, 4), axis=(1, 3)))
     np.testing.assert_array_equal(highs, np.nanmax(image.reshape(3, 4, 10, 4), axis=(1, 3)))

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 import denoise_cli
 from denoise_cli import formats
-from denoise_cli.engine.noise.white import UNMEASURED
-from denoise_cli.engine.run import denoise
+from denoise_cli.engine.apply import denoise
+from denoise_cli.engine.noise.mad import UNMEASURED
 from denoise_cli.engine.settings import Settings
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, psnr
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from denoise_cli import formats
-from denoise_cli.engine.survey import Survey
+from denoise_cli.engine.auto_select import MethodSelector
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy
 
 
@@ -21,11 +21,11 @@ from tests.engine.scenes import body, ct_noise, landscape, noise, noisy
     ],
 )
 def test_the_fitting_method_is_chosen(pixels, facts, method):
-    assert Survey(pixels, **facts).choice.method == method
+    assert MethodSelector(pixels, **facts).choice.method == method
 
 
 def test_a_volumes_noise_is_measured_as_nlm3d_would(samples):
-    found = Survey(formats.read(samples / "noisy/mri/head.nii.gz").pixels, volume=True).noise
+    found = MethodSelector(formats.read(samples / "noisy/mri/head.nii.gz").pixels, volume=True).noise
     assert (found.kind, found.sigma) == ("rician", pytest.approx(50, rel=0.05))
 
 
@@ -41,4 +41,6 @@ def test_a_volumes_noise_is_measured_as_nlm3d_would(samples):
 )
 def test_real_pictures_need_no_modality(data, pattern, method):
     scans = map(formats.read, data.glob(pattern))
-    assert {Survey(scan.pixels, channel_axis=scan.channel_axis).choice.method for scan in scans} == {method}
+    assert {MethodSelector(scan.pixels, channel_axis=scan.channel_axis).choice.method for scan in scans} == {
+        method
+    }

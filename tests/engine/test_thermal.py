@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import denoise_cli
-from denoise_cli.engine.frame import Frame
-from denoise_cli.engine.median import hybrid_median, hybrid_median_at
-from denoise_cli.engine.noise import defects, stripes
-from denoise_cli.engine.run import denoise
+from denoise_cli.engine.apply import denoise
+from denoise_cli.engine.artefacts import bad_pixels, stripes
+from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
 from denoise_cli.engine.settings import Settings
 from tests.engine.scenes import noise, scene
 
@@ -60,19 +60,21 @@ def test_repairs_are_counted_over_a_stack():
 def test_a_point_that_the_optics_spread_is_no_defect():
     y, x = np.indices(SHAPE)
     frame = 200 * np.exp(-((y - 30) ** 2 + (x - 40) ** 2) / (2 * 0.6**2)) + 3 * noise(SHAPE)
-    assert not defects.defective_pixels(Frame(frame.astype(np.float32))).any()
+    assert not bad_pixels.defective_pixels(MaskedImage(frame.astype(np.float32))).any()
 
 
 def test_stripes_are_found_from_valid_pixels_only():
     offsets, valid = 5 * noise(SHAPE[1], 1), np.indices(SHAPE).sum(axis=0) > 110
-    found = stripes.stripe_offsets(Frame(np.where(valid, offsets + noise(SHAPE), np.float32(0)), valid), 0)
+    found = stripes.stripe_offsets(
+        MaskedImage(np.where(valid, offsets + noise(SHAPE), np.float32(0)), valid), 0
+    )
     assert (found - offsets).std() < 1
 
 
 def test_the_outlier_kernel_agrees_with_numpy():
     padded = noise((30, 50)) ** 3
     found = np.zeros((28, 48), bool)
-    defects._outliers(padded, np.float32(3), found, 0, 28)
+    bad_pixels._outliers(padded, np.float32(3), found, 0, 28)
     windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).reshape(28, 48, 9)
     value, ring = windows[..., 4], np.sort(np.delete(windows, 4, axis=-1))
     low, high = ring[..., 1], ring[..., -2]

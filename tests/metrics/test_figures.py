@@ -13,7 +13,7 @@ from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from denoise_cli import evaluate
-from denoise_cli.engine.parallel import thread_limit
+from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.metrics import Tally, measure, slabs
 from tests.metrics import twins
 from tests.metrics.twins import scene

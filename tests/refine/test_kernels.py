@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from denoise_cli.engine.lanes import HALF, LANES, aligned
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.refine.groups import SCRATCH_ROWS, filter_groups
-from denoise_cli.engine.refine.layout import Layout, patch_shape
-from denoise_cli.engine.refine.matching import BARRED, RUNS_AT_ONCE, match
-from denoise_cli.engine.refine.problem import Problem, TileNoise
-from denoise_cli.engine.tiles import box_of
+from denoise_cli.engine.refine.block_matching import BARRED, RUNS_AT_ONCE, match
+from denoise_cli.engine.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
+from denoise_cli.engine.refine.patch_grid import Layout, patch_shape
+from denoise_cli.engine.refine.tile_problem import Problem, TileNoise
+from denoise_cli.engine.runtime.simd import HALF, LANES, aligned
+from denoise_cli.engine.runtime.tiling import box_of
 from tests.refine.scenes import grain, white
 
 

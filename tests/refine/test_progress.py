@@ -1,7 +1,7 @@
 import pytest
 
-from denoise_cli.engine import progress
-from denoise_cli.engine.parallel import each, thread_limit
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.threads import each, thread_limit
 
 
 def test_parts_scale_the_shares_reported_inside_them():

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from denoise_cli.engine import progress
-from denoise_cli.engine import refine as stage
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.parallel import thread_limit
-from denoise_cli.engine.refine import plans, refine
+from denoise_cli.engine.refine import multiscale, schedules
+from denoise_cli.engine.refine.multiscale import refine
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.threads import thread_limit
 from tests.refine.scenes import blurred, error, grain, scene, white
 
 SHAPES = [(130, 97), (34, 40, 37)]
@@ -101,8 +101,8 @@ def test_the_profile_is_followed():
 def test_tiles_leave_no_seam_and_progress_adds_up(shape, side, monkeypatch):
     clean, noisy = noisy_scene(shape)
     whole = refine(noisy, blurred(noisy), NOISE)
-    monkeypatch.setitem(stage._TILE_SIDE, len(shape), side)
-    monkeypatch.setattr(stage, "_WHOLE_VOLUME", 0)
+    monkeypatch.setitem(multiscale._TILE_SIDE, len(shape), side)
+    monkeypatch.setattr(multiscale, "_WHOLE_VOLUME", 0)
     shares = []
     with progress.listening(shares.append):
         tiled = refine(noisy, blurred(noisy), NOISE)
@@ -112,7 +112,7 @@ def test_tiles_leave_no_seam_and_progress_adds_up(shape, side, monkeypatch):
     assert error(tiled, clean) < 1.1 * error(whole, clean)
 
 
-@pytest.mark.parametrize("plan", [plans.WHITE, plans.SMOOTH])
+@pytest.mark.parametrize("plan", [schedules.WHITE, schedules.SMOOTH])
 def test_pure_noise_gives_no_texture_and_a_lone_spot_stays(plan):
     clean = np.zeros((96, 96), np.float32)
     clean[40:42, 50:52] = 8 * NOISE.sigma

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from denoise_cli.batch.rows import Row
+from denoise_cli.batch.model.result_row import Row
 from denoise_cli.report import Card, Look, page, render, views
 from tests.report.helpers import noisy_step
 

@@ -4,7 +4,7 @@ import imageio.v3 as iio
 import numpy as np
 import pytest
 
-from denoise_cli.engine.classic import FILTERS
+from denoise_cli.engine.baselines import FILTERS
 from tests.batch.helpers import dicom_slice, nifti, table
 from tests.report.helpers import noisy_step, pictures, rows_of
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage, special, stats
 
-from denoise_cli.engine import block_dct, nonlocal_means
+from denoise_cli.engine.filters import block_dct, nonlocal_means
 from denoise_cli.engine.noise import rician
-from denoise_cli.engine.tiles import resample
+from denoise_cli.engine.runtime.tiling import resample
 
 from .phantoms import magnitude
 

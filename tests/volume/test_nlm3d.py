@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import PRESETS
-from denoise_cli.engine.parallel import thread_limit
-from denoise_cli.engine.run import denoise
+from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.engine.settings import Settings
 
 from .phantoms import gaussian, head, magnitude, rmse

@@ -4,18 +4,18 @@ import nibabel
 import numpy as np
 import pytest
 
-from denoise_cli.engine.frame import Frame
-from denoise_cli.engine.noise.background import measured_voxels
-from denoise_cli.engine.noise.grain import neighbour_correlation
-from denoise_cli.engine.noise.volume import measure_volume
-from denoise_cli.engine.tiles import resample
+from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.masking.background3d import measured_voxels
+from denoise_cli.engine.noise.estimate3d.estimate import measure_volume
+from denoise_cli.engine.noise.estimate3d.power_spectrum import neighbour_correlation
+from denoise_cli.engine.runtime.tiling import resample
 
 from .phantoms import bump, gaussian, head, magnitude
 
 
 def measure(volume, *overrides, **known):
     volume = np.ascontiguousarray(volume, np.float32)
-    return measure_volume(Frame(volume, measured_voxels(volume, None), **known), *overrides)
+    return measure_volume(MaskedImage(volume, measured_voxels(volume, None), **known), *overrides)
 
 
 @pytest.mark.parametrize("sigma", [1, 5, 15, 40])
@@ -114,7 +114,7 @@ def test_clipped_voxels_stay_out_of_the_estimate():
 def test_a_mask_of_one_slice_is_enough():
     noisy, valid = gaussian(head(), 10), np.zeros(head().shape, bool)
     valid[20] = True
-    assert measure_volume(Frame(noisy, valid)).sigma == pytest.approx(10, rel=0.1)
+    assert measure_volume(MaskedImage(noisy, valid)).sigma == pytest.approx(10, rel=0.1)
 
 
 def test_a_real_scan_without_air_agrees_with_the_difference_of_its_two_volumes(data):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from denoise_cli import nlm3d
-from denoise_cli.engine import progress
 from denoise_cli.engine.catalog import PRESETS
+from denoise_cli.engine.runtime import progress
 
 from .phantoms import bump, gaussian, head, magnitude, rmse
 

@@ -6,29 +6,30 @@ from functools import partial
 
 import numpy as np
 
-from denoise_cli.engine.best import finish
-from denoise_cli.engine.fill import fill_invalid
-from denoise_cli.engine.frame import Frame, Image, Mask, Outcome
-from denoise_cli.engine.local import local_wiener
-from denoise_cli.engine.masks import at_resolution
-from denoise_cli.engine.median import hybrid_median, hybrid_median_at
-from denoise_cli.engine.noise.defects import defective_pixels
-from denoise_cli.engine.noise.measure import analyse
+from denoise_cli.engine.artefacts.bad_pixels import defective_pixels
+from denoise_cli.engine.artefacts.point_targets import lost_spots, restore_spots
+from denoise_cli.engine.artefacts.stripes import stripe_offsets
+from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, MaskedImage
+from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
+from denoise_cli.engine.filters.smoothing import local_wiener
+from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.masking.resample import at_resolution
+from denoise_cli.engine.noise.estimate2d.estimate import analyse
+from denoise_cli.engine.noise.mad import UNMEASURED, haar_sigma, pyramid_sigma
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.stripes import stripe_offsets
-from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma, pyramid_sigma
-from denoise_cli.engine.parallel import each, threads_for
+from denoise_cli.engine.refine.stage import finish
+from denoise_cli.engine.runtime.threads import each, threads_for
 from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.spots import lost_spots, restore_spots
-from denoise_cli.engine.wavelets import dual_tree, haar
-from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
-from denoise_cli.engine.wavelets.response import white_gains
-from denoise_cli.engine.wavelets.shrinkage import shrink_parts, soft_threshold
+from denoise_cli.engine.shrinkage.local_laplace import first_estimate, wiener
+from denoise_cli.engine.shrinkage.soft_threshold import shrink_parts, soft_threshold
+from denoise_cli.engine.transforms import haar
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 
 _LEVELS = 5
 
 
-def denoise(frame: Frame, settings: Settings) -> Outcome:
+def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
         return _published(frame, settings)
     options = settings.parameters
@@ -37,7 +38,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
 
     pyramid, noise = analyse(frame, settings, _LEVELS, "thermal")
     if noise is None:
-        return Outcome(
+        return DenoiseResult(
             frame.pixels, notes=() if repaired or stripe_variance else (UNMEASURED,), repaired=repaired
         )
     total = settings.sigma or math.sqrt(noise.sigma**2 + stripe_variance)
@@ -50,10 +51,10 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     spots = lost_spots(frame.pixels, filtered, assumed)
     result = finish(frame, filtered, noise, settings)
     restore_spots(frame.pixels, result, *spots)
-    return Outcome(result, total, repaired=repaired)
+    return DenoiseResult(result, total, repaired=repaired)
 
 
-def _destriped(frame: Frame) -> tuple[Frame, float]:
+def _destriped(frame: MaskedImage) -> tuple[MaskedImage, float]:
     """The frame without its column and row offsets, and their variance."""
     pixels, variance = frame.pixels, 0.0
     with threads_for(pixels.size):
@@ -65,7 +66,7 @@ def _destriped(frame: Frame) -> tuple[Frame, float]:
     return (replace(frame, pixels=fill_invalid(pixels, frame.valid)) if variance else frame), variance
 
 
-def _repaired(frame: Frame, median_size: int) -> tuple[Frame, int]:
+def _repaired(frame: MaskedImage, median_size: int) -> tuple[MaskedImage, int]:
     places = np.flatnonzero(defective_pixels(frame))
     if not places.size:
         return frame, 0
@@ -85,7 +86,7 @@ def _adaptive_haar(image: Image, noise: NoiseModel, level: int) -> Image:
     return haar.inverse(bands, image.shape)
 
 
-def _published(frame: Frame, settings: Settings) -> Outcome:
+def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
     measured = haar_sigma(frame.pixels, frame.valid)
     # Each stage measures what the one before left, so a stated sigma scales those measurements.
@@ -95,7 +96,7 @@ def _published(frame: Frame, settings: Settings) -> Outcome:
         image = _dual_tree_stage(image, frame.valid, boost, options["transform"])
     else:
         image = _haar_stage(image, frame.valid, boost)
-    return Outcome(local_wiener(image, 3, frame.valid, boost), settings.sigma or measured)
+    return DenoiseResult(local_wiener(image, 3, frame.valid, boost), settings.sigma or measured)
 
 
 def _universal_threshold(image: Image, sigma: float) -> float:

@@ -2,35 +2,35 @@
 
 import numpy as np
 
-from denoise_cli.engine.best import finish
-from denoise_cli.engine.frame import Frame, Outcome
-from denoise_cli.engine.noise.measure import analyse
-from denoise_cli.engine.noise.white import UNMEASURED, pyramid_sigma
+from denoise_cli.engine.data.image import DenoiseResult, MaskedImage
+from denoise_cli.engine.noise.estimate2d.estimate import analyse
+from denoise_cli.engine.noise.mad import UNMEASURED, pyramid_sigma
+from denoise_cli.engine.refine.stage import finish
 from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.wavelets import dual_tree
-from denoise_cli.engine.wavelets.adaptive import shrink_magnitudes
-from denoise_cli.engine.wavelets.response import white_gains
-from denoise_cli.engine.wavelets.shrinkage import shrink_parts
+from denoise_cli.engine.shrinkage.local_laplace import shrink_magnitudes
+from denoise_cli.engine.shrinkage.soft_threshold import shrink_parts
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 
 
-def denoise(frame: Frame, settings: Settings) -> Outcome:
+def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
         return _published(frame, settings)
     options = settings.parameters
     pyramid, noise = analyse(frame, settings, options["levels"])
     if noise is None:
-        return Outcome(frame.pixels, notes=(UNMEASURED,))
+        return DenoiseResult(frame.pixels, notes=(UNMEASURED,))
     shrink_magnitudes(pyramid, noise.scaled(settings.boost), options["levels"], options["neighbourhood"])
-    return Outcome(finish(frame, dual_tree.inverse(pyramid), noise, settings), noise.sigma)
+    return DenoiseResult(finish(frame, dual_tree.inverse(pyramid), noise, settings), noise.sigma)
 
 
-def _published(frame: Frame, settings: Settings) -> Outcome:
+def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
     pyramid = dual_tree.forward(frame.pixels, options["levels"], options["transform"])
     sigma = settings.sigma or pyramid_sigma(pyramid, frame.valid)
     if not frame.resolves(sigma):
-        return Outcome(frame.pixels, notes=(UNMEASURED,))
+        return DenoiseResult(frame.pixels, notes=(UNMEASURED,))
     noise = (settings.boost * sigma * white_gains(options["levels"])).astype(np.float32)
     for bands, noise_sigma in zip(pyramid.levels, noise, strict=True):
         shrink_parts(bands, noise_sigma[..., np.newaxis, np.newaxis], options["neighbourhood"])
-    return Outcome(dual_tree.inverse(pyramid), sigma)
+    return DenoiseResult(dual_tree.inverse(pyramid), sigma)

@@ -8,19 +8,24 @@ from operator import itemgetter
 
 import numpy as np
 
-from denoise_cli.engine import progress
-from denoise_cli.engine.block_dct import BLOCK, block_shape, shrink_blocks, thickness
-from denoise_cli.engine.fill import fill_invalid
-from denoise_cli.engine.frame import Frame, Image, Outcome
-from denoise_cli.engine.lanes import LANES
+from denoise_cli.engine.data.image import DenoiseResult, Image, MaskedImage
+from denoise_cli.engine.filters.block_dct import BLOCK, block_shape, shrink_blocks, thickness
+from denoise_cli.engine.filters.nonlocal_means import (
+    local_mean,
+    nonlocal_means,
+    search_cube,
+    search_ellipsoid,
+)
+from denoise_cli.engine.masking.background3d import measured_voxels
+from denoise_cli.engine.masking.inpaint import fill_invalid
 from denoise_cli.engine.noise import rician
-from denoise_cli.engine.noise.background import measured_voxels
-from denoise_cli.engine.noise.grain import block_power
-from denoise_cli.engine.noise.volume import VolumeNoise, measure_volume, white_sigma
-from denoise_cli.engine.noise.white import UNMEASURED
-from denoise_cli.engine.nonlocal_means import local_mean, nonlocal_means, search_cube, search_ellipsoid
+from denoise_cli.engine.noise.estimate3d.estimate import VolumeNoise, measure_volume, white_sigma
+from denoise_cli.engine.noise.estimate3d.power_spectrum import block_power
+from denoise_cli.engine.noise.mad import UNMEASURED
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.simd import LANES
+from denoise_cli.engine.runtime.tiling import Box, Field, resample, update
 from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.tiles import Box, Field, resample, update
 
 # The paper's parameters, in units of sigma.
 _FIRST_THRESHOLD = 2.7
@@ -46,13 +51,13 @@ _AIR_MARGIN = 0.05
 _GUIDE_TIME = 0.15
 
 
-def denoise(frame: Frame, settings: Settings) -> Outcome:
+def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
         return _published(frame, settings)
     measured = replace(frame, valid=measured_voxels(frame.pixels, frame.valid))
     noise = measure_volume(measured, settings.noise, settings.sigma)
     if noise is None or (measured.valid is not None and not measured.valid.any()):
-        return Outcome(frame.pixels.copy(), settings.sigma, (UNMEASURED,))
+        return DenoiseResult(frame.pixels.copy(), settings.sigma, (UNMEASURED,))
 
     order = _slices_first(measured, noise)
     # Centring keeps float32 exact on data with a large offset.
@@ -63,10 +68,10 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
     result = np.ascontiguousarray(result.transpose(np.argsort(order)))
     if measured.valid is not None:
         np.copyto(result, frame.pixels, where=~measured.valid)
-    return Outcome(result, noise.sigma, finding=noise.describe())
+    return DenoiseResult(result, noise.sigma, finding=noise.describe())
 
 
-def _slices_first(frame: Frame, noise: VolumeNoise) -> list[int]:
+def _slices_first(frame: MaskedImage, noise: VolumeNoise) -> list[int]:
     """An order of the axes that starts across the slices: the thin, the thick or the least correlated way."""
     shape = frame.pixels.shape
     is_thin = np.less(shape, LANES) & np.equal(shape, min(shape))
@@ -75,14 +80,14 @@ def _slices_first(frame: Frame, noise: VolumeNoise) -> list[int]:
     return [first, *(axis for axis in range(3) if axis != first)]
 
 
-def _scaled(frame: Frame, order: list[int], origin: np.float32, sigma: float) -> Frame:
+def _scaled(frame: MaskedImage, order: list[int], origin: np.float32, sigma: float) -> MaskedImage:
     pixels = np.subtract(fill_invalid(frame.pixels, frame.valid).transpose(order), origin, order="C")
     pixels /= np.float32(sigma)
     valid = None if frame.valid is None else np.ascontiguousarray(frame.valid.transpose(order))
-    return Frame(pixels, valid, frame.spacing and tuple(frame.spacing[axis] for axis in order))
+    return MaskedImage(pixels, valid, frame.spacing and tuple(frame.spacing[axis] for axis in order))
 
 
-def _in_sigmas(frame: Frame, noise: VolumeNoise, settings: Settings) -> Image:
+def _in_sigmas(frame: MaskedImage, noise: VolumeNoise, settings: Settings) -> Image:
     """Denoise a volume in units of sigma, whose pixels may be overwritten."""
     level = None if noise.profile is None else partial(resample, noise.profile, frame.pixels.shape)
 
@@ -99,7 +104,7 @@ def _in_sigmas(frame: Frame, noise: VolumeNoise, settings: Settings) -> Image:
     with progress.part(_GUIDE_TIME if settings.preset == "best" else 1):
         mean = _standard(frame, noise, level, settings)
     if settings.preset == "best":
-        from denoise_cli.engine.refine import refine
+        from denoise_cli.engine.refine.multiscale import refine
 
         guide = mean
         for_magnitudes(rician.stabilise, frame.pixels)
@@ -119,7 +124,7 @@ def _unstabilised(refined: Image, guide: Image, coils: float) -> Image:
     return np.where(guide < rician.air_mean(coils) + _AIR_MARGIN, np.minimum(refined, guide), refined)
 
 
-def _standard(frame: Frame, noise: VolumeNoise, level: Field | None, settings: Settings) -> Image:
+def _standard(frame: MaskedImage, noise: VolumeNoise, level: Field | None, settings: Settings) -> Image:
     """The expected value of each voxel, which for magnitudes still holds the Rician bias."""
     noisy, variant = frame.pixels, settings.parameters["variant"]
     block = block_shape(noisy.shape, frame.spacing, _THICKEST)
@@ -151,7 +156,9 @@ def _standard(frame: Frame, noise: VolumeNoise, level: Field | None, settings: S
     return mean
 
 
-def _average(frame: Frame, guide: Image, bandwidth: float, level: Field | None, settings: Settings) -> Image:
+def _average(
+    frame: MaskedImage, guide: Image, bandwidth: float, level: Field | None, settings: Settings
+) -> Image:
     """Non-local means over a ball, flattened where slices are thick or the volume is thin."""
     radius = settings.parameters["search_radius"] + 0.5
     radii = np.minimum(radius / thickness(guide.shape, frame.spacing), np.divide(guide.shape, 2))
@@ -161,16 +168,16 @@ def _average(frame: Frame, guide: Image, bandwidth: float, level: Field | None, 
     return nonlocal_means(frame.pixels, guide, search, bandwidth, level, frame.valid, axes=axes, compact=True)
 
 
-def _smooth_axes(frame: Frame) -> list[int]:
+def _smooth_axes(frame: MaskedImage) -> list[int]:
     block = block_shape(frame.pixels.shape, frame.spacing, _THICKEST)
     return [axis for axis, side in enumerate(block) if side > 1]
 
 
-def _published(frame: Frame, settings: Settings) -> Outcome:
+def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     is_rician = settings.noise == "rician" or (settings.noise == "auto" and frame.pixels.min() >= 0)
     sigma = settings.sigma or white_sigma(frame, is_rician)
     if sigma is None:
-        return Outcome(frame.pixels.copy(), notes=(UNMEASURED,))
+        return DenoiseResult(frame.pixels.copy(), notes=(UNMEASURED,))
     noisy = frame.pixels / np.float32(sigma)
     variant, boost = settings.parameters["variant"], settings.boost
     if variant == "ri-nlm":
@@ -182,7 +189,7 @@ def _published(frame: Frame, settings: Settings) -> Outcome:
         if is_rician:
             guide = rician.remove_bias(guide)
         if variant == "odct":
-            return Outcome(guide * np.float32(sigma), sigma)
+            return DenoiseResult(guide * np.float32(sigma), sigma)
     search = search_cube(settings.parameters["search_radius"])
     values = np.square(noisy) if is_rician else noisy
     with progress.part(0.8):
@@ -190,4 +197,4 @@ def _published(frame: Frame, settings: Settings) -> Outcome:
     if is_rician:
         result = rician.amplitude_from_power(result)
     result *= np.float32(sigma)
-    return Outcome(result, sigma)
+    return DenoiseResult(result, sigma)

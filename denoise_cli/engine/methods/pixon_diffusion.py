@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from denoise_cli.engine.best import finish
-from denoise_cli.engine.diffusion import diffuse_graph, diffuse_grid
-from denoise_cli.engine.frame import Frame, Image, Outcome
+from denoise_cli.engine.data.image import DenoiseResult, Image, MaskedImage
+from denoise_cli.engine.filters.perona_malik import diffuse_graph, diffuse_grid
+from denoise_cli.engine.filters.pixon_graph import cluster, cluster_by_level
 from denoise_cli.engine.noise import speckle
-from denoise_cli.engine.noise.measure import analyse
+from denoise_cli.engine.noise.estimate2d.estimate import analyse
+from denoise_cli.engine.noise.mad import UNMEASURED, haar_sigma
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.stabilise import logarithm
-from denoise_cli.engine.noise.white import UNMEASURED, haar_sigma
-from denoise_cli.engine.pixons import cluster, cluster_by_level
+from denoise_cli.engine.noise.vst import logarithm
+from denoise_cli.engine.refine.stage import finish
 from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.wavelets.adaptive import first_estimate, wiener
+from denoise_cli.engine.shrinkage.local_laplace import first_estimate, wiener
 
 # The paper leaves these open. Differences are in deviations of the logarithm's noise.
 _GRID_EDGE = 1.8  # Larger smooths the guide more evenly; smaller leaves spikes of speckle in it.
@@ -31,7 +31,7 @@ _PIXON_SHARE = np.float32(0.6)  # The rest is the guide: pixons keep edges, and 
 _GUIDE_LEVELS = 5
 
 
-def denoise(frame: Frame, settings: Settings) -> Outcome:
+def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
         return _published(frame, settings)
     options = settings.parameters
@@ -40,7 +40,7 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         settings = replace(settings, noise="speckle", sigma=sigma)
     pyramid, noise = analyse(frame, settings, _GUIDE_LEVELS, "echo")
     if noise is None:
-        return Outcome(frame.pixels, notes=(UNMEASURED,))
+        return DenoiseResult(frame.pixels, notes=(UNMEASURED,))
 
     sigma, finding = noise.sigma, speckle.describe(noise, frame)
     if lifted := speckle.without_nulls(frame, noise):
@@ -61,10 +61,10 @@ def denoise(frame: Frame, settings: Settings) -> Outcome:
         graph, graph.means(contrast), graph.means(frame.pixels), _GUIDED_EDGE, steps, exponential
     )
     result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *frame.extremes)
-    return Outcome(finish(frame, result, noise, settings), sigma, finding=finding)
+    return DenoiseResult(finish(frame, result, noise, settings), sigma, finding=finding)
 
 
-def _in_noise_units(guide: Image, noise: NoiseModel, frame: Frame) -> Image:
+def _in_noise_units(guide: Image, noise: NoiseModel, frame: MaskedImage) -> Image:
     """Rescale the guide so that a difference of 1 is one deviation of the noise, at any brightness."""
     if noise.kind == "speckle":
         brightness = np.float32(speckle.brightness(frame))
@@ -72,7 +72,7 @@ def _in_noise_units(guide: Image, noise: NoiseModel, frame: Frame) -> Image:
     return (guide - frame.extremes[0]) / np.float32(noise.sigma)
 
 
-def _published(frame: Frame, settings: Settings) -> Outcome:
+def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
     exponential = options["conductance"] == "exponential"
     logs = logarithm(frame.pixels, frame.valid)
@@ -84,7 +84,7 @@ def _published(frame: Frame, settings: Settings) -> Outcome:
     else:
         variation = haar_sigma(logs, frame.valid)
     if variation < 1e-6:
-        return Outcome(frame.pixels, notes=(UNMEASURED,))
+        return DenoiseResult(frame.pixels, notes=(UNMEASURED,))
     noise = variation * settings.boost
     effort = min(noise, 1) ** 0.5
 
@@ -98,4 +98,4 @@ def _published(frame: Frame, settings: Settings) -> Outcome:
     )
     painted = graph.paint(values)
     reduced = (painted[::2, ::2] + painted[::2, 1::2] + painted[1::2, ::2] + painted[1::2, 1::2]) / 4
-    return Outcome(reduced, settings.sigma or variation * brightness)
+    return DenoiseResult(reduced, settings.sigma or variation * brightness)

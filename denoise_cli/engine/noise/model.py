@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from denoise_cli.engine.frame import Image
+from denoise_cli.engine.data.image import Image
 
 _EVEN = np.ones((1, 1, 1), np.float32)
 

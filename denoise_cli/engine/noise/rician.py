@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from denoise_cli.engine.frame import Image
-from denoise_cli.engine.jit import kernel
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.runtime.jit import kernel
 
 # Tables reach this many sigmas, where the noise is as good as Gaussian, in steps fine enough to interpolate.
 _TABLE_END = 32

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from denoise_cli.engine.frame import Frame
-from denoise_cli.engine.masks import at_resolution
-from denoise_cli.engine.median import hybrid_median
+from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.filters.hybrid_median import hybrid_median
+from denoise_cli.engine.masking.resample import at_resolution
 from denoise_cli.engine.noise.model import NoiseModel
 
 # Deviation over mean of one look, a Rayleigh variable. Averaging L looks divides it by sqrt(L).
@@ -18,7 +18,7 @@ _SKEWED = -0.7  # Scanners that compound or smooth their frames leave no nulls, 
 _LEFT = 0.82  # The share of the deviation that remains without the nulls.
 
 
-def brightness(frame: Frame) -> float:
+def brightness(frame: MaskedImage) -> float:
     """The root mean square of the pixels, speckle included."""
     values = frame.inside(frame.pixels).ravel()
     return math.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values))
@@ -33,7 +33,7 @@ def grain_width(noise: NoiseModel) -> float:
     return 1.0 if noise.bands is None else math.sqrt(max(noise.bands.mean(axis=1).max(), 1))
 
 
-def describe(noise: NoiseModel, frame: Frame) -> str:
+def describe(noise: NoiseModel, frame: MaskedImage) -> str:
     grain = f"grain {grain_width(noise):.1f} pixels"
     if noise.kind == "speckle":
         looks = max((brightness(frame) / noise.sigma) ** 2 - 1, 0) * RAYLEIGH_VARIATION**2
@@ -41,7 +41,7 @@ def describe(noise: NoiseModel, frame: Frame) -> str:
     return f"{'log-compressed speckle' if noise.kind == 'log-speckle' else f'{noise.kind} noise'}, {grain}"
 
 
-def without_nulls(frame: Frame, noise: NoiseModel) -> tuple[Frame, float] | None:
+def without_nulls(frame: MaskedImage, noise: NoiseModel) -> tuple[MaskedImage, float] | None:
     """Lift the deep, narrow dips that the logarithm makes of cancelled echoes, which pass for detail.
 
     Returns a frame of the same mean and its noise's deviation, or None if there are no such dips.

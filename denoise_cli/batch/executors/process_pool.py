@@ -1,0 +1,178 @@
+"""Run jobs in worker processes on this machine, so that a crash costs one job and nothing else.
+
+This process starts no thread and leaves the heavy imports to the workers. Forking is therefore safe at
+any time, and a run of one job pays for one set of imports.
+"""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from denoise_cli.batch.model.job import Crash, Job, Listener, Result, Task, perform
+
+# Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
+_START_UP_COLLECTION_THRESHOLD = 200_000
+_HEAVY_THREADS = 8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
+COMPILING = "compiling for this processor; only the first run of a command takes this long"
+_PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
+_KEPT_BYTES = 128 << 20  # Of freed memory, for the next job: more spares page faults on larger images.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+
+
+class Pool:
+    """The threads of the jobs in flight never outnumber `cores`."""
+
+    def __init__(self, task: Task, cores: int, jobs: int, listener: Listener, verbose: bool) -> None:
+        self._task, self._listener, self._verbose = task, listener, verbose
+        self._cores = self._free = cores
+        self._share = max(1, cores // max(jobs, 1))
+        self._workers: dict[Connection, BaseProcess] = {}
+        self._busy: dict[Connection, Job] = {}
+
+    def has_room(self, job: Job) -> bool:
+        return self._threads(job) <= self._free
+
+    def submit(self, job: Job) -> None:
+        pipe = next((pipe for pipe in self._workers if pipe not in self._busy), None) or self._start()
+        self._busy[pipe] = job
+        self._free -= self._threads(job)
+        with suppress(OSError):  # A dead worker shows in `collect`.
+            pipe.send((job, self._threads(job)))
+
+    def collect(self, timeout: float | None) -> list[tuple[Job, list[Result] | Crash]]:
+        finished = []
+        for pipe in wait(list(self._busy), timeout):
+            assert isinstance(pipe, Connection)
+            try:
+                reply = pipe.recv()
+            except (EOFError, OSError):
+                reply = self._bury(pipe)
+            if isinstance(reply, str):
+                self._listener.note(reply)
+            elif isinstance(reply, float):
+                self._listener.progress(self._busy[pipe], reply)
+            else:
+                job = self._busy.pop(pipe)
+                self._free += self._threads(job)
+                finished.append((job, reply))
+        return finished
+
+    def close(self) -> None:
+        """Workers hold nothing worth saving: an output is either in place or has no name yet."""
+        for process in self._workers.values():
+            process.kill()
+        for pipe, process in self._workers.items():
+            process.join()
+            pipe.close()
+
+    def _threads(self, job: Job) -> int:
+        return max(self._share, min(self._cores, _HEAVY_THREADS) if job.heavy else 1)
+
+    def _start(self) -> Connection:
+        context = multiprocessing.get_context("fork") if _can_fork() else multiprocessing.get_context("spawn")
+        ours, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(theirs, self._task, self._verbose), daemon=True)
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # Until it has its own handlers.
+        try:
+            process.start()
+            self._workers[ours] = process
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        theirs.close()
+        return ours
+
+    def _bury(self, pipe: Connection) -> Crash:
+        process = self._workers.pop(pipe)
+        process.join()
+        pipe.close()
+        code = process.exitcode or 0
+        how = signal.strsignal(-code) if code < 0 else f"exit status {code}"
+        advice = "it may need more memory" if code == -signal.SIGKILL else "the file may be damaged"
+        return Crash(f"it crashed its worker ({how}); {advice}")
+
+
+def _can_fork() -> bool:
+    """True on Linux while this is the only thread, counting those of C libraries."""
+    try:
+        return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
+
+
+class _Reporter(logging.Handler):
+    """Passes a job's progress, and what the package logs, to the process that owns the terminal."""
+
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__()
+        self._pipe = pipe
+        self._sending = threading.Lock()
+        self._done = self._told = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._send(COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
+
+    def answer(self, task: Task) -> None:
+        """Wait for a job and send back its results."""
+        job, threads = self._pipe.recv()
+        self._done = self._told = 0.0
+        self._send(perform(task, job, threads, self._advance))
+
+    def _advance(self, share: float) -> None:
+        self._done += float(share)
+        if self._told + _PROGRESS_STEP <= self._done < 1:
+            self._told = self._done
+            self._send(self._done)
+
+    def _send(self, message: object) -> None:
+        with self._sending:
+            self._pipe.send(message)
+
+
+def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    # Codecs print from C, and the libraries' warnings can quote a patient's tags.
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    if not verbose:
+        os.dup2(nowhere, 2)
+    logger = logging.getLogger("denoise_cli")
+    logger.setLevel(logging.INFO)
+    reporter = _Reporter(pipe)
+    logger.handlers, logger.propagate = [reporter], False
+    _keep_freed_memory()
+    usual = gc.get_threshold()
+    gc.set_threshold(_START_UP_COLLECTION_THRESHOLD)
+    with suppress(EOFError, OSError):
+        reporter.answer(task)
+        gc.freeze()
+        gc.set_threshold(*usual)
+        while True:
+            reporter.answer(task)
+
+
+def _keep_freed_memory() -> None:
+    """By default glibc hands each image's arrays back to the system, and faults them in for the next."""
+    import ctypes
+
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _KEPT_BYTES // 8)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+def _exit_with_parent() -> None:
+    """A worker must not go on writing after its run was killed, when another run may have taken over."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,1 @@
+"""What crosses between processes. No NumPy."""

@@ -1,0 +1,1 @@
+"""From paths to jobs, in the parent process."""

@@ -1,0 +1,1 @@
+"""The CSV, the quality gate, JUnit and the HTML report."""

@@ -1,0 +1,202 @@
+"""What has been done in an output folder, and who is working on what. `docs/batch.md` gives the format."""
+
+import fcntl
+import hashlib
+import json
+import os
+import sqlite3
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from denoise_cli.batch.model.result_row import Row
+from denoise_cli.batch.system.errors import RunError, cause
+
+FOLDER = ".denoise"
+FORMAT_VERSION = 1
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE inputs (path BLOB PRIMARY KEY, output BLOB UNIQUE, entry TEXT NOT NULL);
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+_WAIT_SECONDS = 600  # For another run's transaction. They are brief, but a network disk can stall.
+_PAGE = 500  # Entries fetched at once: more hold memory, and keep other runs from writing for longer.
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class Entry(NamedTuple):
+    """The last thing done with one input."""
+
+    recipe: str  # A hash of the options.
+    state: str  # The sizes and times of the files read: if these are unchanged, so is the content.
+    digest: str  # A hash of their content.
+    companions: Sequence[str]
+    series: str
+    outputs: Sequence[tuple[str, int]]  # Each file written, from the output folder, and its size; main first.
+    row: Row
+
+
+class Record:
+    """Without a folder it lives in memory. With `read_only`, nothing is created, repaired or stored."""
+
+    def __init__(self, output_folder: str | None, *, read_only: bool = False) -> None:
+        self._path = ":memory:"
+        self._read_only = read_only
+        self._database: sqlite3.Connection | None = None
+        self._claims: int | None = None
+        if output_folder is None:
+            return
+        folder = os.path.join(output_folder, FOLDER)
+        path = os.path.join(folder, "record.sqlite")
+        if not read_only:
+            os.makedirs(folder, exist_ok=True)
+            self._claims = os.open(os.path.join(folder, "claims"), os.O_RDWR | os.O_CREAT, 0o666)
+        if not read_only or os.path.exists(path):
+            self._path = path
+
+    def open(self, warn: Callable[[str], None], *, expected: bool) -> None:
+        """Check the record and start it again if need be. `expected` means that its absence is a loss."""
+        with self._alone(), self._reporting():
+            try:
+                if self._prepare() and expected:
+                    warn("the output folder's record is missing, so finished work is done again")
+                return
+            except sqlite3.DatabaseError as error:
+                if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF not in _DAMAGE:
+                    raise
+            warn(f"{self._path}: the record is damaged, so finished work is done again")
+            self._disconnect()
+            if self._read_only:
+                self._path = ":memory:"
+            else:
+                for path in (self._path, self._path + "-journal"):
+                    with suppress(FileNotFoundError):
+                        os.unlink(path)
+            self._prepare()
+
+    def entries(self, skipping: Container[str] = ()) -> Iterator[tuple[str, Entry]]:
+        """Every entry, with its input's key."""
+        last = b""
+        while page := self._fetch(f"path > ? ORDER BY path LIMIT {_PAGE}", last):
+            yield from _parsed(line for line in page if os.fsdecode(line[0]) not in skipping)
+            last = page[-1][0]
+
+    def get(self, key: str) -> Entry | None:
+        return next((entry for _, entry in _parsed(self._fetch("path = ?", os.fsencode(key)))), None)
+
+    def owner(self, output: str) -> tuple[str, Entry] | None:
+        """The input that last wrote this file of the output folder."""
+        return next(_parsed(self._fetch("output = ?", os.fsencode(output))), None)
+
+    def put(self, entries: Iterable[tuple[str, Entry]]) -> None:
+        """Store entries, each in place of any other with its input or its output."""
+        values = [
+            (os.fsencode(key), os.fsencode(entry.outputs[0][0]) if entry.outputs else None, json.dumps(entry))
+            for key, entry in entries
+        ]
+        self._change("INSERT OR REPLACE INTO inputs VALUES (?, ?, ?)", values)
+
+    def forget(self, keys: Iterable[str]) -> None:
+        self._change("DELETE FROM inputs WHERE path = ?", [(os.fsencode(key),) for key in keys])
+
+    def revision(self) -> int:
+        """A number that changes whenever another run writes to the record."""
+        with self._reporting():
+            return int(self._connect().execute("PRAGMA data_version").fetchall()[0][0])
+
+    def claim(self, names: Sequence[str]) -> bool:
+        """Lock all of these names or none. The system drops the locks when this process ends in any way."""
+        for count, name in enumerate(names):
+            try:
+                self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, _offset(name))
+            except (BlockingIOError, PermissionError):
+                self.release(names[:count])
+                return False
+        return True
+
+    def release(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._lock(fcntl.LOCK_UN, _offset(name))
+
+    def close(self) -> None:
+        self._disconnect()
+        if self._claims is not None:
+            os.close(self._claims)
+
+    def _prepare(self) -> bool:
+        """Returns whether the record is new."""
+        database = self._connect()
+        version = database.execute("PRAGMA user_version").fetchall()[0][0]
+        if version > FORMAT_VERSION:
+            raise RunError(f"{self._path}: was written by a later release; upgrade, or choose another -o")
+        if version == 0 and (not self._read_only or self._path == ":memory:"):
+            database.executescript(_SCHEMA)
+        unreadable = database.execute("SELECT count(*) FROM inputs WHERE NOT json_valid(entry)").fetchall()
+        if unreadable[0][0] or database.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
+            raise sqlite3.DatabaseError
+        return bool(version == 0)
+
+    def _fetch(self, condition: str, value: bytes) -> list[tuple[bytes, bytes]]:
+        try:
+            query = f"SELECT path, CAST(entry AS BLOB) FROM inputs WHERE {condition}"
+            return self._connect().execute(query, (value,)).fetchall()
+        except sqlite3.Error as error:
+            raise self._failure(error) from error
+
+    def _change(self, statement: str, values: Sequence[tuple[object, ...]]) -> None:
+        if values and not self._read_only:
+            with self._reporting(), self._connect() as database:
+                database.executemany(statement, values)
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._database is None:
+            self._database = sqlite3.connect(os.fsencode(self._path), timeout=_WAIT_SECONDS)
+            # A rollback journal survives any kill and, unlike a write-ahead log, works on a network disk.
+            # Without waiting for the disk, a power cut can damage the record; that only costs work.
+            self._database.execute("PRAGMA synchronous = OFF")
+        return self._database
+
+    def _disconnect(self) -> None:
+        if self._database is not None:
+            self._database.close()
+            self._database = None
+
+    def _lock(self, how: int, offset: int) -> None:
+        if self._claims is not None:
+            fcntl.lockf(self._claims, how, 1, offset)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Byte 0 of the claims lets one run at a time create or repair the record."""
+        self._lock(fcntl.LOCK_EX, 0)
+        try:
+            yield
+        finally:
+            self._lock(fcntl.LOCK_UN, 0)
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise self._failure(error) from error
+
+    def _failure(self, error: sqlite3.Error) -> RunError:
+        advice = "check the folder's free space and permissions"
+        return RunError(f"{self._path}: cannot keep the record: {cause(error)}; {advice}")
+
+
+def _parsed(lines: Iterable[tuple[bytes, bytes]]) -> Iterator[tuple[str, Entry]]:
+    for path, text in lines:
+        try:
+            recipe, state, digest, companions, series, outputs, row = json.loads(text.decode())
+            entry = Entry(recipe, state, digest, companions, series, outputs, Row._make(row))
+        except (ValueError, TypeError):  # An entry that makes no sense is as good as none.
+            continue
+        yield os.fsdecode(path), entry
+
+
+def _offset(name: str) -> int:
+    return 1 + int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:7])

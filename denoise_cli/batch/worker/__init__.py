@@ -1,0 +1,1 @@
+"""Load, denoise, save and score, in a worker process."""

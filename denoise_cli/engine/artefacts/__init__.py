@@ -1,0 +1,1 @@
+"""What is not random noise: stripes, bad pixels and point targets."""

@@ -1,0 +1,61 @@
+"""Find dead and hot pixels."""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask, MaskedImage
+from denoise_cli.engine.noise.mad import haar_sigma
+from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+
+# A defect passes seven of its eight neighbours by this many deviations: noise does so once in 500,000 pixels.
+_OUTLIER = 4.5
+# Optics spread a real point, so that its sides outshine its corners by at least this share of its height.
+_GLOW = np.float32(0.12)
+_SAMPLE_ROWS = 32
+
+
+def defective_pixels(frame: MaskedImage) -> Mask:
+    """Single pixels, or pairs, that stand far from all around them. A line or a 2x2 target is not one."""
+    pixels = frame.pixels
+    found = np.zeros(pixels.shape, np.bool_)
+    if min(pixels.shape) >= 8:
+        rows = np.arange(len(pixels) // 2 * 2).reshape(-1, 2)[:: max(len(pixels) // _SAMPLE_ROWS, 1)].ravel()
+        sigma = haar_sigma(pixels[rows], None if frame.valid is None else frame.valid[rows])
+        if frame.resolves(sigma):
+            shared = np.pad(pixels, 1, mode="reflect"), np.float32(_OUTLIER * sigma), found
+            in_strips(_outliers, len(pixels), strip_rows(pixels.shape[1]), *shared)
+    return found if frame.valid is None else found & frame.valid
+
+
+@helper
+def _larger(one: np.float32, other: np.float32) -> np.float32:
+    return one if one > other else other
+
+
+@helper
+def _second(*values: np.float32) -> np.float32:
+    """The second largest."""
+    first = second = np.float32(-np.inf)
+    for value in values:
+        second = _larger(second, -_larger(-first, -value))
+        first = _larger(first, value)
+    return second
+
+
+@kernel
+def _outliers(padded: Image, least: np.float32, found: Mask, start: int, stop: int) -> None:
+    for y in range(start, stop):
+        up, here, down, out = padded[y], padded[y + 1], padded[y + 2], found[y]
+        for x in range(len(out)):
+            a, b, c, d = up[x + 1], here[x], here[x + 2], down[x + 1]
+            e, f, g, h = up[x], up[x + 2], down[x], down[x + 2]
+            high = _second(a, b, c, d, e, f, g, h)
+            low = -_second(-a, -b, -c, -d, -e, -f, -g, -h)
+            value = here[x + 1]
+            excess = _larger(value - high, low - value)
+            sign = np.float32(1) if value > high else np.float32(-1)
+            partner = _larger(_larger(sign * a, sign * b), _larger(sign * c, sign * d))
+            glow = (sign * (a + b + c + d) - partner) / np.float32(3) - sign * (e + f + g + h) / np.float32(4)
+            out[x] = (excess > _larger(least, high - low)) & (
+                glow < _larger(_GLOW * excess, least * np.float32(0.3))
+            )

@@ -1,0 +1,135 @@
+"""Say what noise an image has, and which method fits it, without denoising it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from denoise_cli.engine.artefacts.stripes import stripe_offsets
+from denoise_cli.engine.data.axes import Stack
+from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.masking.background2d import measured_pixels
+from denoise_cli.engine.masking.background3d import measured_voxels
+from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.noise import speckle
+from denoise_cli.engine.noise.estimate2d.cell_statistics import DEPTH
+from denoise_cli.engine.noise.estimate2d.estimate import Source, measure
+from denoise_cli.engine.noise.estimate3d.estimate import measure_volume
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.transforms import colour
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+
+_BY_MODALITY = {
+    "CT": "ct-mixture",
+    "MR": "nlm3d",
+    "US": "pixon-diffusion",
+    "IVUS": "pixon-diffusion",
+    "TG": "ir-hybrid",
+}
+_SOURCES: dict[str, Source] = {"ct-mixture": "ct", "pixon-diffusion": "echo"}
+# Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
+_AIR, _TISSUE = 0.02, 0.05
+_LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
+_LEAST_SPECKLE = 0.05  # Of the brightness. That is 100 looks, which no echo image has.
+_LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    reason: str
+
+
+class MethodSelector:
+    """Each answer is worked out when it is asked for, on the middle image or the first volume."""
+
+    def __init__(
+        self, pixels: ArrayLike, *, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
+        channel_axis: int | None = None, modality: str | None = None, volume: bool = False,
+    ) -> None:  # fmt: skip
+        """`volume` says that the format holds volumes, as NIfTI does."""
+        self._given = pixels, mask, spacing, channel_axis
+        self._modality, self._volume = modality, volume
+        self._pyramid: dual_tree.Pyramid | None = None
+        self._measured: dict[Source, NoiseModel | None] = {}
+
+    @cached_property
+    def choice(self) -> Choice:
+        if self._modality in _BY_MODALITY:
+            return Choice(_BY_MODALITY[self._modality], f"the modality is {self._modality}")
+        if self._modality is None and self._is_hounsfield():
+            return Choice("ct-mixture", "the values are Hounsfield units")
+        if self._volume:
+            return Choice("nlm3d", "a volume")
+        return self._by_noise()
+
+    @cached_property
+    def noise(self) -> NoiseModel | None:
+        """As the chosen method would find it; None if there is none to measure."""
+        if self.choice.method != "nlm3d":
+            return self._measure(_SOURCES.get(self.choice.method, "any"))
+        frame = self._frame(3)
+        return None if frame is None else measure_volume(frame)
+
+    def _by_noise(self) -> Choice:
+        frame, noise = self._image, self._measure("any")
+        if frame is None or noise is None:
+            return Choice("laplace-map", "no noise could be measured")
+        if noise.kind == "speckle" and noise.sigma > _LEAST_SPECKLE * speckle.brightness(frame):
+            return Choice("pixon-diffusion", "the noise is speckle")
+        stripes = (stripe_offsets(frame, axis) for axis in (0, 1))
+        if any(offsets is not None and offsets.std() > _LEAST_STRIPES * noise.sigma for offsets in stripes):
+            return Choice("ir-hybrid", "the frame has a sensor's stripes")
+        lowest, highest = map(float, frame.extremes)
+        if lowest > max(highest - lowest, 255):
+            return Choice("ir-hybrid", "values on a high pedestal, as a thermal sensor's are")
+        if self._dark_surround(frame) > _LEAST_SURROUND:
+            if highest - lowest > 255 and (ct := self._measure("ct")) and ct.streaks is not None:
+                return Choice("ct-mixture", "the noise is that of a CT slice")
+            if (echo := self._measure("echo")) and echo.kind == "log-speckle":
+                return Choice("pixon-diffusion", "B-mode speckle on a blank surround")
+        return Choice("laplace-map", f"a picture with {noise.kind} noise")
+
+    def _dark_surround(self, frame: MaskedImage) -> float:
+        if frame.valid is None:
+            return 0.0
+        given = colour.brightness(self._stack.items[:, len(self._stack) // 2])
+        return float(np.mean(~frame.valid & (given <= np.quantile(frame.inside(frame.pixels), 0.1))))
+
+    def _is_hounsfield(self) -> bool:
+        if self._image is None:
+            return False
+        values = self._stack.items[0, len(self._stack) // 2]
+        air, tissue = np.mean((values > -1100) & (values < -700)), np.mean(abs(values) < 200)
+        between = np.mean((values > -600) & (values < -300))
+        return bool(air > max(_AIR, 2 * between) and tissue > max(_TISSUE, 2 * between))
+
+    def _measure(self, source: Source) -> NoiseModel | None:
+        frame = self._image
+        if frame is None:
+            return None
+        if source not in self._measured:
+            self._pyramid = self._pyramid or dual_tree.forward(frame.pixels, DEPTH)
+            self._measured[source] = measure(frame, self._pyramid, source=source)
+        return self._measured[source]
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self._given[0], 2, *self._given[1:])
+
+    @cached_property
+    def _image(self) -> MaskedImage | None:
+        return self._frame(2)
+
+    def _frame(self, dimensions: int) -> MaskedImage | None:
+        stack = self._stack if dimensions == 2 else Stack(self._given[0], 3, *self._given[1:])
+        if not stack.items.size:
+            return None
+        item = len(stack) // 2 if dimensions == 2 else 0
+        plane, valid = colour.brightness(stack.items[:, item]), stack.valid(item)
+        valid = (measured_pixels if dimensions == 2 else measured_voxels)(plane, valid)
+        if valid is not None and not valid.any():
+            return None
+        return MaskedImage(fill_invalid(plane, valid), valid, stack.spacing, self._modality)

@@ -1,0 +1,66 @@
+"""See any array as channels of a row of images or volumes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from denoise_cli.engine.data.image import Mask
+
+
+class Stack:
+    """`items` is indexed by channel, by item, and then by the item's own `dimensions` axes."""
+
+    def __init__(
+        self, image: ArrayLike, dimensions: int, mask: ArrayLike | None, spacing: Sequence[float] | None,
+        channel_axis: int | None,
+    ) -> None:  # fmt: skip
+        source = _real_array(image)
+        planes = source[np.newaxis] if channel_axis is None else np.moveaxis(source, channel_axis, 0)
+        if planes.ndim < 3:
+            raise ValueError(f"an image needs two spatial axes, but this one has shape {source.shape}")
+        shape = math.prod(planes.shape[1:-dimensions]), *(1, *planes.shape[1:])[-dimensions:]
+        valid = _valid_pixels(planes, mask)
+        self.items = planes.reshape(len(planes), *shape)
+        self.spacing = _spacing(spacing, planes.ndim - 1, dimensions)
+        self._valid = None if valid is None else valid.reshape(shape)
+        self._shape, self._channel_axis = planes.shape, channel_axis
+
+    def __len__(self) -> int:
+        return self.items.shape[1]
+
+    def valid(self, item: int) -> Mask | None:
+        return None if self._valid is None or self._valid[item].all() else self._valid[item]
+
+    def as_given(self, items: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Lay out an array shaped like `items` as the image was."""
+        planes = items.reshape(self._shape)
+        return planes[0] if self._channel_axis is None else np.moveaxis(planes, 0, self._channel_axis)
+
+
+def _real_array(image: ArrayLike) -> NDArray[np.floating]:
+    array = np.asarray(image)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"pixels must be real numbers, not {array.dtype}")
+    return array if array.dtype == np.float64 else array.astype(np.float32, copy=False)
+
+
+def _valid_pixels(planes: NDArray[np.floating], mask: ArrayLike | None) -> Mask | None:
+    finite = np.isfinite(planes)
+    valid = finite[0] if len(planes) == 1 else finite.all(axis=0)
+    if mask is not None:
+        chosen = np.asarray(mask)
+        if chosen.ndim < 2 or chosen.shape != valid.shape[-chosen.ndim :]:
+            raise ValueError(f"the mask has shape {chosen.shape}, but the image has {valid.shape}")
+        valid &= chosen != 0
+    return None if np.all(valid) else np.asarray(valid)
+
+
+def _spacing(spacing: Sequence[float] | None, axes: int, dimensions: int) -> tuple[float, ...] | None:
+    if spacing is None:
+        return None
+    steps = tuple(float(step) for step in spacing)
+    if not min(axes, dimensions) <= len(steps) <= axes or not all(0 < step < np.inf for step in steps):
+        raise ValueError(f"spacing must be one positive number for each spatial axis, not {steps}")
+    return (steps[0], *steps)[-dimensions:]

@@ -1,0 +1,50 @@
+"""What a method is given and what it returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Image = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class MaskedImage:
+    """One grey image, or for a 3-D method one volume.
+
+    `pixels` is finite, C-contiguous and must not be written to. Where `valid` is False (None means all
+    True) it holds values borrowed from nearby valid pixels, which stay out of every estimate.
+    """
+
+    pixels: Image
+    valid: Mask | None = None
+    spacing: tuple[float, ...] | None = None
+    modality: str | None = None
+
+    @cached_property
+    def extremes(self) -> tuple[np.float32, np.float32]:
+        return self.pixels.min(), self.pixels.max()
+
+    def inside(self, image: Image) -> Image:
+        """The values of a same-shaped image at the valid pixels."""
+        return image if self.valid is None else image[self.valid]
+
+    def resolves(self, sigma: float) -> bool:
+        """Whether noise of this deviation is more than float32 rounding of the pixels."""
+        return sigma > 2e-7 * float(max(-self.extremes[0], self.extremes[1]))
+
+
+@dataclass(frozen=True)
+class DenoiseResult:
+    """A denoised array, the noise's total deviation in real units if known, and remarks for the user.
+
+    Over a stack, `notes` are merged, the counts of `repaired` pixels added, and one `finding` stands for all.
+    """
+
+    pixels: NDArray[np.floating]
+    sigma: float | None = None
+    notes: tuple[str, ...] = ()
+    repaired: int = 0
+    finding: str | None = None

@@ -1,0 +1,1 @@
+"""Spatial filters. They know nothing of the noise model."""

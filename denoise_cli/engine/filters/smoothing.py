@@ -1,0 +1,62 @@
+"""Local means, and the Wiener filter built on them."""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.masking.resample import valid_coefficients
+from denoise_cli.engine.runtime.fir import weighted_sum
+from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+
+
+def smooth(images: Image, weights: Image) -> Image:
+    """Filter the last two axes with an odd number of taps each, mirroring at the edges."""
+    stack = np.ascontiguousarray(images, np.float32).reshape(-1, *images.shape[-2:])
+    out = np.empty_like(stack)
+    count, height, width = stack.shape
+    in_strips(_smooth, count * height, strip_rows(width), stack, np.asarray(weights, np.float32), out)
+    return out.reshape(images.shape)
+
+
+def local_mean(images: Image, size: int) -> Image:
+    return smooth(images, np.full(size, 1 / size, np.float32))
+
+
+def local_wiener(image: Image, size: int, valid: Mask | None = None, boost: float = 1.0) -> Image:
+    """Pull each pixel towards its local mean, by the share of the local variance that is noise.
+
+    The noise variance is taken to be the mean local variance of valid pixels; `boost` scales its root.
+    """
+    centred = image - np.float32(image.mean())  # Keeps float32 squares accurate on raw counts.
+    mean = local_mean(centred, size)
+    variance = np.maximum(local_mean(centred * centred, size) - mean * mean, 0)
+    measured = valid_coefficients(variance, valid)
+    noise = np.float32(boost**2 * measured.mean() if measured.size else 0)
+    if noise == 0:
+        return image
+    return np.subtract(image, noise / np.maximum(variance, noise) * (centred - mean), dtype=np.float32)
+
+
+@helper
+def mirror(index: int, size: int) -> int:
+    while index < 0 or index >= size:
+        index = -1 - index if index < 0 else 2 * size - 1 - index
+    return index
+
+
+@kernel
+def _smooth(stack: Image, weights: Image, out: Image, start: int, stop: int) -> None:
+    height, width = stack.shape[1:]
+    taps = len(weights)
+    radius = taps // 2
+    line = np.empty(width + 2 * radius, np.float32)
+    down, across = np.empty(taps, np.int64), np.empty(taps, np.int64)
+    for row in range(start, stop):
+        y = row % height
+        for tap in range(taps):
+            down[tap], across[tap] = mirror(y + tap - radius, height) * width, tap
+        weighted_sum(line, radius, stack, (row - y) * width, down, weights, taps, width)
+        for x in range(radius):
+            line[x] = line[radius + mirror(x - radius, width)]
+            line[radius + width + x] = line[radius + mirror(width + x, width)]
+        weighted_sum(out, row * width, line, 0, across, weights, taps, width)

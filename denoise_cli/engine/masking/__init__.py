@@ -1,0 +1,1 @@
+"""Which pixels are valid, and what stands in for the others."""

@@ -1,0 +1,1 @@
+"""The noise of an image, estimated from its DT-CWT coefficients."""

@@ -1,0 +1,1 @@
+"""The noise of a volume, estimated from the DCT of its blocks."""

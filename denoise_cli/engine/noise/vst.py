@@ -1,0 +1,40 @@
+"""Transforms that make signal-dependent noise even, and their inverses."""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask, MaskedImage
+from denoise_cli.engine.noise.model import NoiseModel
+
+
+def anscombe(counts: Image) -> Image:
+    """Poisson counts to values whose noise has a deviation near 1."""
+    return 2 * np.sqrt(np.maximum(counts, 0) + np.float32(3 / 8))
+
+
+def inverse_anscombe(stable: Image) -> Image:
+    return stable * stable / 4 - np.float32(3 / 8)
+
+
+def unbiased_inverse_anscombe(stable: Image) -> Image:
+    """The mean count whose transform has this mean, by Makitalo and Foi's closed form (2011)."""
+    root = np.float32(1.5**0.5)
+    inverse = 1 / np.maximum(stable, root)
+    correction = inverse * (root / 4 + inverse * (np.float32(-11 / 8) + inverse * (5 * root / 8)))
+    return np.maximum(np.float32(0.25) / (inverse * inverse) + correction - np.float32(1 / 8), 0)
+
+
+def quantum_of_counts(frame: MaskedImage, noise: NoiseModel) -> np.float32 | None:
+    """What one count adds to a pixel, if the pixels are Poisson counts from zero up; else None."""
+    if not noise.from_zero or noise.kind != "poisson" or noise.bands is not None or frame.extremes[0] < 0:
+        return None
+    return np.float32(noise.sigma**2 / frame.inside(frame.pixels).mean())
+
+
+def logarithm(image: Image, valid: Mask | None = None) -> Image:
+    """Multiplicative noise to additive. Values near or under zero are floored at a share of the mean."""
+    floor = _LOG_FLOOR * float(np.mean(abs(image if valid is None else image[valid])))
+    return np.log(np.maximum(image, np.float32(max(floor, 1e-30))))
+
+
+# A lower floor follows darker regions; a higher one keeps zeros from looking like edges.
+_LOG_FLOOR = 0.01

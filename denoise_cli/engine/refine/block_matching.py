@@ -1,0 +1,105 @@
+"""Find the patches most like each reference patch. A patch is named by the flat position of its corner."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.simd import (
+    LANES,
+    bits_under,
+    if_less,
+    lane_sum,
+    load,
+    lowest_bit,
+    peek,
+    spread,
+    store,
+)
+
+Positions = NDArray[np.intp]
+
+# The penalty that keeps a patch out of every group.
+BARRED = 1e30
+# Runs of candidates are compared this many at a time, to keep the multipliers busy.
+RUNS_AT_ONCE = 4
+# After this many halvings, the distances still between the bounds count as equal.
+_BISECTIONS = 24
+
+
+@helper
+def _measure(
+    guide: Image, penalty: Image, reference: int, pixels: Positions, runs: Positions, distances: Image
+) -> None:
+    for run in range(0, runs.size, RUNS_AT_ONCE):
+        a, b = reference + runs[run], reference + runs[run + 1]
+        c, d = reference + runs[run + 2], reference + runs[run + 3]
+        sum_a, sum_b, sum_c, sum_d = load(penalty, a), load(penalty, b), load(penalty, c), load(penalty, d)
+        for pixel in pixels:
+            own = peek(guide, reference + pixel)
+            gap_a, gap_b = load(guide, a + pixel) - own, load(guide, b + pixel) - own
+            gap_c, gap_d = load(guide, c + pixel) - own, load(guide, d + pixel) - own
+            sum_a += gap_a * gap_a
+            sum_b += gap_b * gap_b
+            sum_c += gap_c * gap_c
+            sum_d += gap_d * gap_d
+        store(distances, run * LANES, sum_a)
+        store(distances, (run + 1) * LANES, sum_b)
+        store(distances, (run + 2) * LANES, sum_c)
+        store(distances, (run + 3) * LANES, sum_d)
+
+
+@helper
+def _bracket(distances: Image, size: int, wanted: int) -> tuple[float, float]:
+    """Bounds with at most `wanted` distances under the first, and if possible as many under the second."""
+    low, high = 1e-12, BARRED / 2
+    for _ in range(_BISECTIONS):
+        middle = np.sqrt(low * high)
+        under = spread(0.0)
+        for at in range(0, size, LANES):
+            under += if_less(load(distances, at), middle, 1.0, 0.0)
+        count = lane_sum(under)
+        if count == wanted:
+            return middle, middle
+        low, high = (middle, high) if count < wanted else (low, middle)
+    return low, high
+
+
+@kernel
+def match(
+    guide: Image,
+    penalty: Image,
+    references: Positions,
+    pixels: Positions,
+    runs: Positions,
+    run_count: int,
+    distances: Image,
+    groups: Positions,
+    sizes: Positions,
+) -> None:
+    """Fill each row of `groups` with a reference and its nearest patches, and `sizes` with their number.
+
+    `pixels` are a patch's offsets from its corner. Candidates lie in runs of LANES along x, which start at
+    the first `run_count` offsets of `runs`; the rest only pad it to a multiple of RUNS_AT_ONCE.
+    """
+    wanted = groups.shape[1]
+    for index in range(references.size):
+        reference = references[index]
+        _measure(guide, penalty, reference, pixels, runs, distances)
+        for run in range(run_count):
+            if -LANES < runs[run] <= 0:
+                distances[run * LANES - runs[run]] = BARRED
+        low, high = _bracket(distances, run_count * LANES, wanted - 1)
+        groups[index, 0] = reference
+        size = 1
+        floor, ceiling = np.float32(-1), np.float32(low)
+        for _ in range(2):
+            for run in range(run_count):
+                values = load(distances, run * LANES)
+                bits = bits_under(values, ceiling) & ~bits_under(values, floor)
+                while bits and size < wanted:
+                    groups[index, size] = reference + runs[run] + lowest_bit(bits)
+                    size += 1
+                    bits &= bits - 1
+            floor, ceiling = ceiling, np.float32(high)
+        sizes[index] = size

@@ -1,0 +1,174 @@
+"""Denoise groups of like patches with a linear filter that is fitted to the same patches of the guide.
+
+With a patch in each row, B the guide's group and A the noisy one, both less their mean patch:
+
+- mixing patches gives `(I - v (B B' + v I)^-1) A`, for white noise of energy v in a patch (NL-Ridge);
+- mixing pixels gives `A (I - (B' B + N)^-1 N)`, for noise of any covariance N (NL-Bayes).
+"""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.refine.block_matching import Positions
+from denoise_cli.engine.refine.small_linalg import BLOCK, invert, multiply
+from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.simd import (
+    LANES,
+    add_half,
+    copy_half,
+    if_less,
+    lane_sum,
+    load,
+    peek,
+    poke,
+    spread,
+    store,
+)
+
+# A smaller group would average out less noise than the guide already has.
+SMALLEST_GROUP = 8
+# This share of a matrix's trace joins its diagonal. Less risks float32; more leaves noise on strong edges.
+_CONDITIONING = 1e-6
+SCRATCH_ROWS = 7
+_NOISY, _GUIDE, _OUT, _MATRIX, _SPARE, _GAINS, _MEAN = range(SCRATCH_ROWS)
+_COUNTING = np.arange(LANES, dtype=np.float32)
+
+
+@helper
+def _gather(
+    image: Image, group: Positions, lines: Positions, length: int, width: int, patches: Image, mean: Image
+) -> None:
+    """Put a patch less the group's mean in each row, and pad with zeros to whole LANES and BLOCKs."""
+    for member in range(group.size):
+        corner, to = group[member], member * width
+        for line in lines:
+            copy_half(patches, to, image, corner + line)
+            to += length
+    for x in range(0, width, LANES):
+        inside = if_less(load(_COUNTING, 0), lines.size * length - x, 1.0, 0.0)
+        total = spread(0.0)
+        for member in range(group.size):
+            total += load(patches, member * width + x)
+        centre = total * inside / group.size
+        store(mean, x, centre)
+        for member in range(group.size):
+            store(patches, member * width + x, load(patches, member * width + x) * inside - centre)
+        for member in range(group.size, group.size + -group.size % BLOCK):
+            store(patches, member * width + x, spread(0.0))
+
+
+@helper
+def _regularise(matrix: Image, size: int, width: int, variance: float) -> None:
+    trace = 0.0
+    for row in range(size):
+        trace += peek(matrix, row * width + row)
+    for row in range(size):
+        at = row * width + row
+        poke(matrix, at, peek(matrix, at) + variance + _CONDITIONING * trace)
+
+
+@helper
+def _complement(matrix: Image, size: int, width: int, scale: float, noise_gains: Image) -> None:
+    """Replace the matrix by `I - scale * matrix`, and give the energy of each row of that."""
+    for row in range(size):
+        energy = spread(0.0)
+        for x in range(0, width, LANES):
+            gap = load(_COUNTING, 0) + (x - row)
+            values = if_less(gap * gap, 0.5, 1.0, 0.0) - load(matrix, row * width + x) * scale
+            store(matrix, row * width + x, values)
+            energy += values * values
+        poke(noise_gains, row, lane_sum(energy))
+
+
+@helper
+def _mix_patches(count: int, pixels: int, width: int, variance: float, scratch: Image) -> None:
+    guide, matrix, turned = scratch[_GUIDE], scratch[_MATRIX], scratch[_SPARE]
+    size, span = count + -count % BLOCK, count + -count % LANES
+    for pixel in range(pixels):
+        store(turned, (pixel + 1) * span - LANES, spread(0.0))
+        for member in range(count):
+            poke(turned, pixel * span + member, peek(guide, member * width + pixel))
+    multiply(guide, False, width, turned, matrix, size, pixels, span)
+    _regularise(matrix, size, span, variance * pixels)
+    invert(matrix, size, span, turned)
+    _complement(matrix, size, span, variance * pixels, scratch[_GAINS])
+    multiply(matrix, False, span, scratch[_NOISY], scratch[_OUT], size, count, width)
+
+
+@helper
+def _mix_pixels(
+    count: int, pixels: int, width: int, variances: Image, covariances: Image, scratch: Image
+) -> None:
+    guide, matrix, gains = scratch[_GUIDE], scratch[_MATRIX], scratch[_GAINS]
+    size, white = pixels + -pixels % BLOCK, covariances.size == 0
+    multiply(guide, True, width, guide, matrix, size, count, width)
+    scale = np.float64(variances[0]) * count
+    if white:
+        _regularise(matrix, size, width, scale)
+        invert(matrix, size, width, scratch[_SPARE])
+    else:
+        noise, scale = guide, np.float64(1)
+        for at in range(0, size * width, LANES):
+            total = spread(0.0)
+            for source in range(variances.size):
+                total += load(covariances, source * width * width + at) * peek(variances, source)
+            store(noise, at, total * count)
+            store(matrix, at, load(matrix, at) + total * count)
+        _regularise(matrix, size, width, np.float64(0))
+        invert(matrix, size, width, scratch[_SPARE])
+        multiply(matrix, False, width, noise, scratch[_SPARE], size, size, width)
+        matrix = scratch[_SPARE]
+    _complement(matrix, size, width, scale, gains)
+    multiply(scratch[_NOISY], False, width, matrix, scratch[_OUT], count + -count % BLOCK, pixels, width)
+    kept = 0.0
+    for pixel in range(pixels):
+        kept += peek(gains, pixel) if white else peek(matrix, pixel * width + pixel)
+    for member in range(count):
+        poke(gains, member, max(kept, 0.0) / pixels)
+
+
+@kernel
+def filter_groups(
+    noisy: Image,
+    guide: Image,
+    groups: Positions,
+    sizes: Positions,
+    variances: Image,
+    covariances: Image,
+    mix_patches: bool,
+    lines: Positions,
+    length: int,
+    scratch: Image,
+    totals: Image,
+    weights: Image,
+) -> None:
+    """Add each estimated patch to `totals`, weighted by how little noise it keeps, and that to its corner.
+
+    A patch is `lines` of `length` pixels, at most HALF. A group's noise is the sum of `covariances`, each
+    times one of its `variances`; white noise has none. Each row of `scratch` has room for any matrix.
+    """
+    pixels = lines.size * length
+    width = pixels + -pixels % LANES
+    inside = if_less(load(_COUNTING, 0), length, 1.0, 0.0)
+    out, gains, mean = scratch[_OUT], scratch[_GAINS], scratch[_MEAN]
+    for index in range(len(groups)):
+        count = sizes[index]
+        if count < SMALLEST_GROUP:
+            continue
+        group = groups[index, :count]
+        _gather(guide, group, lines, length, width, scratch[_GUIDE], mean)
+        _gather(noisy, group, lines, length, width, scratch[_NOISY], mean)
+        if mix_patches:
+            _mix_patches(count, pixels, width, np.float64(variances[index, 0]), scratch)
+        else:
+            _mix_pixels(count, pixels, width, variances[index], covariances, scratch)
+        for x in range(0, width, LANES):
+            for member in range(count):
+                store(out, member * width + x, load(out, member * width + x) + load(mean, x))
+        for member in range(count):
+            corner, start = group[member], member * width
+            weight = 1 / (peek(gains, member) + 1 / count)
+            poke(weights, corner, peek(weights, corner) + weight)
+            for line in lines:
+                add_half(totals, corner + line, out, start, inside * weight)
+                start += length

@@ -1,0 +1,94 @@
+"""The `best` preset's stage: filter groups of like patches, guided by an earlier estimate."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.filters.smoothing import smooth
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.refine import schedules
+from denoise_cli.engine.refine.iterations import run_rounds
+from denoise_cli.engine.refine.tile_problem import Problem, TileNoise
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.tiling import box_of, resample, tiles
+
+# By the number of axes. Larger tiles take more memory; smaller ones repeat more work in their margins.
+_TILE_SIDE = {2: 1280, 3: 144}
+_TILE_MARGIN = {2: 32, 3: 6}
+# A volume up to this size leaves memory to spare, and is one tile.
+_WHOLE_VOLUME = 1 << 23
+# A narrower image has too few patches at half the resolution.
+_SMALLEST_HALVED = 32
+_COARSE_SHARE_OF_TIME = 0.15
+
+
+def refine(
+    noisy: Image,
+    guide: Image,
+    noise: NoiseModel,
+    valid: Mask | None = None,
+    spacing: Sequence[float] | None = None,
+    *,
+    plan: schedules.Plan | None = None,
+    tilt: float = 0.0,
+) -> Image:
+    """A better estimate than `guide` of an image or volume under additive noise of zero mean.
+
+    Pixels that are not `valid` have no say, and come back as in the guide. With a `tilt`, it is
+    `expm1(tilt * noise) / tilt` that has zero mean and that the model describes: see `Problem.residual`.
+    """
+    axes = noisy.ndim
+    plan = plan or _usual_plan(axes, noise)
+    sigma = np.float32(noise.sigma * plan.allowance)
+    result = guide.copy()
+    largest = noisy.shape if axes == 3 and noisy.size <= _WHOLE_VOLUME else [_TILE_SIDE[axes]] * axes
+    pieces = tiles(noisy.shape, largest, [_TILE_MARGIN[axes]] * axes)
+    for tile in pieces:
+        box = tile.outer
+        inside = None if valid is None else valid[box]
+        if sigma == 0 or (inside is not None and not inside.any()):
+            progress.advance(1 / len(pieces))
+            continue
+        level = np.float32(guide[box].mean(dtype=np.float64))
+        problem = Problem(
+            (noisy[box] - level) / sigma,
+            (guide[box] - level) / sigma,
+            TileNoise.of(noise, noisy.shape, box),
+            inside,
+            spacing or (1.0,) * axes,
+            tilt * float(sigma),
+        )
+        with progress.part(1 / len(pieces)):
+            refined = _across_scales(problem, plan)[tile.inner]
+        solved = np.isfinite(refined)  # Data far from the stated noise can leave a group with no solution.
+        np.copyto(
+            result[tile.core], refined * sigma + level, where=solved & (valid is None or valid[tile.core])
+        )
+    return result
+
+
+def _usual_plan(axes: int, noise: NoiseModel) -> schedules.Plan:
+    if axes == 3:
+        return schedules.VOLUME
+    if noise.spectrum is None:
+        return schedules.WHITE
+    return schedules.CORRELATED if noise.streaks is None else schedules.STREAKED
+
+
+def _across_scales(problem: Problem, plan: schedules.Plan) -> Image:
+    """Patches see little of the lowest frequencies, so those come from a result at half the resolution."""
+    if plan.coarser is None or min(problem.noisy.shape) < _SMALLEST_HALVED:
+        return run_rounds(problem, plan)
+    with progress.part(1 - _COARSE_SHARE_OF_TIME):
+        fine = run_rounds(problem, plan)
+    coarse = replace(problem, guide=fine).halved()
+    with progress.part(_COARSE_SHARE_OF_TIME):
+        change = _across_scales(coarse, plan.coarser) - coarse.guide
+    if coarse.valid is not None:
+        change *= coarse.valid
+    low = smooth(change, np.array(plan.blur, np.float32) / np.float32(sum(plan.blur)))
+    even = [2 * length for length in low.shape]
+    odd = [(0, length % 2) for length in fine.shape]
+    return fine + np.pad(resample(low, even, box_of(even, (0, 0))), odd, "edge")

@@ -1,0 +1,1 @@
+"""Compilation, threads, tiling and progress: speed, not imaging."""

@@ -1,0 +1,37 @@
+"""The one place that sets how Numba compiles a kernel."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from denoise_cli.engine.runtime.kernel_cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
+_PYTHON_WRAPPER_ONLY: dict[str, Any] = {"no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {"forceinline": True, "_nrt": False}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code for later runs."""
+    dispatcher = numba.njit(**_OPTIONS, **_PYTHON_WRAPPER_ONLY)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper that is merged into its callers, so that they share its loads and unroll its loops."""
+    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS, **_INLINED)(function))

@@ -1,0 +1,134 @@
+"""Keep compiled kernels between runs.
+
+Numba's own cache fails where nothing beside the code or under HOME is writable, misses an edit to a helper
+in another file, and keeps an index that two machines can corrupt by writing at once. Here each kernel is
+one file, named by a hash of everything that its machine code depends on, and it appears by a rename.
+"""
+
+import ast
+import hashlib
+import logging
+import os
+import pickle
+import re
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+_PACKAGE = Path(__file__).parents[__name__.count(".") - 1]
+_CHECKSUM_BYTES = 32
+# Ruff keeps imports above this line. Parsing whole modules would add 0.1 s to every start.
+_FIRST_DEFINITION = re.compile(rb"^(?:@\w|def \w+\(|class \w+[(:])", re.MULTILINE)
+
+# Gets one INFO record for each kernel that has to be compiled.
+_compiling = logging.getLogger("denoise_cli.compiling")
+
+
+class KernelCache(NullCache):
+    """What a Numba dispatcher asks before it compiles, and tells afterwards."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        name = self._file_name(signature, context.codegen())
+        for folder in _folders():
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                payload = stored[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == stored[:_CHECKSUM_BYTES]:
+                    rtsys.initialize(context)  # Far quicker than loading the whole compiler.
+                    return CompileResult._rebuild(context, *pickle.loads(payload))
+        _compiling.info("compiling %s", self._function.__qualname__)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # It holds addresses that only this process can use.
+            return
+        payload = dumps(compiled._reduce())
+        name = self._file_name(signature, compiled.codegen)
+        for folder in _folders():
+            with suppress(OSError):
+                return _write(folder / name, hashlib.sha256(payload).digest() + payload)
+
+    def _file_name(self, signature: Any, generator: Any) -> str:
+        sources = [_source(path) for path in sorted(_dependencies(Path(self._function.__code__.co_filename)))]
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        facts = self._function.__qualname__, str(signature), generator.magic_tuple(), versions
+        digest = hashlib.sha256(repr(facts).encode() + b"".join(sources))
+        return f"{self._function.__name__}-{digest.hexdigest()[:32]}.kernel"
+
+
+@cache
+def _source(path: Path) -> bytes:
+    return path.read_bytes()
+
+
+def _dependencies(path: Path) -> set[Path]:
+    """A module, and the modules of this package that it imports, directly or not."""
+    found, pending = {path}, [path]
+    while pending:
+        new = _imports(pending.pop()) - found
+        found |= new
+        pending += new
+    return found
+
+
+@cache
+def _imports(path: Path) -> frozenset[Path]:
+    """A kernel sees only a module's globals, so the imports before its first definition are enough."""
+    header = _FIRST_DEFINITION.split(_source(path), maxsplit=1)[0]
+    named: list[Path] = []
+    for node in ast.walk(ast.parse(header)):
+        if isinstance(node, ast.Import):
+            named += [_PACKAGE.parent.joinpath(*alias.name.split(".")) for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            root = path.parents[node.level - 1] if node.level else _PACKAGE.parent
+            source = root.joinpath(*(node.module or "").split("."))
+            named += [source, *(source / alias.name for alias in node.names)]
+    ours = [name for name in named if name.is_relative_to(_PACKAGE)]
+    files = (file for name in ours for file in (name.with_suffix(".py"), name / "__init__.py"))
+    return frozenset(file for file in files if file.is_file())
+
+
+def _folders() -> Iterator[Path]:
+    """Where kernels may be, best first."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "denoise-cli")
+    else:
+        yield _PACKAGE / "__pycache__"
+    if home := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        yield Path(home, "denoise-cli")
+    elif home := os.environ.get("HOME"):
+        yield Path(home, ".cache", "denoise-cli")
+    if hasattr(os, "getuid"):
+        with suppress(OSError):
+            private = Path(tempfile.gettempdir(), f"denoise-cli-{os.getuid()}")
+            private.mkdir(mode=0o700, exist_ok=True)
+            # A kernel is code, so one that another user could have planted is never loaded.
+            status = private.lstat()
+            if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+                yield private
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,244 @@
+"""Sixteen float32 values held as one, for kernels whose sums must stay in vector registers.
+
+Numba vectorises a plain loop, but keeps nothing in registers from one loop to the next. `Lanes` support
+`+ - * /` with each other and with numbers. LLVM lowers them to the vector width that the processor has.
+
+`load` and `store` take a flat position in a C-contiguous float32 array and check no bounds, so callers
+pad their arrays.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from denoise_cli.engine.data.image import Image
+
+LANES = 16
+HALF = LANES // 2
+
+Lanes = Any  # What kernels annotate such values with; they exist only in compiled code.
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_HALF = ir.VectorType(ir.FloatType(), HALF)
+_INDEX = ir.IntType(32)
+
+
+def whole_lanes(count: int) -> int:
+    """Round up to a multiple of LANES."""
+    return -(-count // LANES) * LANES
+
+
+def aligned(*shape: int, fill: float = 0.0) -> Image:
+    """A filled array that starts on a cache line, where loads and stores are twice as fast."""
+    size = math.prod(shape)
+    spare = np.full(size + LANES, fill, np.float32)
+    start = -(spare.ctypes.data // spare.itemsize) % LANES
+    return spare[start : start + size].reshape(shape)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as vectors, with each number repeated in every lane."""
+
+    def widen(value: Any, kind: Any) -> Any:
+        if kind == _lanes:
+            return value
+        number = context.cast(builder, value, kind, types.float32)
+        first = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+    return [widen(value, kind) for value, kind in zip(values, signature.args, strict=True)]
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return _lanes if _lanes in (left, right) else None
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(
+            *_widened(context, builder, signature, values), flags=["contract"]
+        )
+
+    type_callable(symbol)(lambda context: typer)
+    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(symbol, *pair)(emit)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+def _is_flat_float32(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.bitcast(_element(context, builder, signature, values), _VECTOR.as_pointer())
+
+
+def _load(typing: Any, array: Any, position: Any) -> Any:
+    """The LANES values from `position` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return (_lanes(array, types.intp), emit) if _is_flat_float32(array) else None
+
+
+def _store(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    """Overwrite the LANES values from `position` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, _lanes), emit) if _is_flat_float32(array) else None
+
+
+def _spread(typing: Any, number: Any) -> Any:
+    """One number in every lane."""
+    return _lanes(number), lambda *call: _widened(*call)[0]
+
+
+def _if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then if left < right else otherwise`, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second, *choices = _widened(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered("<", first, second), *choices)
+
+    return _lanes(left, right, then, otherwise), emit
+
+
+def _root(typing: Any, value: Any) -> Any:
+    """The square root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32"), values
+        )
+
+    return _lanes(_lanes), emit
+
+
+def _lane_sum(typing: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, half = values[0], LANES // 2
+        while half:
+            partners = ir.VectorType(_INDEX, LANES)([lane ^ half for lane in range(LANES)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+            half //= 2
+        return builder.extract_element(total, _INDEX(0))
+
+    return types.float32(_lanes), emit
+
+
+def _bits_under(typing: Any, value: Any, bound: Any) -> Any:
+    """An integer with a bit set for each lane under `bound`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        under = builder.fcmp_ordered("<", *_widened(context, builder, signature, values))
+        return builder.zext(builder.bitcast(under, ir.IntType(LANES)), context.get_value_type(types.intp))
+
+    return types.intp(_lanes, bound), emit
+
+
+def _lowest_bit(typing: Any, bits: Any) -> Any:
+    """The index of the lowest bit that is set."""
+    return types.intp(types.intp), lambda _, builder, __, values: builder.cttz(values[0], ir.IntType(1)(0))
+
+
+def _half_address(context: Any, builder: Any, array: Any, value: Any, position: Any) -> Any:
+    data = context.make_array(array)(context, builder, value).data
+    return builder.bitcast(builder.gep(data, [position]), _HALF.as_pointer())
+
+
+def _copy_half(typing: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
+    """Copy HALF values."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row = builder.load(_half_address(context, builder, source, *values[2:]), align=4)
+        builder.store(row, _half_address(context, builder, target, *values[:2]), align=4)
+        return context.get_dummy_value()
+
+    fits = _is_flat_float32(target) and _is_flat_float32(source)
+    return (types.none(target, types.intp, source, types.intp), emit) if fits else None
+
+
+def _add_half(typing: Any, target: Any, to: Any, source: Any, start: Any, factors: Any) -> Any:
+    """Add HALF values, each times the factor in its lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row = builder.load(_half_address(context, builder, source, *values[2:4]), align=4)
+        first = builder.shuffle_vector(values[4], values[4], ir.VectorType(_INDEX, HALF)(list(range(HALF))))
+        address = _half_address(context, builder, target, *values[:2])
+        scaled = builder.fmul(row, first, flags=["contract"])
+        builder.store(
+            builder.fadd(builder.load(address, align=4), scaled, flags=["contract"]), address, align=4
+        )
+        return context.get_dummy_value()
+
+    fits = _is_flat_float32(target) and _is_flat_float32(source)
+    return (types.none(target, types.intp, source, types.intp, _lanes), emit) if fits else None
+
+
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+
+
+def _peek(typing: Any, array: Any, position: Any) -> Any:
+    """`array.flat[position]`, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_element(context, builder, signature, values))
+
+    return (types.float32(array, types.intp), emit) if _is_flat_float32(array) else None
+
+
+def _poke(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    """`array.flat[position] = value`, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _element(context, builder, signature, values))
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, types.float32), emit) if _is_flat_float32(array) else None
+
+
+_compiled: Any = intrinsic
+load: Callable[[Image, int], Lanes] = _compiled(_load)
+store: Callable[[Image, int, Lanes], None] = _compiled(_store)
+spread: Callable[[Any], Lanes] = _compiled(_spread)
+if_less: Callable[[Lanes, Lanes, Lanes, Lanes], Lanes] = _compiled(_if_less)
+root: Callable[[Lanes], Lanes] = _compiled(_root)
+lane_sum: Callable[[Lanes], float] = _compiled(_lane_sum)
+peek: Callable[[Image, int], float] = _compiled(_peek)
+poke: Callable[[Image, int, Any], None] = _compiled(_poke)
+bits_under: Callable[[Lanes, Lanes], int] = _compiled(_bits_under)
+lowest_bit: Callable[[int], int] = _compiled(_lowest_bit)
+copy_half: Callable[[Image, int, Image, int], None] = _compiled(_copy_half)
+add_half: Callable[[Image, int, Image, int, Lanes], None] = _compiled(_add_half)

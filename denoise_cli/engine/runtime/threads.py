@@ -1,0 +1,81 @@
+"""Run kernels on several cores. Callers cut their work into pieces that never depend on the thread count."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from denoise_cli.engine.runtime.cpu_count import available_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Smaller strips share work more evenly, but moving one to another core's cache costs as much as filtering it.
+_STRIP_PIXELS = 1 << 18
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def thread_limit(count: int) -> Iterator[None]:
+    """Use at most `count` threads for work started from this thread."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="denoise")
+
+
+_default_threads = cache(available_cores)
+
+if hasattr(os, "register_at_fork"):  # A caller's forked child inherits the pool but not its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`[function(item) for item in items]`, shared among threads. Nested calls stay on their thread."""
+    todo = list(items)
+    threads = min(_threads.get() or _default_threads(), len(todo))
+    if threads <= 1:
+        return [function(item) for item in todo]
+    results: list[Any] = [None] * len(todo)
+    queue = iter(range(len(todo)))
+
+    def drain() -> None:
+        try:
+            with thread_limit(1):
+                for index in queue:
+                    results[index] = function(todo[index])
+        finally:
+            for _ in queue:  # After an error or an interrupt, leave nothing for the other threads.
+                pass
+
+    helpers = [_pool().submit(copy_context().run, drain) for _ in range(threads - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def threads_for(pixels: int) -> AbstractContextManager[None]:
+    """Keep the work on an image on one thread if the image is no larger than a strip."""
+    return thread_limit(1) if pixels <= _STRIP_PIXELS else nullcontext()
+
+
+def in_strips(function: Callable[..., Result], count: int, size: int, *arguments: Any) -> list[Result]:
+    """Call `function(*arguments, start, stop)` for each run of `size` out of `range(count)`."""
+    return each(lambda start: function(*arguments, start, min(start + size, count)), range(0, count, size))
+
+
+def strip_rows(width: int) -> int:
+    """Rows of this width that make a strip worth handing to another thread."""
+    return max(_STRIP_PIXELS // max(width, 1), 32)

@@ -1,0 +1,84 @@
+"""Cut a volume into boxes that threads take one at a time, so that scratch memory stays small."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.threads import each
+
+Box = tuple[slice, ...]
+# Values that are worked out for one box at a time, and never held for the whole volume.
+Field = Callable[[Box], Image]
+
+_STRIP = (8, 64, 1024)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`core` is the box that a tile answers for, and `outer` adds the margin that it reads."""
+
+    core: Box
+    outer: Box
+
+    @property
+    def inner(self) -> Box:
+        """Where the core lies within the outer box."""
+        return tuple(
+            slice(core.start - outer.start, core.stop - outer.start)
+            for core, outer in zip(self.core, self.outer, strict=True)
+        )
+
+
+def tiles(shape: Sequence[int], largest: Sequence[int], margin: Sequence[int]) -> list[Tile]:
+    """Cover `shape` with cores of nearly equal size. Margins stop at the volume's faces."""
+    axes = []
+    for length, limit, reach in zip(shape, largest, margin, strict=True):
+        count = -(-length // limit)
+        cuts = pairwise(length * index // count for index in range(count + 1))
+        axes.append([(slice(a, b), slice(max(a - reach, 0), min(b + reach, length))) for a, b in cuts])
+    return [Tile(*zip(*sides, strict=True)) for sides in product(*axes)]
+
+
+def by_tiles(
+    function: Callable[[Tile], Image], shape: Sequence[int], largest: Sequence[int], margin: Sequence[int]
+) -> Image:
+    """Assemble a volume from `function`, which returns the values of one tile's core."""
+    result = np.empty(shape, np.float32)
+    pieces = tiles(shape, largest, margin)
+
+    def fill(tile: Tile) -> None:
+        result[tile.core] = function(tile)
+        progress.advance(1 / len(pieces))
+
+    each(fill, pieces)
+    return result
+
+
+def update(volume: np.ndarray, function: Callable[[Box], np.ndarray]) -> None:
+    """Overwrite each box of a volume with what `function` gives for it, a cache's worth at a time."""
+
+    def fill(tile: Tile) -> None:
+        volume[tile.core] = function(tile.core)
+
+    each(fill, tiles(volume.shape, _STRIP, (0, 0, 0)))
+
+
+def resample(grid: Image, shape: Sequence[int], box: Box) -> Image:
+    """Stretch a coarse grid over `shape`, linearly between the centres of its cells, and return `box`."""
+    grid = grid.reshape((1,) * (len(shape) - grid.ndim) + grid.shape)
+    for axis in reversed(range(grid.ndim)):
+        cells = grid.shape[axis]
+        place = np.clip((np.arange(shape[axis])[box[axis]] + 0.5) * cells / shape[axis] - 0.5, 0, cells - 1)
+        below = place.astype(np.intp)
+        share = (place - below).astype(np.float32).reshape(-1, *[1] * (grid.ndim - 1 - axis))
+        first = grid.take(below, axis)
+        grid = first + share * (grid.take(np.minimum(below + 1, cells - 1), axis) - first)
+    return grid
+
+
+def box_of(shape: Sequence[int], corner: Sequence[int] = (0, 0, 0)) -> Box:
+    return tuple(slice(start, start + length) for start, length in zip(corner, shape, strict=True))

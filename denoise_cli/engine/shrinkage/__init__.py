@@ -1,0 +1,1 @@
+"""Estimators of wavelet coefficients, given their noise."""

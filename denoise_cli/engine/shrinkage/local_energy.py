@@ -1,0 +1,104 @@
+"""What the shrinkage kernels share: coefficients' energy against the noise, its local mean, and parents."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.filters.smoothing import mirror
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.runtime.jit import helper, inlined
+from denoise_cli.engine.runtime.simd import LANES, load, spread, store
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
+
+
+def by_orientations(function: Callable[..., None], bands: Image, *arguments: object) -> None:
+    """Call a kernel on `bands`, the arguments and a range of orientations, until all six are done."""
+    height, width = bands.shape[2:]
+    in_strips(function, 6, 6 if height <= strip_rows(4 * width) else 1, bands, *arguments)
+
+
+def noise_at(noise: NoiseModel, level: int) -> tuple[Image, Image]:
+    """The noise's profiles, and for each orientation the factor that gives its coefficients unit energy."""
+    variances = [noise.band_variance(level, orientation) for orientation in range(6)]
+    scales = (np.array(variances) * white_powers(level + 1)[level]) ** -0.5
+    return np.ascontiguousarray(noise.profiles, np.float32), scales.astype(np.float32)
+
+
+@helper
+def onto_children(out: Image, parents: Image) -> None:
+    """Repeat each value of a row of parents twice, and the last one as often as needed."""
+    pairs = min(len(out) // 2, len(parents))
+    for x in range(pairs):
+        out[2 * x] = out[2 * x + 1] = parents[x]
+    for x in range(2 * pairs, len(out)):
+        out[x] = parents[min(x // 2, len(parents) - 1)]
+
+
+@inlined
+def scale_row(band: Image, y: int, gains: Image, out: Image) -> None:
+    """`out` may be the band itself, which would keep a plain loop from using vectors."""
+    height, width = band.shape[1:]
+    whole = width // LANES * LANES
+    for part in range(2):
+        at = (part * height + y) * width
+        for x in range(0, whole, LANES):
+            store(out, at + x, load(band, at + x) * load(gains, x))
+        for x in range(whole, width):
+            out[part, y, x] = band[part, y, x] * gains[x]
+
+
+@helper
+def scratch_rows(count: int, width: int) -> Image:
+    """Rows with room for `mean_row`'s margins and its last whole vector."""
+    return np.zeros((count, (width // LANES + 3) * LANES), np.float32)
+
+
+@helper
+def energy(band: Image, profile: Image, scale: np.float32, out: Image) -> None:
+    """Each coefficient's squared magnitude, over the mean that noise alone would give it."""
+    height, width = out.shape
+    cells, scales = np.empty(width, np.uint64), np.empty(width, np.float32)
+    for x in range(width):
+        cells[x] = (2 * x + 1) * profile.shape[1] // (2 * width)
+    current = -1
+    for y in range(height):
+        row = (2 * y + 1) * len(profile) // (2 * height)
+        if row != current:
+            current = row
+            for x in range(width):
+                scales[x] = profile[row, cells[x]]
+            for x in range(width):
+                scales[x] = scale / scales[x]
+        for x in range(width):
+            real, imaginary = scales[x] * band[0, y, x], scales[x] * band[1, y, x]
+            out[y, x] = real * real + imaginary * imaginary
+
+
+@inlined
+def mean_row(own: Image, y: int, size: int, line: Image, out: Image) -> None:
+    """One row of the local mean, mirrored at the edges. `line` and `out` are `scratch_rows`."""
+    height, width = own.shape
+    radius, share = size // 2, np.float32(1 / (size * size))
+    for step in range(0, width if width >= LANES else 0, LANES):
+        x, total = min(step, width - LANES), spread(0)
+        if radius <= y < height - radius:
+            for row in range(y - radius, y + radius + 1):
+                total += load(own, row * width + x)
+        else:
+            for row in range(y - radius, y + radius + 1):
+                total += load(own, mirror(row, height) * width + x)
+        store(line, radius + x, total)
+    for x in range(width if width < LANES else 0):
+        line[radius + x] = 0
+        for row in range(y - radius, y + radius + 1):
+            line[radius + x] += own[mirror(row, height), x]
+    for x in range(radius):
+        line[x] = line[radius + mirror(x - radius, width)]
+        line[radius + width + x] = line[radius + mirror(width + x, width)]
+    for x in range(0, width, LANES):
+        total = load(line, x)
+        for tap in range(1, size):
+            total += load(line, x + tap)
+        store(out, x, total * share)

@@ -1,0 +1,112 @@
+"""The Laplace mixture on complex coefficients, with a weight that follows each one's neighbourhood."""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.shrinkage import laplace_mixture
+from denoise_cli.engine.shrinkage.laplace_mixture import TABLE_SPAN, TABLE_STEPS
+from denoise_cli.engine.shrinkage.local_energy import (
+    by_orientations,
+    energy,
+    mean_row,
+    noise_at,
+    onto_children,
+    scale_row,
+    scratch_rows,
+)
+from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
+
+# EM sees this many places in each subband, for this many rounds. Five times either gains under 0.03 dB.
+_PLACES, _ROUNDS = 256, 4
+_WINDOW = 5
+# The local energy at which both components are equally likely. Higher is smoother.
+_EVEN_ODDS = np.float32(2.9)
+_NOISE_SHARE, _LEAST_SIGNAL = np.float32(0.5), np.float32(0.05)
+_PARENT_TRUST = 0.75  # Under 1, since a parent partly repeats what the neighbours say.
+
+
+def shrink_mixture(
+    pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool
+) -> None:
+    """Fit one mixture to each level, and replace the coefficients by their posterior means."""
+    levels = pyramid.levels[: depth + 1]
+    energies = [np.empty((6, *bands.shape[2:]), np.float32) for bands in levels]
+    for level, bands in enumerate(levels):
+        by_orientations(_energies, bands, *noise_at(noise, level), energies[level])
+    for level, own in enumerate(energies[:depth]):
+        parents = energies[level + 1] if bivariate and level + 1 < len(energies) else None
+        table = _fitted_table(own, parents, valid)
+        by_orientations(_posterior_mean, levels[level], own, own if parents is None else parents, table)
+
+
+def _fitted_table(energies: Image, parents: Image | None, valid: Mask | None) -> Image:
+    """By size: the wide component's odds in a child and in a parent, and what each component cuts off."""
+    rows, columns = _places(energies.shape[1:], valid)
+    parent = None if parents is None else _parts(parents[:, rows // 2, columns // 2])
+    prior = laplace_mixture.fit(_parts(energies[:, rows, columns]), parent, shared=False, rounds=_ROUNDS)
+    own, above = (laplace_mixture.tabulate(*pair, TABLE_STEPS) for pair in (prior.child, prior.parent))
+    odds = np.exp(np.minimum([-own[0], -above[0] * (0 if parents is None else _PARENT_TRUST)], 20))
+    return np.array([*odds, *(np.arange(own.shape[1]) / TABLE_STEPS - own[1:])], np.float32)
+
+
+def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns of a subband, spread over its valid part."""
+    tries = _PLACES if valid is None else _PLACES * valid.size // (int(np.count_nonzero(valid)) or 1)
+    rows, columns = np.divmod(laplace_mixture.spread(shape[0] * shape[1], tries), shape[1])
+    if valid is not None:
+        known = valid[rows * valid.shape[0] // shape[0], columns * valid.shape[1] // shape[1]]
+        if known.any():
+            return rows[known], columns[known]
+    return rows, columns
+
+
+def _parts(energies: Image) -> Image:
+    """Sizes of one part, real or imaginary, of coefficients of these energies and of any phase."""
+    magnitudes = np.sqrt(2 * energies.ravel())
+    return magnitudes * abs(np.cos(np.arange(len(magnitudes), dtype=np.float32) * np.float32(2.4)))
+
+
+@kernel
+def _energies(bands: Image, profiles: Image, scales: Image, out: Image, start: int, stop: int) -> None:
+    for turn in range(start, stop):
+        energy(bands[turn], profiles[turn % len(profiles)], scales[turn], out[turn])
+
+
+@kernel
+def _posterior_mean(bands: Image, own: Image, parents: Image, table: Image, start: int, stop: int) -> None:
+    for turn in range(start, stop):
+        _shrink_band(bands[turn], own[turn], parents[turn], table)
+
+
+@helper
+def _shrink_band(band: Image, own: Image, parents: Image, table: Image) -> None:
+    height, width = own.shape
+    scratch, rows = np.empty((6, width), np.float32), scratch_rows(2, width)
+    line, near = rows[0], rows[1]
+    sizes, odds, narrow, wide, above = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    inherited, entries = scratch[5, : min(parents.shape[1], width)], np.empty(width, np.uint32)
+    steps, last, half = np.float32(TABLE_STEPS), np.float32(TABLE_SPAN * TABLE_STEPS), np.float32(0.5)
+    for y in range(height):
+        if y % 2 == 0:
+            row = parents[min(y // 2, len(parents) - 1)]
+            for x in range(len(inherited)):
+                entries[x] = np.int32(min(last, np.sqrt(row[x]) * steps + half))
+            for x in range(len(inherited)):
+                inherited[x] = table[1, entries[x]]
+            onto_children(above, inherited)
+        mean_row(own, y, _WINDOW, line, near)
+        for x in range(width):
+            sizes[x] = np.sqrt(own[y, x])
+            entries[x] = np.int32(min(last, sizes[x] * steps + half))
+        for x in range(width):
+            entry = entries[x]
+            odds[x], narrow[x], wide[x] = table[0, entry], table[2, entry], table[3, entry]
+        for x in range(width):
+            signal = max(near[x] - _NOISE_SHARE, _LEAST_SIGNAL) / (_EVEN_ODDS - _NOISE_SHARE)
+            share = np.float32(1) / (np.float32(1) + odds[x] * above[x] * signal * signal)
+            cut = wide[x] + share * (narrow[x] - wide[x])
+            size = max(sizes[x], np.float32(1e-6))
+            odds[x] = max(np.float32(1) - cut / size, np.float32(0)) if entries[x] else np.float32(0)
+        scale_row(band, y, odds, band)

@@ -1,0 +1,1 @@
+"""Invertible transforms that have no parameters."""

@@ -1,0 +1,31 @@
+"""An orthonormal change from colour channels to brightness and colour differences, and back."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from denoise_cli.engine.data.image import Image
+
+
+def _basis(count: int) -> Image:
+    """The cosine transform across channels. Noise that is independent among them stays so, and as strong."""
+    basis = np.cos(np.pi / count * np.outer(np.arange(count), np.arange(count) + 0.5))
+    return (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
+
+
+def decorrelate(channels: NDArray[np.floating]) -> Image:
+    # Working on differences makes the colour planes of a grey picture exactly zero.
+    with np.errstate(invalid="ignore"):
+        differences = np.ascontiguousarray(channels - channels[0], np.float32)
+        planes = np.einsum("pc,c...->p...", _basis(len(channels)), differences)
+        planes[0] += np.float32(len(channels) ** 0.5) * channels[0]
+    return planes
+
+
+def recombine(planes: Image) -> Image:
+    return np.einsum("pc,p...->c...", _basis(len(planes)), planes)
+
+
+def brightness(channels: NDArray[np.floating]) -> Image:
+    """The first plane of `decorrelate`, or the channel itself where all are equal."""
+    is_grey = all(np.array_equal(channel, channels[0], equal_nan=True) for channel in channels[1:])
+    return np.ascontiguousarray(channels[0], np.float32) if is_grey else decorrelate(channels)[0]

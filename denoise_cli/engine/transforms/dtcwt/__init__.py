@@ -1,0 +1,1 @@
+"""Kingsbury's dual-tree complex wavelet transform (DT-CWT)."""

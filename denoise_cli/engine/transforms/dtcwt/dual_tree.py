@@ -1,0 +1,79 @@
+"""Kingsbury's 2-D dual-tree complex wavelet transform, for images of any size."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.transforms.dtcwt import filter_bank, first_level
+from denoise_cli.engine.transforms.dtcwt.level import Split, analyse, band_shape, split_order, synthesise
+
+DIAGONALS = [1, 4]
+
+# glibc returns freed memory to the system once it exceeds twice the largest block freed so far. Faulting it
+# in again costs an image as much as its transform, so one large block is freed here, without being touched.
+np.empty(30 << 20, np.uint8)
+
+
+@dataclass
+class Pyramid:
+    """`levels[0]` is the finest; each is indexed by orientation, real or imaginary part, row and column."""
+
+    levels: list[Image]
+    low: Image
+    shape: tuple[int, ...]
+    transform: str = "builtin"
+
+
+def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:
+    if transform == "dtcwt":
+        from denoise_cli.engine.transforms.dtcwt import reference_backend
+
+        return Pyramid(*reference_backend.forward(image, depth), image.shape, transform)
+    stages = [filter_bank.analysis(level == 0) for level in range(depth)]
+    shapes = [band_shape(image.shape, stages[0])]
+    for stage in stages[1:]:
+        shapes.append(band_shape((2 * shapes[-1][0], 2 * shapes[-1][1]), stage))
+    # One block for all levels: the allocator then reuses it for the next image, and no page faults recur.
+    free = np.empty(12 * sum(height * width for height, width in shapes), np.float32)
+    low = Split(np.ascontiguousarray(image, np.float32), np.arange(image.shape[1], dtype=np.int64))
+    levels = []
+    for stage, (height, width) in zip(stages, shapes, strict=True):
+        levels.append(free[: 12 * height * width].reshape(6, 2, height, width))
+        free = free[12 * height * width :]
+        fast = len(levels) == 1 and image.shape[1] >= first_level.LEAST_WIDTH
+        low = first_level.analyse(low.rows, levels[0]) if fast else analyse(low, stage, levels[-1])
+    return Pyramid(levels, low.rows.take(low.columns, axis=1), image.shape)
+
+
+def inverse(pyramid: Pyramid) -> Image:
+    if pyramid.transform == "dtcwt":
+        from denoise_cli.engine.transforms.dtcwt import reference_backend
+
+        return reference_backend.inverse(pyramid.levels, pyramid.low, pyramid.shape)
+    low = _first_low(pyramid)
+    if pyramid.shape[1] >= first_level.LEAST_WIDTH:
+        return first_level.synthesise(low, pyramid.levels[0], pyramid.shape)
+    return synthesise(low, pyramid.levels[0], filter_bank.synthesis(True), pyramid.shape, split=False)
+
+
+def _first_low(pyramid: Pyramid) -> Image:
+    """Undo all levels but the first. The result has its even columns before its odd ones."""
+    low = np.ascontiguousarray(np.hstack((pyramid.low[:, ::2], pyramid.low[:, 1::2])), np.float32)
+    for finer, bands in reversed(list(pairwise(pyramid.levels))):
+        shape = 2 * finer.shape[2], 2 * finer.shape[3]
+        low = synthesise(low, bands, filter_bank.synthesis(False), shape, split=True)
+    return low
+
+
+def reconcile(pyramid: Pyramid) -> None:
+    """Take the coarser levels back and forth, which keeps what an image could have of their changes."""
+    low = Split(_first_low(pyramid), split_order(pyramid.levels[0].shape[3], 2))
+    for bands in pyramid.levels[1:]:
+        low = analyse(low, filter_bank.analysis(False), bands)
+
+
+def on_child_grid(parents: Image, shape: tuple[int, ...]) -> Image:
+    """Repeat each coefficient over its four children in a subband of this shape."""
+    return parents.repeat(2, axis=-2).repeat(2, axis=-1)[..., : shape[-2], : shape[-1]]

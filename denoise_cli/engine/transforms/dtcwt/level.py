@@ -1,0 +1,236 @@
+"""One level of the DT-CWT, forward and inverse.
+
+Rows are split into their column phases before filtering, so that filtering across a row, like filtering
+down a column, is a weighted sum of contiguous runs. A low-pass image passes between levels still split.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.runtime.fir import Indices, weighted_sum
+from denoise_cli.engine.runtime.jit import inlined, kernel
+from denoise_cli.engine.runtime.simd import LANES, load, peek, poke, store
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.transforms.dtcwt.filter_bank import Stage
+from denoise_cli.engine.transforms.dtcwt.polyphase import reorder, stretches
+
+# Each pair of filters (down, across) gives two of the six orientations: 15, 45, 75, 105, 135 and 165 degrees.
+ORIENTATIONS = ((1, 0, 0, 5), (1, 1, 1, 4), (0, 1, 2, 3))
+HALF_ROOT = np.float32(np.sqrt(0.5))
+
+
+class Split(NamedTuple):
+    """An image whose column j is stored at `columns[j]`."""
+
+    rows: Image
+    columns: Indices
+
+
+class _Table(NamedTuple):
+    """Taps as arrays, a row for each filter: input steps down a column, flat offsets across a split row."""
+
+    down: Indices
+    across: Indices
+    weights: Image
+    counts: Indices
+
+
+def _table(filters: list[list[tuple[int, int, float]]], stage: Stage, run: int) -> _Table:
+    """Each filter lists (input, offset, weight); an input is a row split into phases `run` long."""
+    taps = np.zeros((3, len(filters), max(map(len, filters))))
+    for index, entries in enumerate(filters):
+        taps[:, index, : len(entries)] = np.transpose(entries)
+    which, offset = taps[:2].astype(np.int64)
+    across = (which * stage.step + offset % stage.step) * run + offset // stage.step + stage.margin
+    down = 2 * (offset + stage.margin * stage.step) + which
+    return _Table(down, across, taps[2].astype(np.float32), np.array([len(f) for f in filters], np.int64))
+
+
+def _padding(size: int, step: int) -> tuple[int, int]:
+    """Samples repeated before the start, and the number of steps, once `size` is a multiple of `step`."""
+    return (-size % step) // 2, -(-size // step)
+
+
+@lru_cache(256)
+def extended(size: int, stage: Stage) -> Indices:
+    """The sample that stands at each position of the padded and mirrored signal."""
+    before, steps = _padding(size, stage.step)
+    padded = np.clip(np.arange(steps * stage.step, dtype=np.int64) - before, 0, size - 1)
+    return np.pad(padded, stage.margin * stage.step, mode="symmetric")
+
+
+@lru_cache(256)
+def split_order(steps: int, phases: int) -> Indices:
+    return np.arange(steps * phases, dtype=np.int64).reshape(phases, steps).T.ravel()
+
+
+def band_shape(shape: tuple[int, ...], stage: Stage) -> tuple[int, int]:
+    return _padding(shape[0], stage.step)[1], _padding(shape[1], stage.step)[1]
+
+
+@lru_cache(256)
+def _analysis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
+    columns = extended(width, stage).reshape(-1, stage.step).T
+    filters = [[(0, *tap) for tap in taps] for band in stage.taps for taps in band]
+    low_columns = split_order(_padding(width, stage.step)[1], 2)
+    return extended(height, stage), columns.ravel(), _table(filters, stage, columns.shape[1]), low_columns
+
+
+def analyse(image: Split, stage: Stage, bands: Image) -> Split:
+    """Fill `bands` (orientation, part, row, column) and return the low-pass image."""
+    rows, columns, table, low_columns = _analysis_plan(stage, len(image.rows), len(image.columns))
+    height, width = bands.shape[2:]
+    low = np.empty((2 * height, 2 * width), np.float32)
+    order = image.columns[columns]
+    shared = image.rows, rows, order, stretches(order), stage.step, *table, low, bands
+    in_strips(_analyse, height, strip_rows(4 * width), *shared)
+    return Split(low, low_columns)
+
+
+@lru_cache(256)
+def _synthesis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
+    filters = [
+        [(band, *tap) for band in (0, 1) for tap in stage.taps[band][phase]] for phase in range(stage.phases)
+    ]
+    table = _table(filters, stage, width + 2 * stage.margin)
+    return extended(2 * height, stage), extended(2 * width, stage), table, split_order(width, stage.phases)
+
+
+def synthesise(low: Image, bands: Image, stage: Stage, shape: tuple[int, ...], *, split: bool) -> Image:
+    """Undo `analyse`, for an image that had this shape.
+
+    `low` has its even columns before its odd ones, as the result has if `split` is set.
+    """
+    height, width = bands.shape[2:]
+    rows, columns, table, order = _synthesis_plan(stage, height, width)
+    top, left = (_padding(size, stage.phases)[0] for size in shape)
+    out = np.empty(shape, np.float32)
+    order = order[left : left + shape[1]]
+    if split:
+        order = np.concatenate((order[::2], order[1::2]))
+    shared = low, bands, rows, columns, *table, top, order, stretches(order), out
+    in_strips(_synthesise, height, strip_rows(4 * width), *shared)
+    return out
+
+
+@inlined
+def _butterfly(out: Image, minus: int, plus: int, source: Image, first: int, second: int, count: int) -> None:
+    """The scaled difference and sum of two runs. Positions are flat."""
+    for step in range(0, count if count >= LANES else 0, LANES):
+        x = min(step, count - LANES)
+        one, other = load(source, first + x), load(source, second + x)
+        store(out, minus + x, (one - other) * HALF_ROOT)
+        store(out, plus + x, (one + other) * HALF_ROOT)
+    for x in range(count if count < LANES else 0):
+        left, right = peek(source, first + x), peek(source, second + x)
+        poke(out, minus + x, (left - right) * HALF_ROOT)
+        poke(out, plus + x, (left + right) * HALF_ROOT)
+
+
+@kernel
+def _analyse(
+    image: Image, rows: Indices, columns: Indices, pieces: Indices, step: int, down: Indices,
+    across: Indices, weights: Image, counts: Indices, low: Image, bands: Image, start: int, stop: int,
+) -> None:  # fmt: skip
+    height, width = bands.shape[2:]
+    length = len(columns)
+    reach = len(rows) - step * (height - 1)
+    recent = np.empty((reach, length), np.float32)  # A ring of the split rows that the taps can see.
+    line = np.empty(length, np.float32)
+    quads = np.empty((4, 4, width), np.float32)  # The filters down and across, each a band and a tree.
+    offsets = np.empty(down.shape[1], np.int64)
+    for y in range(start, stop):
+        for position in range(step * y + (0 if y == start else reach - step), step * y + reach):
+            reorder(
+                recent, position % reach * length, image, rows[position] * image.shape[1], columns, pieces
+            )
+        oldest = step * y % reach
+        for vertical in range(4):
+            for tap in range(counts[vertical]):
+                slot = oldest + down[vertical, tap] // 2
+                offsets[tap] = (slot if slot < reach else slot - reach) * length
+            weighted_sum(line, 0, recent, 0, offsets, weights[vertical], counts[vertical], length)
+            for horizontal in range(4):
+                taps = across[horizontal], weights[horizontal], counts[horizontal]
+                if vertical < 2 and horizontal < 2:
+                    at = ((2 * y + vertical) * 2 + horizontal) * width
+                    weighted_sum(low, at, line, 0, taps[0], taps[1], taps[2], width)
+                else:
+                    at = (4 * vertical + horizontal) * width
+                    weighted_sum(quads, at, line, 0, taps[0], taps[1], taps[2], width)
+        for high_down, high_across, first, second in ORIENTATIONS:
+            top, bottom = (
+                (8 * high_down + 2 * high_across) * width,
+                (8 * high_down + 2 * high_across + 4) * width,
+            )
+            one, other, plane = (
+                (2 * first * height + y) * width,
+                (2 * second * height + y) * width,
+                height * width,
+            )
+            _butterfly(bands, one, other, quads, top, bottom + width, width)
+            _butterfly(bands, other + plane, one + plane, quads, top + width, bottom, width)
+
+
+@inlined
+def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> None:
+    """Turn one row of coefficients back into the four trees' split rows, mirrored at both ends."""
+    height, width = bands.shape[2:]
+    run = quads.shape[2]
+    margin = (run - width) // 2
+    for tree in range(4):
+        source, target = (4 * y + tree) * width, (tree // 2 * 4 + tree % 2) * run + margin
+        for x in range(width):
+            poke(quads, target + x, peek(low, source + x))
+    for high_down, high_across, first, second in ORIENTATIONS:
+        top = (8 * high_down + 2 * high_across) * run + margin
+        one, other, plane = (
+            (2 * first * height + y) * width,
+            (2 * second * height + y) * width,
+            height * width,
+        )
+        _butterfly(quads, top + 5 * run, top, bands, other, one, width)
+        _butterfly(quads, top + 4 * run, top + run, bands, one + plane, other + plane, width)
+    for outer in range(4 * margin):
+        position = outer if outer < 2 * margin else outer + 2 * width
+        tree, x = columns[position] % 2, margin + columns[position] // 2
+        for v in range(4):
+            quads[v, position % 2, position // 2] = quads[v, tree, x]
+            quads[v, 2 + position % 2, position // 2] = quads[v, 2 + tree, x]
+
+
+@kernel
+def _synthesise(
+    low: Image, bands: Image, rows: Indices, columns: Indices, down: Indices, across: Indices, weights: Image,
+    counts: Indices, top: int, order: Indices, pieces: Indices, out: Image, start: int, stop: int,
+) -> None:  # fmt: skip
+    height, width = bands.shape[2:]
+    phases, run = len(counts), len(columns) // 2
+    length = phases * width
+    reach = len(rows) // 2 - height + 1
+    recent = np.empty((reach, 2, 2, length), np.float32)  # A ring of rows filtered across: tree, then band.
+    quads = np.empty((4, 4, run), np.float32)
+    line = np.empty(length, np.float32)
+    offsets = np.empty(down.shape[1], np.int64)
+    for y in range(start, stop):
+        for pair in range(y + (0 if y == start else reach - 1), y + reach):
+            unmix(quads, low, bands, rows[2 * pair] // 2, columns)
+            for row in range(4):
+                shift = (2 * (row % 2) + rows[2 * pair + row // 2] % 2) * 4 * run
+                for phase in range(phases):
+                    at = (pair % reach * 4 + row) * length + phase * width
+                    weighted_sum(
+                        recent, at, quads, shift, across[phase], weights[phase], counts[phase], width
+                    )
+        oldest = 4 * (y % reach)
+        for phase in range(phases):
+            target = phases * y + phase - top
+            if 0 <= target < len(out):
+                for tap in range(counts[phase]):
+                    slot = oldest + down[phase, tap]
+                    offsets[tap] = (slot if slot < 4 * reach else slot - 4 * reach) * length
+                weighted_sum(line, 0, recent, 0, offsets, weights[phase], counts[phase], length)
+                reorder(out, target * len(order), line, 0, order, pieces)

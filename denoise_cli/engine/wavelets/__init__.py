@@ -1,1 +1,0 @@
-"""The dual-tree complex wavelet transform and its shrinkage rules."""
