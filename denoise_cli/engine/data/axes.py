@@ -16,7 +16,7 @@ class Stack:
         self, image: ArrayLike, dimensions: int, mask: ArrayLike | None, spacing: Sequence[float] | None,
         channel_axis: int | None,
     ) -> None:  # fmt: skip
-        source = _real_array(image)
+        source = real_array(image)
         planes = source[np.newaxis] if channel_axis is None else np.moveaxis(source, channel_axis, 0)
         if planes.ndim < 3:
             raise ValueError(f"an image needs two spatial axes, but this one has shape {source.shape}")
@@ -39,21 +39,27 @@ class Stack:
         return planes[0] if self._channel_axis is None else np.moveaxis(planes, 0, self._channel_axis)
 
 
-def _real_array(image: ArrayLike) -> NDArray[np.floating]:
+def real_array(image: ArrayLike) -> NDArray[np.floating]:
+    """Float64 stays, so that no digits are lost. Other real types become float32."""
     array = np.asarray(image)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"pixels must be real numbers, not {array.dtype}")
     return array if array.dtype == np.float64 else array.astype(np.float32, copy=False)
 
 
+def checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Mask:
+    """A mask as booleans. It may leave out leading axes of `shape`."""
+    chosen = np.asarray(mask)
+    if chosen.ndim < 2 or chosen.shape != shape[-chosen.ndim :]:
+        raise ValueError(f"the mask has shape {chosen.shape}, but the image has {shape}")
+    return np.not_equal(chosen, 0)
+
+
 def _valid_pixels(planes: NDArray[np.floating], mask: ArrayLike | None) -> Mask | None:
     finite = np.isfinite(planes)
     valid = finite[0] if len(planes) == 1 else finite.all(axis=0)
     if mask is not None:
-        chosen = np.asarray(mask)
-        if chosen.ndim < 2 or chosen.shape != valid.shape[-chosen.ndim :]:
-            raise ValueError(f"the mask has shape {chosen.shape}, but the image has {valid.shape}")
-        valid &= chosen != 0
+        valid &= checked_mask(mask, valid.shape)
     return None if np.all(valid) else np.asarray(valid)
 
 

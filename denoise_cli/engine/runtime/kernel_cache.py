@@ -28,6 +28,8 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from denoise_cli.engine.runtime import progress
+
 _PACKAGE = Path(__file__).parents[__name__.count(".") - 1]
 _CHECKSUM_BYTES = 32
 # Ruff keeps imports above this line. Parsing whole modules would add 0.1 s to every start.
@@ -53,6 +55,7 @@ class KernelCache(NullCache):
                     rtsys.initialize(context)  # Far quicker than loading the whole compiler.
                     return CompileResult._rebuild(context, *pickle.loads(payload))
         _compiling.info("compiling %s", self._function.__qualname__)
+        progress.announce_compile()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

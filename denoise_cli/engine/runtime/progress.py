@@ -1,4 +1,4 @@
-"""Let long work say how far it is within one image or volume. With nobody listening, nothing happens."""
+"""Progress reports from long work within one image or volume. Without a listener they do nothing."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ from threading import Lock
 Listener = Callable[[float], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_compile_callbacks: list[Callable[[], None]] = []
 
 
 @contextmanager
@@ -44,3 +45,13 @@ def advance(share: float) -> None:
     """Report that a further `share` of the innermost part is done."""
     if listener := _listener.get():
         listener(share)
+
+
+def on_compile(callback: Callable[[], None]) -> None:
+    """Call `callback` before each kernel that this process has to compile."""
+    _compile_callbacks.append(callback)
+
+
+def announce_compile() -> None:
+    for callback in _compile_callbacks:
+        callback()
