@@ -20,12 +20,12 @@ SPOTS = ((1, 12), (2, 3), (2, 6), (3, 4), (5, 2))
 SPOT_PITCH = 40
 
 
-def _steps() -> dict[str, schedules.Plan]:
+def _steps() -> dict[str, schedules.Schedule]:
     whole = schedules.WHITE
     (first, _), (patches, start), (pixels, _), *_, (_, end) = whole.rounds
     count = len(whole.rounds) - 1
     near = replace(whole, reach=16, coarser=None)
-    mixing_patches = replace(near, rounds=schedules.schedule(patches, [patches], count, start, end))
+    mixing_patches = replace(near, rounds=schedules.linear_rounds(patches, [patches], count, start, end))
     return {
         "One round that mixes patches": replace(near, rounds=((patches, 1.0),)),
         "Eight rounds, on the noise left in each group": mixing_patches,
@@ -33,7 +33,7 @@ def _steps() -> dict[str, schedules.Plan]:
         "Search 24 pixels each way, not 16": replace(whole, coarser=None),
         "Add half the resolution: this is `best`": whole,
         "Not taken: twice the rounds": replace(
-            whole, rounds=schedules.schedule(first, [patches, pixels], 2 * count + 1, start, end)
+            whole, rounds=schedules.linear_rounds(first, [patches, pixels], 2 * count + 1, start, end)
         ),
         "Not taken: search 40 pixels": replace(whole, reach=40),
     }
@@ -50,11 +50,11 @@ def ideas(inputs: Inputs) -> None:
         f"{np.mean([pair.psnr(guide) for pair, guide in zip(pairs, guides, strict=True)]):.2f}",
         "",
     )
-    for title, plan in _steps().items():
+    for title, schedule in _steps().items():
         start = process_time()
         with thread_limit(1):
             scores = [
-                pair.psnr(refine(pair.noisy, guide, noise, plan=plan))
+                pair.psnr(refine(pair.noisy, guide, noise, schedule=schedule))
                 for pair, guide in zip(pairs, guides, strict=True)
             ]
         row(title, f"{np.mean(scores):.2f}", f"{(process_time() - start) / slices:.2f}")

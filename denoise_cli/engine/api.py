@@ -16,9 +16,51 @@ def ct_mixture(
     channel_axis: int | None = None,
     variant: str = "bivariate", levels: int = 4, transform: str = "builtin",
 ) -> Image:  # fmt: skip
-    """Denoise CT slices with a Laplace mixture prior on complex wavelets (Rabbani and Vafadoost).
+    """Denoise CT slices with a Laplace mixture prior on complex wavelets.
 
-    `variant="univariate"` judges each coefficient without its parent. More `levels` reach coarser noise.
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
+        Pixels that are not finite come back as they were.
+    preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.
+    noise : {"auto", "white", "correlated", "poisson"}
+        The kind of noise.
+    sigma : float, optional
+        The noise's standard deviation, in the image's unit. Measured by default.
+    strength : float
+        Scales how much is removed; 0 returns the input.
+    mask : array_like, optional
+        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    variant : {"bivariate", "univariate"}
+        Whether a coefficient is estimated together with its parent.
+    levels : int
+        Wavelet levels; more reach coarser noise.
+    transform : {"builtin", "dtcwt"}
+        Our DT-CWT, or that of the optional dtcwt library.
+
+    Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.
+
+    References
+    ----------
+    .. [1] H. Rabbani and M. Vafadoost, MMSE estimation for improving abdominal CT images, based on a
+       bivariate Laplace mixture in the complex wavelet domain (in Persian).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import ct_mixture
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (128, 128))
+    >>> bool(ct_mixture(noisy).std() < noisy.std() / 3)
+    True
     """
     own = {"variant": variant, "levels": levels, "transform": transform}
     return _apply(
@@ -32,9 +74,51 @@ def laplace_map(
     channel_axis: int | None = None,
     neighbourhood: int = 7, levels: int = 5, transform: str = "builtin",
 ) -> Image:  # fmt: skip
-    """Denoise a grey or colour image by locally adaptive complex wavelet shrinkage (Chen and Yang).
+    """Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.
 
-    A wider `neighbourhood` is smoother in flat areas and slower to react to detail.
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
+        Pixels that are not finite come back as they were.
+    preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.
+    noise : {"auto", "white", "correlated", "poisson", "speckle"}
+        The kind of noise.
+    sigma : float, optional
+        The noise's standard deviation, in the image's unit. Measured by default.
+    strength : float
+        Scales how much is removed; 0 returns the input.
+    mask : array_like, optional
+        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    neighbourhood : {3, 5, 7, 9, 11}
+        Width of the window that measures local signal. Wider is smoother, and slower to react to detail.
+    levels : int
+        Wavelet levels; more reach coarser noise.
+    transform : {"builtin", "dtcwt"}
+        Our DT-CWT, or that of the optional dtcwt library.
+
+    Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.
+
+    References
+    ----------
+    .. [1] M. Chen and P. Yang, Image denoising in the dual-tree complex wavelet domain based on a Laplace
+       model (in Chinese), 2012, doi:10.3969/j.issn.1673-1549.2012.03.014.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import laplace_map
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (128, 128))
+    >>> bool(laplace_map(noisy).std() < noisy.std() / 3)
+    True
     """
     own = {"neighbourhood": neighbourhood, "levels": levels, "transform": transform}
     return _apply(
@@ -49,10 +133,55 @@ def ir_hybrid(
     wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
     transform: str = "builtin",
 ) -> Image:  # fmt: skip
-    """Denoise thermal frames with a median, wavelets and a Wiener filter (Mahmoudi and others).
+    """Denoise thermal frames with a hybrid median, wavelets and a Wiener filter.
 
-    `wavelet` is "haar" or "dtcwt". A `median_size` of 5 removes larger specks, and more detail.
-    `repair` replaces dead and hot pixels, and `destripe` removes column and row offsets.
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
+        Pixels that are not finite come back as they were.
+    preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.
+    noise : {"auto", "white", "correlated"}
+        The kind of noise.
+    sigma : float, optional
+        The noise's standard deviation, in the image's unit. Measured by default.
+    strength : float
+        Scales how much is removed; 0 returns the input.
+    mask : array_like, optional
+        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    wavelet : {"haar", "dtcwt"}, optional
+        The wavelet stage's transform: by default Haar for the paper preset, else the DT-CWT.
+    median_size : {3, 5}
+        Width of the hybrid median. 5 removes larger specks, and more detail.
+    repair : bool
+        Replace dead and hot pixels.
+    destripe : bool
+        Remove column and row offsets.
+    transform : {"builtin", "dtcwt"}
+        Our DT-CWT, or that of the optional dtcwt library.
+
+    Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.
+
+    References
+    ----------
+    .. [1] A. Mahmoudi, A. Chaman-Motlagh, A. Naseri and M. Nasiri, Denoising infrared images with the
+       wavelet transform and spatial filters (in Persian).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import ir_hybrid
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (128, 128))
+    >>> bool(ir_hybrid(noisy).std() < noisy.std() / 3)
+    True
     """
     own = {
         "wavelet": wavelet,
@@ -72,9 +201,49 @@ def nlm3d(
     channel_axis: int | None = None,
     variant: str = "pri-nlm", search_radius: int = 5,
 ) -> Image:  # fmt: skip
-    """Denoise MR volumes with prefiltered non-local means (Manjon and others, 2012).
+    """Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.
 
-    `variant` may be "odct" or "ri-nlm" for one stage alone. A larger `search_radius` is cleaner and slower.
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit. The last three spatial axes are denoised; earlier ones are a stack.
+        Pixels that are not finite come back as they were.
+    preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.
+    noise : {"auto", "rician", "white", "correlated"}
+        The kind of noise.
+    sigma : float, optional
+        The noise's standard deviation, in the image's unit. Measured by default.
+    strength : float
+        Scales how much is removed; 0 returns the input.
+    mask : array_like, optional
+        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    variant : {"pri-nlm", "odct", "ri-nlm"}
+        Both stages, the DCT filter alone, or non-local means alone.
+    search_radius : int
+        How far non-local means looks, in voxels. Larger is cleaner and slower.
+
+    Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.
+
+    References
+    ----------
+    .. [1] A. Nobovati and S. J. Rastegar Fatemi, A rotation-invariant non-local means filter based on a
+       Gaussian kernel and sparsity (in Persian), NCTAE 2016; after PRI-NLM3D of Manjon et al., 2012.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import nlm3d
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (24, 32, 32))
+    >>> bool(nlm3d(noisy).std() < noisy.std() / 3)
+    True
     """
     own = {"variant": variant, "search_radius": search_radius}
     return _apply(image, Settings("nlm3d", preset, noise, sigma, strength, own), mask, spacing, channel_axis)
@@ -86,9 +255,51 @@ def pixon_diffusion(
     channel_axis: int | None = None,
     looks: float | None = None, conductance: str = "rational", steps: int | None = None,
 ) -> Image:  # fmt: skip
-    """Remove speckle by diffusion on a graph of like regions (Nadernejad and Sharifzadeh).
+    """Remove ultrasound or radar speckle by diffusion on a graph of like regions.
 
-    More `looks` mean fainter speckle, more `steps` a smoother result. "exponential" keeps edges harder.
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
+        Pixels that are not finite come back as they were.
+    preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.
+    noise : {"auto", "speckle", "log-speckle"}
+        The kind of noise.
+    sigma : float, optional
+        The noise's standard deviation, in the image's unit. Measured by default.
+    strength : float
+        Scales how much is removed; 0 returns the input.
+    mask : array_like, optional
+        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    looks : float, optional
+        The number of looks averaged into the speckle. Measured by default.
+    conductance : {"rational", "exponential"}
+        How flow falls across an edge. The exponential keeps edges sharper.
+    steps : int, optional
+        Diffusion steps on the graph; more are smoother.
+
+    Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.
+
+    References
+    ----------
+    .. [1] E. Nadernejad and S. Sharifzadeh, Speckle reduction with diffusion equations and the pixon
+       image (in Persian).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import pixon_diffusion
+    >>> noisy = np.random.default_rng(0).rayleigh(100, (128, 128))
+    >>> bool(pixon_diffusion(noisy).std() < noisy.std() / 3)
+    True
     """
     own = {"looks": looks, "conductance": conductance, "steps": steps}
     return _apply(
@@ -103,5 +314,5 @@ def _apply(
     spacing: Sequence[float] | None,
     channel_axis: int | None,
 ) -> Image:
-    outcome = denoise(image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis)
-    return outcome.pixels.astype(np.float32, copy=False)
+    denoised = denoise(image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis)
+    return denoised.pixels.astype(np.float32, copy=False)

@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.axes import Stack
-from denoise_cli.engine.data.image import DenoiseResult, Mask, MaskedImage
-from denoise_cli.engine.masking.background2d import measured_pixels
-from denoise_cli.engine.masking.inpaint import fill_invalid
-from denoise_cli.engine.noise.mad import UNMEASURED
+from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Mask, MaskedImage
+from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
@@ -49,20 +47,20 @@ def denoise(
             return _denoise_item(stack.items[:, item], stack.valid(item), stack.spacing, modality, settings)
 
     def into_result(item: int) -> DenoiseResult:
-        outcome = one(item)
-        result[:, item] = outcome.pixels
-        return replace(outcome, pixels=result[:, item])
+        denoised = one(item)
+        result[:, item] = denoised.pixels
+        return replace(denoised, pixels=result[:, item])
 
     if len(stack) == 1:
-        outcomes = [one(0)]
-        result = outcomes[0].pixels
+        results = [one(0)]
+        result = results[0].pixels
     else:
         result, items = np.empty_like(stack.items, order="C"), range(len(stack))
         # Volumes take turns, each on all cores, so that memory grows with one volume.
-        outcomes = each(into_result, items) if dimensions == 2 else [into_result(item) for item in items]
-    sigmas = [outcome.sigma for outcome in outcomes if outcome.sigma is not None]
+        results = each(into_result, items) if dimensions == 2 else [into_result(item) for item in items]
+    sigmas = [denoised.sigma for denoised in results if denoised.sigma is not None]
     return DenoiseResult(
-        stack.as_given(result), statistics.median(sigmas) if sigmas else None, _notes(outcomes)
+        stack.as_given(result), statistics.median(sigmas) if sigmas else None, _notes(results)
     )
 
 
@@ -72,62 +70,63 @@ def _denoise_item(
 ) -> DenoiseResult:  # fmt: skip
     """One image or volume, channels first. The result shares no memory with them."""
     method = METHODS[settings.method]
-    adaptive = method.dimensions == 2 and settings.preset != "paper"
-    mixed = adaptive and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
+    adaptive = settings.preset != "paper"
+    mixed = adaptive and method.dimensions == 2 and len(channels) > 1
+    mixed = mixed and settings.noise not in ("poisson", "speckle")
     planes = colour.decorrelate(channels) if mixed else channels
-    if adaptive:
-        valid = measured_pixels(planes[0] if mixed or len(planes) == 1 else planes.mean(axis=0), valid)
-    if valid is not None and not valid.any():
+    if adaptive and method.dimensions == 2:
+        valid = foreground_mask(planes[0] if mixed or len(planes) == 1 else planes.mean(axis=0), valid)
+    masks = [foreground_mask(plane, valid) if adaptive and plane.ndim == 3 else valid for plane in planes]
+    if all(mask is not None and not mask.any() for mask in masks):
         return DenoiseResult(channels.copy(), notes=(UNMEASURED,))
 
     run = import_module(f"denoise_cli.engine.methods.{method.identifier}").denoise
-    inputs = [fill_invalid(np.ascontiguousarray(plane, np.float32), valid) for plane in planes]
-    outcomes = [
-        _at_safe_scale(run, MaskedImage(pixels, valid, spacing, modality), settings) for pixels in inputs
-    ]
+    inputs = [masked_image(*pair, spacing, modality) for pair in zip(planes, masks, strict=True)]
+    results = [_at_safe_scale(run, masked, settings) for masked in inputs]
     if mixed or settings.strength < 1 or channels.dtype != np.float32:
         changes = np.stack(
-            [outcome.pixels - pixels for outcome, pixels in zip(outcomes, inputs, strict=True)]
+            [denoised.pixels - masked.pixels for denoised, masked in zip(results, inputs, strict=True)]
         )
         changes *= np.float32(min(settings.strength, 1))
         out = np.add(channels, colour.recombine(changes) if mixed else changes, order="C")
-    elif len(outcomes) == 1 and not np.may_share_memory(outcomes[0].pixels, channels):
-        out = np.ascontiguousarray(outcomes[0].pixels, np.float32)[np.newaxis]
+    elif len(results) == 1 and not np.may_share_memory(results[0].pixels, channels):
+        out = np.ascontiguousarray(results[0].pixels, np.float32)[np.newaxis]
     else:
-        out = np.stack([outcome.pixels for outcome in outcomes], dtype=np.float32)
-    if valid is not None:
-        np.copyto(out, channels, where=~valid)
+        out = np.stack([denoised.pixels for denoised in results], dtype=np.float32)
+    for denoised_plane, channel, mask in zip(out, channels, masks, strict=True):
+        if mask is not None:
+            np.copyto(denoised_plane, channel, where=~mask)
 
-    measured = [outcome for outcome in outcomes if outcome.sigma is not None]
-    variance = sum((outcome.sigma or 0) ** 2 for outcome in outcomes) / len(outcomes)
-    notes = tuple(note for outcome in measured or outcomes for note in outcome.notes)
-    repaired = max(outcome.repaired for outcome in outcomes)
-    return DenoiseResult(out, variance**0.5 if measured else None, notes, repaired, outcomes[0].finding)
+    measured = [denoised for denoised in results if denoised.sigma is not None]
+    variance = sum((denoised.sigma or 0) ** 2 for denoised in results) / len(results)
+    notes = tuple(note for denoised in measured or results for note in denoised.notes)
+    repaired = max(denoised.repaired for denoised in results)
+    return DenoiseResult(out, variance**0.5 if measured else None, notes, repaired, results[0].description)
 
 
 def _at_safe_scale(
-    run: Callable[[MaskedImage, Settings], DenoiseResult], frame: MaskedImage, settings: Settings
+    run: Callable[[MaskedImage, Settings], DenoiseResult], masked: MaskedImage, settings: Settings
 ) -> DenoiseResult:
     """Scale huge or tiny values by a power of two, so that their squares fit float32."""
-    exponent = math.frexp(max(-frame.extremes[0], frame.extremes[1]))[1]
+    exponent = math.frexp(max(-masked.extremes[0], masked.extremes[1]))[1]
     if abs(exponent) <= _SAFE_EXPONENT:
-        return run(frame, settings)
+        return run(masked, settings)
     sigma = settings.sigma and math.ldexp(settings.sigma, -exponent)
-    outcome = run(replace(frame, pixels=np.ldexp(frame.pixels, -exponent)), replace(settings, sigma=sigma))
-    sigma = outcome.sigma and math.ldexp(outcome.sigma, exponent)
-    return replace(outcome, pixels=np.ldexp(outcome.pixels, exponent), sigma=sigma)
+    denoised = run(replace(masked, pixels=np.ldexp(masked.pixels, -exponent)), replace(settings, sigma=sigma))
+    sigma = denoised.sigma and math.ldexp(denoised.sigma, exponent)
+    return replace(denoised, pixels=np.ldexp(denoised.pixels, exponent), sigma=sigma)
 
 
-def _notes(outcomes: list[DenoiseResult]) -> tuple[str, ...]:
-    notes = dict.fromkeys(note for outcome in outcomes for note in outcome.notes)
-    unmeasured = sum(UNMEASURED in outcome.notes for outcome in outcomes)
-    if 0 < unmeasured < len(outcomes):
+def _notes(results: list[DenoiseResult]) -> tuple[str, ...]:
+    notes = dict.fromkeys(note for denoised in results for note in denoised.notes)
+    unmeasured = sum(UNMEASURED in denoised.notes for denoised in results)
+    if 0 < unmeasured < len(results):
         del notes[UNMEASURED]
-        notes[
-            f"no noise could be measured in {unmeasured} of {len(outcomes)} images; those are unchanged"
-        ] = None
-    if repaired := sum(outcome.repaired for outcome in outcomes):
+        notes[f"no noise could be measured in {unmeasured} of {len(results)} images; those are unchanged"] = (
+            None
+        )
+    if repaired := sum(denoised.repaired for denoised in results):
         notes[f"{repaired} dead or hot {'pixel' if repaired == 1 else 'pixels'} repaired"] = None
-    if findings := [outcome.finding for outcome in outcomes if outcome.finding]:
-        notes[findings[len(findings) // 2]] = None
+    if descriptions := [denoised.description for denoised in results if denoised.description]:
+        notes[descriptions[len(descriptions) // 2]] = None
     return tuple(notes)

@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 from denoise_cli.engine.artefacts.stripes import stripe_offsets
 from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import MaskedImage
-from denoise_cli.engine.masking.background2d import measured_pixels
-from denoise_cli.engine.masking.background3d import measured_voxels
-from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.estimate2d.cell_statistics import DEPTH
-from denoise_cli.engine.noise.estimate2d.estimate import Source, measure
-from denoise_cli.engine.noise.estimate3d.estimate import measure_volume
+from denoise_cli.engine.noise.estimate2d.estimate import NoisePrior, estimate_noise_2d
+from denoise_cli.engine.noise.estimate3d.estimate import estimate_noise_3d
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.transforms import colour
 from denoise_cli.engine.transforms.dtcwt import dual_tree
@@ -28,7 +26,7 @@ _BY_MODALITY = {
     "IVUS": "pixon-diffusion",
     "TG": "ir-hybrid",
 }
-_SOURCES: dict[str, Source] = {"ct-mixture": "ct", "pixon-diffusion": "echo"}
+_PRIORS: dict[str, NoisePrior] = {"ct-mixture": "ct", "pixon-diffusion": "echo"}
 # Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
 _AIR, _TISSUE = 0.02, 0.05
 _LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
@@ -53,7 +51,7 @@ class MethodSelector:
         self._given = pixels, mask, spacing, channel_axis
         self._modality, self._volume = modality, volume
         self._pyramid: dual_tree.Pyramid | None = None
-        self._measured: dict[Source, NoiseModel | None] = {}
+        self._measured: dict[NoisePrior, NoiseModel | None] = {}
 
     @cached_property
     def choice(self) -> Choice:
@@ -69,34 +67,34 @@ class MethodSelector:
     def noise(self) -> NoiseModel | None:
         """As the chosen method would find it; None if there is none to measure."""
         if self.choice.method != "nlm3d":
-            return self._measure(_SOURCES.get(self.choice.method, "any"))
-        frame = self._frame(3)
-        return None if frame is None else measure_volume(frame)
+            return self._measure(_PRIORS.get(self.choice.method, "any"))
+        masked = self._frame(3)
+        return None if masked is None else estimate_noise_3d(masked)
 
     def _by_noise(self) -> Choice:
-        frame, noise = self._image, self._measure("any")
-        if frame is None or noise is None:
+        masked, noise = self._image, self._measure("any")
+        if masked is None or noise is None:
             return Choice("laplace-map", "no noise could be measured")
-        if noise.kind == "speckle" and noise.sigma > _LEAST_SPECKLE * speckle.brightness(frame):
+        if noise.kind == "speckle" and noise.sigma > _LEAST_SPECKLE * speckle.rms_brightness(masked):
             return Choice("pixon-diffusion", "the noise is speckle")
-        stripes = (stripe_offsets(frame, axis) for axis in (0, 1))
+        stripes = (stripe_offsets(masked, axis) for axis in (0, 1))
         if any(offsets is not None and offsets.std() > _LEAST_STRIPES * noise.sigma for offsets in stripes):
             return Choice("ir-hybrid", "the frame has a sensor's stripes")
-        lowest, highest = map(float, frame.extremes)
+        lowest, highest = map(float, masked.extremes)
         if lowest > max(highest - lowest, 255):
             return Choice("ir-hybrid", "values on a high pedestal, as a thermal sensor's are")
-        if self._dark_surround(frame) > _LEAST_SURROUND:
+        if self._dark_surround(masked) > _LEAST_SURROUND:
             if highest - lowest > 255 and (ct := self._measure("ct")) and ct.streaks is not None:
                 return Choice("ct-mixture", "the noise is that of a CT slice")
             if (echo := self._measure("echo")) and echo.kind == "log-speckle":
                 return Choice("pixon-diffusion", "B-mode speckle on a blank surround")
         return Choice("laplace-map", f"a picture with {noise.kind} noise")
 
-    def _dark_surround(self, frame: MaskedImage) -> float:
-        if frame.valid is None:
+    def _dark_surround(self, masked: MaskedImage) -> float:
+        if masked.valid is None:
             return 0.0
-        given = colour.brightness(self._stack.items[:, len(self._stack) // 2])
-        return float(np.mean(~frame.valid & (given <= np.quantile(frame.inside(frame.pixels), 0.1))))
+        given = colour.luminance(self._stack.items[:, len(self._stack) // 2])
+        return float(np.mean(~masked.valid & (given <= np.quantile(masked.inside(masked.pixels), 0.1))))
 
     def _is_hounsfield(self) -> bool:
         if self._image is None:
@@ -106,14 +104,14 @@ class MethodSelector:
         between = np.mean((values > -600) & (values < -300))
         return bool(air > max(_AIR, 2 * between) and tissue > max(_TISSUE, 2 * between))
 
-    def _measure(self, source: Source) -> NoiseModel | None:
-        frame = self._image
-        if frame is None:
+    def _measure(self, prior: NoisePrior) -> NoiseModel | None:
+        masked = self._image
+        if masked is None:
             return None
-        if source not in self._measured:
-            self._pyramid = self._pyramid or dual_tree.forward(frame.pixels, DEPTH)
-            self._measured[source] = measure(frame, self._pyramid, source=source)
-        return self._measured[source]
+        if prior not in self._measured:
+            self._pyramid = self._pyramid or dual_tree.forward(masked.pixels, DEPTH)
+            self._measured[prior] = estimate_noise_2d(masked, self._pyramid, prior=prior)
+        return self._measured[prior]
 
     @cached_property
     def _stack(self) -> Stack:
@@ -128,8 +126,8 @@ class MethodSelector:
         if not stack.items.size:
             return None
         item = len(stack) // 2 if dimensions == 2 else 0
-        plane, valid = colour.brightness(stack.items[:, item]), stack.valid(item)
-        valid = (measured_pixels if dimensions == 2 else measured_voxels)(plane, valid)
+        plane, valid = colour.luminance(stack.items[:, item]), stack.valid(item)
+        valid = foreground_mask(plane, valid)
         if valid is not None and not valid.any():
             return None
-        return MaskedImage(fill_invalid(plane, valid), valid, stack.spacing, self._modality)
+        return masked_image(plane, valid, stack.spacing, self._modality)

@@ -17,7 +17,7 @@ from skimage.restoration import denoise_wavelet
 from denoise_cli.engine.data.image import DenoiseResult, Mask
 from denoise_cli.engine.masking.inpaint import fill_invalid
 
-Field = NDArray[np.float64]
+Float64Image = NDArray[np.float64]
 
 _WAVELET = "sym8"
 _LEVELS = 4
@@ -31,7 +31,7 @@ _WIDEST_3D_WINDOW = 5  # A wider cube only blurs, and its median takes minutes.
 class Classic:
     """`run` filters an image whose noise has deviation 1. Each setting lists its usual value first."""
 
-    run: Callable[..., Field]
+    run: Callable[..., Float64Image]
     settings: Mapping[str, tuple[float, ...]]
 
     def candidates(self, dimensions: int) -> Iterator[dict[str, Any]]:
@@ -41,29 +41,29 @@ class Classic:
                 yield chosen
 
 
-def _mean(image: Field, window: int) -> Field:
+def _mean(image: Float64Image, window: int) -> Float64Image:
     return ndimage.uniform_filter(image, window)
 
 
-def _median(image: Field, window: int) -> Field:
+def _median(image: Float64Image, window: int) -> Float64Image:
     return ndimage.median_filter(image, window)
 
 
-def _hybrid_median(image: Field, window: int) -> Field:
+def _hybrid_median(image: Float64Image, window: int) -> Float64Image:
     """The median of the centre and of the medians over a + and an x, within each slice."""
     dy, dx = abs(np.indices((window, window)) - window // 2)
     shapes = (np.array(shape, ndmin=image.ndim) for shape in (dx * dy == 0, dx == dy))
     return np.median([image, *(ndimage.median_filter(image, footprint=shape) for shape in shapes)], axis=0)
 
 
-def _wiener(image: Field, window: int, noise: float) -> Field:
+def _wiener(image: Float64Image, window: int, noise: float) -> Float64Image:
     # SciPy would pad with zeros.
     margin, offset = window // 2, image.mean()
     result = signal.wiener(np.pad(image - offset, margin, "symmetric"), window, noise**2)
     return result[(slice(margin, -margin),) * image.ndim] + offset
 
 
-def _speckle_moments(image: Field, window: int) -> tuple[Field, Field]:
+def _speckle_moments(image: Float64Image, window: int) -> tuple[Float64Image, Float64Image]:
     """The local mean, and the local variance over that which multiplicative noise alone would give."""
     mean = _mean(image, window)
     variance = np.maximum(_mean((image - image.mean()) ** 2, window) - (mean - image.mean()) ** 2, 0)
@@ -71,12 +71,12 @@ def _speckle_moments(image: Field, window: int) -> tuple[Field, Field]:
     return mean, variance * power.mean() / power
 
 
-def _lee(image: Field, window: int, noise: float) -> Field:
+def _lee(image: Float64Image, window: int, noise: float) -> Float64Image:
     mean, excess = _speckle_moments(image, window)
     return image - noise**2 / np.maximum(excess, noise**2) * (image - mean)
 
 
-def _frost(image: Field, window: int, damping: float) -> Field:
+def _frost(image: Float64Image, window: int, damping: float) -> Float64Image:
     """A mean whose weights fall with distance, and faster where there is more than speckle."""
     decay = damping * _speckle_moments(image, window)[1]
     distances = np.linalg.norm(np.indices((window,) * image.ndim) - window // 2, axis=0)
@@ -88,14 +88,16 @@ def _frost(image: Field, window: int, damping: float) -> Field:
     return total / weights
 
 
-def _levels(image: Field, most: int = _LEVELS) -> int:
+def _levels(image: Float64Image, most: int = _LEVELS) -> int:
     return min(most, max(min(image.shape).bit_length() - 3, 1))
 
 
-def _shrink(image: Field, rule: Callable[[Field, Field | None], Field]) -> Field:
+def _shrink(
+    image: Float64Image, rule: Callable[[Float64Image, Float64Image | None], Float64Image]
+) -> Float64Image:
     """Replace each detail subband by `rule(subband, its parent)`; the coarsest have no parent."""
     low, *pyramid = pywt.wavedecn(image, _WAVELET, level=_levels(image))
-    above: list[dict[str, Field]] = [{}, *pyramid[:-1]]
+    above: list[dict[str, Float64Image]] = [{}, *pyramid[:-1]]
     shrunk = [
         {name: rule(band, parents.get(name)) for name, band in bands.items()}
         for parents, bands in zip(above, pyramid, strict=True)
@@ -103,33 +105,33 @@ def _shrink(image: Field, rule: Callable[[Field, Field | None], Field]) -> Field
     return pywt.waverecn([low, *shrunk], _WAVELET)[tuple(map(slice, image.shape))]
 
 
-def _hard(image: Field, threshold: float) -> Field:
+def _hard(image: Float64Image, threshold: float) -> Float64Image:
     return _shrink(image, lambda band, _: pywt.threshold(band, threshold, "hard"))
 
 
-def _soft(image: Field, threshold: float) -> Field:
+def _soft(image: Float64Image, threshold: float) -> Float64Image:
     return _shrink(image, lambda band, _: band - band.clip(-threshold, threshold))
 
 
-def _by_skimage(image: Field, method: str, noise: float, levels: int) -> Field:
+def _by_skimage(image: Float64Image, method: str, noise: float, levels: int) -> Float64Image:
     result = denoise_wavelet(image, noise, _WAVELET, wavelet_levels=_levels(image, levels), method=method)
     return np.where(np.isnan(result), image, result)  # Its soft threshold is 0/0 where all is flat.
 
 
-def _neighshrink(image: Field, noise: float) -> Field:
+def _neighshrink(image: Float64Image, noise: float) -> Float64Image:
     """Chen, Bui and Krzyzak 2005: the universal threshold, against the energy of 3x3 neighbours."""
     limit = noise**2 * 2 * math.log(max(image.size, 2)) / 9
     return _shrink(image, lambda band, _: band * (1 - limit / np.maximum(_mean(band**2, 3), limit)))
 
 
-def _subband_wiener(image: Field, noise: float) -> Field:
+def _subband_wiener(image: Float64Image, noise: float) -> Float64Image:
     return _shrink(image, lambda band, _: band * (1 - noise**2 / max(float(np.mean(band**2)), noise**2)))
 
 
-def _bivariate(image: Field, noise: float) -> Field:
+def _bivariate(image: Float64Image, noise: float) -> Float64Image:
     """Sendur and Selesnick 2002, with the signal's deviation from a 7x7 window."""
 
-    def rule(band: Field, parent: Field | None) -> Field:
+    def rule(band: Float64Image, parent: Float64Image | None) -> Float64Image:
         size = abs(band) if parent is None else np.hypot(band, _under_children(parent, band.shape))
         deviation = np.sqrt(np.maximum(_mean(band**2, 7) - noise**2, _TINY))
         return band * np.maximum(1 - math.sqrt(3) * noise**2 / (deviation * (size + _TINY)), 0)
@@ -137,7 +139,7 @@ def _bivariate(image: Field, noise: float) -> Field:
     return _shrink(image, rule)
 
 
-def _under_children(parent: Field, shape: tuple[int, ...]) -> Field:
+def _under_children(parent: Float64Image, shape: tuple[int, ...]) -> Float64Image:
     """Each level grows by the filter's length, about evenly at both ends."""
     starts = [(2 * old - new) // 2 for old, new in zip(parent.shape, shape, strict=True)]
     return parent[np.ix_(*((np.arange(new) + start) // 2 for new, start in zip(shape, starts, strict=True)))]
@@ -176,11 +178,11 @@ def apply(
     """Filter the last `dimensions` axes; earlier ones are a stack. Invalid pixels come back exactly.
 
     With a `reference` the filter is tuned: it takes the settings with the least squared error on a central
-    part, with values clipped to `bounds`. The outcome's note names the settings used.
+    part, with values clipped to `bounds`. The result's note names the settings used.
     """
     classic = FILTERS[name]
 
-    def run(index: tuple[Any, ...], settings: dict[str, Any]) -> Field:
+    def run(index: tuple[Any, ...], settings: dict[str, Any]) -> Float64Image:
         original = image[index]
         inside = None if valid is None or valid[index].all() else valid[index]
         if inside is not None and not inside.any():

@@ -10,21 +10,21 @@ from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 # A defect passes seven of its eight neighbours by this many deviations: noise does so once in 500,000 pixels.
 _OUTLIER = 4.5
 # Optics spread a real point, so that its sides outshine its corners by at least this share of its height.
-_GLOW = np.float32(0.12)
+_PSF_SPILL = np.float32(0.12)
 _SAMPLE_ROWS = 32
 
 
-def defective_pixels(frame: MaskedImage) -> Mask:
+def defective_pixels(masked: MaskedImage) -> Mask:
     """Single pixels, or pairs, that stand far from all around them. A line or a 2x2 target is not one."""
-    pixels = frame.pixels
+    pixels = masked.pixels
     found = np.zeros(pixels.shape, np.bool_)
     if min(pixels.shape) >= 8:
         rows = np.arange(len(pixels) // 2 * 2).reshape(-1, 2)[:: max(len(pixels) // _SAMPLE_ROWS, 1)].ravel()
-        sigma = haar_sigma(pixels[rows], None if frame.valid is None else frame.valid[rows])
-        if frame.resolves(sigma):
+        sigma = haar_sigma(pixels[rows], None if masked.valid is None else masked.valid[rows])
+        if masked.resolves(sigma):
             shared = np.pad(pixels, 1, mode="reflect"), np.float32(_OUTLIER * sigma), found
             in_strips(_outliers, len(pixels), strip_rows(pixels.shape[1]), *shared)
-    return found if frame.valid is None else found & frame.valid
+    return found if masked.valid is None else found & masked.valid
 
 
 @helper
@@ -55,7 +55,9 @@ def _outliers(padded: Image, least: np.float32, found: Mask, start: int, stop: i
             excess = _larger(value - high, low - value)
             sign = np.float32(1) if value > high else np.float32(-1)
             partner = _larger(_larger(sign * a, sign * b), _larger(sign * c, sign * d))
-            glow = (sign * (a + b + c + d) - partner) / np.float32(3) - sign * (e + f + g + h) / np.float32(4)
+            spill = (sign * (a + b + c + d) - partner) / np.float32(3) - sign * (e + f + g + h) / np.float32(
+                4
+            )
             out[x] = (excess > _larger(least, high - low)) & (
-                glow < _larger(_GLOW * excess, least * np.float32(0.3))
+                spill < _larger(_PSF_SPILL * excess, least * np.float32(0.3))
             )

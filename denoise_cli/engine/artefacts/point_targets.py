@@ -3,15 +3,14 @@
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.data.statistics import mad_sigma
 from denoise_cli.engine.masking.resample import at_resolution
-from denoise_cli.engine.noise.estimate2d.power_spectrum import middle
-from denoise_cli.engine.noise.mad import MEDIAN_OF_GAUSSIAN
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 
 # Noise alone sums to this many deviations in one 2x2 square out of 9 million. Lower leaves dots.
-_CERTAIN = 5.3
+_THRESHOLD_SIGMAS = 5.3
 
 
 def lost_spots(noisy: Image, result: Image, noise: NoiseModel) -> tuple[Indices, Indices]:
@@ -20,9 +19,9 @@ def lost_spots(noisy: Image, result: Image, noise: NoiseModel) -> tuple[Indices,
         return np.arange(0), np.arange(0)
     sums = np.empty((len(noisy) - 1, noisy.shape[1] - 1), np.float32)
     _sum_losses(noisy, result, sums)
-    sizes = abs(sums) if noise.profile is None else abs(sums) / at_resolution(noise.profile, sums.shape)
-    deviation = max(middle(sizes[::7, ::7].ravel()) / MEDIAN_OF_GAUSSIAN, 2 * noise.sigma)
-    ys, xs = np.divmod(np.flatnonzero(sizes > _CERTAIN * deviation), sizes.shape[1])
+    sizes = abs(sums) if noise.sigma_map is None else abs(sums) / at_resolution(noise.sigma_map, sums.shape)
+    deviation = max(mad_sigma(sizes[::7, ::7]), 2 * noise.sigma)
+    ys, xs = np.divmod(np.flatnonzero(sizes > _THRESHOLD_SIGMAS * deviation), sizes.shape[1])
     if not ys.size:
         return ys, xs
     peaks = np.ones(len(ys), np.bool_)

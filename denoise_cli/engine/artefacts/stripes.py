@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image, MaskedImage
-from denoise_cli.engine.noise.estimate2d.power_spectrum import middle
-from denoise_cli.engine.noise.mad import MEDIAN_OF_GAUSSIAN
+from denoise_cli.engine.data.statistics import mad_sigma, quantile
 from denoise_cli.engine.runtime.jit import kernel
 
 Vector = NDArray[np.float64]
@@ -19,47 +18,47 @@ _BANDS = (3, 8)
 # A step this many times the stripes' own is the scene's: a pole, or the edge of a wall.
 _SCENE_STEP = 3.5
 # So is a step that this share of the line does not show.
-_DISSENT = 0.3
+_OUTLIER_SHARE = 0.3
 _LEAST_SCENE = 0.004  # Against the stripes' variance. It leaves waves over 100 lines long to the scene.
 
 
-def stripe_offsets(frame: MaskedImage, axis: int) -> Image | None:
+def stripe_offsets(masked: MaskedImage, axis: int) -> Image | None:
     """One offset for each column (`axis` 0) or row (1), of mean zero; None if the frame shows no stripes."""
-    if frame.pixels.shape[axis] < _RUN * _FEWEST_RUNS:
+    if masked.pixels.shape[axis] < _RUN * _FEWEST_RUNS:
         return None
-    means = _run_means(frame.pixels, axis)
-    if frame.valid is not None:
-        means[_run_means(frame.valid.astype(np.float32), axis) < 1] = np.nan
-    offsets = _independent_offsets(means, _AGREEMENT, frame)
+    means = _run_means(masked.pixels, axis)
+    if masked.valid is not None:
+        means[_run_means(masked.valid.astype(np.float32), axis) < 1] = np.nan
+    offsets = _independent_offsets(means, _AGREEMENT, masked)
     if offsets is None:
         return None
     # Neighbouring lines drift together too, which shows once they are averaged in bands.
     for width in _BANDS:
         count = len(means) // width
         bands = (means - offsets[:, np.newaxis])[: count * width].reshape(count, width, means.shape[1])
-        if (drift := _independent_offsets(bands.mean(axis=1), _BAND_AGREEMENT, frame)) is None:
+        if (drift := _independent_offsets(bands.mean(axis=1), _BAND_AGREEMENT, masked)) is None:
             break
         offsets += np.interp(np.arange(len(means)), (np.arange(count) + 0.5) * width - 0.5, drift)
     return offsets - offsets.mean()
 
 
-def _independent_offsets(means: Image, agreement: float, frame: MaskedImage) -> Image | None:
+def _independent_offsets(means: Image, agreement: float, masked: MaskedImage) -> Image | None:
     if len(means) < _FEWEST_LINES:
         return None
     steps = np.diff(means, axis=0)
     first, second = (_medians(half) for half in np.array_split(steps, 2, axis=1))
-    shared, differing = _deviation(np.diff(first + second)), _deviation(np.diff(first - second))
-    if not shared**2 > agreement * differing**2 or not frame.resolves(shared):
+    shared, differing = mad_sigma(np.diff(first + second)), mad_sigma(np.diff(first - second))
+    if not shared**2 > agreement * differing**2 or not masked.resolves(shared):
         return None
 
-    step, doubt = _typical_steps(steps / np.float32(shared))
-    centred = step - middle(step)
-    is_scene = ~np.isfinite(doubt) | (abs(centred) > _SCENE_STEP * _deviation(centred))
+    step, step_variance = _typical_steps(steps / np.float32(shared))
+    centred = step - quantile(step)
+    is_scene = ~np.isfinite(step_variance) | (abs(centred) > _SCENE_STEP * mad_sigma(centred))
     if is_scene.all():
         return None
     step = np.where(is_scene, 0, step - step[~is_scene].mean())  # The scene's slope is no stripe.
     stripe_variance, scene_variance = _split_variance(step)
-    offsets = _solve(step, np.where(is_scene, 0, stripe_variance / (scene_variance + doubt)))
+    offsets = _solve(step, np.where(is_scene, 0, stripe_variance / (scene_variance + step_variance)))
     return (offsets * shared).astype(np.float32)
 
 
@@ -79,24 +78,21 @@ def _medians(values: Image) -> Image:
     return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
 
 
-def _deviation(values: np.ndarray) -> float:
-    known = values[np.isfinite(values)]
-    return middle(abs(known)) / MEDIAN_OF_GAUSSIAN if known.size else 0.0
-
-
 def _typical_steps(steps: Image) -> tuple[Vector, Vector]:
     """The step from each line to the next, where the scene is flat, and the variance of that figure."""
     known = np.isfinite(steps)
     centre = _medians(steps)
     errors = steps - centre[:, np.newaxis]
-    scale = max(_deviation(errors.ravel()[:: errors.size // _SCALE_SAMPLE | 1]), 1e-3)
+    scale = max(mad_sigma(errors.ravel()[:: errors.size // _SCALE_SAMPLE | 1]), 1e-3)
     errors = np.where(known, errors, np.float32(0))
     weights = known * np.square(np.maximum(1 - np.square(errors / np.float32(4.7 * scale)), 0))
     total, counts = weights.sum(axis=1, dtype=np.float64), known.sum(axis=1)
     step = np.nan_to_num(centre) + (weights * errors).sum(axis=1) / np.maximum(total, 1e-9)
-    dissent = 1 - np.count_nonzero(weights, axis=1) / np.maximum(counts, 1)
-    doubt = (scale * dissent / _DISSENT) ** 2 / np.maximum(total, 1e-9) + (dissent > _DISSENT) * step**2
-    return step, np.where(counts >= _FEWEST_RUNS, doubt, np.inf)
+    outlier_share = 1 - np.count_nonzero(weights, axis=1) / np.maximum(counts, 1)
+    step_variance = (scale * outlier_share / _OUTLIER_SHARE) ** 2 / np.maximum(total, 1e-9) + (
+        outlier_share > _OUTLIER_SHARE
+    ) * step**2
+    return step, np.where(counts >= _FEWEST_RUNS, step_variance, np.inf)
 
 
 def _split_variance(step: Vector) -> tuple[float, float]:

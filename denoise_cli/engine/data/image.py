@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 Image = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
+UNMEASURED = "no noise could be measured; the image is unchanged"
+
 
 @dataclass(frozen=True)
 class MaskedImage:
     """One grey image, or for a 3-D method one volume.
 
     `pixels` is finite, C-contiguous and must not be written to. Where `valid` is False (None means all
-    True) it holds values borrowed from nearby valid pixels, which stay out of every estimate.
+    True) it holds the mean of nearby valid pixels, which stay out of every estimate.
     """
 
     pixels: Image
@@ -40,11 +42,12 @@ class MaskedImage:
 class DenoiseResult:
     """A denoised array, the noise's total deviation in real units if known, and remarks for the user.
 
-    Over a stack, `notes` are merged, the counts of `repaired` pixels added, and one `finding` stands for all.
+    Over a stack, `notes` are merged, the counts of `repaired` pixels are added, and the middle item's
+    `description` of the noise is kept.
     """
 
     pixels: NDArray[np.floating]
     sigma: float | None = None
     notes: tuple[str, ...] = ()
     repaired: int = 0
-    finding: str | None = None
+    description: str | None = None

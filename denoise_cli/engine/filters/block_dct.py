@@ -10,8 +10,18 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.runtime.jit import helper, kernel
-from denoise_cli.engine.runtime.simd import LANES, Lanes, aligned, if_less, load, spread, store, whole_lanes
-from denoise_cli.engine.runtime.tiling import Field, Tile, box_of, by_tiles
+from denoise_cli.engine.runtime.simd import (
+    LANES,
+    Lanes,
+    aligned,
+    broadcast,
+    load,
+    select_lt,
+    store,
+    whole_lanes,
+)
+from denoise_cli.engine.runtime.tiling import BoxFunction, Tile, box_of, by_tiles
+from denoise_cli.engine.transforms.dct import dct_basis
 
 BLOCK = 4
 _COEFFICIENTS = BLOCK**3
@@ -36,25 +46,18 @@ def thickness(shape: Sequence[int], spacing: Sequence[float] | None) -> np.ndarr
     return np.maximum(np.divide(spacing, np.median(spacing)), 1)
 
 
-def dct_basis(length: int) -> np.ndarray:
-    """The orthonormal DCT-II, one frequency a row."""
-    frequency, position = np.ogrid[:length, :length]
-    scale = np.sqrt(np.where(frequency == 0, 1, 2) / length)
-    return scale * np.cos(np.pi * frequency * (position + 0.5) / length)
-
-
 def shrink_blocks(
     noisy: Image,
     guide: Image | None,
     threshold: float | np.ndarray,
-    level: Field | None = None,
+    sigma_at: BoxFunction | None = None,
     *,
     block: Sequence[int] | None = None,
     valid: Mask | None = None,
 ) -> Image:
     """Keep the coefficients of `noisy` where those of `guide` (None: its own) reach the threshold.
 
-    `threshold` is one number or one for each coefficient, times `level` at the block's position. A
+    `threshold` is one number or one for each coefficient, times `sigma_at` at the block's position. A
     block's mean is always kept. Blocks are averaged with weight 1 / (1 + the coefficients kept). Tiles
     without a `valid` voxel are passed over.
     """
@@ -83,7 +86,7 @@ def shrink_blocks(
         # Holds each block's noise level on entry (0 where no block starts) and its weight on return.
         weights = aligned(depth, height, width)
         middles = box_of(corners, [(side - 1) // 2 for side in block])
-        weights[box_of(corners)] = 1 if level is None else level(tile.outer)[middles]
+        weights[box_of(corners)] = 1 if sigma_at is None else sigma_at(tile.outer)[middles]
         total = aligned(depth, height, width)
         row = height * BLOCK * LANES
         scratch = aligned(3, depth * row), aligned(3, BLOCK * row), aligned(2, _COEFFICIENTS * LANES)
@@ -131,14 +134,14 @@ def _synthesise(
 
 
 @helper
-def _apply_gains(block: Image, pilot: Image, powers: Image, level: Lanes) -> Lanes:
+def _apply_gains(block: Image, pilot: Image, powers: Image, sigma_at: Lanes) -> Lanes:
     """Shrink a block's coefficients in place and return its weight."""
-    kept = spread(1.0)
-    variance = level * level
+    kept = broadcast(1.0)
+    variance = sigma_at * sigma_at
     for index in range(1, _COEFFICIENTS):
         signal = load(pilot, index * LANES)
         signal *= signal
-        gain = if_less(signal, variance * powers[index], 0.0, 1.0)
+        gain = select_lt(signal, variance * powers[index], 0.0, 1.0)
         store(block, index * LANES, gain * load(block, index * LANES))
         kept += gain
     return 1.0 / (1.0 + kept)
@@ -163,27 +166,27 @@ def _shrink(
     noisy_x, guide_x, sum_x = after_x[0], after_x[1], after_x[2]
     noisy_z, guide_z, sum_z = after_z[0], after_z[1], after_z[2]
     block, pilot = blocks[0], blocks[1 if guided else 0]
-    plane, row, one = height * BLOCK * LANES, BLOCK * BLOCK * LANES, spread(1.0)
+    plane, row, one = height * BLOCK * LANES, BLOCK * BLOCK * LANES, broadcast(1.0)
     for x in range(0, width - LANES, LANES):
         _analyse(along_x, noisy, x, width, 1, noisy_x, depth * height)
         if guided:
             _analyse(along_x, guide, x, width, 1, guide_x, depth * height)
         for at in range(0, sum_x.size, LANES):
-            store(sum_x, at, spread(0.0))
+            store(sum_x, at, broadcast(0.0))
         for z in range(depth - BLOCK + 1):
             _analyse(along_z, noisy_x, z * plane, LANES, plane, noisy_z, height * BLOCK)
             if guided:
                 _analyse(along_z, guide_x, z * plane, LANES, plane, guide_z, height * BLOCK)
             for at in range(0, sum_z.size, LANES):
-                store(sum_z, at, spread(0.0))
+                store(sum_z, at, broadcast(0.0))
             for y in range(height - BLOCK + 1):
                 corner = (z * height + y) * width + x
-                level = load(weights, corner)
+                sigma_at = load(weights, corner)
                 _analyse(along_y, noisy_z, y * row, LANES, row, block, BLOCK * BLOCK)
                 if guided:
                     _analyse(along_y, guide_z, y * row, LANES, row, pilot, BLOCK * BLOCK)
-                weight = _apply_gains(block, pilot, powers, if_less(0.0, level, level, 1.0))
-                weight = if_less(0.0, level, weight, 0.0)
+                weight = _apply_gains(block, pilot, powers, select_lt(0.0, sigma_at, sigma_at, 1.0))
+                weight = select_lt(0.0, sigma_at, weight, 0.0)
                 store(weights, corner, weight)
                 _synthesise(along_y, sum_z, y * row, LANES, row, block, BLOCK * BLOCK, weight)
             _synthesise(along_z, sum_x, z * plane, LANES, plane, sum_z, height * BLOCK, one)

@@ -7,8 +7,17 @@ from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.runtime.jit import helper, kernel
-from denoise_cli.engine.runtime.simd import LANES, Lanes, aligned, if_less, load, spread, store, whole_lanes
-from denoise_cli.engine.runtime.tiling import Field, Tile, box_of, by_tiles
+from denoise_cli.engine.runtime.simd import (
+    LANES,
+    Lanes,
+    aligned,
+    broadcast,
+    load,
+    select_lt,
+    store,
+    whole_lanes,
+)
+from denoise_cli.engine.runtime.tiling import BoxFunction, Tile, box_of, by_tiles
 
 Offsets = NDArray[np.intp]
 
@@ -17,7 +26,7 @@ _TILE = (24, 48, 256)
 # A Gaussian of one voxel's deviation, cut to three taps.
 _SIDE_TAP = float(np.exp(-0.5) / (1 + 2 * np.exp(-0.5)))
 # Stands for the local mean outside the volume or the mask, so that no voxel there is ever alike.
-_UNLIKE = 1e15
+_OUTSIDE = 1e15
 # Weights under exp(-12) count as zero.
 _LARGEST_EXPONENT = 12.0
 
@@ -38,17 +47,17 @@ def nonlocal_means(
     guide: Image,
     offsets: Offsets,
     bandwidth: float,
-    level: Field | None = None,
+    sigma_at: BoxFunction | None = None,
     valid: Mask | None = None,
     *,
     axes: Sequence[int] = (0, 1, 2),
     compact: bool = False,
 ) -> Image:
-    """Average `values` over the voxels at `offsets`, weighted by their likeness in `guide`.
+    """Average `values` over the voxels at `offsets`, weighted by their similarity in `guide`.
 
-    With g the guide, m its local mean along `axes` and h the bandwidth (times `level`), a voxel's weight
+    With g the guide, m its local mean along `axes` and h the bandwidth (times `sigma_at`), a voxel's weight
     is exp(-(dg² + 3 dm²) / 4h²) if |dm| < h, else 0. The `compact` weight, max(1 - (dg² + 5 dm²) / 16h², 0)⁴,
-    does as well in two thirds of the time. Voxels outside `valid` lend nothing and are kept.
+    does as well in two thirds of the time. Voxels outside `valid` get no weight and are kept.
     """
     offsets = offsets[(np.abs(offsets) < values.shape).all(axis=1) & offsets.any(axis=1)]
     reach = np.abs(offsets).max(axis=0, initial=0)
@@ -61,22 +70,22 @@ def nonlocal_means(
         corner = reach + 1
         shape = (core[0] + 2 * corner[0], core[1] + 2 * corner[1], whole_lanes(core[2]) + 2 * corner[2])
         place = box_of(outer, [at - side.start for at, side in zip(corner, tile.inner, strict=True)])
-        padded, likeness, means = aligned(*shape), aligned(*shape), aligned(*shape, fill=_UNLIKE)
-        padded[place], likeness[place] = values[tile.outer], guide[tile.outer]
-        means[place] = local_mean(guide[tile.outer], axes)
+        padded, matching, means = aligned(*shape), aligned(*shape), aligned(*shape, fill=_OUTSIDE)
+        padded[place], matching[place] = values[tile.outer], guide[tile.outer]
+        means[place] = three_tap_mean(guide[tile.outer], axes)
         if valid is not None:
-            means[place][~valid[tile.outer]] = _UNLIKE
+            means[place][~valid[tile.outer]] = _OUTSIDE
         result = aligned(core[0], core[1], whole_lanes(core[2]), fill=bandwidth)
-        if level is not None:
-            result[box_of(core)] *= level(tile.outer)[tile.inner]
+        if sigma_at is not None:
+            result[box_of(core)] *= sigma_at(tile.outer)[tile.inner]
         strides = np.array([shape[1] * shape[2], shape[2], 1])
-        _average(padded, likeness, means, int(corner @ strides), offsets @ strides, compact, result)
+        _average(padded, matching, means, int(corner @ strides), offsets @ strides, compact, result)
         return result[box_of(core)]
 
     return by_tiles(average, values.shape, _TILE, list(reach + 1))
 
 
-def local_mean(volume: Image, axes: Sequence[int]) -> Image:
+def three_tap_mean(volume: Image, axes: Sequence[int]) -> Image:
     """Smooth by three taps along each of `axes`."""
     for axis in axes:
         rows = np.moveaxis(volume, axis, 0)
@@ -95,13 +104,15 @@ def _published(guide_gap: Lanes, mean_gap: Lanes) -> Lanes:
     value = 1.0 + exponent * (-0.12468932 + exponent * (0.00745715 - exponent * 0.00021851))
     value *= value
     value *= value
-    return if_less(mean_gap * mean_gap, 0.75, if_less(exponent, _LARGEST_EXPONENT, value * value, 0.0), 0.0)
+    return select_lt(
+        mean_gap * mean_gap, 0.75, select_lt(exponent, _LARGEST_EXPONENT, value * value, 0.0), 0.0
+    )
 
 
 @helper
 def _compact(guide_gap: Lanes, mean_gap: Lanes) -> Lanes:
     value = 1.0 - guide_gap * guide_gap - mean_gap * mean_gap
-    value = if_less(0.0, value, value, 0.0)
+    value = select_lt(0.0, value, value, 0.0)
     value *= value
     return value * value
 
@@ -110,7 +121,7 @@ def _compact(guide_gap: Lanes, mean_gap: Lanes) -> Lanes:
 def _is_outside(means: Image, start: int) -> bool:
     inside = 0
     for lane in range(LANES):
-        inside += 1 if means.flat[start + lane] < np.float32(_UNLIKE) else 0
+        inside += 1 if means.flat[start + lane] < np.float32(_OUTSIDE) else 0
     return inside == 0
 
 
@@ -131,10 +142,10 @@ def _average(
                 guide_scale = (0.25 if compact else 0.5) / load(result, out)
                 mean_scale = guide_scale * np.sqrt(5.0 if compact else 3.0)
                 own_guide, own_mean = load(guide, here), load(means, here)
-                # An invalid voxel must not find its like in the others that are marked.
-                own_mean = if_less(own_mean, _UNLIKE, own_mean, -_UNLIKE)
+                # An invalid voxel must not match other invalid voxels.
+                own_mean = select_lt(own_mean, _OUTSIDE, own_mean, -_OUTSIDE)
                 own_guide, own_mean = own_guide * guide_scale, own_mean * mean_scale
-                total, weights = load(values, here), spread(1.0)
+                total, weights = load(values, here), broadcast(1.0)
                 for step in steps:
                     guide_gap = load(guide, here + step) * guide_scale - own_guide
                     mean_gap = load(means, here + step) * mean_scale - own_mean

@@ -19,7 +19,7 @@ _STROKE, _STROKE_CONTRAST = 5, 0.3
 _DARK, _DRAWN = 0.15, 0.25
 
 
-def measured_pixels(plane: np.ndarray, valid: Mask | None) -> Mask | None:
+def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     """Narrow `valid` to the pixels that can hold noise. None stands for all."""
     height, width = plane.shape
     image = np.ascontiguousarray(plane, np.float32)
@@ -98,7 +98,7 @@ def _enlarged(values: np.ndarray, size: int) -> np.ndarray:
     return values.repeat(size, axis=1).repeat(size, axis=0)
 
 
-def _spread(combine: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
+def _dilate(combine: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
     """Combine each value with all others in the square around it."""
     values = values.copy()
     for lines in (values, values.T):
@@ -112,15 +112,15 @@ def _spread(combine: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _around_flat_blocks(image: Image, levels: Image) -> Mask:
-    near = np.where(np.isnan(levels), _spread(np.fmin, levels, _REACH), levels)
+    near = np.where(np.isnan(levels), _dilate(np.fmin, levels, _REACH), levels)
     strips = image.reshape(len(levels), _BLOCK, -1)
     return np.equal(strips, near.repeat(_BLOCK, axis=1)[:, np.newaxis]).reshape(image.shape)
 
 
 def _islands(blank: Mask) -> Mask:
     """Letters, rulers and traces: what is too thin, amid the blank, to be part of a scan."""
-    broad = _spread(np.logical_and, ~_pooled(np.logical_or, blank, _BLOCK), 1)
-    return ~_spread(np.logical_or, broad, 1 + _REACH)
+    broad = _dilate(np.logical_and, ~_pooled(np.logical_or, blank, _BLOCK), 1)
+    return ~_dilate(np.logical_or, broad, 1 + _REACH)
 
 
 def _is_drawing(levels: Image, lowest: float, highest: float, other_blocks: int) -> bool:
@@ -149,4 +149,4 @@ def _strokes(image: Image, lowest: float, highest: float) -> Mask | None:
         for side in (-1, 1):
             sharp = (lines[np.clip(line + side, 0, len(lines) - 1)[:, np.newaxis], run] < dark).all(axis=1)
             found[line[sharp], start[sharp]] = True
-    return ink & _spread(np.logical_or, seeds, 3 * _STROKE) if seeds.any() else None
+    return ink & _dilate(np.logical_or, seeds, 3 * _STROKE) if seeds.any() else None

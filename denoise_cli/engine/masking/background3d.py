@@ -18,9 +18,9 @@ _MOST_PLATEAUS = 3
 _SPACING_OF_PROBES = 6
 
 
-def measured_voxels(volume: Image, valid: Mask | None) -> Mask | None:
+def foreground_mask_3d(volume: Image, valid: Mask | None) -> Mask | None:
     """Narrow `valid` to the voxels that can hold noise. None means all."""
-    for value in _suspects(volume, valid):
+    for value in _candidate_values(volume, valid):
         equal = volume == value
         if valid is not None:
             equal &= valid
@@ -35,7 +35,7 @@ def measured_voxels(volume: Image, valid: Mask | None) -> Mask | None:
     return valid
 
 
-def _suspects(volume: Image, valid: Mask | None) -> set[float]:
+def _candidate_values(volume: Image, valid: Mask | None) -> set[float]:
     """Zero, the extremes, and the commonest values of constant patches."""
     grid = (slice(None, None, _SPACING_OF_PROBES),) * 3
     probes = volume[grid]

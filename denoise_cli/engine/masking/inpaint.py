@@ -22,7 +22,7 @@ def _fill(values: Image, known: Mask) -> None:
     _halve(values, known, means, found)
     if means.size > 1 and not found.all():
         _fill(means, found)
-    _borrow(values, known, means)
+    _fill_from_coarse(values, known, means)
 
 
 @kernel
@@ -46,7 +46,7 @@ def _halve(values: Image, known: Mask, means: Image, found: Mask) -> None:
 
 
 @kernel
-def _borrow(values: Image, known: Mask, means: Image) -> None:
+def _fill_from_coarse(values: Image, known: Mask, means: Image) -> None:
     for z in range(len(values)):
         for y in range(values.shape[1]):
             row, kept, coarse = values[z, y], known[z, y], means[z // 2, y // 2]

@@ -6,7 +6,7 @@ from denoise_cli.engine.data.image import Image, Mask
 
 
 def at_resolution(valid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A mask or a profile, sampled on a subband's grid."""
+    """A mask or a sigma map, sampled on a subband's grid."""
     rows, columns = (
         (2 * np.arange(new) + 1) * old // (2 * new) for new, old in zip(shape, valid.shape, strict=True)
     )

@@ -1,1 +1,1 @@
-"""One module for each command, with `denoise(frame, settings) -> Outcome`."""
+"""One module for each command, with `denoise(masked, settings) -> DenoiseResult`."""

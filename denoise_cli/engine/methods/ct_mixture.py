@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, MaskedImage
+from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Mask, MaskedImage
 from denoise_cli.engine.masking.resample import valid_coefficients
-from denoise_cli.engine.noise.estimate2d.estimate import analyse
-from denoise_cli.engine.noise.mad import UNMEASURED, pyramid_sigma
+from denoise_cli.engine.noise.estimate2d.estimate import transform_and_estimate
+from denoise_cli.engine.noise.mad import pyramid_sigma
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.vst import (
     anscombe,
+    in_anscombe_domain,
     inverse_anscombe,
     quantum_of_counts,
-    unbiased_inverse_anscombe,
 )
 from denoise_cli.engine.refine.stage import finish
 from denoise_cli.engine.runtime.threads import each
@@ -27,51 +27,51 @@ _NOISE_FACTOR = 1.5
 _HOUNSFIELD_OFFSET = 1024
 
 
-def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
+def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
-        return _published(frame, settings)
+        return _published(masked, settings)
     options = settings.parameters
-    pyramid, noise = analyse(frame, settings, options["levels"], "ct")
+    pyramid, noise = transform_and_estimate(masked, settings, options["levels"], "ct")
     if noise is None:
-        return DenoiseResult(frame.pixels, notes=(UNMEASURED,))
+        return DenoiseResult(masked.pixels, notes=(UNMEASURED,))
 
     def cleaned(pyramid: Pyramid, noise: NoiseModel) -> Image:
         bivariate = options["variant"] == "bivariate"
-        shrink_mixture(pyramid, noise.scaled(settings.boost), options["levels"], frame.valid, bivariate)
+        shrink_mixture(pyramid, noise.scaled(settings.boost), options["levels"], masked.valid, bivariate)
         return dual_tree.inverse(pyramid)
 
-    quantum = quantum_of_counts(frame, noise)
-    if quantum is None:
-        result = cleaned(pyramid, noise)
+    def cleaned_counts(stable: Image) -> Image:
+        depth = len(pyramid.levels)
+        return cleaned(dual_tree.forward(stable, depth, options["transform"]), NoiseModel("white", 1))
+
+    if quantum := quantum_of_counts(masked, noise):
+        result = in_anscombe_domain(cleaned_counts, quantum, masked.pixels)
     else:
-        stable = dual_tree.forward(
-            anscombe(frame.pixels / quantum), len(pyramid.levels), options["transform"]
-        )
-        result = quantum * unbiased_inverse_anscombe(cleaned(stable, NoiseModel("white", 1)))
-    return DenoiseResult(finish(frame, result, noise, settings), noise.sigma)
+        result = cleaned(pyramid, noise)
+    return DenoiseResult(finish(masked, result, noise, settings), noise.sigma)
 
 
-def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
+def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
-    is_ct = frame.modality == "CT"
+    is_ct = masked.modality == "CT"
     poisson = settings.noise == "poisson" or (is_ct and settings.noise == "auto")
-    counts = frame.pixels + np.float32(_HOUNSFIELD_OFFSET if is_ct else 0)
-    stable = anscombe(counts) if poisson else frame.pixels
-    slope = float(np.sqrt(np.mean(frame.inside(stable) ** 2))) / 2 if poisson else 1.0
+    counts = masked.pixels + np.float32(_HOUNSFIELD_OFFSET if is_ct else 0)
+    stable = anscombe(counts) if poisson else masked.pixels
+    slope = float(np.sqrt(np.mean(masked.inside(stable) ** 2))) / 2 if poisson else 1.0
 
     pyramid = dual_tree.forward(stable, options["levels"], options["transform"])
-    sigma = settings.sigma or slope * pyramid_sigma(pyramid, frame.valid, depth=2)
+    sigma = settings.sigma or slope * pyramid_sigma(pyramid, masked.valid, depth=2)
     if not MaskedImage(stable).resolves(sigma / slope):
-        return DenoiseResult(frame.pixels, notes=(UNMEASURED,))
+        return DenoiseResult(masked.pixels, notes=(UNMEASURED,))
     _shrink(
         pyramid,
         _NOISE_FACTOR * settings.boost * sigma / slope,
-        frame.valid,
+        masked.valid,
         options["variant"] == "bivariate",
     )
     result = dual_tree.inverse(pyramid)
     if poisson:
-        result = frame.pixels + (inverse_anscombe(result) - inverse_anscombe(stable))
+        result = masked.pixels + (inverse_anscombe(result) - inverse_anscombe(stable))
     return DenoiseResult(result, sigma)
 
 

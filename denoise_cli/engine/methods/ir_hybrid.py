@@ -9,18 +9,18 @@ import numpy as np
 from denoise_cli.engine.artefacts.bad_pixels import defective_pixels
 from denoise_cli.engine.artefacts.point_targets import lost_spots, restore_spots
 from denoise_cli.engine.artefacts.stripes import stripe_offsets
-from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, MaskedImage
+from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Mask, MaskedImage
 from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
 from denoise_cli.engine.filters.smoothing import local_wiener
 from denoise_cli.engine.masking.inpaint import fill_invalid
 from denoise_cli.engine.masking.resample import at_resolution
-from denoise_cli.engine.noise.estimate2d.estimate import analyse
-from denoise_cli.engine.noise.mad import UNMEASURED, haar_sigma, pyramid_sigma
+from denoise_cli.engine.noise.estimate2d.estimate import transform_and_estimate
+from denoise_cli.engine.noise.mad import haar_sigma, pyramid_sigma
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.refine.stage import finish
 from denoise_cli.engine.runtime.threads import each, threads_for
 from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.shrinkage.local_laplace import first_estimate, wiener
+from denoise_cli.engine.shrinkage.local_laplace import pilot_estimate, wiener
 from denoise_cli.engine.shrinkage.soft_threshold import shrink_parts, soft_threshold
 from denoise_cli.engine.transforms import haar
 from denoise_cli.engine.transforms.dtcwt import dual_tree
@@ -29,50 +29,50 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 _LEVELS = 5
 
 
-def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
+def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
-        return _published(frame, settings)
+        return _published(masked, settings)
     options = settings.parameters
-    frame, stripe_variance = _destriped(frame) if options["destripe"] else (frame, 0.0)
-    frame, repaired = _repaired(frame, options["median_size"]) if options["repair"] else (frame, 0)
+    masked, stripe_variance = _destriped(masked) if options["destripe"] else (masked, 0.0)
+    masked, repaired = _repaired(masked, options["median_size"]) if options["repair"] else (masked, 0)
 
-    pyramid, noise = analyse(frame, settings, _LEVELS, "thermal")
+    pyramid, noise = transform_and_estimate(masked, settings, _LEVELS, "thermal")
     if noise is None:
         return DenoiseResult(
-            frame.pixels, notes=() if repaired or stripe_variance else (UNMEASURED,), repaired=repaired
+            masked.pixels, notes=() if repaired or stripe_variance else (UNMEASURED,), repaired=repaired
         )
     total = settings.sigma or math.sqrt(noise.sigma**2 + stripe_variance)
     assumed = noise.scaled(settings.boost)
     if options["wavelet"] == "haar":
-        pilot = dual_tree.forward(_adaptive_haar(frame.pixels, assumed, 0), _LEVELS, options["transform"])
+        pilot = dual_tree.forward(_adaptive_haar(masked.pixels, assumed, 0), _LEVELS, options["transform"])
     else:
-        pilot = first_estimate(pyramid, assumed)
+        pilot = pilot_estimate(pyramid, assumed)
     filtered = wiener(pyramid, pilot, assumed)
-    spots = lost_spots(frame.pixels, filtered, assumed)
-    result = finish(frame, filtered, noise, settings)
-    restore_spots(frame.pixels, result, *spots)
+    spots = lost_spots(masked.pixels, filtered, assumed)
+    result = finish(masked, filtered, noise, settings)
+    restore_spots(masked.pixels, result, *spots)
     return DenoiseResult(result, total, repaired=repaired)
 
 
-def _destriped(frame: MaskedImage) -> tuple[MaskedImage, float]:
+def _destriped(masked: MaskedImage) -> tuple[MaskedImage, float]:
     """The frame without its column and row offsets, and their variance."""
-    pixels, variance = frame.pixels, 0.0
+    pixels, variance = masked.pixels, 0.0
     with threads_for(pixels.size):
-        found = each(partial(stripe_offsets, frame), (0, 1))
+        found = each(partial(stripe_offsets, masked), (0, 1))
     for axis, offsets in enumerate(found):
         if offsets is not None:
             pixels = pixels - np.expand_dims(offsets, axis)
             variance += float(offsets.var())
-    return (replace(frame, pixels=fill_invalid(pixels, frame.valid)) if variance else frame), variance
+    return (replace(masked, pixels=fill_invalid(pixels, masked.valid)) if variance else masked), variance
 
 
-def _repaired(frame: MaskedImage, median_size: int) -> tuple[MaskedImage, int]:
-    places = np.flatnonzero(defective_pixels(frame))
+def _repaired(masked: MaskedImage, median_size: int) -> tuple[MaskedImage, int]:
+    places = np.flatnonzero(defective_pixels(masked))
     if not places.size:
-        return frame, 0
-    pixels = frame.pixels.copy()
-    pixels.flat[places] = hybrid_median_at(frame.pixels, median_size, places)
-    return replace(frame, pixels=pixels), places.size
+        return masked, 0
+    pixels = masked.pixels.copy()
+    pixels.flat[places] = hybrid_median_at(masked.pixels, median_size, places)
+    return replace(masked, pixels=pixels), places.size
 
 
 def _adaptive_haar(image: Image, noise: NoiseModel, level: int) -> Image:
@@ -80,23 +80,23 @@ def _adaptive_haar(image: Image, noise: NoiseModel, level: int) -> Image:
         return image
     bands = haar.forward(image)
     for band, orientation in zip(bands[1:], (2, 0, 1), strict=True):
-        profile = at_resolution(noise.band_profile(orientation), band.shape)
-        shrink_parts(band, np.float32(noise.band_variance(level, orientation) ** 0.5) * profile, 5)
+        sigma_map = at_resolution(noise.band_sigma_map(orientation), band.shape)
+        shrink_parts(band, np.float32(noise.band_variance(level, orientation) ** 0.5) * sigma_map, 5)
     bands[0] = _adaptive_haar(bands[0], noise, level + 1)
     return haar.inverse(bands, image.shape)
 
 
-def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
+def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
-    measured = haar_sigma(frame.pixels, frame.valid)
+    measured = haar_sigma(masked.pixels, masked.valid)
     # Each stage measures what the one before left, so a stated sigma scales those measurements.
     boost = settings.boost * (settings.sigma / measured if settings.sigma and measured else 1)
-    image = hybrid_median(frame.pixels, options["median_size"])
+    image = hybrid_median(masked.pixels, options["median_size"])
     if options["wavelet"] == "dtcwt":
-        image = _dual_tree_stage(image, frame.valid, boost, options["transform"])
+        image = _dual_tree_stage(image, masked.valid, boost, options["transform"])
     else:
-        image = _haar_stage(image, frame.valid, boost)
-    return DenoiseResult(local_wiener(image, 3, frame.valid, boost), settings.sigma or measured)
+        image = _haar_stage(image, masked.valid, boost)
+    return DenoiseResult(local_wiener(image, 3, masked.valid, boost), settings.sigma or measured)
 
 
 def _universal_threshold(image: Image, sigma: float) -> float:

@@ -8,23 +8,20 @@ from operator import itemgetter
 
 import numpy as np
 
-from denoise_cli.engine.data.image import DenoiseResult, Image, MaskedImage
+from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, MaskedImage
 from denoise_cli.engine.filters.block_dct import BLOCK, block_shape, shrink_blocks, thickness
 from denoise_cli.engine.filters.nonlocal_means import (
-    local_mean,
     nonlocal_means,
     search_cube,
     search_ellipsoid,
+    three_tap_mean,
 )
-from denoise_cli.engine.masking.background3d import measured_voxels
-from denoise_cli.engine.masking.inpaint import fill_invalid
 from denoise_cli.engine.noise import rician
-from denoise_cli.engine.noise.estimate3d.estimate import VolumeNoise, measure_volume, white_sigma
+from denoise_cli.engine.noise.estimate3d.estimate import VolumeNoise, estimate_noise_3d, white_sigma
 from denoise_cli.engine.noise.estimate3d.power_spectrum import block_power
-from denoise_cli.engine.noise.mad import UNMEASURED
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.simd import LANES
-from denoise_cli.engine.runtime.tiling import Box, Field, resample, update
+from denoise_cli.engine.runtime.tiling import Box, BoxFunction, resample, update
 from denoise_cli.engine.settings import Settings
 
 # The paper's parameters, in units of sigma.
@@ -51,68 +48,67 @@ _AIR_MARGIN = 0.05
 _GUIDE_TIME = 0.15
 
 
-def denoise(frame: MaskedImage, settings: Settings) -> DenoiseResult:
+def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     if settings.preset == "paper":
-        return _published(frame, settings)
-    measured = replace(frame, valid=measured_voxels(frame.pixels, frame.valid))
-    noise = measure_volume(measured, settings.noise, settings.sigma)
-    if noise is None or (measured.valid is not None and not measured.valid.any()):
-        return DenoiseResult(frame.pixels.copy(), settings.sigma, (UNMEASURED,))
+        return _published(masked, settings)
+    noise = estimate_noise_3d(masked, settings.noise, settings.sigma)
+    if noise is None or (masked.valid is not None and not masked.valid.any()):
+        return DenoiseResult(masked.pixels.copy(), settings.sigma, (UNMEASURED,))
 
-    order = _slices_first(measured, noise)
+    order = _slices_first(masked, noise)
     # Centring keeps float32 exact on data with a large offset.
-    origin = np.float32(0 if noise.kind == "rician" else measured.inside(frame.pixels).mean())
-    result = _in_sigmas(_scaled(measured, order, origin, noise.sigma), noise.transposed(order), settings)
+    origin = np.float32(0 if noise.kind == "rician" else masked.inside(masked.pixels).mean())
+    result = _denoise_normalised(
+        _scaled(masked, order, origin, noise.sigma), noise.transposed(order), settings
+    )
     result *= np.float32(noise.sigma)
     result += origin
     result = np.ascontiguousarray(result.transpose(np.argsort(order)))
-    if measured.valid is not None:
-        np.copyto(result, frame.pixels, where=~measured.valid)
-    return DenoiseResult(result, noise.sigma, finding=noise.describe())
+    return DenoiseResult(result, noise.sigma, description=noise.describe())
 
 
-def _slices_first(frame: MaskedImage, noise: VolumeNoise) -> list[int]:
+def _slices_first(masked: MaskedImage, noise: VolumeNoise) -> list[int]:
     """An order of the axes that starts across the slices: the thin, the thick or the least correlated way."""
-    shape = frame.pixels.shape
+    shape = masked.pixels.shape
     is_thin = np.less(shape, LANES) & np.equal(shape, min(shape))
-    clues = zip(is_thin, thickness(shape, frame.spacing).round(), -noise.grain[:, 0], strict=True)
+    clues = zip(is_thin, thickness(shape, masked.spacing).round(), -noise.axis_spectra[:, 0], strict=True)
     first = max(enumerate(clues), key=itemgetter(1))[0]
     return [first, *(axis for axis in range(3) if axis != first)]
 
 
-def _scaled(frame: MaskedImage, order: list[int], origin: np.float32, sigma: float) -> MaskedImage:
-    pixels = np.subtract(fill_invalid(frame.pixels, frame.valid).transpose(order), origin, order="C")
+def _scaled(masked: MaskedImage, order: list[int], origin: np.float32, sigma: float) -> MaskedImage:
+    pixels = np.subtract(masked.pixels.transpose(order), origin, order="C")
     pixels /= np.float32(sigma)
-    valid = None if frame.valid is None else np.ascontiguousarray(frame.valid.transpose(order))
-    return MaskedImage(pixels, valid, frame.spacing and tuple(frame.spacing[axis] for axis in order))
+    valid = None if masked.valid is None else np.ascontiguousarray(masked.valid.transpose(order))
+    return MaskedImage(pixels, valid, masked.spacing and tuple(masked.spacing[axis] for axis in order))
 
 
-def _in_sigmas(frame: MaskedImage, noise: VolumeNoise, settings: Settings) -> Image:
+def _denoise_normalised(masked: MaskedImage, noise: VolumeNoise, settings: Settings) -> Image:
     """Denoise a volume in units of sigma, whose pixels may be overwritten."""
-    level = None if noise.profile is None else partial(resample, noise.profile, frame.pixels.shape)
+    sigma_at = None if noise.sigma_map is None else partial(resample, noise.sigma_map, masked.pixels.shape)
 
     def for_magnitudes(function: Callable[..., Image], volume: Image, *others: Image) -> None:
         """Apply a Rician function in place, in units of the local sigma."""
 
         def converted(box: Box) -> Image:
-            local = level(box) if level else np.float32(1)
+            local = sigma_at(box) if sigma_at else np.float32(1)
             return local * function(*(values[box] / local for values in (volume, *others)), noise.coils)
 
         if noise.kind == "rician":
             update(volume, converted)
 
     with progress.part(_GUIDE_TIME if settings.preset == "best" else 1):
-        mean = _standard(frame, noise, level, settings)
+        mean = _standard(masked, noise, sigma_at, settings)
     if settings.preset == "best":
         from denoise_cli.engine.refine.multiscale import refine
 
         guide = mean
-        for_magnitudes(rician.stabilise, frame.pixels)
+        for_magnitudes(rician.stabilise, masked.pixels)
         for_magnitudes(rician.stabilised_mean, guide)
         # The stage knows no correlation between slices, so it is told the power at their lower frequencies.
-        additive = replace(noise, sigma=settings.boost * math.sqrt(noise.grain[0, :2].mean()))
+        additive = replace(noise, sigma=settings.boost * math.sqrt(noise.axis_spectra[0, :2].mean()))
         with progress.part(1 - _GUIDE_TIME):
-            mean = refine(frame.pixels, guide, additive, frame.valid, frame.spacing)
+            mean = refine(masked.pixels, guide, additive, masked.valid, masked.spacing)
         for_magnitudes(_unstabilised, mean, guide)
     for_magnitudes(rician.remove_bias, mean)
     return mean
@@ -124,32 +120,34 @@ def _unstabilised(refined: Image, guide: Image, coils: float) -> Image:
     return np.where(guide < rician.air_mean(coils) + _AIR_MARGIN, np.minimum(refined, guide), refined)
 
 
-def _standard(frame: MaskedImage, noise: VolumeNoise, level: Field | None, settings: Settings) -> Image:
+def _standard(
+    masked: MaskedImage, noise: VolumeNoise, sigma_at: BoxFunction | None, settings: Settings
+) -> Image:
     """The expected value of each voxel, which for magnitudes still holds the Rician bias."""
-    noisy, variant = frame.pixels, settings.parameters["variant"]
-    block = block_shape(noisy.shape, frame.spacing, _THICKEST)
-    deviations = np.sqrt(block_power(noise.grain, block)) * settings.boost
+    noisy, variant = masked.pixels, settings.parameters["variant"]
+    block = block_shape(noisy.shape, masked.spacing, _THICKEST)
+    deviations = np.sqrt(block_power(noise.axis_spectra, block)) * settings.boost
     if variant == "ri-nlm":
-        return _average(frame, noisy, _UNGUIDED_BANDWIDTH * settings.boost, level, settings)
+        return _average(masked, noisy, _UNGUIDED_BANDWIDTH * settings.boost, sigma_at, settings)
 
-    shrink = partial(shrink_blocks, noisy, level=level, block=block, valid=frame.valid)
+    shrink = partial(shrink_blocks, noisy, sigma_at=sigma_at, block=block, valid=masked.valid)
     with progress.part(0.5 if variant == "odct" else 0.15):
         guide = shrink(None, _FIRST_THRESHOLD * deviations)
         guide = shrink(guide, _STANDARD_ORACLE_THRESHOLD * deviations)
     if variant == "odct":
         return guide
 
-    axes = _smooth_axes(frame)
+    axes = _smooth_axes(masked)
 
     def uncertainty(box: Box) -> Image:
-        local = level(box) if level else np.float32(1)
-        detail = local_mean(np.abs(guide[box] - local_mean(guide[box], axes)), axes) / local
+        local = sigma_at(box) if sigma_at else np.float32(1)
+        detail = three_tap_mean(np.abs(guide[box] - three_tap_mean(guide[box], axes)), axes) / local
         return local * np.power(np.minimum(0.25 + 5 * detail, 4), _DETAIL_POWER, dtype=np.float32)
 
     sparseness = BLOCK**3 / math.prod(block)
     bandwidth = _STANDARD_BANDWIDTH * sparseness**_SPARSE_BLOCK_POWER * settings.boost
     with progress.part(0.7):
-        mean = _average(frame, guide, bandwidth, uncertainty, settings)
+        mean = _average(masked, guide, bandwidth, uncertainty, settings)
     guide -= mean
     guide *= np.float32(_PREFILTER_SHARE)
     mean += guide
@@ -157,28 +155,30 @@ def _standard(frame: MaskedImage, noise: VolumeNoise, level: Field | None, setti
 
 
 def _average(
-    frame: MaskedImage, guide: Image, bandwidth: float, level: Field | None, settings: Settings
+    masked: MaskedImage, guide: Image, bandwidth: float, sigma_at: BoxFunction | None, settings: Settings
 ) -> Image:
     """Non-local means over a ball, flattened where slices are thick or the volume is thin."""
     radius = settings.parameters["search_radius"] + 0.5
-    radii = np.minimum(radius / thickness(guide.shape, frame.spacing), np.divide(guide.shape, 2))
+    radii = np.minimum(radius / thickness(guide.shape, masked.spacing), np.divide(guide.shape, 2))
     widening = min((radius**3 / radii.prod()) ** (1 / 3), _WIDEST_SEARCH)
     search = search_ellipsoid(radii * widening)
-    axes = _smooth_axes(frame)
-    return nonlocal_means(frame.pixels, guide, search, bandwidth, level, frame.valid, axes=axes, compact=True)
+    axes = _smooth_axes(masked)
+    return nonlocal_means(
+        masked.pixels, guide, search, bandwidth, sigma_at, masked.valid, axes=axes, compact=True
+    )
 
 
-def _smooth_axes(frame: MaskedImage) -> list[int]:
-    block = block_shape(frame.pixels.shape, frame.spacing, _THICKEST)
+def _smooth_axes(masked: MaskedImage) -> list[int]:
+    block = block_shape(masked.pixels.shape, masked.spacing, _THICKEST)
     return [axis for axis, side in enumerate(block) if side > 1]
 
 
-def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
-    is_rician = settings.noise == "rician" or (settings.noise == "auto" and frame.pixels.min() >= 0)
-    sigma = settings.sigma or white_sigma(frame, is_rician)
+def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
+    is_rician = settings.noise == "rician" or (settings.noise == "auto" and masked.pixels.min() >= 0)
+    sigma = settings.sigma or white_sigma(masked, is_rician)
     if sigma is None:
-        return DenoiseResult(frame.pixels.copy(), notes=(UNMEASURED,))
-    noisy = frame.pixels / np.float32(sigma)
+        return DenoiseResult(masked.pixels.copy(), notes=(UNMEASURED,))
+    noisy = masked.pixels / np.float32(sigma)
     variant, boost = settings.parameters["variant"], settings.boost
     if variant == "ri-nlm":
         guide, bandwidth = noisy, _UNGUIDED_BANDWIDTH
@@ -193,7 +193,7 @@ def _published(frame: MaskedImage, settings: Settings) -> DenoiseResult:
     search = search_cube(settings.parameters["search_radius"])
     values = np.square(noisy) if is_rician else noisy
     with progress.part(0.8):
-        result = nonlocal_means(values, guide, search, bandwidth * boost, valid=frame.valid)
+        result = nonlocal_means(values, guide, search, bandwidth * boost, valid=masked.valid)
     if is_rician:
         result = rician.amplitude_from_power(result)
     result *= np.float32(sigma)

@@ -3,17 +3,16 @@
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.data.statistics import MAD_OF_GAUSSIAN
 from denoise_cli.engine.masking.resample import valid_coefficients
 from denoise_cli.engine.transforms import haar
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS, Pyramid
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 
-MEDIAN_OF_GAUSSIAN = 0.6745
-UNMEASURED = "no noise could be measured; the image is unchanged"
-
 
 def median_deviation(values: Image) -> float:
-    return float(np.median(abs(values))) / MEDIAN_OF_GAUSSIAN if values.size else 0.0
+    """As published, with the exact median."""
+    return float(np.median(abs(values))) / MAD_OF_GAUSSIAN if values.size else 0.0
 
 
 def haar_sigma(image: Image, valid: Mask | None) -> float:

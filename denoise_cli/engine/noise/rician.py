@@ -32,7 +32,7 @@ def expected_magnitude(amplitude: np.ndarray, coils: float = 1) -> np.ndarray:
 
 
 def _mixture(amplitude: np.ndarray) -> np.ndarray:
-    """A magnitude is like air from k more coils, with k drawn from a Poisson law: these are its chances."""
+    """Poisson weights of the non-central chi distribution, as a mixture of central ones."""
     rate = np.maximum(np.square(amplitude)[:, None] / 2, 1e-300)
     return np.exp(_TERMS * np.log(rate) - rate - np.cumsum(np.log(np.maximum(_TERMS, 1))))
 
@@ -83,7 +83,7 @@ def _shifted(shifts: Image, mean: Image) -> Image:
 
 @lru_cache(8)
 def _stabiliser_tables(coils: float) -> tuple[Image, Image]:
-    """What to add to a mean on the way there, and on the way back."""
+    """The shifts of a mean under the transform, and under its inverse."""
     magnitudes = np.arange(0.02, 1.5 * _TABLE_END, 0.04, dtype=np.float32)
     log_density = (2 * (coils + _TERMS[:, None]) - 1) * np.log(magnitudes) - magnitudes**2 / 2
     density = np.exp(log_density - log_density.max(axis=1, keepdims=True))

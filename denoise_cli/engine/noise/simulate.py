@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Field = NDArray[np.float64]
+from denoise_cli.engine.data.axes import checked_mask, real_array
+from denoise_cli.engine.data.statistics import gaussian
+
+Float64Image = NDArray[np.float64]
 
 # The amounts each kind takes, and the one it cannot do without.
 _AMOUNTS = {
@@ -20,8 +23,8 @@ _AMOUNTS = {
 }
 KINDS = tuple(_AMOUNTS)
 
-CORRELATED_GRAIN = (1.0, 1.0)  # Blur down and across, in pixels; about that of a soft CT kernel.
-SPECKLE_GRAIN = (1.0, 2.0)  # An ultrasound beam is wider than its pulse is long.
+CORRELATED_BLUR = (1.0, 1.0)  # Blur down and across, in pixels; about that of a soft CT kernel.
+SPECKLE_BLUR = (1.0, 2.0)  # An ultrasound beam is wider than its pulse is long.
 DISPLAY_DECIBELS = 70  # The dynamic range that a B-mode picture spreads over its grey levels.
 MOST_LOOKS = 1000  # Each look is drawn in turn, so this bounds the time.
 MOST_COUNTS = 1e15  # Under the limit of NumPy's Poisson sampler.
@@ -63,22 +66,16 @@ def add_noise(
 ) -> NDArray[np.floating]:
     """Return a noisy copy in the same units: float64 for float64 input, else float32.
 
-    Pixels outside `mask`, and those that are not finite, come back exactly. Grain lies in the last two
-    spatial axes; slices, frames and channels get independent noise.
+    Pixels outside `mask`, and those that are not finite, come back exactly. Any correlation is within the
+    last two spatial axes; slices, frames and channels get independent noise.
     """
-    source = np.asarray(image)
-    if source.dtype.kind not in "biuf":
-        raise ValueError(f"pixels must be real numbers, not {source.dtype}")
-    result: NDArray[np.floating] = source.astype(np.float64 if source.dtype == np.float64 else np.float32)
+    result = real_array(image).copy(order="K")
     planes = result if channel_axis is None else np.moveaxis(result, channel_axis, 0)
     if planes.ndim - (channel_axis is not None) < 2:
-        raise ValueError(f"an image needs two spatial axes, but this one has shape {source.shape}")
+        raise ValueError(f"an image needs two spatial axes, but this one has shape {result.shape}")
     valid = np.isfinite(planes)
     if mask is not None:
-        chosen = np.asarray(mask)
-        if chosen.ndim < 2 or chosen.shape != valid.shape[-chosen.ndim :]:
-            raise ValueError(f"the mask has shape {chosen.shape}, but the image has {source.shape}")
-        valid &= chosen != 0
+        valid &= checked_mask(mask, valid.shape)
     if not valid.any():
         return result
     low = float(planes.min(where=valid, initial=np.inf))
@@ -92,12 +89,14 @@ def add_noise(
     return result
 
 
-def _noisy(clean: Field, recipe: Recipe, random: np.random.Generator, low: float, high: float) -> Field:
+def _noisy(
+    clean: Float64Image, recipe: Recipe, random: np.random.Generator, low: float, high: float
+) -> Float64Image:
     shape, sigma, looks = clean.shape, recipe.sigma or 0.0, int(recipe.looks or 1)
     if recipe.kind == "white":
         return clean + sigma * random.standard_normal(shape)
     if recipe.kind == "correlated":
-        return clean + sigma * _grainy(shape, CORRELATED_GRAIN, random)
+        return clean + sigma * _correlated(shape, CORRELATED_BLUR, random)
     if recipe.kind == "rician":
         return np.hypot(clean + sigma * random.standard_normal(shape), sigma * random.standard_normal(shape))
     if recipe.kind == "speckle":
@@ -113,18 +112,20 @@ def _noisy(clean: Field, recipe: Recipe, random: np.random.Generator, low: float
     return clean + sigma * sum(_log_envelope(shape, random) for _ in range(looks)) / math.sqrt(looks)
 
 
-def _log_envelope(shape: tuple[int, ...], random: np.random.Generator) -> Field:
-    """The logarithm of grainy Rayleigh speckle, with mean 0 and deviation 1."""
-    envelope = np.hypot(_grainy(shape, SPECKLE_GRAIN, random), _grainy(shape, SPECKLE_GRAIN, random))
+def _log_envelope(shape: tuple[int, ...], random: np.random.Generator) -> Float64Image:
+    """The logarithm of correlated Rayleigh speckle, with mean 0 and deviation 1."""
+    envelope = np.hypot(_correlated(shape, SPECKLE_BLUR, random), _correlated(shape, SPECKLE_BLUR, random))
     return (np.log(envelope) - (math.log(2) - np.euler_gamma) / 2) * math.sqrt(24) / math.pi
 
 
-def _grainy(shape: tuple[int, ...], grain: tuple[float, float], random: np.random.Generator) -> Field:
+def _correlated(
+    shape: tuple[int, ...], blur: tuple[float, float], random: np.random.Generator
+) -> Float64Image:
     """Blurred Gaussian noise of deviation 1, drawn with a margin so that borders are like the middle."""
-    radii = [math.ceil(4 * deviation) for deviation in grain]
+    radii = [math.ceil(4 * deviation) for deviation in blur]
     field = random.standard_normal([size + 2 * radius for size, radius in zip(shape, radii, strict=True)])
-    for axis, (deviation, radius) in enumerate(zip(grain, radii, strict=True)):
-        taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / deviation) ** 2)
+    for axis, (deviation, radius) in enumerate(zip(blur, radii, strict=True)):
+        taps = gaussian(np.arange(-radius, radius + 1), deviation)
         windows = np.lib.stride_tricks.sliding_window_view(field, len(taps), axis)
         field = windows @ (taps / np.linalg.norm(taps))
     return field

@@ -18,43 +18,43 @@ _SKEWED = -0.7  # Scanners that compound or smooth their frames leave no nulls, 
 _LEFT = 0.82  # The share of the deviation that remains without the nulls.
 
 
-def brightness(frame: MaskedImage) -> float:
+def rms_brightness(masked: MaskedImage) -> float:
     """The root mean square of the pixels, speckle included."""
-    values = frame.inside(frame.pixels).ravel()
+    values = masked.inside(masked.pixels).ravel()
     return math.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values))
 
 
-def sigma_of_looks(looks: float, brightness: float) -> float:
-    return brightness / math.sqrt(1 + looks / RAYLEIGH_VARIATION**2)
+def sigma_of_looks(looks: float, rms_brightness: float) -> float:
+    return rms_brightness / math.sqrt(1 + looks / RAYLEIGH_VARIATION**2)
 
 
-def grain_width(noise: NoiseModel) -> float:
+def correlation_length(noise: NoiseModel) -> float:
     """In pixels. The power at coarse scales is the number of pixels that share their noise."""
     return 1.0 if noise.bands is None else math.sqrt(max(noise.bands.mean(axis=1).max(), 1))
 
 
-def describe(noise: NoiseModel, frame: MaskedImage) -> str:
-    grain = f"grain {grain_width(noise):.1f} pixels"
+def describe(noise: NoiseModel, masked: MaskedImage) -> str:
+    length = f"grain {correlation_length(noise):.1f} pixels"
     if noise.kind == "speckle":
-        looks = max((brightness(frame) / noise.sigma) ** 2 - 1, 0) * RAYLEIGH_VARIATION**2
-        return f"linear speckle of {looks:.1f} looks, {grain}"
-    return f"{'log-compressed speckle' if noise.kind == 'log-speckle' else f'{noise.kind} noise'}, {grain}"
+        looks = max((rms_brightness(masked) / noise.sigma) ** 2 - 1, 0) * RAYLEIGH_VARIATION**2
+        return f"linear speckle of {looks:.1f} looks, {length}"
+    return f"{'log-compressed speckle' if noise.kind == 'log-speckle' else f'{noise.kind} noise'}, {length}"
 
 
-def without_nulls(frame: MaskedImage, noise: NoiseModel) -> tuple[MaskedImage, float] | None:
+def without_nulls(masked: MaskedImage, noise: NoiseModel) -> tuple[MaskedImage, float] | None:
     """Lift the deep, narrow dips that the logarithm makes of cancelled echoes, which pass for detail.
 
     Returns a frame of the same mean and its noise's deviation, or None if there are no such dips.
     """
     if noise.kind != "log-speckle":
         return None
-    depth = np.float32(_DEEPEST * noise.sigma) * at_resolution(noise.band_profile(0), frame.pixels.shape)
-    dips = (frame.pixels - hybrid_median(frame.pixels, 5)) / depth
-    sample = np.clip(frame.inside(dips), -3, 3)
+    depth = np.float32(_DEEPEST * noise.sigma) * at_resolution(noise.band_sigma_map(0), masked.pixels.shape)
+    dips = (masked.pixels - hybrid_median(masked.pixels, 5)) / depth
+    sample = np.clip(masked.inside(dips), -3, 3)
     square = sample * sample
     if not np.mean(square * sample) < _SKEWED * np.mean(square) ** 1.5:
         return None
     np.minimum(dips, 0, out=dips)
     lift = np.expm1(dips) - dips
-    pixels = frame.pixels + depth * (lift - frame.inside(lift).mean())
-    return replace(frame, pixels=pixels), _LEFT * noise.sigma
+    pixels = masked.pixels + depth * (lift - masked.inside(lift).mean())
+    return replace(masked, pixels=pixels), _LEFT * noise.sigma

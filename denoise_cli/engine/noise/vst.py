@@ -1,9 +1,14 @@
 """Transforms that make signal-dependent noise even, and their inverses."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask, MaskedImage
 from denoise_cli.engine.noise.model import NoiseModel
+
+# A lower floor follows darker regions; a higher one keeps zeros from looking like edges.
+_LOG_FLOOR = 0.01
 
 
 def anscombe(counts: Image) -> Image:
@@ -23,18 +28,19 @@ def unbiased_inverse_anscombe(stable: Image) -> Image:
     return np.maximum(np.float32(0.25) / (inverse * inverse) + correction - np.float32(1 / 8), 0)
 
 
-def quantum_of_counts(frame: MaskedImage, noise: NoiseModel) -> np.float32 | None:
+def quantum_of_counts(masked: MaskedImage, noise: NoiseModel) -> np.float32 | None:
     """What one count adds to a pixel, if the pixels are Poisson counts from zero up; else None."""
-    if not noise.from_zero or noise.kind != "poisson" or noise.bands is not None or frame.extremes[0] < 0:
+    if not noise.from_zero or noise.kind != "poisson" or noise.bands is not None or masked.extremes[0] < 0:
         return None
-    return np.float32(noise.sigma**2 / frame.inside(frame.pixels).mean())
+    return np.float32(noise.sigma**2 / masked.inside(masked.pixels).mean())
+
+
+def in_anscombe_domain(denoise: Callable[..., Image], quantum: np.float32, *images: Image) -> Image:
+    """Call a denoiser for white noise of deviation 1 on stabilised counts, and invert without bias."""
+    return quantum * unbiased_inverse_anscombe(denoise(*(anscombe(image / quantum) for image in images)))
 
 
 def logarithm(image: Image, valid: Mask | None = None) -> Image:
     """Multiplicative noise to additive. Values near or under zero are floored at a share of the mean."""
     floor = _LOG_FLOOR * float(np.mean(abs(image if valid is None else image[valid])))
     return np.log(np.maximum(image, np.float32(max(floor, 1e-30))))
-
-
-# A lower floor follows darker regions; a higher one keeps zeros from looking like edges.
-_LOG_FLOOR = 0.01

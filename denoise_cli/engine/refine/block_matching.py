@@ -7,20 +7,20 @@ from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.simd import (
     LANES,
-    bits_under,
-    if_less,
+    broadcast,
     lane_sum,
     load,
+    load_scalar,
     lowest_bit,
-    peek,
-    spread,
+    mask_lt,
+    select_lt,
     store,
 )
 
 Positions = NDArray[np.intp]
 
 # The penalty that keeps a patch out of every group.
-BARRED = 1e30
+EXCLUDED = 1e30
 # Runs of candidates are compared this many at a time, to keep the multipliers busy.
 RUNS_AT_ONCE = 4
 # After this many halvings, the distances still between the bounds count as equal.
@@ -28,7 +28,7 @@ _BISECTIONS = 24
 
 
 @helper
-def _measure(
+def _distances(
     guide: Image, penalty: Image, reference: int, pixels: Positions, runs: Positions, distances: Image
 ) -> None:
     for run in range(0, runs.size, RUNS_AT_ONCE):
@@ -36,7 +36,7 @@ def _measure(
         c, d = reference + runs[run + 2], reference + runs[run + 3]
         sum_a, sum_b, sum_c, sum_d = load(penalty, a), load(penalty, b), load(penalty, c), load(penalty, d)
         for pixel in pixels:
-            own = peek(guide, reference + pixel)
+            own = load_scalar(guide, reference + pixel)
             gap_a, gap_b = load(guide, a + pixel) - own, load(guide, b + pixel) - own
             gap_c, gap_d = load(guide, c + pixel) - own, load(guide, d + pixel) - own
             sum_a += gap_a * gap_a
@@ -52,16 +52,16 @@ def _measure(
 @helper
 def _bracket(distances: Image, size: int, wanted: int) -> tuple[float, float]:
     """Bounds with at most `wanted` distances under the first, and if possible as many under the second."""
-    low, high = 1e-12, BARRED / 2
+    low, high = 1e-12, EXCLUDED / 2
     for _ in range(_BISECTIONS):
-        middle = np.sqrt(low * high)
-        under = spread(0.0)
+        pivot = np.sqrt(low * high)
+        under = broadcast(0.0)
         for at in range(0, size, LANES):
-            under += if_less(load(distances, at), middle, 1.0, 0.0)
+            under += select_lt(load(distances, at), pivot, 1.0, 0.0)
         count = lane_sum(under)
         if count == wanted:
-            return middle, middle
-        low, high = (middle, high) if count < wanted else (low, middle)
+            return pivot, pivot
+        low, high = (pivot, high) if count < wanted else (low, pivot)
     return low, high
 
 
@@ -85,10 +85,10 @@ def match(
     wanted = groups.shape[1]
     for index in range(references.size):
         reference = references[index]
-        _measure(guide, penalty, reference, pixels, runs, distances)
+        _distances(guide, penalty, reference, pixels, runs, distances)
         for run in range(run_count):
             if -LANES < runs[run] <= 0:
-                distances[run * LANES - runs[run]] = BARRED
+                distances[run * LANES - runs[run]] = EXCLUDED
         low, high = _bracket(distances, run_count * LANES, wanted - 1)
         groups[index, 0] = reference
         size = 1
@@ -96,7 +96,7 @@ def match(
         for _ in range(2):
             for run in range(run_count):
                 values = load(distances, run * LANES)
-                bits = bits_under(values, ceiling) & ~bits_under(values, floor)
+                bits = mask_lt(values, ceiling) & ~mask_lt(values, floor)
                 while bits and size < wanted:
                     groups[index, size] = reference + runs[run] + lowest_bit(bits)
                     size += 1

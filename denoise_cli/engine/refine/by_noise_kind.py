@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,19 @@ from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.estimate2d.power_spectrum import with_spectrum
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.vst import anscombe, logarithm, quantum_of_counts, unbiased_inverse_anscombe
+from denoise_cli.engine.noise.vst import (
+    in_anscombe_domain,
+    logarithm,
+    quantum_of_counts,
+)
 from denoise_cli.engine.refine import schedules
 from denoise_cli.engine.refine.multiscale import refine
-from denoise_cli.engine.refine.safeguards import beyond_chance, removing_as_much, with_lost_spots
-from denoise_cli.engine.refine.tile_problem import LEAST_PROFILE
+from denoise_cli.engine.refine.safeguards import (
+    keep_significant_changes,
+    match_residual_energy,
+    with_lost_spots,
+)
+from denoise_cli.engine.refine.tile_problem import LEAST_RELATIVE_SIGMA
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
 
@@ -23,27 +32,27 @@ _BRIGHTNESS_WINDOW = 31
 _LOW_FREQUENCY = 0.1  # Cycles per pixel, about one across a patch.
 
 
-def refined(frame: MaskedImage, guide: Image, noise: NoiseModel, settings: Settings) -> Image:
-    """The `best` result for a frame whose `standard` result is `guide`."""
-    # A thermal sensor's short streaks raise a few subbands, too little to be worth a slower plan.
+def refined(masked: MaskedImage, guide: Image, noise: NoiseModel, settings: Settings) -> Image:
+    """The `best` result for an image whose `standard` result is `guide`."""
+    # A thermal sensor's short streaks raise a few subbands, too little to be worth a slower schedule.
     soft_optics = settings.method == "ir-hybrid" and noise.kind in ("white", "poisson")
     noise, boost = noise if soft_optics else with_spectrum(noise), settings.boost
-    plan = schedules.SMOOTH if soft_optics else None
+    schedule = schedules.SMOOTH if soft_optics else None
     deviations = _deviations(noise, guide.shape)
     if noise.kind == "speckle" and noise.from_zero:
-        result = _speckle(frame, guide, noise, boost)
-    elif quantum := quantum_of_counts(frame, noise):
-        stable = anscombe(frame.pixels / quantum), anscombe(guide / quantum)
-        result = quantum * unbiased_inverse_anscombe(refine(*stable, NoiseModel("white", boost), frame.valid))
+        result = _speckle(masked, guide, noise, boost)
+    elif quantum := quantum_of_counts(masked, noise):
+        stabilised = partial(refine, noise=NoiseModel("white", boost), valid=masked.valid)
+        result = in_anscombe_domain(stabilised, quantum, masked.pixels, guide)
     else:
-        assumed = _following(guide, noise) if noise.kind == "poisson" else noise
-        start = with_lost_spots(frame, guide, boost * deviations) if noise.kind == "white" else guide
-        result = refine(frame.pixels, start, assumed.scaled(boost), frame.valid, plan=plan)
+        assumed = _map_from_guide(guide, noise) if noise.kind == "poisson" else noise
+        start = with_lost_spots(masked, guide, boost * deviations) if noise.kind == "white" else guide
+        result = refine(masked.pixels, start, assumed.scaled(boost), masked.valid, schedule=schedule)
 
     if settings.sigma is None:
-        result = removing_as_much(frame, guide, result, deviations, white=noise.spectrum is None)
-    result = beyond_chance(frame, guide, result, deviations * np.float32(_coarse_gain(noise)))
-    return np.clip(result, *frame.extremes)
+        result = match_residual_energy(masked, guide, result, deviations, white=noise.spectrum is None)
+    result = keep_significant_changes(masked, guide, result, deviations * np.float32(_coarse_gain(noise)))
+    return np.clip(result, *masked.extremes)
 
 
 def _coarse_gain(noise: NoiseModel) -> float:
@@ -55,31 +64,33 @@ def _coarse_gain(noise: NoiseModel) -> float:
 
 
 def _deviations(noise: NoiseModel, shape: tuple[int, ...]) -> Image:
-    profile = (
-        np.ones((1, 1), np.float32) if noise.profile is None else np.maximum(noise.profile, LEAST_PROFILE)
+    sigma_map = (
+        np.ones((1, 1), np.float32)
+        if noise.sigma_map is None
+        else np.maximum(noise.sigma_map, LEAST_RELATIVE_SIGMA)
     )
-    return np.float32(noise.sigma) * resample(profile, shape, box_of(shape, (0, 0)))
+    return np.float32(noise.sigma) * resample(sigma_map, shape, box_of(shape, (0, 0)))
 
 
-def _following(guide: Image, noise: NoiseModel) -> NoiseModel:
+def _map_from_guide(guide: Image, noise: NoiseModel) -> NoiseModel:
     """Redraw a variance that rises with brightness from the guide, whose edges are sharper than its own."""
-    if noise.profile is None or guide.min() == guide.max():
+    if noise.sigma_map is None or guide.min() == guide.max():
         return noise
     variance = np.square(_deviations(noise, guide.shape) / np.float32(noise.sigma))
     centred = guide - guide.mean(dtype=np.float64).item()
     centred /= abs(centred).max()
     slope = np.mean(centred * variance) / np.mean(centred * centred)
-    return replace(noise, profile=np.sqrt(np.maximum(variance.mean() + slope * centred, variance.min())))
+    return replace(noise, sigma_map=np.sqrt(np.maximum(variance.mean() + slope * centred, variance.min())))
 
 
-def _speckle(frame: MaskedImage, guide: Image, noise: NoiseModel, boost: float) -> Image:
-    """Work on logarithms, where a tilt of 1 makes the residual the ratio less one."""
-    share = min(noise.sigma / speckle.brightness(frame), 0.9)
-    even = replace(noise, sigma=boost * share / math.sqrt(1 - share**2), profile=None)
-    logs, start = logarithm(frame.pixels, frame.valid), logarithm(guide, frame.valid)
-    result = np.exp(np.minimum(refine(logs, start, even, frame.valid, tilt=1), logs.max()))
+def _speckle(masked: MaskedImage, guide: Image, noise: NoiseModel, boost: float) -> Image:
+    """Work on logarithms, where a curvature of 1 makes the residual the ratio less one."""
+    share = min(noise.sigma / speckle.rms_brightness(masked), 0.9)
+    even = replace(noise, sigma=boost * share / math.sqrt(1 - share**2), sigma_map=None)
+    logs, start = logarithm(masked.pixels, masked.valid), logarithm(guide, masked.valid)
+    result = np.exp(np.minimum(refine(logs, start, even, masked.valid, curvature=1), logs.max()))
     # Averaging logarithms darkens texture by a few percent.
-    weights = np.float32(1) if frame.valid is None else frame.valid
+    weights = np.float32(1) if masked.valid is None else masked.valid
     wanted, found = (
         local_mean(weights * image / result.max(), _BRIGHTNESS_WINDOW) for image in (guide, result)
     )

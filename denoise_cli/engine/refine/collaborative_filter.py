@@ -1,4 +1,4 @@
-"""Denoise groups of like patches with a linear filter that is fitted to the same patches of the guide.
+"""Denoise groups of similar patches with a linear filter that is fitted to the same patches of the guide.
 
 With a patch in each row, B the guide's group and A the noisy one, both less their mean patch:
 
@@ -15,14 +15,14 @@ from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.simd import (
     LANES,
     add_half,
+    broadcast,
     copy_half,
-    if_less,
     lane_sum,
     load,
-    peek,
-    poke,
-    spread,
+    load_scalar,
+    select_lt,
     store,
+    store_scalar,
 )
 
 # A smaller group would average out less noise than the guide already has.
@@ -45,8 +45,8 @@ def _gather(
             copy_half(patches, to, image, corner + line)
             to += length
     for x in range(0, width, LANES):
-        inside = if_less(load(_COUNTING, 0), lines.size * length - x, 1.0, 0.0)
-        total = spread(0.0)
+        inside = select_lt(load(_COUNTING, 0), lines.size * length - x, 1.0, 0.0)
+        total = broadcast(0.0)
         for member in range(group.size):
             total += load(patches, member * width + x)
         centre = total * inside / group.size
@@ -54,43 +54,43 @@ def _gather(
         for member in range(group.size):
             store(patches, member * width + x, load(patches, member * width + x) * inside - centre)
         for member in range(group.size, group.size + -group.size % BLOCK):
-            store(patches, member * width + x, spread(0.0))
+            store(patches, member * width + x, broadcast(0.0))
 
 
 @helper
 def _regularise(matrix: Image, size: int, width: int, variance: float) -> None:
     trace = 0.0
     for row in range(size):
-        trace += peek(matrix, row * width + row)
+        trace += load_scalar(matrix, row * width + row)
     for row in range(size):
         at = row * width + row
-        poke(matrix, at, peek(matrix, at) + variance + _CONDITIONING * trace)
+        store_scalar(matrix, at, load_scalar(matrix, at) + variance + _CONDITIONING * trace)
 
 
 @helper
 def _complement(matrix: Image, size: int, width: int, scale: float, noise_gains: Image) -> None:
     """Replace the matrix by `I - scale * matrix`, and give the energy of each row of that."""
     for row in range(size):
-        energy = spread(0.0)
+        energy = broadcast(0.0)
         for x in range(0, width, LANES):
             gap = load(_COUNTING, 0) + (x - row)
-            values = if_less(gap * gap, 0.5, 1.0, 0.0) - load(matrix, row * width + x) * scale
+            values = select_lt(gap * gap, 0.5, 1.0, 0.0) - load(matrix, row * width + x) * scale
             store(matrix, row * width + x, values)
             energy += values * values
-        poke(noise_gains, row, lane_sum(energy))
+        store_scalar(noise_gains, row, lane_sum(energy))
 
 
 @helper
 def _mix_patches(count: int, pixels: int, width: int, variance: float, scratch: Image) -> None:
-    guide, matrix, turned = scratch[_GUIDE], scratch[_MATRIX], scratch[_SPARE]
+    guide, matrix, transposed = scratch[_GUIDE], scratch[_MATRIX], scratch[_SPARE]
     size, span = count + -count % BLOCK, count + -count % LANES
     for pixel in range(pixels):
-        store(turned, (pixel + 1) * span - LANES, spread(0.0))
+        store(transposed, (pixel + 1) * span - LANES, broadcast(0.0))
         for member in range(count):
-            poke(turned, pixel * span + member, peek(guide, member * width + pixel))
-    multiply(guide, False, width, turned, matrix, size, pixels, span)
+            store_scalar(transposed, pixel * span + member, load_scalar(guide, member * width + pixel))
+    multiply(guide, False, width, transposed, matrix, size, pixels, span)
     _regularise(matrix, size, span, variance * pixels)
-    invert(matrix, size, span, turned)
+    invert(matrix, size, span, transposed)
     _complement(matrix, size, span, variance * pixels, scratch[_GAINS])
     multiply(matrix, False, span, scratch[_NOISY], scratch[_OUT], size, count, width)
 
@@ -109,9 +109,9 @@ def _mix_pixels(
     else:
         noise, scale = guide, np.float64(1)
         for at in range(0, size * width, LANES):
-            total = spread(0.0)
+            total = broadcast(0.0)
             for source in range(variances.size):
-                total += load(covariances, source * width * width + at) * peek(variances, source)
+                total += load(covariances, source * width * width + at) * load_scalar(variances, source)
             store(noise, at, total * count)
             store(matrix, at, load(matrix, at) + total * count)
         _regularise(matrix, size, width, np.float64(0))
@@ -122,9 +122,9 @@ def _mix_pixels(
     multiply(scratch[_NOISY], False, width, matrix, scratch[_OUT], count + -count % BLOCK, pixels, width)
     kept = 0.0
     for pixel in range(pixels):
-        kept += peek(gains, pixel) if white else peek(matrix, pixel * width + pixel)
+        kept += load_scalar(gains, pixel) if white else load_scalar(matrix, pixel * width + pixel)
     for member in range(count):
-        poke(gains, member, max(kept, 0.0) / pixels)
+        store_scalar(gains, member, max(kept, 0.0) / pixels)
 
 
 @kernel
@@ -149,7 +149,7 @@ def filter_groups(
     """
     pixels = lines.size * length
     width = pixels + -pixels % LANES
-    inside = if_less(load(_COUNTING, 0), length, 1.0, 0.0)
+    inside = select_lt(load(_COUNTING, 0), length, 1.0, 0.0)
     out, gains, mean = scratch[_OUT], scratch[_GAINS], scratch[_MEAN]
     for index in range(len(groups)):
         count = sizes[index]
@@ -167,8 +167,8 @@ def filter_groups(
                 store(out, member * width + x, load(out, member * width + x) + load(mean, x))
         for member in range(count):
             corner, start = group[member], member * width
-            weight = 1 / (peek(gains, member) + 1 / count)
-            poke(weights, corner, peek(weights, corner) + weight)
+            weight = 1 / (load_scalar(gains, member) + 1 / count)
+            store_scalar(weights, corner, load_scalar(weights, corner) + weight)
             for line in lines:
                 add_half(totals, corner + line, out, start, inside * weight)
                 start += length

@@ -6,11 +6,11 @@ The schedule follows Herbreteau and Kervrann's LIChI.
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
-from denoise_cli.engine.refine.block_matching import BARRED, RUNS_AT_ONCE, Positions, match
+from denoise_cli.engine.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, Positions, match
 from denoise_cli.engine.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
-from denoise_cli.engine.refine.patch_grid import Layout, patch_shape
-from denoise_cli.engine.refine.schedules import Plan
-from denoise_cli.engine.refine.tile_problem import Problem
+from denoise_cli.engine.refine.patch_grid import PatchGrid, patch_shape
+from denoise_cli.engine.refine.schedules import Schedule
+from denoise_cli.engine.refine.tile_problem import TileProblem
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.simd import HALF, LANES, aligned, whole_lanes
 from denoise_cli.engine.runtime.threads import each
@@ -19,46 +19,49 @@ from denoise_cli.engine.runtime.threads import each
 _LEAST_LEFT = 0.6
 
 
-def run_rounds(problem: Problem, plan: Plan) -> Image:
+def iterate(problem: TileProblem, schedule: Schedule) -> Image:
     spacing = problem.spacing
-    reach = [max(round(plan.reach * min(spacing) / step), 1) for step in spacing]
+    reach = [max(round(schedule.reach * min(spacing) / step), 1) for step in spacing]
     reach[-1] = -(-reach[-1] // HALF) * HALF
-    state = _State(problem, plan, Layout(problem.noisy.shape, reach))
-    for turn in range(len(plan.rounds)):
-        with progress.part(1 / len(plan.rounds)):
-            state.advance(turn)
+    state = _State(problem, schedule, PatchGrid(problem.noisy.shape, reach))
+    for iteration in range(len(schedule.rounds)):
+        with progress.part(1 / len(schedule.rounds)):
+            state.advance(iteration)
     return state.layout.view(state.estimate)
 
 
 class _State:
-    def __init__(self, problem: Problem, plan: Plan, layout: Layout) -> None:
-        self.problem, self.plan, self.layout = problem, plan, layout
+    def __init__(self, problem: TileProblem, schedule: Schedule, layout: PatchGrid) -> None:
+        self.problem, self.schedule, self.layout = problem, schedule, layout
         self.noisy, self.estimate = layout.embed(problem.noisy), layout.embed(problem.guide)
         self.valid = layout.embed(1 if problem.valid is None else problem.valid)
-        self.census: dict[tuple[int, ...], tuple[Image, Image, Image]] = {}
+        self.patch_statistics: dict[tuple[int, ...], tuple[Image, Image, Image]] = {}
 
-    def _census(self, patch: tuple[int, ...]) -> tuple[Image, Image, Image]:
+    def _patch_statistics(self, patch: tuple[int, ...]) -> tuple[Image, Image, Image]:
         """For each patch: its valid pixels, each source's energy in them, and its penalty as a match."""
-        if patch not in self.census:
+        if patch not in self.patch_statistics:
             layout = self.layout
-            counts, penalty = layout.patch_sums(self.valid, patch), layout.embed(BARRED, BARRED)
+            counts, penalty = layout.patch_sums(self.valid, patch), layout.embed(EXCLUDED, EXCLUDED)
             corners = tuple(slice(n - side + 1) for n, side in zip(layout.shape, patch, strict=True))
             layout.view(penalty)[corners][layout.view(counts)[corners] >= np.prod(patch) / 2] = 0
             energies = [
                 layout.patch_sums(layout.embed(own) * self.valid, patch)
                 for own in self.problem.noise.variances
             ]
-            self.census[patch] = counts, np.stack(energies, axis=-1), penalty
-        return self.census[patch]
+            self.patch_statistics[patch] = counts, np.stack(energies, axis=-1), penalty
+        return self.patch_statistics[patch]
 
-    def advance(self, turn: int) -> None:
-        step, share = self.plan.rounds[turn]
-        candour = self.plan.candour if turn else 0
+    def advance(self, iteration: int) -> None:
+        step, share = self.schedule.rounds[iteration]
+        match_noise_fraction = self.schedule.match_noise_fraction if iteration else 0
         layout, guide = self.layout, self.estimate
         patch = patch_shape(layout.shape, self.problem.spacing, step.pixels)
         residual = self.problem.residual(self.noisy - guide) * self.valid
-        noisy, likeness = guide + np.float32(share) * residual, guide + np.float32(share * candour) * residual
-        counts, energies, penalty = self._census(patch)
+        noisy, matching = (
+            guide + np.float32(share) * residual,
+            guide + np.float32(share * match_noise_fraction) * residual,
+        )
+        counts, energies, penalty = self._patch_statistics(patch)
         removed = layout.patch_sums(np.square(residual, out=residual), patch)
         covariances = self.problem.noise.covariances(patch)
         offsets, runs = layout.offsets(patch), layout.runs()
@@ -66,19 +69,21 @@ class _State:
         padded_runs = np.pad(runs, (0, -runs.size % RUNS_AT_ONCE))
         room = whole_lanes(max(pixels.size, step.members)) ** 2 + 3 * LANES
         totals, weights = np.zeros_like(guide), np.zeros_like(guide)
-        batches = layout.references(patch, turn)
+        batches = layout.references(patch, iteration)
         all_references = sum(cell.size for batch in batches for cell in batch)
 
         def work(cell: Positions) -> None:
             references = cell[counts[cell] > 0]
             groups, sizes = references[:, np.newaxis].repeat(step.members, 1), np.empty_like(references)
             distances = aligned(padded_runs.size * LANES)
-            match(likeness, penalty, references, pixels, padded_runs, runs.size, distances, groups, sizes)
-            # Where the estimate has taken out less than the noise's energy, the rest is still in it.
+            match(matching, penalty, references, pixels, padded_runs, runs.size, distances, groups, sizes)
+            # Where the residual has less than the noise's energy, the rest is still in the estimate.
             energy = np.einsum("gms->gs", energies.take(groups, axis=0))
             gone = (1 - share) * np.sqrt(removed[groups].sum(axis=1) / energy.sum(axis=1))
-            left = np.maximum(share + self.plan.feedback * (1 - gone - share), _LEAST_LEFT * share)
-            variances = energy * (step.caution * left * left / counts[groups].sum(axis=1))[:, np.newaxis]
+            left = np.maximum(share + self.schedule.feedback * (1 - gone - share), _LEAST_LEFT * share)
+            variances = (
+                energy * (step.variance_scale * left * left / counts[groups].sum(axis=1))[:, np.newaxis]
+            )
             filter_groups(
                 noisy, guide, groups, sizes, variances, covariances, step.mix_patches,
                 lines, patch[-1], aligned(SCRATCH_ROWS, room), totals, weights,

@@ -1,4 +1,4 @@
-"""The `best` preset's stage: filter groups of like patches, guided by an earlier estimate."""
+"""The `best` preset's stage: filter groups of similar patches, guided by an earlier estimate."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +9,8 @@ from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.refine import schedules
-from denoise_cli.engine.refine.iterations import run_rounds
-from denoise_cli.engine.refine.tile_problem import Problem, TileNoise
+from denoise_cli.engine.refine.iterations import iterate
+from denoise_cli.engine.refine.tile_problem import TileNoise, TileProblem
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.tiling import box_of, resample, tiles
 
@@ -31,17 +31,17 @@ def refine(
     valid: Mask | None = None,
     spacing: Sequence[float] | None = None,
     *,
-    plan: schedules.Plan | None = None,
-    tilt: float = 0.0,
+    schedule: schedules.Schedule | None = None,
+    curvature: float = 0.0,
 ) -> Image:
     """A better estimate than `guide` of an image or volume under additive noise of zero mean.
 
-    Pixels that are not `valid` have no say, and come back as in the guide. With a `tilt`, it is
-    `expm1(tilt * noise) / tilt` that has zero mean and that the model describes: see `Problem.residual`.
+    Pixels that are not `valid` are ignored, and come back as in the guide. With a `curvature` c, it is
+    `expm1(c * noise) / c` that has zero mean and that the model describes: see `TileProblem.residual`.
     """
     axes = noisy.ndim
-    plan = plan or _usual_plan(axes, noise)
-    sigma = np.float32(noise.sigma * plan.allowance)
+    schedule = schedule or _default_schedule(axes, noise)
+    sigma = np.float32(noise.sigma * schedule.sigma_scale)
     result = guide.copy()
     largest = noisy.shape if axes == 3 and noisy.size <= _WHOLE_VOLUME else [_TILE_SIDE[axes]] * axes
     pieces = tiles(noisy.shape, largest, [_TILE_MARGIN[axes]] * axes)
@@ -52,16 +52,16 @@ def refine(
             progress.advance(1 / len(pieces))
             continue
         level = np.float32(guide[box].mean(dtype=np.float64))
-        problem = Problem(
+        problem = TileProblem(
             (noisy[box] - level) / sigma,
             (guide[box] - level) / sigma,
             TileNoise.of(noise, noisy.shape, box),
             inside,
             spacing or (1.0,) * axes,
-            tilt * float(sigma),
+            curvature * float(sigma),
         )
         with progress.part(1 / len(pieces)):
-            refined = _across_scales(problem, plan)[tile.inner]
+            refined = _across_scales(problem, schedule)[tile.inner]
         solved = np.isfinite(refined)  # Data far from the stated noise can leave a group with no solution.
         np.copyto(
             result[tile.core], refined * sigma + level, where=solved & (valid is None or valid[tile.core])
@@ -69,7 +69,7 @@ def refine(
     return result
 
 
-def _usual_plan(axes: int, noise: NoiseModel) -> schedules.Plan:
+def _default_schedule(axes: int, noise: NoiseModel) -> schedules.Schedule:
     if axes == 3:
         return schedules.VOLUME
     if noise.spectrum is None:
@@ -77,18 +77,18 @@ def _usual_plan(axes: int, noise: NoiseModel) -> schedules.Plan:
     return schedules.CORRELATED if noise.streaks is None else schedules.STREAKED
 
 
-def _across_scales(problem: Problem, plan: schedules.Plan) -> Image:
+def _across_scales(problem: TileProblem, schedule: schedules.Schedule) -> Image:
     """Patches see little of the lowest frequencies, so those come from a result at half the resolution."""
-    if plan.coarser is None or min(problem.noisy.shape) < _SMALLEST_HALVED:
-        return run_rounds(problem, plan)
+    if schedule.coarser is None or min(problem.noisy.shape) < _SMALLEST_HALVED:
+        return iterate(problem, schedule)
     with progress.part(1 - _COARSE_SHARE_OF_TIME):
-        fine = run_rounds(problem, plan)
+        fine = iterate(problem, schedule)
     coarse = replace(problem, guide=fine).halved()
     with progress.part(_COARSE_SHARE_OF_TIME):
-        change = _across_scales(coarse, plan.coarser) - coarse.guide
+        change = _across_scales(coarse, schedule.coarser) - coarse.guide
     if coarse.valid is not None:
         change *= coarse.valid
-    low = smooth(change, np.array(plan.blur, np.float32) / np.float32(sum(plan.blur)))
+    low = smooth(change, np.array(schedule.blur, np.float32) / np.float32(sum(schedule.blur)))
     even = [2 * length for length in low.shape]
     odd = [(0, length % 2) for length in fine.shape]
     return fine + np.pad(resample(low, even, box_of(even, (0, 0))), odd, "edge")

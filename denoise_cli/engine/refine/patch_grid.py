@@ -24,7 +24,7 @@ def patch_shape(shape: Sequence[int], spacing: Sequence[float], pixels: int) -> 
     return tuple(sides)
 
 
-class Layout:
+class PatchGrid:
     """An image with room around it for a search that goes `reach` along each axis."""
 
     def __init__(self, shape: Sequence[int], reach: Sequence[int]) -> None:
@@ -69,14 +69,14 @@ class Layout:
             flat = total
         return flat
 
-    def references(self, patch: Sequence[int], turn: int) -> list[list[Positions]]:
-        """Corners of patches that tile the image, on a grid that moves with each `turn`.
+    def references(self, patch: Sequence[int], iteration: int) -> list[list[Positions]]:
+        """Corners of patches that tile the image, on a grid that moves with each `iteration`.
 
         They come in batches of cells. No two cells of a batch can touch the same memory.
         """
         axes = []
         for axis, (length, side, reach) in enumerate(zip(self.shape, patch, self.reach, strict=True)):
-            first = int(side * (turn * _GRID_SHIFTS[axis] % 1))
+            first = int(side * (iteration * _GRID_SHIFTS[axis] % 1))
             corners = np.unique([0, *range(first, length - side, side), length - side])
             # Cells span the last axis, where a patch's lines are written with some pixels to spare.
             cell = length if axis == len(patch) - 1 else 2 * reach + side

@@ -12,59 +12,59 @@ _WINDOW, _DETAIL_WINDOW = 31, 15
 # In deviations of the noise at low frequencies: the changes that pure noise would cause anywhere, and further
 # where the guide has less detail than _BLANK. Higher is smoother on blank areas, and gains less elsewhere.
 _BY_CHANCE, _BY_CHANCE_IF_BLANK, _BLANK = 0.03, 0.11, 0.045
-# The way back to the guide for each share less removed. Further is safer, and gains less on heavy noise.
-_RETREAT, _FURTHEST_RETREAT = 8.0, 0.9
-_AS_MUCH = 0.988  # A guide's residual holds some detail, so removing this share of it counts as all.
+# The guide's weight for each share less removed. More is safer, and gains less on heavy noise.
+_GUIDE_BLEND, _MOST_GUIDE_BLEND = 8.0, 0.9
+_EQUAL_RESIDUAL = 0.988  # A guide's residual holds some detail, so removing this share of it counts as all.
 # A spot counts if its mean is this many deviations out. Lower finds fainter ones, and some in pure noise.
 _SPOT_WIDTHS, _SPOT_DEVIATIONS = (3, 5), 5.5
 
 
-def removing_as_much(
-    frame: MaskedImage, guide: Image, result: Image, deviations: Image, white: bool
+def match_residual_energy(
+    masked: MaskedImage, guide: Image, result: Image, deviations: Image, white: bool
 ) -> Image:
-    """Doubt the measured noise as far as the result and the guide removed different amounts.
+    """Limit the energy of the result's residual to that of the guide's.
 
     Faint noise on a fine texture measures too high, and the better filter then takes more of the texture:
-    what it removed is scaled down to the guide's energy. A slight grain can pass for `white`, and the better
-    filter then keeps it as detail: the result moves back towards the guide.
+    its residual is scaled down to the guide's. Weakly correlated noise can pass for `white`, and the
+    better filter then keeps it as detail: the result moves back towards the guide.
     """
     by_guide, by_result = (
-        math.sqrt(np.sum(np.square(frame.inside((frame.pixels - image) / deviations)), dtype=np.float64))
+        math.sqrt(np.sum(np.square(masked.inside((masked.pixels - image) / deviations)), dtype=np.float64))
         for image in (guide, result)
     )
     if by_result > by_guide:
-        return frame.pixels + np.float32(by_guide / by_result) * (result - frame.pixels)
-    if not white or by_result >= _AS_MUCH * by_guide:
+        return masked.pixels + np.float32(by_guide / by_result) * (result - masked.pixels)
+    if not white or by_result >= _EQUAL_RESIDUAL * by_guide:
         return result
-    retreat = min(_RETREAT * (_AS_MUCH - by_result / by_guide), _FURTHEST_RETREAT)
-    return result + np.float32(retreat) * (guide - result)
+    blend = min(_GUIDE_BLEND * (_EQUAL_RESIDUAL - by_result / by_guide), _MOST_GUIDE_BLEND)
+    return result + np.float32(blend) * (guide - result)
 
 
-def beyond_chance(frame: MaskedImage, guide: Image, result: Image, deviations: Image) -> Image:
+def keep_significant_changes(masked: MaskedImage, guide: Image, result: Image, deviations: Image) -> Image:
     """Keep a change to the guide by the share of its energy that noise does not explain.
 
     A group averages a few dozen patches, where the guide may have averaged all of a blank area.
     """
-    weights = np.ones_like(guide) if frame.valid is None else frame.valid.astype(np.float32)
+    weights = np.ones_like(guide) if masked.valid is None else masked.valid.astype(np.float32)
     counted = np.maximum(local_mean(weights, _WINDOW), np.float32(1e-6))
 
     def energy(image: Image) -> Image:
         return np.divide(local_mean(weights * np.square(image / deviations), _WINDOW), counted)
 
-    change, centred = result - guide, guide - frame.extremes[0]
+    change, centred = result - guide, guide - masked.extremes[0]
     detail = energy(centred - local_mean(centred, _DETAIL_WINDOW)) / np.float32(_BLANK**2)
     chance = _BY_CHANCE**2 + _BY_CHANCE_IF_BLANK**2 / (1 + np.square(np.minimum(detail, 1e6)))
     return np.add(guide, change * (1 - chance / np.maximum(energy(change), chance)), dtype=np.float32)
 
 
-def with_lost_spots(frame: MaskedImage, guide: Image, deviations: Image) -> Image:
+def with_lost_spots(masked: MaskedImage, guide: Image, deviations: Image) -> Image:
     """Put back the small spots that the guide removed, though white noise could not have made them.
 
     The filters are fitted to the guide, so they would not keep what is missing from it.
     """
-    removed = (frame.pixels - guide) / deviations
+    removed = (masked.pixels - guide) / deviations
     lost = np.zeros(guide.shape, bool)
     for width in _SPOT_WIDTHS:
         centres = abs(local_mean(removed, width)) > _SPOT_DEVIATIONS / width
         lost |= local_mean(centres.astype(np.float32), _SPOT_WIDTHS[0]) > 0
-    return np.where(lost, frame.pixels, guide)
+    return np.where(lost, masked.pixels, guide)

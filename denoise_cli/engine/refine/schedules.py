@@ -13,40 +13,40 @@ class Filter:
 
     mix_patches: whether an estimate mixes the group's patches (white noise only), or else its own pixels.
     pixels, members: the most in a patch and in a group. More average better, and fit detail worse.
-    caution: scales the noise's variance; more is smoother.
+    variance_scale: scales the noise's variance; more is smoother.
     """
 
     mix_patches: bool
     pixels: int
     members: int
-    caution: float
+    variance_scale: float
 
 
 @dataclass(frozen=True)
-class Plan:
+class Schedule:
     """The rounds at one resolution.
 
     rounds: each round's filter, and the share of the noise that is left in its input.
     reach: how far the search goes, in pixels; along the last axis, in steps of 8. Further is slower.
-    candour: how much of a round's noise is in the image that it matches on. With none, matches only confirm
-        the last estimate; with all, they also follow the noise.
-    allowance: scales sigma. Taking the noise for too weak costs about four times as much as the opposite.
+    match_noise_fraction: how much of a round's noise is in the image that patches are matched on. With none,
+        matches only confirm the last estimate; with all, they also follow the noise.
+    sigma_scale: multiplies sigma. Understating it costs about four times as much PSNR as overstating it.
     feedback: how far a group that has lost less than its noise is filtered harder. More gains where the
         noise is known well, and blurs where it is overstated.
-    coarser: the plan at half the resolution, for a 2-D image.
+    coarser: the schedule at half the resolution, for a 2-D image.
     blur: the filter that picks which low frequencies are taken from there.
     """
 
     rounds: tuple[tuple[Filter, float], ...]
     reach: int
-    candour: float
-    allowance: float = 1.0
+    match_noise_fraction: float
+    sigma_scale: float = 1.0
     feedback: float = 1.0
-    coarser: "Plan | None" = None
+    coarser: "Schedule | None" = None
     blur: tuple[int, ...] = (1, 4, 6, 4, 1)
 
 
-def schedule(
+def linear_rounds(
     first: Filter, later: Sequence[Filter], count: int, start: float, end: float
 ) -> tuple[tuple[Filter, float], ...]:
     """One round on all of the noise, then `count` that take turns while its share falls evenly."""
@@ -54,44 +54,50 @@ def schedule(
 
 
 _BY_PIXELS = Filter(False, 64, 48, 1.5)
-_COARSE = Plan(schedule(_BY_PIXELS, [Filter(True, 36, 32, 1.1), _BY_PIXELS], 3, 0.6, 0.2), 16, 1.0)
+_COARSE = Schedule(linear_rounds(_BY_PIXELS, [Filter(True, 36, 32, 1.1), _BY_PIXELS], 3, 0.6, 0.2), 16, 1.0)
 
-WHITE = Plan(
-    schedule(replace(_BY_PIXELS, caution=0.7), [Filter(True, 25, 32, 1.0), _BY_PIXELS], 7, 0.75, 0.08),
+WHITE = Schedule(
+    linear_rounds(
+        replace(_BY_PIXELS, variance_scale=0.7), [Filter(True, 25, 32, 1.0), _BY_PIXELS], 7, 0.75, 0.08
+    ),
     reach=24,
-    candour=0.8,
-    allowance=1.04,
+    match_noise_fraction=0.8,
+    sigma_scale=1.04,
     coarser=_COARSE,
 )
 
 # For optics that blur over several pixels, as thermal cameras' do.
-SMOOTH = Plan(
-    schedule(
+SMOOTH = Schedule(
+    linear_rounds(
         Filter(False, 64, 64, 0.5), [Filter(True, 49, 48, 1.3), Filter(False, 64, 64, 2.0)], 5, 0.7, 0.02
     ),
     reach=24,
-    candour=0.8,
-    allowance=1.04,
+    match_noise_fraction=0.8,
+    sigma_scale=1.04,
     coarser=replace(_COARSE, coarser=_COARSE, blur=(1, 2, 1)),
     blur=(1, 2, 1),
 )
 
 _WIDE = Filter(False, 64, 64, 1.5)
-_FIRST_WIDE = replace(_WIDE, caution=1.1)
+_FIRST_WIDE = replace(_WIDE, variance_scale=1.1)
 
 # CT's noise is known least well, and further rounds only blur where it is overstated.
-_STREAKED = Plan(schedule(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, candour=0.4, feedback=0.5)
-STREAKED = replace(_STREAKED, reach=24, allowance=1.05, coarser=_STREAKED, blur=(1, 2, 1))
+_STREAKED = Schedule(
+    linear_rounds(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, match_noise_fraction=0.4, feedback=0.5
+)
+STREAKED = replace(_STREAKED, reach=24, sigma_scale=1.05, coarser=_STREAKED, blur=(1, 2, 1))
 
-_COARSE_GRAIN = Plan(schedule(_WIDE, [_WIDE], 3, 0.6, 0.3), reach=16, candour=1.5, feedback=0.5)
-CORRELATED = Plan(
-    schedule(_FIRST_WIDE, [_WIDE], 4, 0.65, 0.3),
+_COARSE_CORRELATED = Schedule(
+    linear_rounds(_WIDE, [_WIDE], 3, 0.6, 0.3), reach=16, match_noise_fraction=1.5, feedback=0.5
+)
+CORRELATED = Schedule(
+    linear_rounds(_FIRST_WIDE, [_WIDE], 4, 0.65, 0.3),
     reach=24,
-    candour=2.0,
-    allowance=1.04,
+    match_noise_fraction=2.0,
+    sigma_scale=1.04,
     feedback=0.5,
-    coarser=replace(_COARSE_GRAIN, coarser=_COARSE_GRAIN),
+    coarser=replace(_COARSE_CORRELATED, coarser=_COARSE_CORRELATED),
 )
 
 _CUBES = Filter(False, 64, 40, 1.55)
-VOLUME = Plan(schedule(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, candour=0.4)
+VOLUME = Schedule(linear_rounds(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, match_noise_fraction=0.4)

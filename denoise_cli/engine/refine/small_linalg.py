@@ -7,7 +7,7 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.jit import helper
-from denoise_cli.engine.runtime.simd import LANES, load, peek, poke, spread, store
+from denoise_cli.engine.runtime.simd import LANES, broadcast, load, load_scalar, store, store_scalar
 
 # Rows are worked on this many at a time, so that each value loaded serves several sums.
 BLOCK = 4
@@ -19,12 +19,12 @@ def _multiply(
 ) -> None:
     for row in range(0, rows, BLOCK):
         for x in range(0, width - LANES, 2 * LANES):
-            a = b = c = d = e = f = g = h = spread(0.0)
+            a = b = c = d = e = f = g = h = broadcast(0.0)
             for k in range(inner):
                 near, far = load(right, k * width + x), load(right, k * width + x + LANES)
                 at = row * down + k * across
-                first, second = peek(left, at), peek(left, at + down)
-                third, fourth = peek(left, at + 2 * down), peek(left, at + 3 * down)
+                first, second = load_scalar(left, at), load_scalar(left, at + down)
+                third, fourth = load_scalar(left, at + 2 * down), load_scalar(left, at + 3 * down)
                 a, b, c, d = a + near * first, b + near * second, c + near * third, d + near * fourth
                 e, f, g, h = e + far * first, f + far * second, g + far * third, h + far * fourth
             for step, pair in enumerate(((a, e), (b, f), (c, g), (d, h))):
@@ -32,21 +32,24 @@ def _multiply(
                 store(out, (row + step) * width + x + LANES, pair[1])
         if width // LANES % 2:
             x = width - LANES
-            a = b = c = d = spread(0.0)
+            a = b = c = d = broadcast(0.0)
             for k in range(inner):
                 near, at = load(right, k * width + x), row * down + k * across
-                a, b = a + near * peek(left, at), b + near * peek(left, at + down)
-                c, d = c + near * peek(left, at + 2 * down), d + near * peek(left, at + 3 * down)
+                a, b = a + near * load_scalar(left, at), b + near * load_scalar(left, at + down)
+                c, d = (
+                    c + near * load_scalar(left, at + 2 * down),
+                    d + near * load_scalar(left, at + 3 * down),
+                )
             for step, total in enumerate((a, b, c, d)):
                 store(out, (row + step) * width + x, total)
 
 
 @helper
 def multiply(
-    left: Image, turn: bool, length: int, right: Image, out: Image, rows: int, inner: int, width: int
+    left: Image, transposed: bool, length: int, right: Image, out: Image, rows: int, inner: int, width: int
 ) -> None:
-    """`out = left @ right`, or with `turn` the transpose of `left`, whose rows are `length` long."""
-    down, across = (1, length) if turn else (length, 1)
+    """`out = left @ right`, or with `transposed` the transpose of `left`, whose rows are `length` long."""
+    down, across = (1, length) if transposed else (length, 1)
     _multiply(left, down, across, right, out, rows, inner, width)
 
 
@@ -56,20 +59,24 @@ def invert(matrix: Image, size: int, width: int, factors: Image) -> None:
     for top in range(0, size, BLOCK):
         for row in range(size):
             for step in range(BLOCK):
-                poke(factors, BLOCK * row + step, peek(matrix, row * width + top + step))
-                poke(matrix, row * width + top + step, row == top + step)
+                store_scalar(factors, BLOCK * row + step, load_scalar(matrix, row * width + top + step))
+                store_scalar(matrix, row * width + top + step, row == top + step)
         at = BLOCK * top
         # The block on the diagonal is factored as L D L', in scalars.
-        d0 = np.float32(1) / peek(factors, at)
-        s10, s20, s30 = peek(factors, at + 4), peek(factors, at + 8), peek(factors, at + 12)
+        d0 = np.float32(1) / load_scalar(factors, at)
+        s10, s20, s30 = (
+            load_scalar(factors, at + 4),
+            load_scalar(factors, at + 8),
+            load_scalar(factors, at + 12),
+        )
         l10, l20, l30 = s10 * d0, s20 * d0, s30 * d0
-        d1 = np.float32(1) / (peek(factors, at + 5) - l10 * s10)
-        s21, s31 = peek(factors, at + 9) - l20 * s10, peek(factors, at + 13) - l30 * s10
+        d1 = np.float32(1) / (load_scalar(factors, at + 5) - l10 * s10)
+        s21, s31 = load_scalar(factors, at + 9) - l20 * s10, load_scalar(factors, at + 13) - l30 * s10
         l21, l31 = s21 * d1, s31 * d1
-        d2 = np.float32(1) / (peek(factors, at + 10) - l20 * s20 - l21 * s21)
-        s32 = peek(factors, at + 14) - l30 * s20 - l31 * s21
+        d2 = np.float32(1) / (load_scalar(factors, at + 10) - l20 * s20 - l21 * s21)
+        s32 = load_scalar(factors, at + 14) - l30 * s20 - l31 * s21
         l32 = s32 * d2
-        d3 = np.float32(1) / (peek(factors, at + 15) - l30 * s30 - l31 * s31 - l32 * s32)
+        d3 = np.float32(1) / (load_scalar(factors, at + 15) - l30 * s30 - l31 * s31 - l32 * s32)
         for x in range(0, width, LANES):
             at = top * width + x
             a = load(matrix, at)
@@ -81,7 +88,15 @@ def invert(matrix: Image, size: int, width: int, factors: Image) -> None:
             a = a * d0 - b * l10 - c * l20 - d * l30
             for row in range(size):
                 own = BLOCK * row
-                rest = load(matrix, row * width + x) - a * peek(factors, own) - b * peek(factors, own + 1)
-                store(matrix, row * width + x, rest - c * peek(factors, own + 2) - d * peek(factors, own + 3))
+                rest = (
+                    load(matrix, row * width + x)
+                    - a * load_scalar(factors, own)
+                    - b * load_scalar(factors, own + 1)
+                )
+                store(
+                    matrix,
+                    row * width + x,
+                    rest - c * load_scalar(factors, own + 2) - d * load_scalar(factors, own + 3),
+                )
             for step, values in enumerate((a, b, c, d)):
                 store(matrix, at + step * width, values)

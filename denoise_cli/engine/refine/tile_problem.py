@@ -14,11 +14,11 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
 # No frequency is trusted to have less than this share of the mean power: a measured spectrum is rough.
 _LEAST_POWER = 0.002
 # The noise at a pixel counts as at least this share of sigma, which keeps the matrices invertible.
-LEAST_PROFILE = 1e-3
+LEAST_RELATIVE_SIGMA = 1e-3
 # Spectra are held on a grid that still spans a patch twice over once it has been halved twice.
 _GRID = 64
-# Where a tilted residual stops curving. Higher fits the noise better; lower overshoots less at a missed spot.
-_STEEPEST_TILT = np.float32(1)
+# Where the residual turns linear again. Higher fits the noise better; lower overshoots less at a missed spot.
+_MOST_CURVED = np.float32(1)
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,14 @@ class TileNoise:
 
     @classmethod
     def of(cls, noise: NoiseModel, shape: Sequence[int], box: Box) -> "TileNoise":
-        profiles = [np.ones((1, 1), np.float32) if noise.profile is None else noise.profile]
+        sigma_maps = [np.ones((1, 1), np.float32) if noise.sigma_map is None else noise.sigma_map]
         if noise.spectrum is None:
-            return cls(_variances(profiles, shape, box), None)
+            return cls(_variances(sigma_maps, shape, box), None)
         nearest = np.rint(np.fft.fftfreq(_GRID) * len(noise.spectrum)).astype(np.intp)
         spectra = np.maximum(noise.spectrum[np.ix_(nearest, nearest)], _LEAST_POWER)[np.newaxis]
         if noise.streaks is not None:
-            profiles, spectra = list(noise.streaks), spectra * _orientations()
-        return cls._normalised(_variances(profiles, shape, box), spectra)
+            sigma_maps, spectra = list(noise.streaks), spectra * _orientations()
+        return cls._normalised(_variances(sigma_maps, shape, box), spectra)
 
     @classmethod
     def _normalised(cls, variances: Image, spectra: Image) -> "TileNoise":
@@ -74,31 +74,31 @@ class TileNoise:
 
 
 @dataclass(frozen=True)
-class Problem:
+class TileProblem:
     noisy: Image
     guide: Image
     noise: TileNoise
     valid: Mask | None
     spacing: Sequence[float]
-    tilt: float = 0.0
+    curvature: float = 0.0
 
     def residual(self, difference: Image) -> Image:
         """The noise that a difference from an estimate stands for.
 
-        The logarithm of speckle has a long dark tail, whose values say little. A tilt draws them in, as a
-        step towards the maximum of the likelihood would.
+        The logarithm of speckle has a long dark tail, which is uninformative. The curvature compresses it,
+        as a step towards the maximum of the likelihood would.
         """
-        if self.tilt == 0:
+        if self.curvature == 0:
             return difference
-        tilt = np.float32(self.tilt)
-        curved = np.minimum(tilt * difference, _STEEPEST_TILT)
-        return difference + (np.expm1(curved) - curved) / tilt
+        curvature = np.float32(self.curvature)
+        curved = np.minimum(curvature * difference, _MOST_CURVED)
+        return difference + (np.expm1(curved) - curved) / curvature
 
-    def halved(self) -> "Problem":
+    def halved(self) -> "TileProblem":
         guide = _halve(self.guide)
         noisy = guide + _halve(self.residual(self.noisy - self.guide))
         valid = None if self.valid is None else _halve(self.valid.astype(np.float32)) == 1
-        return Problem(noisy, guide, self.noise.halved(), valid, self.spacing)
+        return TileProblem(noisy, guide, self.noise.halved(), valid, self.spacing)
 
 
 def _halve(images: Image) -> Image:
@@ -107,8 +107,10 @@ def _halve(images: Image) -> Image:
     return np.divide(pairs[..., :-1:2] + pairs[..., 1::2], 4, dtype=np.float32)
 
 
-def _variances(profiles: Sequence[Image], shape: Sequence[int], box: Box) -> Image:
-    return np.stack([resample(np.maximum(profile, LEAST_PROFILE) ** 2, shape, box) for profile in profiles])
+def _variances(sigma_maps: Sequence[Image], shape: Sequence[int], box: Box) -> Image:
+    return np.stack(
+        [resample(np.maximum(sigma_map, LEAST_RELATIVE_SIGMA) ** 2, shape, box) for sigma_map in sigma_maps]
+    )
 
 
 def _orientations() -> Image:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.jit import inlined
-from denoise_cli.engine.runtime.simd import LANES, load, spread, store
+from denoise_cli.engine.runtime.simd import LANES, broadcast, load, store
 
 Indices = NDArray[np.int64]
 
@@ -20,7 +20,7 @@ def weighted_sum(
     """
     done = 0
     while done + 4 * LANES <= count:  # Four sums at once hide the latency of each.
-        a = b = c = d = spread(0)
+        a = b = c = d = broadcast(0)
         for tap in range(taps):
             weight, start = weights[tap], offsets[tap] + shift + done
             a += weight * load(source, start)
@@ -34,7 +34,7 @@ def weighted_sum(
         done += 4 * LANES
     while done < count >= LANES:
         first = min(done, count - LANES)
-        a = spread(0)
+        a = broadcast(0)
         for tap in range(taps):
             a += weights[tap] * load(source, offsets[tap] + shift + first)
         store(out, at + first, a)

@@ -40,7 +40,7 @@ _compiling = logging.getLogger("denoise_cli.compiling")
 
 
 class KernelCache(NullCache):
-    """What a Numba dispatcher asks before it compiles, and tells afterwards."""
+    """A Numba dispatcher calls `load_overload` before it compiles, and `save_overload` afterwards."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from threading import Lock
 
-Listener = Callable[[float], None]
+ProgressCallback = Callable[[float], None]
 
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_listener: ContextVar[ProgressCallback | None] = ContextVar("listener", default=None)
 _compile_callbacks: list[Callable[[], None]] = []
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
+def listening(listener: ProgressCallback) -> Iterator[None]:
     """Call `listener` with each further share of the work started in this block, from any thread.
 
     The shares add up to 1 at most: quick work reports nothing. An exception from `listener` stops the work.

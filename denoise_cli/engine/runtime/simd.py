@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from denoise_cli.engine.data.image import Image
@@ -116,12 +115,12 @@ def _store(typing: Any, array: Any, position: Any, value: Any) -> Any:
     return (types.none(array, types.intp, _lanes), emit) if _is_flat_float32(array) else None
 
 
-def _spread(typing: Any, number: Any) -> Any:
+def _broadcast(typing: Any, number: Any) -> Any:
     """One number in every lane."""
     return _lanes(number), lambda *call: _widened(*call)[0]
 
 
-def _if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+def _select_lt(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then if left < right else otherwise`, lane by lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -129,18 +128,6 @@ def _if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
         return builder.select(builder.fcmp_ordered("<", first, second), *choices)
 
     return _lanes(left, right, then, otherwise), emit
-
-
-def _root(typing: Any, value: Any) -> Any:
-    """The square root of each lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32"), values
-        )
-
-    return _lanes(_lanes), emit
 
 
 def _lane_sum(typing: Any, value: Any) -> Any:
@@ -157,7 +144,7 @@ def _lane_sum(typing: Any, value: Any) -> Any:
     return types.float32(_lanes), emit
 
 
-def _bits_under(typing: Any, value: Any, bound: Any) -> Any:
+def _mask_lt(typing: Any, value: Any, bound: Any) -> Any:
     """An integer with a bit set for each lane under `bound`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -210,7 +197,7 @@ def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 
 
-def _peek(typing: Any, array: Any, position: Any) -> Any:
+def _load_scalar(typing: Any, array: Any, position: Any) -> Any:
     """`array.flat[position]`, without the test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -219,7 +206,7 @@ def _peek(typing: Any, array: Any, position: Any) -> Any:
     return (types.float32(array, types.intp), emit) if _is_flat_float32(array) else None
 
 
-def _poke(typing: Any, array: Any, position: Any, value: Any) -> Any:
+def _store_scalar(typing: Any, array: Any, position: Any, value: Any) -> Any:
     """`array.flat[position] = value`, without the test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -232,13 +219,12 @@ def _poke(typing: Any, array: Any, position: Any, value: Any) -> Any:
 _compiled: Any = intrinsic
 load: Callable[[Image, int], Lanes] = _compiled(_load)
 store: Callable[[Image, int, Lanes], None] = _compiled(_store)
-spread: Callable[[Any], Lanes] = _compiled(_spread)
-if_less: Callable[[Lanes, Lanes, Lanes, Lanes], Lanes] = _compiled(_if_less)
-root: Callable[[Lanes], Lanes] = _compiled(_root)
+broadcast: Callable[[Any], Lanes] = _compiled(_broadcast)
+select_lt: Callable[[Lanes, Lanes, Lanes, Lanes], Lanes] = _compiled(_select_lt)
 lane_sum: Callable[[Lanes], float] = _compiled(_lane_sum)
-peek: Callable[[Image, int], float] = _compiled(_peek)
-poke: Callable[[Image, int, Any], None] = _compiled(_poke)
-bits_under: Callable[[Lanes, Lanes], int] = _compiled(_bits_under)
+load_scalar: Callable[[Image, int], float] = _compiled(_load_scalar)
+store_scalar: Callable[[Image, int, Any], None] = _compiled(_store_scalar)
+mask_lt: Callable[[Lanes, Lanes], int] = _compiled(_mask_lt)
 lowest_bit: Callable[[int], int] = _compiled(_lowest_bit)
 copy_half: Callable[[Image, int, Image, int], None] = _compiled(_copy_half)
 add_half: Callable[[Image, int, Image, int, Lanes], None] = _compiled(_add_half)

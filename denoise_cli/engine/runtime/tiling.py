@@ -12,14 +12,14 @@ from denoise_cli.engine.runtime.threads import each
 
 Box = tuple[slice, ...]
 # Values that are worked out for one box at a time, and never held for the whole volume.
-Field = Callable[[Box], Image]
+BoxFunction = Callable[[Box], Image]
 
 _STRIP = (8, 64, 1024)
 
 
 @dataclass(frozen=True)
 class Tile:
-    """`core` is the box that a tile answers for, and `outer` adds the margin that it reads."""
+    """`core` is the box that a tile writes, and `outer` adds the margin that it reads."""
 
     core: Box
     outer: Box

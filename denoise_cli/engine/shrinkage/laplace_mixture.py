@@ -33,7 +33,7 @@ class Mixture(NamedTuple):
     parent: tuple[float, float]
 
 
-def spread(count: int, most: int) -> NDArray[np.intp]:
+def golden_indices(count: int, most: int) -> NDArray[np.intp]:
     """At most `most` indices, spaced by the golden ratio so that no stripe of the image is favoured."""
     if count <= most:
         return np.arange(count)
@@ -41,7 +41,7 @@ def spread(count: int, most: int) -> NDArray[np.intp]:
 
 
 def sample(values: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
-    return values.ravel()[spread(values.size, most)]
+    return values.ravel()[golden_indices(values.size, most)]
 
 
 def fit(child: Image, parent: Image | None, *, shared: bool = True, rounds: int = _ROUNDS) -> Mixture:
@@ -131,8 +131,8 @@ def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared:
     found = np.empty(5)
     found[0] = 0.5
     for k in range(2):
-        spread = _deviation(totals[k] + totals[1 - k], 2 * count) if shared else _deviation(totals[k], count)
-        found[1 + 2 * k], found[2 + 2 * k] = 0.3 * spread, 1.4 * spread + 0.5
+        overall = _deviation(totals[k] + totals[1 - k], 2 * count) if shared else _deviation(totals[k], count)
+        found[1 + 2 * k], found[2 + 2 * k] = 0.3 * overall, 1.4 * overall + 0.5
     for _ in range(rounds):
         own = tabulate(found[1], found[2], _FIT_STEPS)
         above = tabulate(found[3], found[4], _FIT_STEPS) if paired and not shared else own

@@ -8,7 +8,7 @@ from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.filters.smoothing import mirror
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import helper, inlined
-from denoise_cli.engine.runtime.simd import LANES, load, spread, store
+from denoise_cli.engine.runtime.simd import LANES, broadcast, load, store
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 
@@ -20,10 +20,10 @@ def by_orientations(function: Callable[..., None], bands: Image, *arguments: obj
 
 
 def noise_at(noise: NoiseModel, level: int) -> tuple[Image, Image]:
-    """The noise's profiles, and for each orientation the factor that gives its coefficients unit energy."""
+    """The noise's sigma maps, and for each orientation the factor that gives its coefficients unit energy."""
     variances = [noise.band_variance(level, orientation) for orientation in range(6)]
     scales = (np.array(variances) * white_powers(level + 1)[level]) ** -0.5
-    return np.ascontiguousarray(noise.profiles, np.float32), scales.astype(np.float32)
+    return np.ascontiguousarray(noise.sigma_maps, np.float32), scales.astype(np.float32)
 
 
 @helper
@@ -56,19 +56,19 @@ def scratch_rows(count: int, width: int) -> Image:
 
 
 @helper
-def energy(band: Image, profile: Image, scale: np.float32, out: Image) -> None:
+def energy(band: Image, sigma_map: Image, scale: np.float32, out: Image) -> None:
     """Each coefficient's squared magnitude, over the mean that noise alone would give it."""
     height, width = out.shape
     cells, scales = np.empty(width, np.uint64), np.empty(width, np.float32)
     for x in range(width):
-        cells[x] = (2 * x + 1) * profile.shape[1] // (2 * width)
+        cells[x] = (2 * x + 1) * sigma_map.shape[1] // (2 * width)
     current = -1
     for y in range(height):
-        row = (2 * y + 1) * len(profile) // (2 * height)
+        row = (2 * y + 1) * len(sigma_map) // (2 * height)
         if row != current:
             current = row
             for x in range(width):
-                scales[x] = profile[row, cells[x]]
+                scales[x] = sigma_map[row, cells[x]]
             for x in range(width):
                 scales[x] = scale / scales[x]
         for x in range(width):
@@ -82,7 +82,7 @@ def mean_row(own: Image, y: int, size: int, line: Image, out: Image) -> None:
     height, width = own.shape
     radius, share = size // 2, np.float32(1 / (size * size))
     for step in range(0, width if width >= LANES else 0, LANES):
-        x, total = min(step, width - LANES), spread(0)
+        x, total = min(step, width - LANES), broadcast(0)
         if radius <= y < height - radius:
             for row in range(y - radius, y + radius + 1):
                 total += load(own, row * width + x)

@@ -54,7 +54,7 @@ def _fitted_table(energies: Image, parents: Image | None, valid: Mask | None) ->
 def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of a subband, spread over its valid part."""
     tries = _PLACES if valid is None else _PLACES * valid.size // (int(np.count_nonzero(valid)) or 1)
-    rows, columns = np.divmod(laplace_mixture.spread(shape[0] * shape[1], tries), shape[1])
+    rows, columns = np.divmod(laplace_mixture.golden_indices(shape[0] * shape[1], tries), shape[1])
     if valid is not None:
         known = valid[rows * valid.shape[0] // shape[0], columns * valid.shape[1] // shape[1]]
         if known.any():
@@ -69,15 +69,20 @@ def _parts(energies: Image) -> Image:
 
 
 @kernel
-def _energies(bands: Image, profiles: Image, scales: Image, out: Image, start: int, stop: int) -> None:
-    for turn in range(start, stop):
-        energy(bands[turn], profiles[turn % len(profiles)], scales[turn], out[turn])
+def _energies(bands: Image, sigma_maps: Image, scales: Image, out: Image, start: int, stop: int) -> None:
+    for orientation in range(start, stop):
+        energy(
+            bands[orientation],
+            sigma_maps[orientation % len(sigma_maps)],
+            scales[orientation],
+            out[orientation],
+        )
 
 
 @kernel
 def _posterior_mean(bands: Image, own: Image, parents: Image, table: Image, start: int, stop: int) -> None:
-    for turn in range(start, stop):
-        _shrink_band(bands[turn], own[turn], parents[turn], table)
+    for orientation in range(start, stop):
+        _shrink_band(bands[orientation], own[orientation], parents[orientation], table)
 
 
 @helper

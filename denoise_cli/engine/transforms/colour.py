@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.transforms.dct import dct_basis
 
 
 def _basis(count: int) -> Image:
-    """The cosine transform across channels. Noise that is independent among them stays so, and as strong."""
-    basis = np.cos(np.pi / count * np.outer(np.arange(count), np.arange(count) + 0.5))
-    return (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
+    """The DCT across channels. It is orthonormal, so independent noise stays independent and as strong."""
+    return dct_basis(count).astype(np.float32)
 
 
 def decorrelate(channels: NDArray[np.floating]) -> Image:
@@ -25,7 +25,7 @@ def recombine(planes: Image) -> Image:
     return np.einsum("pc,p...->c...", _basis(len(planes)), planes)
 
 
-def brightness(channels: NDArray[np.floating]) -> Image:
+def luminance(channels: NDArray[np.floating]) -> Image:
     """The first plane of `decorrelate`, or the channel itself where all are equal."""
     is_grey = all(np.array_equal(channel, channels[0], equal_nan=True) for channel in channels[1:])
     return np.ascontiguousarray(channels[0], np.float32) if is_grey else decorrelate(channels)[0]

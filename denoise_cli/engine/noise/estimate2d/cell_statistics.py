@@ -34,20 +34,20 @@ class Cells(NamedTuple):
     usable: Mask  # And neither clipped nor drawn.
 
 
-def summarise(frame: MaskedImage, pyramid: Pyramid) -> Cells:
+def summarise(masked: MaskedImage, pyramid: Pyramid) -> Cells:
     """The frame must be at least one cell across, and the pyramid DEPTH levels deep."""
-    grid = tuple(size // CELL for size in frame.pixels.shape)
+    grid = tuple(size // CELL for size in masked.pixels.shape)
     energy = np.empty((DEPTH, 6, *grid), np.float32)
     mean, clipped, known, repeated = shares = np.empty((4, *grid), np.float32)
-    valid = np.ones((0, 0), np.bool_) if frame.valid is None else np.array(frame.valid, order="C")
+    valid = np.ones((0, 0), np.bool_) if masked.valid is None else np.array(masked.valid, order="C")
     tasks = [
         partial(_pool_energy, pyramid.levels[level], CELL >> (level + 1), 1 / powers, energy[level])
         for level, powers in enumerate(white_powers(DEPTH))
     ]
-    with threads_for(frame.pixels.size):
+    with threads_for(masked.pixels.size):
         each(
             lambda task: task(),
-            [partial(_pool_pixels, frame.pixels, valid, *frame.extremes, *shares), *tasks],
+            [partial(_pool_pixels, masked.pixels, valid, *masked.extremes, *shares), *tasks],
         )
     whole = known == 1
     if np.count_nonzero(whole) < _FEWEST_WHOLE:  # A small mask. What fills the rest has no fine energy.
@@ -55,7 +55,7 @@ def summarise(frame: MaskedImage, pyramid: Pyramid) -> Cells:
         energy /= np.maximum(known, np.float32(_LEAST_KNOWN))
         repeated -= 1 - known
     usable = whole & (repeated < _REPEATED)
-    if clipped.max() > _CLIPPED and usable.any() and not has_few_levels(frame.pixels):
+    if clipped.max() > _CLIPPED and usable.any() and not has_few_levels(masked.pixels):
         shares = clipped[usable]
         if np.mean(shares <= _CLIPPED) < _LEAST_KEPT:
             usable &= clipped <= np.quantile(shares, _LEAST_KEPT)

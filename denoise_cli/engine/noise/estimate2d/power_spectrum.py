@@ -6,45 +6,40 @@ from functools import cache
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.data.statistics import quantile
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
 
 AXIAL = [0, 2, 3, 5]
-# The share of cells that count as quiet, and their least number. Fewer hold less anatomy, and more chance.
-QUIET, _FEWEST = 0.08, 32
-# From one level to the next, the logarithm of a grain's power rises by at most this share of its last rise.
+# The share of cells that count as flat, and their least number. Fewer hold less anatomy, and more chance.
+FLAT_SHARE, _FEWEST = 0.08, 32
+# From one level to the next, the logarithm of the noise power rises by at most this share of its last rise.
 _LEVELLING = 0.42
 _ISOTROPY = 0.3  # The exponent by which the orientations' differences shrink with each coarser level.
 _RAMP = 0.55  # Back-projection's ramp filter leaves this share of that power, level by level.
-# Coarse coefficients reach into the next cell, so quiet cells understate pure noise by these factors.
+# Coarse coefficients reach into the next cell, so flat cells understate pure noise by these factors.
 _SELECTION = np.array([[1], [1.03], [1.15], [1.5]], np.float32)
 _GRID = 64
 
 
-def busyness(levels: Image, usable: Mask) -> Image:
-    """The energy around each cell. Leaving the cell out keeps the choice of quiet cells from biasing them."""
-    typical = np.array([middle(level[usable]) for level in levels], np.float32)
+def local_activity(levels: Image, usable: Mask) -> Image:
+    """The energy around each cell. Leaving the cell out keeps the choice of flat cells from biasing them."""
+    typical = np.array([quantile(level[usable]) for level in levels], np.float32)
     total = (levels / np.maximum(typical, np.float32(1e-30))[:, np.newaxis, np.newaxis]).sum(axis=0)
     return 9 * local_mean(total, 3) - total
 
 
-def middle(values: np.ndarray, share: float = 0.5) -> float:
-    """The value that this share of them lie under; far quicker than `np.quantile` on small arrays."""
-    rank = min(int(share * len(values)), len(values) - 1)
-    return float(np.partition(values, rank)[rank])
-
-
-def quiet_power(
-    energy: Image, busy: Image, among: Mask, variances: Image | None = None, share: float = QUIET
+def flat_cell_power(
+    energy: Image, activity: Image, among: Mask, variances: Image | None = None, share: float = FLAT_SHARE
 ) -> Image:
-    """Each subband's mean energy in the least busy cells, where the local `variances` are 1."""
-    scores = busy[among]
-    quiet = np.flatnonzero(among & (busy <= middle(scores, max(share, _FEWEST / len(scores)))))
-    picked = energy.reshape(*energy.shape[:2], -1).take(quiet, axis=2)
+    """Each subband's mean energy in the least active cells, where the local `variances` are 1."""
+    scores = activity[among]
+    flat = np.flatnonzero(among & (activity <= quantile(scores, max(share, _FEWEST / len(scores)))))
+    picked = energy.reshape(*energy.shape[:2], -1).take(flat, axis=2)
     if variances is not None:
-        picked /= variances.take(quiet)
+        picked /= variances.take(flat)
     return np.maximum(picked.mean(axis=2), np.float32(1e-30))
 
 
@@ -59,14 +54,14 @@ def white_power(power: Image) -> float:
     return float(min(power[0, DIAGONALS].mean(), power[0].mean()))
 
 
-def without_anatomy(power: Image, back_projected: bool = False) -> Image:
+def cap_coarse_levels(power: Image, back_projected: bool = False) -> Image:
     """Cap the coarse levels, where no cell is free of anatomy, by the way the fine ones level off."""
     bands = np.vstack((power, np.full((1, 6), np.inf, np.float32)))
     if not back_projected:
         bands[:-1] *= _SELECTION
     axial = power[:2, AXIAL].mean(axis=1)
     rise = _LEVELLING * np.log(axial[1] / axial[0])
-    if not back_projected:  # A wide grain leaves only rounding at the finest level, so ask the second.
+    if not back_projected:  # Wide correlation leaves only rounding at the finest level; use the second.
         rise = max(rise, 0.9 * np.log(axial[1] / power[1, DIAGONALS].mean()))
     for level in range(2, len(bands)):
         above = bands[level - 1]

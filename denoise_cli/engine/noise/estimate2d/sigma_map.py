@@ -3,8 +3,8 @@
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.data.statistics import gaussian, quantile
 from denoise_cli.engine.filters.smoothing import local_mean, smooth
-from denoise_cli.engine.noise.estimate2d.power_spectrum import middle
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 # CT: how far, in cells, the first look at a streak and the second reach.
@@ -14,26 +14,26 @@ _MOST_OVER_BROAD = np.float32(4)  # A cell that has more than this holds an edge
 # A cell holds noise alone if its two fine levels, and its third, are within these factors of the noise.
 _ALIKE, _ALIKE_COARSE = 1.35, 2.0
 _LEAST_ALIKE, _FEWEST_ALIKE = 0.08, 64
-_PLACE_BLUR = 3.0  # In cells. More is steadier, and slower to follow the noise.
-# Noise is uneven if its variance spans this factor. Texture passes for a grain more easily than for white.
-_SPREAD, _SPREAD_OF_GRAIN = 1.5, 3.9
+_MAP_BLUR = 3.0  # In cells. More is steadier, and slower to follow the noise.
+# Noise is uneven if its variance spans this factor. Texture passes more easily for correlated noise.
+_SPREAD, _SPREAD_IF_CORRELATED = 1.5, 3.9
 _ROUGH = 0.3  # Texture changes from cell to cell by more than this, in logarithms; noise does not.
 
 
-def _bell(deviation: float) -> Image:
+def _gaussian_taps(deviation: float) -> Image:
     offsets = np.arange(-round(2.5 * deviation), round(2.5 * deviation) + 1)
-    weights = np.exp(-0.5 * (offsets / deviation) ** 2)
+    weights = gaussian(offsets, deviation)
     return (weights / weights.sum()).astype(np.float32)
 
 
 def _average(values: Image, weights: Image, deviation: float, fallback: Image | float, prior: float) -> Image:
     """A weighted local mean, which tends to `fallback` where little has weight."""
-    bell = _bell(deviation)
-    return (smooth(values * weights, bell) + prior * fallback) / (smooth(weights, bell) + prior)
+    taps = _gaussian_taps(deviation)
+    return (smooth(values * weights, taps) + prior * fallback) / (smooth(weights, taps) + prior)
 
 
 def streak_variances(energy: Image, power: Image, usable: Mask) -> Image:
-    """Each orientation's local variance in a CT slice, against that of the quiet cells.
+    """Each orientation's local variance in a CT slice, against that of the flat cells.
 
     The finest level is nearly all noise, except at strong edges; those show at the third level, and are
     left out.
@@ -50,11 +50,11 @@ def streak_variances(energy: Image, power: Image, usable: Mask) -> Image:
     )
 
 
-def place_variances(energy: Image, power: Image | None, usable: Mask) -> Image | None:
+def spatial_variances(energy: Image, power: Image | None, usable: Mask) -> Image | None:
     """The local variance, in any unit, or None where it is about even. `power` is None for white noise."""
     if power is None:
         relative, anchor = energy[:3].mean(axis=1), energy[0, DIAGONALS].mean(axis=0)
-    else:  # A grain leaves the finest level to the picture's own detail.
+    else:  # Under correlated noise the finest level holds mostly the picture's detail.
         relative = (energy[:3] / power[:3, :, np.newaxis, np.newaxis]).mean(axis=1)
         anchor = relative[1]
     around = local_mean(anchor, 3) + np.float32(1e-30)
@@ -62,10 +62,10 @@ def place_variances(energy: Image, power: Image | None, usable: Mask) -> Image |
     alike = usable & (near[:2].max(axis=0) < _ALIKE * around) & (near[2] < _ALIKE_COARSE * around)
     if np.count_nonzero(alike) < max(_LEAST_ALIKE * np.count_nonzero(usable), _FEWEST_ALIKE):
         return None
-    weights, typical = alike.astype(np.float32), middle(anchor[alike])
-    seen = _average(anchor, weights, _PLACE_BLUR, typical, 0.01)[alike]
-    uneven = middle(seen, 0.9) > (_SPREAD if power is None else _SPREAD_OF_GRAIN) * middle(seen, 0.1)
+    weights, typical = alike.astype(np.float32), quantile(anchor[alike])
+    seen = _average(anchor, weights, _MAP_BLUR, typical, 0.01)[alike]
+    uneven = quantile(seen, 0.9) > (_SPREAD if power is None else _SPREAD_IF_CORRELATED) * quantile(seen, 0.1)
     if not uneven or np.log(around[alike] / seen).std() > _ROUGH:
         return None
-    far = _average(anchor, weights, 3 * _PLACE_BLUR, typical, 0.001)
-    return _average(anchor, weights, _PLACE_BLUR, far, 0.04)
+    far = _average(anchor, weights, 3 * _MAP_BLUR, typical, 0.001)
+    return _average(anchor, weights, _MAP_BLUR, far, 0.04)

@@ -9,7 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image, Mask, MaskedImage
-from denoise_cli.engine.filters.block_dct import block_shape, dct_basis
+from denoise_cli.engine.filters.block_dct import block_shape
+from denoise_cli.engine.transforms.dct import dct_basis
 
 # More blocks give steadier figures and a finer map, and take more time and memory: the range of their most.
 _BLOCK_COUNTS = (16_000, 64_000)
@@ -30,7 +31,7 @@ class Blocks:
     """One row for each block. Values are `(pixel - origin) / unit`, so that their squares fit float32.
 
     `row` is the block's place among all that were `sampled`, which every subset shares.
-    `cell` is the block's flat position in `grid`. `overlap` blocks hold as much news as one apart would.
+    `cell` is the block's flat position in `grid`. The count over `overlap` is the effective sample size.
     """
 
     sampled: Image
@@ -62,7 +63,7 @@ class Blocks:
 
     @property
     def bands(self) -> tuple[Mask, Mask, Mask]:
-        """The coarse, middle and fine coefficients. Anatomy shows most in the first and least in the last."""
+        """The coarse, medium and fine coefficients. Anatomy shows most in the first and least in the last."""
         frequency = np.indices(self.shape).sum(axis=0).ravel()
         coarse = (frequency > 0) & (frequency <= max(round(0.27 * frequency.max()), 1))
         fine = frequency >= 0.6 * frequency.max()
@@ -75,14 +76,14 @@ class Blocks:
         return np.bincount(self.cell, values, math.prod(self.grid))
 
 
-def sample_blocks(frame: MaskedImage) -> Blocks | None:
+def sample_blocks(masked: MaskedImage) -> Blocks | None:
     """Blocks of valid voxels on an even grid, or None if the volume or its mask is too small for any."""
-    whole = block_shape(frame.pixels.shape, frame.spacing, _THICKEST)
+    whole = block_shape(masked.pixels.shape, masked.spacing, _THICKEST)
     flat = [(*whole[:axis], 1, *whole[axis + 1 :]) for axis in range(3) if whole[axis] > 1]
-    if frame.pixels.size < _FEWEST_VOXELS:
+    if masked.pixels.size < _FEWEST_VOXELS:
         return None
     for shape in (whole, *flat):
-        if max(shape) > 2 and (blocks := _sample(frame, shape)) is not None:
+        if max(shape) > 2 and (blocks := _sample(masked, shape)) is not None:
             return blocks
     return None
 
@@ -100,20 +101,20 @@ def lowest(values: np.ndarray, share: float, least: int) -> NDArray[np.intp]:
     return np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
 
 
-def _sample(frame: MaskedImage, shape: tuple[int, ...]) -> Blocks | None:
-    size = frame.pixels.shape
-    count = frame.pixels.size if frame.valid is None else np.count_nonzero(frame.valid)
+def _sample(masked: MaskedImage, shape: tuple[int, ...]) -> Blocks | None:
+    size = masked.pixels.shape
+    count = masked.pixels.size if masked.valid is None else np.count_nonzero(masked.valid)
     corners = [length - side + 1 for length, side in zip(size, shape, strict=True)]
     stride = 1 if count < _SMALL_VOLUME else 2
-    most = np.clip(count / math.prod(shape), *_BLOCK_COUNTS) * frame.pixels.size / max(count, 1)
+    most = np.clip(count / math.prod(shape), *_BLOCK_COUNTS) * masked.pixels.size / max(count, 1)
     while math.prod(-(-length // stride) for length in corners) > most:
         stride += 1
     grid = tuple(slice((length - 1) % stride // 2, None, stride) for length in corners)
-    windows = sliding_window_view(frame.pixels, shape)[grid]
+    windows = sliding_window_view(masked.pixels, shape)[grid]
     usable = np.ones(windows.shape[:3], bool)
-    if frame.valid is not None:
+    if masked.valid is not None:
         for step in np.ndindex(shape):
-            usable &= sliding_window_view(frame.valid, shape)[(*grid, *step)]
+            usable &= sliding_window_view(masked.valid, shape)[(*grid, *step)]
     if not usable.any():
         return None
 

@@ -1,8 +1,8 @@
 """Measure the noise of a volume from the DCT coefficients of its flattest blocks.
 
 Noise in one coefficient is independent of that in another, so blocks are chosen by their coarse
-coefficients and measured by their fine ones without bias. There are three witnesses, each heard as far
-as the one before is in doubt: flat tissue, the dark background, and the finest detail of all.
+coefficients and measured by their fine ones without bias. Estimates from flat tissue, from the dark
+background and from the highest DCT band are combined, weighted by the confidence that each is noise alone.
 """
 
 import math
@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.data.statistics import gaussian
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.estimate3d import power_spectrum, rician_detection
 from denoise_cli.engine.noise.estimate3d.block_statistics import Blocks, lowest, sample_blocks, unclipped
-from denoise_cli.engine.noise.estimate3d.power_spectrum import WHITE, Grain
-from denoise_cli.engine.noise.estimate3d.sigma_map import Evidence, cell_evidence
+from denoise_cli.engine.noise.estimate3d.power_spectrum import WHITE, AxisSpectra
+from denoise_cli.engine.noise.estimate3d.sigma_map import CellEstimates, estimate_cells
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.threads import each
 
@@ -27,7 +28,7 @@ _FEWEST_FLAT = 300
 _CEILING_SHARE = 0.2
 # Tissue starts this far up the range of block means, above the background's own noise.
 _DARK_RANGE = 0.1
-# A class of fewer blocks than this, or than these shares of all, is not heard.
+# A class of fewer blocks than this, or than these shares of all, is ignored.
 _FEWEST_BLOCKS, _LEAST_TISSUE_SHARE, _LEAST_DARK_SHARE = 40, 0.03, 0.12
 # Noise varies smoothly, so from the first to the second of these steps into tissue, one of the two is wrong.
 _RISE_FROM_DARK = (1.6, 2.2)
@@ -39,62 +40,72 @@ _EVEN = 0.06
 
 @dataclass(frozen=True)
 class VolumeNoise(NoiseModel):
-    """`coils` is the effective number summed into Rician data; `grain` the spectrum along all three axes."""
+    """`coils` is the effective number summed into Rician data."""
 
     coils: float = 1.0
-    grain: Grain = field(default_factory=WHITE.copy)
+    axis_spectra: AxisSpectra = field(default_factory=WHITE.copy)
 
     def describe(self) -> str:
         words = ["Rician noise" if self.kind == "rician" else "Gaussian noise"]
         if self.coils > 1:
             words[0] += f" as from {self.coils:.1f} coils"
-        if (self.grain != 1).any():
+        if (self.axis_spectra != 1).any():
             words.append("correlated")
-        if self.profile is not None:
+        if self.sigma_map is not None:
             words.append("uneven")
         return ", ".join(words)
 
     def transposed(self, order: list[int]) -> "VolumeNoise":
-        profile, grain = None if self.profile is None else self.profile.transpose(order), self.grain[order]
-        return replace(self, profile=profile, spectrum=power_spectrum.slice_spectrum(grain), grain=grain)
+        sigma_map, axis_spectra = (
+            None if self.sigma_map is None else self.sigma_map.transpose(order),
+            self.axis_spectra[order],
+        )
+        return replace(
+            self,
+            sigma_map=sigma_map,
+            spectrum=power_spectrum.slice_spectrum(axis_spectra),
+            axis_spectra=axis_spectra,
+        )
 
 
-class _Witness(NamedTuple):
-    """One class of blocks, the grain of their noise, and the belief (0 to 1) that it is noise."""
+class _RegionEstimate(NamedTuple):
+    """One class of blocks, their spectra, and the confidence (0 to 1) that they hold noise alone."""
 
     blocks: Blocks
-    grain: Grain = WHITE
-    belief: float = 0.0
+    axis_spectra: AxisSpectra = WHITE
+    confidence: float = 0.0
     is_air: bool = False
 
 
-def measure_volume(frame: MaskedImage, kind: str = "auto", sigma: float | None = None) -> VolumeNoise | None:
+def estimate_noise_3d(
+    masked: MaskedImage, kind: str = "auto", sigma: float | None = None
+) -> VolumeNoise | None:
     """The noise of the valid voxels, or None where there is none to measure and no `sigma` is given.
 
     A `kind` other than auto, and a `sigma`, replace what they name and leave the rest measured.
     """
-    blocks = sample_blocks(frame)
-    model = None if blocks is None else _measure(frame, blocks, kind)
+    blocks = sample_blocks(masked)
+    model = None if blocks is None else _measure(masked, blocks, kind)
     if sigma is None:
-        return model if model is not None and frame.resolves(model.sigma) else None
+        return model if model is not None and masked.resolves(model.sigma) else None
     if model is None:
         return VolumeNoise("white" if kind == "auto" else kind, sigma)
     return replace(model, sigma=sigma)
 
 
-def white_sigma(frame: MaskedImage, is_rician: bool) -> float | None:
+def white_sigma(masked: MaskedImage, is_rician: bool) -> float | None:
     """The deviation of noise that is taken to be even and uncorrelated, as the paper takes it."""
-    blocks = sample_blocks(frame)
+    blocks = sample_blocks(masked)
     if blocks is None:
         return None
     varied = (blocks.voxels == blocks.voxels.min(axis=1, keepdims=True)).mean(axis=1) <= 0.5
     if not varied.any():
         return None
     sigma = blocks.unit * _finest_sigma(blocks[varied], 1.0 if is_rician else None)
-    return sigma if frame.resolves(sigma) else None
+    return sigma if masked.resolves(sigma) else None
 
 
-def _measure(frame: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | None:
+def _measure(masked: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | None:
     blocks = unclipped(sample)
     floor = _finest_sigma(blocks, None)
     if floor == 0:
@@ -102,48 +113,50 @@ def _measure(frame: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | Non
     low, high = np.quantile(blocks.mean, (0.02, 0.99))
     is_dark = blocks.mean <= low + _DARK_RANGE * (high - low) + floor
     dark, tissue = each(
-        lambda group: _examine(blocks[group[0]], group[1] * len(blocks), _LEAST_CORRELATION),
+        lambda group: _estimate_region(blocks[group[0]], group[1] * len(blocks), _LEAST_CORRELATION),
         [(is_dark, _LEAST_DARK_SHARE), (~is_dark, _LEAST_TISSUE_SHARE)],
     )
 
     coils = None
-    if kind == "rician" or (kind == "auto" and _all_positive(frame)):
+    if kind == "rician" or (kind == "auto" and _all_positive(masked)):
         whole = not rician_detection.clipped_at_zero(sample, floor)
-        coils = rician_detection.air_coils(dark.blocks) if whole and dark.belief > 0.5 else None
+        coils = rician_detection.air_coils(dark.blocks) if whole and dark.confidence > 0.5 else None
         if coils is not None:
-            dark, tissue = _with_air(dark, tissue)
+            dark, tissue = _estimate_with_air(dark, tissue)
         elif (
             kind == "rician"
-            or frame.modality == "MR"
+            or masked.modality == "MR"
             or (whole and rician_detection.lacks_negatives(blocks, floor))
         ):
             coils = 1.0
 
     finest = floor if coils is None else _finest_sigma(blocks, coils)
-    log_sigma, grain = _weigh(np.full(blocks.grid, math.log(finest)), dark, tissue, coils)
+    log_sigma, axis_spectra = _combine_regions(np.full(blocks.grid, math.log(finest)), dark, tissue, coils)
     sampled = log_sigma.ravel()[blocks.cell]
     even = sampled.std() < _EVEN
     sigma = math.sqrt(np.mean(np.exp(2 * sampled)))
-    profile = None if even else (np.exp(log_sigma) / sigma).astype(np.float32)
+    sigma_map = None if even else (np.exp(log_sigma) / sigma).astype(np.float32)
     if even and dark.is_air:
-        sigma = _sharpened(sigma, dark.blocks, coils or 1.0)
-    if (even or not tissue.belief) and (grain == 1).all() and len(tissue.blocks) >= _FEWEST_BLOCKS:
+        sigma = _sigma_from_air(sigma, dark.blocks, coils or 1.0)
+    if (even or not tissue.confidence) and (axis_spectra == 1).all() and len(tissue.blocks) >= _FEWEST_BLOCKS:
         sigma = min(sigma, _ceiling(tissue.blocks, coils))
 
     if kind == "white":
-        grain = WHITE
+        axis_spectra = WHITE
     if kind == "auto":
-        kind = "rician" if coils else "white" if (grain == 1).all() else "correlated"
-    spectrum = power_spectrum.slice_spectrum(grain)
-    return VolumeNoise(kind, sigma * blocks.unit, profile, spectrum, coils=coils or 1.0, grain=grain)
+        kind = "rician" if coils else "white" if (axis_spectra == 1).all() else "correlated"
+    spectrum = power_spectrum.slice_spectrum(axis_spectra)
+    return VolumeNoise(
+        kind, sigma * blocks.unit, sigma_map, spectrum, coils=coils or 1.0, axis_spectra=axis_spectra
+    )
 
 
-def _sharpened(sigma: float, air: Blocks, coils: float) -> float:
+def _sigma_from_air(sigma: float, air: Blocks, coils: float) -> float:
     """Removing the bias from air needs sigma to 1%, which the commonest mean of its blocks gives."""
     means, spread = air.magnitude, sigma / math.sqrt(2 * math.prod(air.shape))
     floor = sigma * rician.air_mean(coils)
     for _ in range(12):
-        floor = np.average(means, weights=np.exp(-0.5 * ((means - floor) / (1.5 * spread)) ** 2) + 1e-30)
+        floor = np.average(means, weights=gaussian(means - floor, 1.5 * spread) + 1e-30)
     from_air = float(floor) / rician.air_mean(coils)
     return from_air if abs(from_air / sigma - 1) < _EVEN else sigma
 
@@ -154,9 +167,9 @@ def _ceiling(tissue: Blocks, coils: float | None) -> float:
     return _finest_sigma(tissue, coils, _CEILING_SHARE) * (1 + 1 / math.sqrt(values))
 
 
-def _all_positive(frame: MaskedImage) -> bool:
-    where = True if frame.valid is None else frame.valid
-    return frame.modality != "CT" and frame.pixels.min(initial=0, where=where) >= 0
+def _all_positive(masked: MaskedImage) -> bool:
+    where = True if masked.valid is None else masked.valid
+    return masked.modality != "CT" and masked.pixels.min(initial=0, where=where) >= 0
 
 
 def _finest_band(blocks: Blocks) -> np.ndarray:
@@ -177,45 +190,51 @@ def _finest_sigma(blocks: Blocks, coils: float | None, share: float = _FLAT_SHAR
     return sigma
 
 
-def _weigh(
-    log_sigma: np.ndarray, dark: _Witness, tissue: _Witness, coils: float | None
-) -> tuple[np.ndarray, Grain]:
-    """Move a first map of white noise towards what each witness says, as far as it is believed."""
-    body = cell_evidence(tissue.blocks, tissue.grain, coils) if tissue.belief else None
-    background = cell_evidence(dark.blocks, dark.grain, coils, dark.is_air, body) if dark.belief else None
+def _combine_regions(
+    log_sigma: np.ndarray, dark: _RegionEstimate, tissue: _RegionEstimate, coils: float | None
+) -> tuple[np.ndarray, AxisSpectra]:
+    """Move a first map of white noise towards each region's estimate, in proportion to its confidence."""
+    body = estimate_cells(tissue.blocks, tissue.axis_spectra, coils) if tissue.confidence else None
+    background = (
+        estimate_cells(dark.blocks, dark.axis_spectra, coils, dark.is_air, body) if dark.confidence else None
+    )
     if background is not None and body is not None:
         agreement = float(np.interp(background.rise_to(body), _RISE_FROM_DARK, (1, 0)))
         if dark.is_air:
-            tissue = tissue._replace(belief=tissue.belief * agreement)
+            tissue = tissue._replace(confidence=tissue.confidence * agreement)
         elif agreement == 0:  # The scanner has suppressed the background.
             background = None
 
-    grain, heard = WHITE, Evidence(log_sigma, np.zeros(log_sigma.shape))
-    for witness, evidence in ((dark, background), (tissue, body)):
-        if evidence is not None and (belief := witness.belief):
-            believed = log_sigma + belief * (evidence.log_sigma - log_sigma)
-            heard = heard.pooled(Evidence(believed, evidence.weight))
-            log_sigma = heard.smoothed()
-            own = power_spectrum.under_signal(witness.grain) if witness.is_air else witness.grain
-            grain = grain ** (1 - belief) * own**belief
-    return log_sigma, grain / grain.mean(axis=1, keepdims=True)
+    axis_spectra, combined = WHITE, CellEstimates(log_sigma, np.zeros(log_sigma.shape))
+    for region, estimates in ((dark, background), (tissue, body)):
+        if estimates is not None and (confidence := region.confidence):
+            blended = log_sigma + confidence * (estimates.log_sigma - log_sigma)
+            combined = combined.pooled(CellEstimates(blended, estimates.weight))
+            log_sigma = combined.smoothed()
+            own = power_spectrum.under_signal(region.axis_spectra) if region.is_air else region.axis_spectra
+            axis_spectra = axis_spectra ** (1 - confidence) * own**confidence
+    return log_sigma, axis_spectra / axis_spectra.mean(axis=1, keepdims=True)
 
 
-def _with_air(dark: _Witness, tissue: _Witness) -> tuple[_Witness, _Witness]:
+def _estimate_with_air(
+    dark: _RegionEstimate, tissue: _RegionEstimate
+) -> tuple[_RegionEstimate, _RegionEstimate]:
     """Examine both again. Where air is white, a correlation in tissue is anatomy."""
-    air = _examine(dark.blocks, 0, _LEAST_AIR_CORRELATION)._replace(is_air=True)
-    is_white = (air.grain == 1).all(axis=1)
-    if (tissue.grain[is_white] != 1).any():
-        tissue = _examine(tissue.blocks, 0, np.where(is_white, 1, _LEAST_CORRELATION))
+    air = _estimate_region(dark.blocks, 0, _LEAST_AIR_CORRELATION)._replace(is_air=True)
+    is_white = (air.axis_spectra == 1).all(axis=1)
+    if (tissue.axis_spectra[is_white] != 1).any():
+        tissue = _estimate_region(tissue.blocks, 0, np.where(is_white, 1, _LEAST_CORRELATION))
     return air, tissue
 
 
-def _examine(blocks: Blocks, fewest: float, least_correlation: float | np.ndarray) -> _Witness:
+def _estimate_region(blocks: Blocks, fewest: float, least_correlation: float | np.ndarray) -> _RegionEstimate:
     if len(blocks) < max(_FEWEST_BLOCKS, fewest) or not all(map(np.any, blocks.bands)):
-        return _Witness(blocks)
+        return _RegionEstimate(blocks)
     flat = blocks[lowest(blocks.energy(blocks.bands[0]), _FLAT_SHARE, _FEWEST_FLAT)]
-    purity = power_spectrum.purity(flat)
-    if purity == 0:
-        return _Witness(blocks)
-    grain = power_spectrum.fit_grain(flat, least_correlation)
-    return _Witness(blocks, grain, purity * power_spectrum.flatness(flat, grain))
+    noise_only_score = power_spectrum.noise_only_score(flat)
+    if noise_only_score == 0:
+        return _RegionEstimate(blocks)
+    axis_spectra = power_spectrum.fit_axis_spectra(flat, least_correlation)
+    return _RegionEstimate(
+        blocks, axis_spectra, noise_only_score * power_spectrum.flatness(flat, axis_spectra)
+    )

@@ -9,12 +9,13 @@ from functools import reduce
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
-from denoise_cli.engine.filters.block_dct import BLOCK, dct_basis
+from denoise_cli.engine.filters.block_dct import BLOCK
 from denoise_cli.engine.noise.estimate3d.block_statistics import Blocks
+from denoise_cli.engine.transforms.dct import dct_basis
 
-Grain = np.ndarray  # Shape (3, BLOCK), with a mean of 1 in each row.
+AxisSpectra = np.ndarray  # Shape (3, BLOCK), with a mean of 1 in each row.
 
-WHITE: Grain = np.ones((3, BLOCK))
+WHITE: AxisSpectra = np.ones((3, BLOCK))
 
 # The variance of log energy that neighbouring blocks show beyond chance. Noise alone stays under the
 # first figure, and the flattest parts of a coarse, clean brain exceed the second.
@@ -31,18 +32,18 @@ _POWER_OF_LAG = np.stack(
 )
 
 
-def purity(flat: Blocks) -> float:
+def noise_only_score(flat: Blocks) -> float:
     """From 1 if these blocks hold noise alone to 0 if anatomy rules them.
 
     Noise of any spectrum gives neighbouring blocks the same energy, apart from chance, and anatomy does
     not. Chance is independent between two sets of coefficients, so their covariance leaves it out.
     """
-    _, middle, fine = flat.bands
-    power = flat.power[:, middle | fine]
+    _, medium, fine = flat.bands
+    power = flat.power[:, medium | fine]
     typical = power.mean(axis=0)
     if len(typical) < 2 or not typical.all():
         return 0.0
-    # The weakest coefficients of strongly filtered noise only echo the others.
+    # The weakest coefficients of strongly filtered noise hold only leakage from the others.
     strongest = np.argsort(-typical, kind="stable")[: max(len(typical) * 5 // 6, 2)]
     counts = flat.cell_sums(np.ones(len(flat)))
     spreads = []
@@ -55,54 +56,56 @@ def purity(flat: Blocks) -> float:
     return float(np.interp(spreads[0] @ spreads[1] / freedom, (_PURE, _IMPURE), (1, 0)))
 
 
-def flatness(flat: Blocks, grain: Grain) -> float:
-    """From 1 if these blocks hold no more coarse detail than noise of this grain would, to 0."""
-    expected = block_power(grain, flat.shape).ravel()
+def flatness(flat: Blocks, axis_spectra: AxisSpectra) -> float:
+    """From 1 if these blocks hold no more coarse detail than noise of these spectra would, to 0."""
+    expected = block_power(axis_spectra, flat.shape).ravel()
     coarse, _, fine = (flat.energy(band).mean() / expected[band].sum() for band in flat.bands)
     return float(np.interp(coarse / fine, _FLAT_RATIOS, (1, 0)))
 
 
-def fit_grain(flat: Blocks, least_correlation: float | np.ndarray) -> Grain:
+def fit_axis_spectra(flat: Blocks, least_correlation: float | np.ndarray) -> AxisSpectra:
     """Fit a product of one spectrum for each axis. An axis with a weaker correlation counts as white."""
-    grain = WHITE.copy()
+    axis_spectra = WHITE.copy()
     axes = [axis for axis, side in enumerate(flat.shape) if side == BLOCK]
-    _, middle, fine = flat.bands
-    used = (middle | fine).reshape(flat.shape)
+    _, medium, fine = flat.bands
+    used = (medium | fine).reshape(flat.shape)
     measured = flat.power.mean(axis=0, dtype=float).reshape(flat.shape) * used
     if len(axes) < 2 or not measured[used].all():
-        return grain
+        return axis_spectra
     for axis in axes * 12:
         others = tuple(other for other in range(3) if other != axis)
-        grain[axis] *= measured.sum(others) / (block_power(grain, flat.shape) * used).sum(others)
-        grain[axis] /= grain[axis].mean()
+        axis_spectra[axis] *= measured.sum(others) / (block_power(axis_spectra, flat.shape) * used).sum(
+            others
+        )
+        axis_spectra[axis] /= axis_spectra[axis].mean()
     chance = np.sqrt(flat.overlap / (len(flat) * used.sum()))
-    grain[neighbour_correlation(grain) < least_correlation + 3 * chance] = 1
-    return grain
+    axis_spectra[neighbour_correlation(axis_spectra) < least_correlation + 3 * chance] = 1
+    return axis_spectra
 
 
-def neighbour_correlation(grain: Grain) -> np.ndarray:
-    return np.linalg.solve(_POWER_OF_LAG, grain.T)[1]
+def neighbour_correlation(axis_spectra: AxisSpectra) -> np.ndarray:
+    return np.linalg.solve(_POWER_OF_LAG, axis_spectra.T)[1]
 
 
-def under_signal(air: Grain) -> Grain:
-    """The grain in tissue, given that in air, where taking the magnitude squares every correlation."""
+def under_signal(air: AxisSpectra) -> AxisSpectra:
+    """The spectra in tissue, given those in air, where taking the magnitude squares every correlation."""
     correlation = np.sqrt(np.clip(neighbour_correlation(air) / 0.92, 0, 0.8))
     return (correlation[:, np.newaxis] ** np.arange(BLOCK) ** 2) @ _POWER_OF_LAG.T
 
 
-def block_power(grain: Grain, shape: tuple[int, ...]) -> np.ndarray:
+def block_power(axis_spectra: AxisSpectra, shape: tuple[int, ...]) -> np.ndarray:
     """The noise power in each DCT coefficient of a block. An axis too short to measure is white."""
-    rows = [row if side == BLOCK else np.ones(side) for row, side in zip(grain, shape, strict=True)]
+    rows = [row if side == BLOCK else np.ones(side) for row, side in zip(axis_spectra, shape, strict=True)]
     return reduce(np.multiply.outer, rows)
 
 
-def slice_spectrum(grain: Grain) -> Image | None:
+def slice_spectrum(axis_spectra: AxisSpectra) -> Image | None:
     """The power over the last two axes, as `NoiseModel` holds it."""
-    if (grain[1:] == 1).all():
+    if (axis_spectra[1:] == 1).all():
         return None
     response = np.abs(np.fft.fft(dct_basis(BLOCK), _SPECTRUM_SIZE)) ** 2
     lines = np.ones((2, _SPECTRUM_SIZE))
     for _ in range(20):  # Richardson-Lucy steps, which keep the power positive.
-        lines *= (grain[1:] / (lines @ response.T / _SPECTRUM_SIZE)) @ response / BLOCK
+        lines *= (axis_spectra[1:] / (lines @ response.T / _SPECTRUM_SIZE)) @ response / BLOCK
     spectrum = np.outer(*np.maximum(lines, _LEAST_POWER))
     return (spectrum / spectrum.mean()).astype(np.float32)

@@ -1,6 +1,7 @@
 """Kingsbury's 2-D dual-tree complex wavelet transform, for images of any size."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -11,9 +12,15 @@ from denoise_cli.engine.transforms.dtcwt.level import Split, analyse, band_shape
 
 DIAGONALS = [1, 4]
 
-# glibc returns freed memory to the system once it exceeds twice the largest block freed so far. Faulting it
-# in again costs an image as much as its transform, so one large block is freed here, without being touched.
-np.empty(30 << 20, np.uint8)
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large untouched block, once.
+
+    glibc returns freed memory to the system when it exceeds twice the largest block freed so far (see
+    M_MMAP_THRESHOLD in mallopt(3)). Faulting it in again would cost each image as much as its transform.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 @dataclass
@@ -31,6 +38,7 @@ def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:
         from denoise_cli.engine.transforms.dtcwt import reference_backend
 
         return Pyramid(*reference_backend.forward(image, depth), image.shape, transform)
+    _keep_freed_memory()
     stages = [filter_bank.analysis(level == 0) for level in range(depth)]
     shapes = [band_shape(image.shape, stages[0])]
     for stage in stages[1:]:
@@ -67,8 +75,8 @@ def _first_low(pyramid: Pyramid) -> Image:
     return low
 
 
-def reconcile(pyramid: Pyramid) -> None:
-    """Take the coarser levels back and forth, which keeps what an image could have of their changes."""
+def project_coarse_levels(pyramid: Pyramid) -> None:
+    """Synthesise and analyse the coarser levels again, which projects them onto the transform's range."""
     low = Split(_first_low(pyramid), split_order(pyramid.levels[0].shape[3], 2))
     for bands in pyramid.levels[1:]:
         low = analyse(low, filter_bank.analysis(False), bands)

@@ -1,6 +1,6 @@
 """Level 1 of the DT-CWT, which is most of its work, for images at least `LEAST_WIDTH` wide.
 
-It gives what `levels` would, twice as fast: this level's filters are symmetric and undecimated, so two
+It gives what `level.py` would, twice as fast: this level's filters are symmetric and undecimated, so two
 neighbouring outputs of both filters share all their loads and half their products.
 """
 

@@ -12,7 +12,7 @@ import numpy as np
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import inlined, kernel
-from denoise_cli.engine.runtime.simd import LANES, load, peek, poke, store
+from denoise_cli.engine.runtime.simd import LANES, load, load_scalar, store, store_scalar
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.transforms.dtcwt.filter_bank import Stage
 from denoise_cli.engine.transforms.dtcwt.polyphase import reorder, stretches
@@ -125,9 +125,9 @@ def _butterfly(out: Image, minus: int, plus: int, source: Image, first: int, sec
         store(out, minus + x, (one - other) * HALF_ROOT)
         store(out, plus + x, (one + other) * HALF_ROOT)
     for x in range(count if count < LANES else 0):
-        left, right = peek(source, first + x), peek(source, second + x)
-        poke(out, minus + x, (left - right) * HALF_ROOT)
-        poke(out, plus + x, (left + right) * HALF_ROOT)
+        left, right = load_scalar(source, first + x), load_scalar(source, second + x)
+        store_scalar(out, minus + x, (left - right) * HALF_ROOT)
+        store_scalar(out, plus + x, (left + right) * HALF_ROOT)
 
 
 @kernel
@@ -184,7 +184,7 @@ def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> N
     for tree in range(4):
         source, target = (4 * y + tree) * width, (tree // 2 * 4 + tree % 2) * run + margin
         for x in range(width):
-            poke(quads, target + x, peek(low, source + x))
+            store_scalar(quads, target + x, load_scalar(low, source + x))
     for high_down, high_across, first, second in ORIENTATIONS:
         top = (8 * high_down + 2 * high_across) * run + margin
         one, other, plane = (

@@ -7,7 +7,7 @@ import numpy as np
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import inlined
-from denoise_cli.engine.runtime.simd import peek, poke
+from denoise_cli.engine.runtime.simd import load_scalar, store_scalar
 
 _ANY, _ALTERNATE, _ZIPPED = range(3)
 _SHORTEST = 32
@@ -42,12 +42,12 @@ def reorder(out: Image, at: int, source: Image, shift: int, order: Indices, piec
         if kind == _ALTERNATE:
             first = shift + order[start]
             for j in range(stop - start):
-                poke(out, at + start + j, peek(source, first + 2 * j))
+                store_scalar(out, at + start + j, load_scalar(source, first + 2 * j))
         elif kind == _ZIPPED:
             first, second = shift + order[start], shift + order[start + 1]
             for j in range((stop - start) // 2):
-                poke(out, at + start + 2 * j, peek(source, first + j))
-                poke(out, at + start + 2 * j + 1, peek(source, second + j))
+                store_scalar(out, at + start + 2 * j, load_scalar(source, first + j))
+                store_scalar(out, at + start + 2 * j + 1, load_scalar(source, second + j))
         else:
             for j in range(start, stop):
-                poke(out, at + j, peek(source, shift + order[j]))
+                store_scalar(out, at + j, load_scalar(source, shift + order[j]))

@@ -11,7 +11,7 @@ from scipy import ndimage
 import denoise_cli
 from denoise_cli import formats
 from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.noise.mad import UNMEASURED
+from denoise_cli.engine.data.image import UNMEASURED
 from denoise_cli.engine.settings import Settings
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, psnr
 
@@ -64,9 +64,9 @@ def test_blind_is_as_good_as_told(method, kind, sigma):
 @pytest.mark.parametrize("image", [np.full((50, 50), 7.0), noise((5, 6))], ids=["constant", "tiny"])
 @pytest.mark.parametrize("name", FLAT_METHODS)
 def test_unmeasurable_noise_is_said_and_left(name, image):
-    outcome = denoise(image, Settings(name.replace("_", "-")))
-    assert (outcome.notes, outcome.sigma) == ((UNMEASURED,), None)
-    np.testing.assert_array_equal(outcome.pixels, image)
+    denoised = denoise(image, Settings(name.replace("_", "-")))
+    assert (denoised.notes, denoised.sigma) == ((UNMEASURED,), None)
+    np.testing.assert_array_equal(denoised.pixels, image)
 
 
 def test_undeclared_padding_comes_back_and_leaves_no_halo(method):
@@ -117,26 +117,26 @@ def test_low_counts_keep_their_mean(noise_kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "amount", "finding"),
+    ("kind", "amount", "description"),
     [
         ("speckle", {"looks": 1}, r"linear speckle of (1\.[01]|0\.9) looks, grain 1\.0 pixels"),
         ("speckle", {"looks": 4}, r"linear speckle of (4\.[0-4]|3\.[6-9]) looks, grain 1\.0 pixels"),
         ("log-speckle", {"sigma": 15}, r"log-compressed speckle, grain [23]\.\d pixels"),
     ],
 )
-def test_speckle_is_described_and_brightness_is_kept(kind, amount, finding):
+def test_speckle_is_described_and_brightness_is_kept(kind, amount, description):
     image = noisy(landscape(), kind, **amount)
-    outcome = denoise(image, Settings("pixon-diffusion"))
-    assert re.fullmatch(finding, outcome.notes[0])
+    denoised = denoise(image, Settings("pixon-diffusion"))
+    assert re.fullmatch(description, denoised.notes[0])
     for half in (np.s_[:, :128], np.s_[:, 128:]):
-        assert outcome.pixels[half].mean() == pytest.approx(image[half].mean(), rel=0.005)
-    assert psnr(outcome.pixels, landscape()) > psnr(image, landscape()) + 7
+        assert denoised.pixels[half].mean() == pytest.approx(image[half].mean(), rel=0.005)
+    assert psnr(denoised.pixels, landscape()) > psnr(image, landscape()) + 7
 
 
 def test_stated_looks_set_the_level():
     image = noisy(landscape(), "speckle", looks=4)
-    outcome = denoise(image, Settings("pixon-diffusion", parameters={"looks": 4}))
-    assert outcome.sigma == pytest.approx((image - landscape()).std(), rel=0.02)
+    denoised = denoise(image, Settings("pixon-diffusion", parameters={"looks": 4}))
+    assert denoised.sigma == pytest.approx((image - landscape()).std(), rel=0.02)
 
 
 def test_the_nulls_of_b_mode_speckle_leave_no_black_spots():

@@ -1,21 +1,20 @@
-"""What `measure_volume` finds, against noise whose truth is known."""
+"""What `estimate_noise_3d` finds, against noise whose truth is known."""
 
 import nibabel
 import numpy as np
 import pytest
 
 from denoise_cli.engine.data.image import MaskedImage
-from denoise_cli.engine.masking.background3d import measured_voxels
-from denoise_cli.engine.noise.estimate3d.estimate import measure_volume
+from denoise_cli.engine.masking.background3d import foreground_mask_3d
+from denoise_cli.engine.noise.estimate3d.estimate import estimate_noise_3d
 from denoise_cli.engine.noise.estimate3d.power_spectrum import neighbour_correlation
 from denoise_cli.engine.runtime.tiling import resample
-
-from .phantoms import bump, gaussian, head, magnitude
+from tests.engine.phantoms import bump, gaussian, head, magnitude
 
 
 def measure(volume, *overrides, **known):
     volume = np.ascontiguousarray(volume, np.float32)
-    return measure_volume(MaskedImage(volume, measured_voxels(volume, None), **known), *overrides)
+    return estimate_noise_3d(MaskedImage(volume, foreground_mask_3d(volume, None), **known), *overrides)
 
 
 @pytest.mark.parametrize("sigma", [1, 5, 15, 40])
@@ -25,8 +24,8 @@ def test_even_white_noise_is_measured_from_faint_to_heavy(sigma, add, view):
     clean = head((1, 128, 128) if view == "slice" else (48, 64, 64), air=view != "no air")
     noise = measure(add(clean, sigma) * (clean > 0 if view == "stripped" else 1))
     assert noise.sigma == pytest.approx(sigma, rel=0.1)
-    assert noise.profile is None or np.abs(noise.profile - 1).mean() < 0.1
-    assert neighbour_correlation(noise.grain).max() < 0.1
+    assert noise.sigma_map is None or np.abs(noise.sigma_map - 1).mean() < 0.1
+    assert neighbour_correlation(noise.axis_spectra).max() < 0.1
 
 
 @pytest.mark.parametrize(
@@ -63,7 +62,7 @@ def test_coils_are_counted_in_the_air(coils):
 def test_correlation_is_found_along_each_axis(add, blur):
     noise = measure(add(head(), 10, blur=blur))
     assert noise.sigma == pytest.approx(10, rel=0.1)
-    np.testing.assert_allclose(neighbour_correlation(noise.grain), 0.44 * np.sign(blur), atol=0.06)
+    np.testing.assert_allclose(neighbour_correlation(noise.axis_spectra), 0.44 * np.sign(blur), atol=0.06)
     if blur[1]:
         assert np.fft.ifft2(noise.spectrum).real[[0, 0, 1], [0, 1, 0]] == pytest.approx(
             [1, 0.44, 0.44], abs=0.07
@@ -77,7 +76,7 @@ def test_uneven_noise_is_mapped(add):
     clean = head((64, 64, 64))
     truth = 6 * bump(clean.shape)
     noise = measure(add(clean, truth))
-    found = noise.sigma * resample(noise.profile, clean.shape, np.s_[:, :, :])
+    found = noise.sigma * resample(noise.sigma_map, clean.shape, np.s_[:, :, :])
     assert np.abs(found / truth - 1).mean() < 0.08
     assert noise.sigma == pytest.approx(np.sqrt(np.mean(truth**2)), rel=0.1)
 
@@ -88,7 +87,7 @@ def test_fine_stripes_are_not_taken_for_stronger_noise():
     clean[12:36, 16:48, 16:48] += 14 * np.sin(1.6 * (x + y + z))
     noise = measure(gaussian(clean, 10))
     assert noise.sigma == pytest.approx(10, rel=0.05)
-    assert noise.profile is None
+    assert noise.sigma_map is None
 
 
 @pytest.mark.parametrize("faint", [0.5, 1, 1.5])
@@ -101,10 +100,10 @@ def test_an_override_replaces_only_what_it_names():
     blind, told, white = measure(noisy), measure(noisy, "auto", 3.0), measure(noisy, "white")
     assert blind.describe() == "Rician noise, correlated, uneven"
     assert (told.kind, told.sigma) == ("rician", 3.0)
-    np.testing.assert_array_equal(told.profile, blind.profile)
+    np.testing.assert_array_equal(told.sigma_map, blind.sigma_map)
     np.testing.assert_array_equal(told.spectrum, blind.spectrum)
     assert (white.kind, white.spectrum) == ("white", None)
-    assert white.profile is not None
+    assert white.sigma_map is not None
 
 
 def test_clipped_voxels_stay_out_of_the_estimate():
@@ -114,7 +113,7 @@ def test_clipped_voxels_stay_out_of_the_estimate():
 def test_a_mask_of_one_slice_is_enough():
     noisy, valid = gaussian(head(), 10), np.zeros(head().shape, bool)
     valid[20] = True
-    assert measure_volume(MaskedImage(noisy, valid)).sigma == pytest.approx(10, rel=0.1)
+    assert estimate_noise_3d(MaskedImage(noisy, valid)).sigma == pytest.approx(10, rel=0.1)
 
 
 def test_a_real_scan_without_air_agrees_with_the_difference_of_its_two_volumes(data):

@@ -2,19 +2,19 @@ import numpy as np
 import pytest
 
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.refine.block_matching import BARRED, RUNS_AT_ONCE, match
+from denoise_cli.engine.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, match
 from denoise_cli.engine.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
-from denoise_cli.engine.refine.patch_grid import Layout, patch_shape
-from denoise_cli.engine.refine.tile_problem import Problem, TileNoise
+from denoise_cli.engine.refine.patch_grid import PatchGrid, patch_shape
+from denoise_cli.engine.refine.tile_problem import TileNoise, TileProblem
 from denoise_cli.engine.runtime.simd import HALF, LANES, aligned
 from denoise_cli.engine.runtime.tiling import box_of
-from tests.refine.scenes import grain, white
+from tests.engine.refine.scenes import grain, white
 
 
 def matched(layout, image, patch, members):
     allowed = np.zeros(layout.shape, bool)
     allowed[tuple(slice(n - side + 1) for n, side in zip(layout.shape, patch, strict=True))] = True
-    penalty = layout.embed(np.where(allowed, 0, BARRED), BARRED)
+    penalty = layout.embed(np.where(allowed, 0, EXCLUDED), EXCLUDED)
     references = np.concatenate([cell for batch in layout.references(patch, 1) for cell in batch])
     runs = layout.runs()
     padded = np.pad(runs, (0, -runs.size % RUNS_AT_ONCE))
@@ -28,7 +28,7 @@ def matched(layout, image, patch, members):
     ("shape", "reach", "patch"), [((30, 41), (9, 16), (5, 6)), ((7, 9, 20), (2, 3, 8), (3, 4, 4))]
 )
 def test_matches_are_the_nearest_patches(shape, reach, patch):
-    layout = Layout(shape, reach)
+    layout = PatchGrid(shape, reach)
     image, pixels = layout.embed(white(shape, 1)), layout.offsets(patch).ravel()
     references, penalty, groups, sizes = matched(layout, image, patch, 12)
     assert (sizes == 12).all()
@@ -41,7 +41,7 @@ def test_matches_are_the_nearest_patches(shape, reach, patch):
 
 
 def test_equal_patches_fill_a_group_once_each():
-    layout = Layout((20, 20), (8, 8))
+    layout = PatchGrid((20, 20), (8, 8))
     *_, groups, sizes = matched(layout, layout.embed(1), (4, 4), 16)
     assert (sizes == 16).all()
     assert all(len(set(group)) == 16 for group in groups)
@@ -67,7 +67,7 @@ def filtered_twin(noisy, guide, variances, correlations, mix_patches):
 @pytest.mark.parametrize("kind", ["patches", "pixels", "correlated"])
 @pytest.mark.parametrize(("patch", "count"), [((5, 5), 32), ((8, 8), 48), ((7, 7), 13), ((1, 3), 9)])
 def test_a_group_is_filtered_as_the_algebra_says(kind, patch, count):
-    layout = Layout((40, 40), (8, 8))
+    layout = PatchGrid((40, 40), (8, 8))
     guide = layout.embed(white(layout.shape, 2, 1))
     noisy = guide + layout.embed(white(layout.shape, 1))
     _, _, groups, sizes = matched(layout, guide, patch, count)
@@ -100,12 +100,12 @@ def test_a_group_is_filtered_as_the_algebra_says(kind, patch, count):
     ("shape", "reach", "patch"), [((150, 37), (9, 16), (5, 8)), ((50, 47, 9), (3, 5, 8), (4, 4, 4))]
 )
 @pytest.mark.parametrize("turn", range(3))
-def test_references_cover_the_image_in_cells_that_never_share_memory(shape, reach, patch, turn):
-    layout = Layout(shape, reach)
+def test_references_cover_the_image_in_cells_that_never_share_memory(shape, reach, patch, iteration):
+    layout = PatchGrid(shape, reach)
     covered = layout.embed(0)
     written = np.unique(layout.offsets(patch)[..., :1] + np.arange(HALF))
     touched = np.unique(layout.runs()[:, None, None] + np.arange(LANES)[:, None] + written)
-    for batch in layout.references(patch, turn):
+    for batch in layout.references(patch, iteration):
         users = np.zeros(covered.size, int)
         for cell in batch:
             covered[cell[:, None] + layout.offsets(patch).ravel()] = 1
@@ -133,7 +133,7 @@ def test_halved_noise_has_the_covariance_of_the_halved_image():
     shape = (600, 600)
     noise, spectrum = grain(shape, 1, (0.7, 1.5))
     model = TileNoise.of(NoiseModel("correlated", 1, spectrum=spectrum), shape, box_of(shape, (0, 0)))
-    coarse = Problem(noise, np.zeros_like(noise), model, None, (1, 1)).halved()
+    coarse = TileProblem(noise, np.zeros_like(noise), model, None, (1, 1)).halved()
     image = coarse.noisy
     measured = [np.mean(image * np.roll(image, lag, (0, 1))) for lag in np.ndindex(2, 2)]
     predicted = coarse.noise.variances.mean() * coarse.noise.covariances((2, 2))[:4]

@@ -8,7 +8,7 @@ from denoise_cli.engine.refine import multiscale, schedules
 from denoise_cli.engine.refine.multiscale import refine
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import thread_limit
-from tests.refine.scenes import blurred, error, grain, scene, white
+from tests.engine.refine.scenes import blurred, error, grain, scene, white
 
 SHAPES = [(130, 97), (34, 40, 37)]
 NOISE = NoiseModel("white", 15)
@@ -90,9 +90,9 @@ def test_the_spectrum_is_followed(shape):
 
 
 def test_the_profile_is_followed():
-    clean, profile = scene(96, 96), np.array([[0.2, 0.2, 1.4, 1.4]], np.float32)
-    noisy = clean + white(clean.shape, 15) * profile.repeat(24, axis=1)
-    told, even = (refine(noisy, blurred(noisy), NoiseModel("white", 15, own)) for own in (profile, None))
+    clean, sigma_map = scene(96, 96), np.array([[0.2, 0.2, 1.4, 1.4]], np.float32)
+    noisy = clean + white(clean.shape, 15) * sigma_map.repeat(24, axis=1)
+    told, even = (refine(noisy, blurred(noisy), NoiseModel("white", 15, own)) for own in (sigma_map, None))
     for side in (np.s_[:, :30], np.s_[:, 66:]):
         assert error(told[side], clean[side]) < 0.7 * error(even[side], clean[side])
 
@@ -113,10 +113,10 @@ def test_tiles_leave_no_seam_and_progress_adds_up(shape, side, monkeypatch):
 
 
 @pytest.mark.parametrize("plan", [schedules.WHITE, schedules.SMOOTH])
-def test_pure_noise_gives_no_texture_and_a_lone_spot_stays(plan):
+def test_pure_noise_gives_no_texture_and_a_lone_spot_stays(schedule):
     clean = np.zeros((96, 96), np.float32)
     clean[40:42, 50:52] = 8 * NOISE.sigma
     noisy = clean + white(clean.shape, NOISE.sigma)
-    result = refine(noisy, blurred(noisy), NOISE, plan=plan)
+    result = refine(noisy, blurred(noisy), NOISE, schedule=schedule)
     assert result[:30].std() < 0.06 * NOISE.sigma
     assert result[40:42, 50:52].mean() > 6 * NOISE.sigma

@@ -13,7 +13,7 @@ from denoise_cli.engine.transforms.dtcwt.dual_tree import on_child_grid
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 from tests.engine.scenes import noise, scene
 
-NOISE = NoiseModel("white", 10, profile=np.array([[0.5, 1.5]], np.float32))
+NOISE = NoiseModel("white", 10, sigma_map=np.array([[0.5, 1.5]], np.float32))
 
 
 @pytest.fixture
@@ -22,8 +22,8 @@ def pyramid():
 
 
 def energy(bands, level):
-    profile = np.repeat([0.5, 1.5], bands.shape[-1] // 2)
-    return np.square(bands).sum(axis=1) / (10 * profile) ** 2 / white_powers(3)[level, :, None, None]
+    sigma_map = np.repeat([0.5, 1.5], bands.shape[-1] // 2)
+    return np.square(bands).sum(axis=1) / (10 * sigma_map) ** 2 / white_powers(3)[level, :, None, None]
 
 
 def mean(planes, size):

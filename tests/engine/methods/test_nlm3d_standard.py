@@ -10,8 +10,7 @@ from scipy import ndimage
 from denoise_cli import nlm3d
 from denoise_cli.engine.catalog import PRESETS
 from denoise_cli.engine.runtime import progress
-
-from .phantoms import bump, gaussian, head, magnitude, rmse
+from tests.engine.phantoms import bump, gaussian, head, magnitude, rmse
 
 fitted_presets = pytest.mark.parametrize("preset", [name for name in PRESETS if name != "paper"])
 SMALL = head((20, 32, 32))
@@ -129,5 +128,5 @@ def test_best_improves_on_standard_without_bias(shape, sigma, blur):
 
 @pytest.mark.parametrize("shape", [(97, 16), (40, 64)])
 def test_a_grain_too_wide_for_the_sigma_map_is_still_denoised(shape):
-    grain = ndimage.gaussian_filter(np.random.default_rng(26).standard_normal(shape), 1.5)
-    assert nlm3d(grain).std() < grain.std()
+    axis_spectra = ndimage.gaussian_filter(np.random.default_rng(26).standard_normal(shape), 1.5)
+    assert nlm3d(axis_spectra).std() < axis_spectra.std()

@@ -7,10 +7,10 @@ import denoise_cli
 from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.refine.multiscale import refine
-from denoise_cli.engine.refine.safeguards import removing_as_much
+from denoise_cli.engine.refine.safeguards import match_residual_energy
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
-from tests.refine.scenes import blurred, error, grain, scene, white
+from tests.engine.refine.scenes import blurred, error, grain, scene, white
 
 SHAPE = (160, 160)
 
@@ -67,7 +67,9 @@ def test_faint_noise_on_a_fine_texture_loses_no_more_of_it():
 )
 def test_what_is_removed_is_held_near_what_the_guide_removed(removed, is_white, expected):
     noisy = white((8, 8), 1)
-    result = removing_as_much(MaskedImage(noisy), noisy - 1, noisy - removed, np.ones_like(noisy), is_white)
+    result = match_residual_energy(
+        MaskedImage(noisy), noisy - 1, noisy - removed, np.ones_like(noisy), is_white
+    )
     np.testing.assert_allclose(noisy - result, expected, rtol=1e-5)
 
 

@@ -5,17 +5,17 @@ from denoise_cli.engine.runtime.threads import each, thread_limit
 
 
 def test_parts_scale_the_shares_reported_inside_them():
-    heard = []
-    with progress.listening(heard.append):
+    combined = []
+    with progress.listening(combined.append):
         with progress.part(0.5), progress.part(0.5):
             progress.advance(0.5)
         progress.advance(0.25)
     progress.advance(1)
-    assert heard == [0.125, 0.25]
+    assert combined == [0.125, 0.25]
 
 
 def test_other_threads_report_to_the_same_listener():
-    heard = []
-    with progress.listening(heard.append), thread_limit(2), progress.part(0.5):
+    combined = []
+    with progress.listening(combined.append), thread_limit(2), progress.part(0.5):
         each(progress.advance, [0.01] * 100)
-    assert sum(heard) == pytest.approx(0.5)
+    assert sum(combined) == pytest.approx(0.5)

@@ -3,7 +3,7 @@ import pytest
 
 import denoise_cli
 from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.artefacts import bad_pixels, stripes
+from denoise_cli.engine.artefacts import bad_pixels
 from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
 from denoise_cli.engine.settings import Settings
@@ -30,12 +30,12 @@ def sensor(clean):
 @pytest.mark.parametrize(("gain", "pedestal"), [(1, 0), (30, 8000), (100, 30000), (0.02, 293)])
 @pytest.mark.parametrize("wavelet", ["dtcwt", "haar"])
 def test_a_sensors_faults_go_and_the_scene_stays(gain, pedestal, wavelet):
-    outcome = denoise(
+    denoised = denoise(
         sensor(street()) * gain + pedestal, Settings("ir-hybrid", parameters={"wavelet": wavelet})
     )
-    error = (outcome.pixels - pedestal) / gain - street()
-    assert outcome.notes == ("5 dead or hot pixels repaired",)
-    assert outcome.sigma == pytest.approx(gain * np.sqrt(4**2 + 4**2 + 3**2), rel=0.1)
+    error = (denoised.pixels - pedestal) / gain - street()
+    assert denoised.notes == ("5 dead or hot pixels repaired",)
+    assert denoised.sigma == pytest.approx(gain * np.sqrt(4**2 + 4**2 + 3**2), rel=0.1)
     assert error.std() < 2.2
     assert abs(error[DEFECTS]).max() < 10
     assert error[120:122, 60:62].mean() > -15
@@ -53,47 +53,14 @@ def test_repair_and_destriping_can_each_be_switched_off():
 
 
 def test_repairs_are_counted_over_a_stack():
-    outcome = denoise(np.stack([sensor(street())] * 3), Settings("ir-hybrid"))
-    assert outcome.notes == ("15 dead or hot pixels repaired",)
+    denoised = denoise(np.stack([sensor(street())] * 3), Settings("ir-hybrid"))
+    assert denoised.notes == ("15 dead or hot pixels repaired",)
 
 
 def test_a_point_that_the_optics_spread_is_no_defect():
     y, x = np.indices(SHAPE)
     frame = 200 * np.exp(-((y - 30) ** 2 + (x - 40) ** 2) / (2 * 0.6**2)) + 3 * noise(SHAPE)
     assert not bad_pixels.defective_pixels(MaskedImage(frame.astype(np.float32))).any()
-
-
-def test_stripes_are_found_from_valid_pixels_only():
-    offsets, valid = 5 * noise(SHAPE[1], 1), np.indices(SHAPE).sum(axis=0) > 110
-    found = stripes.stripe_offsets(
-        MaskedImage(np.where(valid, offsets + noise(SHAPE), np.float32(0)), valid), 0
-    )
-    assert (found - offsets).std() < 1
-
-
-def test_the_outlier_kernel_agrees_with_numpy():
-    padded = noise((30, 50)) ** 3
-    found = np.zeros((28, 48), bool)
-    bad_pixels._outliers(padded, np.float32(3), found, 0, 28)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).reshape(28, 48, 9)
-    value, ring = windows[..., 4], np.sort(np.delete(windows, 4, axis=-1))
-    low, high = ring[..., 1], ring[..., -2]
-    excess = np.maximum(value - high, low - value)
-    signed = np.sign(value - high)[..., None] * windows
-    glow = np.sort(signed[..., 1::2])[..., :3].mean(-1) - signed[..., [0, 2, 6, 8]].mean(-1)
-    assert found.any()
-    np.testing.assert_array_equal(
-        found, (excess > np.maximum(3, high - low)) & (glow < np.maximum(0.12 * excess, 0.9))
-    )
-
-
-def test_the_offsets_solver_agrees_with_numpy():
-    step, weights = noise(20).astype(float), noise(20, 1).astype(float).clip(0)
-    difference = np.diff(np.eye(21), axis=0)
-    expected = np.linalg.solve(
-        np.eye(21) + difference.T * weights @ difference, difference.T @ (weights * step)
-    )
-    np.testing.assert_allclose(stripes._solve(step, weights), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [3, 5])

@@ -5,8 +5,7 @@ from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import PRESETS
 from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.engine.settings import Settings
-
-from .phantoms import gaussian, head, magnitude, rmse
+from tests.engine.phantoms import gaussian, head, magnitude, rmse
 
 every_preset = pytest.mark.parametrize("preset", PRESETS)
 
@@ -16,10 +15,10 @@ every_preset = pytest.mark.parametrize("preset", PRESETS)
 def test_each_variant_removes_noise_and_rician_bias_blind(preset, variant, left):
     clean = head()
     noisy = magnitude(clean, 15)
-    outcome = denoise(noisy, Settings("nlm3d", preset, parameters={"variant": variant}))
-    assert outcome.sigma == pytest.approx(15, rel=0.1)
-    assert rmse(outcome.pixels, clean) < left * rmse(noisy, clean)
-    assert outcome.pixels[clean == 0].mean() < 0.35 * noisy[clean == 0].mean()
+    denoised = denoise(noisy, Settings("nlm3d", preset, parameters={"variant": variant}))
+    assert denoised.sigma == pytest.approx(15, rel=0.1)
+    assert rmse(denoised.pixels, clean) < left * rmse(noisy, clean)
+    assert denoised.pixels[clean == 0].mean() < 0.35 * noisy[clean == 0].mean()
 
 
 @every_preset
@@ -51,9 +50,9 @@ def test_tiny_volumes_come_back_finite(preset, sigma, shape):
 @pytest.mark.parametrize("value", [0, -3, 1e9])
 def test_a_constant_volume_is_returned_with_a_note(preset, value):
     flat = np.full((9, 10, 11), value, np.float32)
-    outcome = denoise(flat, Settings("nlm3d", preset))
-    np.testing.assert_array_equal(outcome.pixels, flat)
-    assert "no noise could be measured" in outcome.notes[0]
+    denoised = denoise(flat, Settings("nlm3d", preset))
+    np.testing.assert_array_equal(denoised.pixels, flat)
+    assert "no noise could be measured" in denoised.notes[0]
 
 
 @every_preset

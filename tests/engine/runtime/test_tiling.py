@@ -1,0 +1,11 @@
+import numpy as np
+from scipy import ndimage
+
+from denoise_cli.engine.runtime.tiling import resample
+from tests.engine.scenes import noise
+
+
+def test_a_grid_is_resampled_between_the_centres_of_its_cells():
+    grid, shape, box = 2 * noise((2, 1, 4)), (7, 3, 22), np.s_[1:6, :, 2:]
+    expected = ndimage.zoom(grid, np.divide(shape, grid.shape), order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(resample(grid, shape, box), expected[box], atol=1e-5)
