@@ -10,17 +10,29 @@
 Every failure is a `FormatError`; its subclass `NotAnImage` means that the file is to be skipped.
 """
 
+from denoise_cli.formats.conversion import as_picture
 from denoise_cli.formats.errors import FormatError, NotAnImage
 from denoise_cli.formats.provenance import Provenance
-from denoise_cli.formats.reading import MAX_PIXELS, probe, read, read_parts, read_stamp
+from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
+from denoise_cli.formats.registry import (
+    can_hold_series,
+    has_data_suffix,
+    has_image_suffix,
+    has_sidecar_suffix,
+    main_file,
+    may_have_sidecars,
+    other_half,
+    split_suffix,
+)
 from denoise_cli.formats.scan import Header, Scan
-from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_slices
-from denoise_cli.formats.sniff import has_image_suffix, main_file, split_suffix
+from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_slices, stack_volume
+from denoise_cli.formats.storage import Array
 from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
-from denoise_cli.formats.writing import Writer
+from denoise_cli.formats.writing import Writer, quantised
 
 __all__ = [
     "MAX_PIXELS",
+    "Array",
     "Encoding",
     "FormatError",
     "Header",
@@ -30,16 +42,25 @@ __all__ = [
     "Target",
     "Volume",
     "Writer",
+    "as_picture",
+    "can_hold_series",
     "foreign_files",
     "group_volumes",
+    "has_data_suffix",
     "has_image_suffix",
+    "has_sidecar_suffix",
     "join_series",
     "main_file",
+    "may_have_sidecars",
+    "other_half",
     "plan_output",
     "probe",
+    "quantised",
+    "quick_probe",
     "read",
     "read_parts",
     "read_stamp",
     "split_suffix",
     "stack_slices",
+    "stack_volume",
 ]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from denoise_cli.formats.errors import FormatError
+from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Encoding, Target
@@ -24,13 +25,13 @@ def storage_for(scan: Scan, target: Target) -> tuple[Storage, Notes]:
         return own, ()
     notes = ("low values are shown white in the source but black here",) if scan.inverted else ()
     plain = _plain_storage(scan)
-    if target.format == "png":
+    if not FORMATS[target.format].floats:
         return _png_storage(scan, plain), notes
     several = math.prod(target.header.shape) > math.prod(scan.stack) * math.prod(scan.header.shape[-2:])
-    member = target.header.membership
+    member = target.header.series
     if several and member and member.rescale is None and target.header.channels == 1:
         return _FLOAT32, notes  # The slices or volumes still to come are scaled differently.
-    if target.format == "nifti" and target.header.channels == 1:
+    if FORMATS[target.format].rescale and target.header.channels == 1:
         if own.dtype == np.float16:
             return _FLOAT32, notes
         if own.table is None and np.ndim(own.slope) == np.ndim(own.intercept) == 0:
@@ -43,9 +44,9 @@ def storage_for(scan: Scan, target: Target) -> tuple[Storage, Notes]:
 def residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
     """Floats where the format has them; else the input's type, with zero in the middle of its range."""
     own = scan.storage
-    if target.encoding.picture or target.format in ("nifti", "tiff"):
+    if target.encoding.picture or FORMATS[target.format].floats:
         return _FLOAT32, ()
-    if target.format == "png":
+    if not FORMATS[target.format].needs_own_source:
         own = Storage(np.dtype(np.uint8 if scan.eight_bit else np.uint16))
         if _plain_storage(scan).dtype.kind == "f":
             raise FormatError("a PNG cannot hold this residual's fractions; write TIFF, or use --picture")
@@ -70,7 +71,7 @@ def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, No
     picture = np.rint(255 - levels if scan.inverted else levels).astype(np.uint8)
     if picture.ndim == 3 and picture.shape[-1] != 3:
         picture = picture[..., 0]
-    if scan.header.format == "nifti":  # Its y axis points up.
+    if scan.header.y_up:
         picture = picture[::-1]
     images = math.prod(scan.header.shape[:-2])
     return picture, (f"the picture shows one of {images} images, from the middle",) if images > 1 else ()

@@ -17,14 +17,18 @@ from nibabel import AnalyzeHeader, Nifti1Header, Nifti2Header, Spm2AnalyzeHeader
 from nibabel.nifti1 import Nifti1PairHeader
 from nibabel.nifti2 import Nifti2PairHeader
 
+from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
 from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.registry import FORMATS, GZIP, other_half, split_suffix
 from denoise_cli.formats.scan import Check, Header, Scan, build_scan, usable_spacing
-from denoise_cli.formats.sniff import GZIP, other_half, split_suffix
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import SIDECARS, Target
+from denoise_cli.formats.target import Target
 
 _LABEL_INTENTS = (1002, 1003)
+_VECTOR_INTENTS = (1004, 1005, 1006, 1007, 2003, 2004)  # Matrices, vectors and colours, along dim[5].
+_TIME_SERIES_INTENT = 2001
+_TIME_UNITS = (8, 16, 24)  # Seconds, ms and µs, in bits 3 to 5 of xyzt_units.
 _CIFTI_INTENTS = range(3000, 3100)
 _COLOURS = {3: [(name, "u1") for name in "RGB"], 4: [(name, "u1") for name in "RGBA"]}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
@@ -77,34 +81,49 @@ def _header(path: Path, fields: Any) -> Header:
     if (dtype.kind == "V" and not dtype.names) or (dtype.kind == "f" and dtype.itemsize > 8):
         raise FormatError(f"NIfTI data of type {fields.get_value_label('datatype')} are not read")
     sizes = [*map(int, fields.get_data_shape()), 1][: max(len(fields.get_data_shape()), 2)]
-    is_volume = len(sizes) > 2 and sizes[2] > 1
     # Axes of length one carry nothing, save the two that make a plane: a lone coronal slice is (z, x).
     spatial = [axis for axis in range(min(len(sizes), 3)) if sizes[axis] != 1]
     if len(spatial) < 3:
-        spatial, is_volume = sorted([*spatial, *(a for a in (0, 1) if a not in spatial)][:2]), False
-    axes = [*spatial, *(axis for axis in range(3, len(sizes)) if sizes[axis] != 1)]
+        spatial = sorted([*spatial, *(a for a in (0, 1) if a not in spatial)][:2])
+    others = [axis for axis in range(3, len(sizes)) if sizes[axis] != 1]
     unit = _MM_PER_UNIT.get(int(fields["xyzt_units"]) & 7, 1.0) if isinstance(fields, Nifti1Header) else 1.0
-    stem = split_suffix(path.name)[0] or path.name
-    # SPM keeps an Analyze image's geometry in a .mat file; beside a NIfTI image, that is something else.
-    endings = [ending for ending in SIDECARS if ending != ".mat" or not isinstance(fields, Nifti1Header)]
-    cases = ([path.with_name(stem + case) for case in (ending, ending.upper())] for ending in endings)
-    companions = [found for names in cases if (found := next(filter(Path.is_file, names), None))]
-    if not getattr(fields, "is_single", False):
-        if (data := other_half(path)) is None:
-            raise FormatError("the .img file that holds this header's voxels is missing")
-        companions.insert(0, data)
+    data, sidecars = None, _sidecars(path, fields)
+    if not getattr(fields, "is_single", False) and (data := other_half(path)) is None:
+        raise FormatError("the .img file that holds this header's voxels is missing")
+    roles = [_role(axis, fields, sidecars) for axis in reversed(others)]
     return Header(
         path,
         "nifti",
-        tuple(sizes[axis] for axis in reversed(axes)),
+        tuple(sizes[axis] for axis in reversed(spatial + others)),
         "uint8" if dtype.names else dtype.name,
         channels=3 if dtype.names else 1,
         spacing=usable_spacing(abs(fields["pixdim"][axis + 1]) * unit for axis in reversed(spatial)),
-        is_volume=is_volume,
+        axes=(*roles, *(VOLUME if len(spatial) == 3 else PLANE)),
         labels=_intent(fields) in _LABEL_INTENTS,
         stamp=find_stamp(fields["descrip"].item()),
-        companions=tuple(companions),
+        data_file=data,
+        sidecars=sidecars,
     )
+
+
+def _sidecars(path: Path, fields: Any) -> tuple[Path, ...]:
+    stem = split_suffix(path.name)[0] or path.name
+    # SPM keeps an Analyze image's geometry in a .mat file; beside a NIfTI image, that is something else.
+    endings = [
+        end for end in FORMATS["nifti"].sidecars if end != ".mat" or not isinstance(fields, Nifti1Header)
+    ]
+    cases = ([path.with_name(stem + case) for case in (ending, ending.upper())] for ending in endings)
+    return tuple(found for names in cases if (found := next(filter(Path.is_file, names), None)))
+
+
+def _role(axis: int, fields: Any, sidecars: tuple[Path, ...]) -> Axis:
+    """The role of an axis after x, y and z. Converters give a diffusion axis the unit of time too."""
+    if axis > 3:
+        return "channel" if axis == 4 and _intent(fields) in _VECTOR_INTENTS else "stack"
+    if any(sidecar.suffix.lower() == ".bval" for sidecar in sidecars):
+        return "diffusion"
+    timed = isinstance(fields, Nifti1Header) and int(fields["xyzt_units"]) & 0o70 in _TIME_UNITS
+    return "time" if timed or _intent(fields) == _TIME_SERIES_INTENT else "stack"
 
 
 def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
@@ -117,7 +136,7 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
     slope, intercept = (None, None) if dtype.names else fields.get_slope_inter()
     storage = Storage(np.dtype(header.dtype), slope=slope or 1.0, intercept=intercept or 0.0)
     single = getattr(fields, "is_single", False)
-    source = path if single else header.companions[0]
+    source = header.data_file or path
     length = math.prod(shape) * dtype.itemsize
     with _open(source) as stream:
         stream.seek(max(fields.get_data_offset(), fields.single_vox_offset if single else 0))
@@ -138,7 +157,7 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
             yield build_scan(header, stored, storage, alpha=alpha, metadata=fields)
 
 
-class Sink:
+class FileWriter:
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._target = target
         self._stamp = provenance.stamp
@@ -221,12 +240,12 @@ def _zipped(path: Path) -> bool:
 def _new_fields(header: Header) -> Nifti1Header:
     """A header for pixels from another format, placed in the scanner's space if that is known."""
     sizes = list(header.shape[::-1])
-    if not header.is_volume and len(sizes) > 2 and header.format == "dicom":
-        sizes.insert(2, 1)  # A cine runs along the time axis.
+    if header.spatial_ndim == 2 and len(sizes) > 2 and header.series:
+        sizes.insert(2, 1)  # DICOM frames that are not slices go along the fourth axis.
     fields = Nifti1Header() if max(sizes) < 2**15 else Nifti2Header()
-    fields.set_data_shape(sizes if len(sizes) > 2 or header.placement is None else [*sizes, 1])
+    fields.set_data_shape(sizes if len(sizes) > 2 or header.geometry is None else [*sizes, 1])
     fields["pixdim"][1 : 1 + len(header.spacing or ())] = (header.spacing or ())[::-1]
-    if place := header.placement:
+    if place := header.geometry:
         affine = np.eye(4)
         affine[:3] = np.transpose([place.along_x, place.along_y, place.along_z, place.origin])
         affine[:2] *= -1  # DICOM's axes point left and back, NIfTI's right and forward.
@@ -235,7 +254,7 @@ def _new_fields(header: Header) -> Nifti1Header:
         square = np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)
         fields.set_qform(affine, "scanner" if square else "unknown")
         fields.set_sform(affine, "scanner")
-    interval = header.membership.interval if header.membership and len(sizes) > 3 else None
+    interval = header.series.repetition_time if header.series and len(sizes) > 3 else None
     fields["pixdim"][4] = interval or 1
     fields.set_xyzt_units("mm" if header.spacing else None, "sec" if interval else None)
     return fields

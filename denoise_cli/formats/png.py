@@ -30,7 +30,7 @@ _CODING: dict[str, Any] = {"level": 1, "strategy": zlib.Z_RLE, "filter": imageco
 
 
 @dataclass(frozen=True)
-class _Source:
+class PngMetadata:
     chunks: list[Chunk]
     depth: int
     colour_type: int
@@ -69,17 +69,17 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
         valid=alpha != 0 if key and alpha is not None else None,
         alpha=alpha,
         tags=_tags(chunks),
-        metadata=_Source(chunks, depth, colour_type, key),
+        metadata=PngMetadata(chunks, depth, colour_type, key),
     )
 
 
-class Sink:
+class FileWriter:
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._stream = streams[target.path]
         self._stamp = (b"tEXt", b"Software\0" + provenance.stamp.encode())
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
-        source = scan.metadata if isinstance(scan.metadata, _Source) else None
+        source = scan.metadata if isinstance(scan.metadata, PngMetadata) else None
         if source is not None and storage is scan.storage:
             coded = _recode(scan, source, stored)
         else:
@@ -141,7 +141,7 @@ def _decode(chunks: list[Chunk]) -> Array:
     return imagecodecs.png_decode(_file(chunks))
 
 
-def _recode(scan: Scan, source: _Source, stored: Array) -> list[Chunk]:
+def _recode(scan: Scan, source: PngMetadata, stored: Array) -> list[Chunk]:
     """Keep the source's colour type and depth, except that a palette whose colours changed becomes RGB."""
     original = [chunk for chunk in source.chunks if chunk[0] in _PIXEL_CHUNKS]
     if np.array_equal(stored, scan.stored):

@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, plain_errors
-from denoise_cli.formats.scan import Format, Header, Scan
-from denoise_cli.formats.sniff import NAMES, main_file, sniff
+from denoise_cli.formats.registry import FORMATS, main_file, recognise
+from denoise_cli.formats.scan import Header, Scan
 from denoise_cli.formats.ultrasound import keep_tissue
 
 # Samples decoded at once: 4 GB as float32, or 3,800 CT slices in one file.
 MAX_PIXELS = 1_000_000_000
 
 
-def module_for(format: Format) -> ModuleType:
-    """A format's module has `probe(path)`, `read(path, check, whole)` and, if it is written, `Sink`."""
-    return import_module(f"denoise_cli.formats.{'photo' if format in ('jpeg', 'bmp') else format}")
+def module_for(format: str) -> ModuleType:  # OLD NAME
+    return FORMATS[format].load()
 
 
 def probe(path: Path, *, labels: bool = False) -> Header:
@@ -26,8 +24,17 @@ def probe(path: Path, *, labels: bool = False) -> Header:
     A file of labels is `NotAnImage` here and in the readers, unless `labels` is set, as for a mask.
     """
     path, format = _identify(path)
-    with plain_errors(f"read the {NAMES[format]} header"):
-        return _admitted(module_for(format).probe(path), labels)
+    with plain_errors(f"read the {FORMATS[format].title} header"):
+        return _admitted(FORMATS[format].load().probe(path), labels)
+
+
+def quick_probe(path: Path, size: int) -> Header:
+    """As `probe`, but only good for naming outputs and estimating work: a slow header is not parsed.
+
+    The shape is then one row of as many 16-bit pixels as fit in the file's `size` in bytes.
+    """
+    format = recognise(main_file(path))
+    return Header(path, format, (1, size // 2), "") if FORMATS[format].slow_probe else probe(path)
 
 
 def read(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False, labels: bool = False) -> Scan:
@@ -67,8 +74,8 @@ def check_size(shape: tuple[int, ...], limit: int) -> None:
 
 def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) -> Iterator[Scan]:
     path, format = _identify(path)
-    with plain_errors(f"read the {NAMES[format]} file"):
-        for scan in module_for(format).read(path, lambda shape: check_size(shape, limit), whole):
+    with plain_errors(f"read the {FORMATS[format].title} file"):
+        for scan in FORMATS[format].load().read(path, lambda shape: check_size(shape, limit), whole):
             _admitted(scan.header, labels)
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 
@@ -79,7 +86,7 @@ def _admitted(header: Header, labels: bool) -> Header:
     return header
 
 
-def _identify(path: Path) -> tuple[Path, Format]:
+def _identify(path: Path) -> tuple[Path, str]:
     with plain_errors("open the file"):
         path = main_file(path)
-        return path, sniff(path)
+        return path, recognise(path)

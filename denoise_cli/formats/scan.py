@@ -5,23 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from denoise_cli.formats.axes import PLANE, VOLUME, Acquisition, Axis
 from denoise_cli.formats.exif import Directory
+from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.storage import Array, Storage
 
-Format = Literal["dicom", "nifti", "png", "tiff", "jpeg", "bmp"]
 Vector = tuple[float, float, float]
 # Given the shape about to be decoded, raises if that is too much.
 Check = Callable[[tuple[int, ...]], None]
 
 
 @dataclass(frozen=True)
-class Placement:
-    """Where a DICOM image lies: its first pixel, and one step along each axis, in the patient's mm."""
+class Geometry:
+    """The first voxel's centre and one step along each axis, in mm in DICOM's patient space (LPS)."""
 
     origin: Vector
     along_x: Vector
@@ -30,52 +31,94 @@ class Placement:
 
 
 @dataclass(frozen=True)
-class Membership:
-    """What ties a DICOM image to others.
+class SeriesInfo:
+    """What relates a DICOM image to the others of its series.
 
-    Images of one volume share `series` and `contrast` (echo, time point and the like). `order` sorts
-    repeats of one position as they were acquired. `interval` is the repetition time in seconds.
-    `rescale` is the slope and the intercept, if one pair holds for all pixels.
+    Images of one volume share `key`, a digest of the series' identity, and `contrast` (echo, time point
+    and the like). `order` sorts repeats of one position as they were acquired. `repetition_time` is in
+    seconds. `rescale` is the slope and the intercept, if one pair holds for all pixels.
     """
 
-    series: str
+    key: str
     instance: str
     contrast: tuple[Any, ...]
     order: tuple[float, ...]
-    interval: float | None = None
+    acquisition: Acquisition
+    repetition_time: float | None = None
     rescale: tuple[float, float] | None = None
+
+    @property
+    def series(self) -> str:  # OLD NAME
+        return self.key
 
 
 @dataclass(frozen=True)
 class Header:
     """A file as its header describes it. It is small, can be pickled, and holds no patient name or ID.
 
-    `shape` is (stack..., z, y, x) with no channel axis. `spacing` covers the last two or three of those
-    axes. `is_volume` says that the last three are space, as against a cine, a time series or a pile of
-    pages. `channels` counts colour samples as stored, alpha aside. `companions` are the other files read
-    with this one: the `.img` of a pair, and sidecars. `stamp` is set if this product wrote the file.
-    `labels` is set if the header says that the values name regions.
+    `format` is a key of `FORMATS`. `shape` is (others..., [z,] y, x), without the colour samples, and
+    `axes` gives the role of each. `spacing` covers the last two or three. `channels` counts colour samples
+    as stored, alpha aside. `data_file` is the `.img` of a pair. `stamp` is set if this product wrote the
+    file. `labels` is set if the header says that the values name regions.
     """
 
     path: Path
-    format: Format
+    format: str
     shape: tuple[int, ...]
     dtype: str
     channels: int = 1
     spacing: tuple[float, ...] | None = None
-    is_volume: bool = False
+    axes: tuple[Axis, ...] = PLANE
     modality: str | None = None
     units: str | None = None
     stamp: str | None = None
-    companions: tuple[Path, ...] = ()
-    placement: Placement | None = None
-    membership: Membership | None = None
+    data_file: Path | None = None
+    sidecars: tuple[Path, ...] = ()
+    geometry: Geometry | None = None
+    series: SeriesInfo | None = None
     labels: bool = False
+    is_volume: bool = False  # OLD NAME
+
+    def __post_init__(self) -> None:  # OLD NAME
+        if self.is_volume and self.spatial_ndim == 2:
+            object.__setattr__(self, "axes", VOLUME)
+
+    @property
+    def companions(self) -> tuple[Path, ...]:  # OLD NAME
+        return self.files[1:]
+
+    @property
+    def membership(self) -> SeriesInfo | None:  # OLD NAME
+        return self.series
+
+    @property
+    def placement(self) -> Geometry | None:  # OLD NAME
+        return self.geometry
+
+    @property
+    def spatial_ndim(self) -> int:
+        """3 for volumes and 2 for images. The spatial axes are always the last of `shape`."""
+        return self.axes.count("space")
 
     @property
     def parts(self) -> int:
         """How many scans `read_parts` yields: one for each volume of a file of volumes, else one in all."""
-        return math.prod(self.shape[:-3]) if self.is_volume else 1
+        return math.prod(self.shape[:-3]) if self.spatial_ndim == 3 else 1
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that is read for this image, `path` first."""
+        return (self.path, *([self.data_file] if self.data_file else []), *self.sidecars)
+
+    @property
+    def is_slice(self) -> bool:
+        """Whether it is one 2-D image of a series, which may form a volume with other files."""
+        return self.series is not None and len(self.shape) == 2
+
+    @property
+    def y_up(self) -> bool:
+        """Whether the first row is displayed at the bottom."""
+        return FORMATS[self.format].y_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +161,18 @@ class Scan:
         return self.header.spacing
 
     @property
-    def is_volume(self) -> bool:
-        return self.header.is_volume
+    def axes(self) -> tuple[Axis, ...]:
+        """The role of each axis of `pixels`. One part of a file lacks the header's leading axes."""
+        axes = self.header.axes[-2 - len(self.stack) :]
+        return axes if self.channel_axis is None else (*axes, "channel")
+
+    @property
+    def spatial_ndim(self) -> int:
+        return self.header.spatial_ndim
+
+    @property
+    def is_volume(self) -> bool:  # OLD NAME
+        return self.spatial_ndim == 3
 
     @property
     def modality(self) -> str | None:

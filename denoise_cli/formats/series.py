@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from denoise_cli.formats.axes import VOLUME, varying_axis
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.geometry import distinct_depths, dot, is_gap, same_direction, towards, unit
 from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
-from denoise_cli.formats.scan import Header, Membership, Placement, Scan
+from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
 from denoise_cli.formats.storage import Array
 
 # Below this angle, in degrees, a stack's lean comes from rounded positions and not from the gantry.
@@ -40,8 +41,8 @@ class Volume:
 @dataclass(frozen=True, eq=False)
 class _Slice:
     header: Header
-    place: Placement
-    member: Membership
+    place: Geometry
+    member: SeriesInfo
     copies: list[Header]
 
     @property
@@ -55,16 +56,16 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
     sizes: Counter[str] = Counter()
     groups: dict[Any, list[list[_Slice]]] = defaultdict(list)
     for header in headers:
-        place, member = header.placement, header.membership
+        place, member = header.geometry, header.series
         if member is None or len(header.shape) > 2:
             volumes.append(Volume((header,), header.spacing))
         elif place is None:
             volumes.append(Volume((header,), header.spacing, notes=("no position, so not part of a volume",)))
         else:
-            sizes[member.series] += 1
+            sizes[member.key] += 1
             image = _Slice(header, place, member, [])
             size = header.shape, header.channels, tuple(round(step, 3) for step in header.spacing or ())
-            stacks = groups[member.series, member.contrast, size]
+            stacks = groups[member.key, member.contrast, size]
             stack = next((s for s in stacks if same_direction(s[0].directions, image.directions)), None)
             if stack is None:
                 stacks.append([image])
@@ -73,7 +74,7 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
     for stacks in groups.values():
         for stack in stacks:
             for sweep in _sweeps(stack):
-                volumes += _unbroken(sweep, sizes[sweep[0].member.series] > 1 + len(sweep[0].copies))
+                volumes += _unbroken(sweep, sizes[sweep[0].member.key] > 1 + len(sweep[0].copies))
     return volumes
 
 
@@ -89,12 +90,22 @@ def stack_slices(scans: Sequence[Scan], *, limit: int = MAX_PIXELS) -> tuple[Arr
     return pixels, np.stack([everywhere if scan.valid is None else scan.valid for scan in scans])
 
 
+def stack_volume(
+    scans: Sequence[Scan], spacing: tuple[float, ...] | None, *, limit: int = MAX_PIXELS, like: int = 0
+) -> Scan:
+    """Slices as one volume, to denoise or display but not to write. Its other fields are slice `like`'s."""
+    pixels, valid = stack_slices(scans, limit=limit)
+    header = scans[like].header
+    header = replace(header, shape=(len(scans), *header.shape), spacing=spacing, axes=VOLUME)
+    return replace(scans[like], header=header, pixels=pixels, valid=valid)
+
+
 def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
     """The header of one 3-D or 4-D image that holds a whole series, and its volumes in order.
 
     A lone slice beside real volumes, such as a scout, is in none of those returned.
     """
-    series = {header.membership.series if header.membership else None for header in headers}
+    series = {header.series.key if header.series else None for header in headers}
     if None in series or len(series) > 1:
         raise FormatError("only the files of one DICOM series join into one NIfTI; give -o a folder")
     volumes = group_volumes(headers)
@@ -110,13 +121,15 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
             "give -o a folder"
         )
     members = (header for volume in volumes for header in volume.slices)
-    kinds = {(header.dtype, header.membership and header.membership.rescale) for header in members}
-    if len(kinds) > 1 and first.membership:
-        first = replace(first, membership=replace(first.membership, rescale=None))
+    kinds = {(header.dtype, header.series and header.series.rescale) for header in members}
+    if len(kinds) > 1 and first.series:
+        first = replace(first, series=replace(first.series, rescale=None))
     if others:
-        volume = first.shape if first.is_volume else (1, *first.shape[-2:])
+        volume = first.shape if first.spatial_ndim == 3 else (1, *first.shape[-2:])
         count = len(volumes) * math.prod(first.shape) // math.prod(volume[-3:])
-        first = replace(first, shape=(count, *volume[-3:]), is_volume=True)
+        acquisitions = [info.acquisition for each in volumes if (info := each.slices[0].series)]
+        role = varying_axis(acquisitions) if count == len(volumes) else "stack"
+        first = replace(first, shape=(count, *volume[-3:]), axes=(role, *VOLUME))
     return first, volumes
 
 
@@ -186,13 +199,13 @@ def _unbroken(sweep: list[_Slice], has_siblings: bool) -> Iterator[Volume]:
 
 
 def _acquired(volume: Volume) -> tuple[Any, ...]:
-    member = volume.slices[0].membership
+    member = volume.slices[0].series
     return (member.contrast, member.order) if member else ()
 
 
 def _as_one(volume: Volume) -> Header:
     first = volume.slices[0]
-    places = [header.placement for header in volume.slices if header.placement]
+    places = [header.geometry for header in volume.slices if header.geometry]
     if len(places) < 2:
         return first
     start = places[0].origin
@@ -205,22 +218,22 @@ def _as_one(volume: Volume) -> Header:
         first,
         shape=(len(places), *first.shape),
         spacing=volume.spacing,
-        is_volume=True,
-        placement=replace(places[0], along_z=step),
+        axes=VOLUME,
+        geometry=replace(places[0], along_z=step),
     )
 
 
 def _coplanar(first: Header, second: Header) -> bool:
-    if not first.placement or not second.placement or first.shape[-2:] != second.shape[-2:]:
+    if not first.geometry or not second.geometry or first.shape[-2:] != second.shape[-2:]:
         return False
-    one, other = first.placement, second.placement
+    one, other = first.geometry, second.geometry
     return same_direction((*one.along_x, *one.along_y), (*other.along_x, *other.along_y))
 
 
 def _same_grid(first: Header, second: Header) -> bool:
     if (first.shape, first.channels) != (second.shape, second.channels):
         return False
-    if not first.placement or not second.placement:
-        return first.placement == second.placement
-    apart = math.dist(first.placement.origin, second.placement.origin)
-    return _coplanar(first, second) and apart <= _PLACED_WITHIN * math.hypot(*first.placement.along_z)
+    if not first.geometry or not second.geometry:
+        return first.geometry == second.geometry
+    apart = math.dist(first.geometry.origin, second.geometry.origin)
+    return _coplanar(first, second) and apart <= _PLACED_WITHIN * math.hypot(*first.geometry.along_z)

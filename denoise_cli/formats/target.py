@@ -7,11 +7,10 @@ from pathlib import Path
 
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.reading import read_stamp
-from denoise_cli.formats.scan import Format, Header
-from denoise_cli.formats.sniff import NAMES, SUFFIXES, split_suffix
+from denoise_cli.formats.registry import FORMATS, format_named, split_suffix
+from denoise_cli.formats.scan import Header
 
-SIDECARS = (".json", ".bval", ".bvec", ".mat")
-_USUAL_SUFFIX = {"png": ".png", "tiff": ".tif"}
+SIDECARS = FORMATS["nifti"].sidecars  # OLD NAME
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Target:
 
     header: Header
     path: Path
-    format: Format
+    format: str
     encoding: Encoding
     data: Path | None = None
     sidecars: tuple[tuple[Path, Path], ...] = ()
@@ -48,24 +47,21 @@ def plan_output(header: Header, path: Path, encoding: Encoding, *, named: bool =
     the output folder, and its suffix changes only where the format must.
     """
     stem, suffix = split_suffix(path.name)
-    if named and suffix:
-        format = SUFFIXES[suffix.lower()]
-    else:
-        format = _usual_format(header, encoding)
-        if format != header.format and SUFFIXES.get(suffix.lower()) != format:
-            path = path.with_name(stem + _USUAL_SUFFIX[format])
+    by_suffix = format_named(path.name)
+    format = by_suffix if named and by_suffix else _default_format(header, encoding)
+    output = FORMATS[format]
+    if format not in (header.format, by_suffix):
+        path = path.with_name(stem + output.suffixes[0])
     _check(header, format, encoding)
-    if format != "nifti":
-        return Target(header, path, format, encoding)
     data = None
-    if suffix[:4].lower() in (".hdr", ".img") and (named or _is_pair(header)):
-        endings = (".HDR", ".IMG") if suffix[:4].isupper() else (".hdr", ".img")
-        path, data = (path.with_name(stem + ending + suffix[4:]) for ending in endings)
-    copies = [(source, path.with_name(stem + source.suffix)) for source in header.companions]
+    if (half := suffix.lower().removesuffix(".gz")) in output.pair and (named or header.data_file):
+        endings = [ending.upper() if suffix[: len(half)].isupper() else ending for ending in output.pair]
+        path, data = (path.with_name(stem + ending + suffix[len(half) :]) for ending in endings)
+    copies = [(source, path.with_name(stem + source.suffix)) for source in header.sidecars]
     sidecars = tuple(
         (source, copy)
         for source, copy in copies
-        if source.suffix.lower() in SIDECARS and source.resolve() != copy.resolve()
+        if source.suffix.lower() in output.sidecars and source.resolve() != copy.resolve()
     )
     return Target(header, path, format, encoding, data, sidecars)
 
@@ -79,29 +75,24 @@ def foreign_files(target: Target) -> list[Path]:
     return [path for path in existing if path not in copied]
 
 
-def _is_pair(header: Header) -> bool:
-    return any(path.suffix.lower() not in SIDECARS for path in header.companions)
-
-
-def _usual_format(header: Header, encoding: Encoding) -> Format:
+def _default_format(header: Header, encoding: Encoding) -> str:
     if encoding.picture:
         return "png"
-    if header.format in ("png", "jpeg", "bmp"):
-        return "tiff" if encoding.float32 else "png"
-    return header.format
+    format = FORMATS[header.format].written_as or header.format
+    return "tiff" if encoding.float32 and format == "png" else format
 
 
-def _check(header: Header, format: Format, encoding: Encoding) -> None:
-    if format in ("jpeg", "bmp"):
-        raise FormatError(f"{NAMES[format]} is read but not written; name a .png or .tif output")
+def _check(header: Header, format: str, encoding: Encoding) -> None:
+    output = FORMATS[format]
+    title = output.title
+    if output.written_as:
+        raise FormatError(f"{title} is read but not written; name a .png or .tif output")
     if encoding.picture and (format != "png" or encoding.float32):
         raise FormatError("--picture writes an 8-bit PNG; name a .png output, without --dtype float32")
-    if format == "dicom" and header.format != "dicom":
-        raise FormatError("DICOM is written only from DICOM; name a .nii.gz, .tif or .png output")
-    if encoding.float32 and format in ("dicom", "png"):
-        raise FormatError(
-            f"--dtype float32 cannot be stored as {NAMES[format]}; name a .tif or .nii.gz output"
-        )
+    if output.needs_own_source and header.format != format:
+        raise FormatError(f"{title} is written only from {title}; name a .nii.gz, .tif or .png output")
+    if encoding.float32 and not output.floats:
+        raise FormatError(f"--dtype float32 cannot be stored as {title}; name a .tif or .nii.gz output")
     images = math.prod(header.shape[:-2])
-    if format == "png" and images > 1 and not encoding.picture:
-        raise FormatError(f"a PNG cannot hold {images} images; write TIFF, or use --picture to view one")
+    if images > 1 and not output.stacks and not encoding.picture:
+        raise FormatError(f"a {title} cannot hold {images} images; write TIFF, or use --picture to view one")

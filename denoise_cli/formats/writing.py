@@ -11,7 +11,7 @@ import numpy as np
 from denoise_cli.formats.conversion import as_picture, residual_storage, storage_for
 from denoise_cli.formats.errors import FormatError, plain_errors
 from denoise_cli.formats.provenance import Provenance
-from denoise_cli.formats.reading import module_for
+from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
@@ -29,7 +29,7 @@ class Writer:
         self.notes: tuple[str, ...] = ()
         self._target = target
         self._streams = streams
-        self._sink = module_for(target.format).Sink(target, provenance, streams)
+        self._file = FORMATS[target.format].load().FileWriter(target, provenance, streams)
         self._parts = 0
 
     def add(self, scan: Scan, pixels: Array) -> Array:
@@ -42,7 +42,7 @@ class Writer:
             return self._add(scan, pixels)
 
     def finish(self) -> None:
-        self._sink.finish()
+        self._file.finish()
         for source, copy in self._target.sidecars:
             with source.open("rb") as stream:
                 shutil.copyfileobj(stream, self._streams[copy])
@@ -58,15 +58,20 @@ class Writer:
             storage, notes = storage_for(scan, self._target)
             stored, written = _quantise(scan, pixels, storage)
         if not encoding.picture:
-            self._sink.add(scan, stored, storage)
+            self._file.add(scan, stored, storage)
         elif self._parts == 0:
             picture, notes = as_picture(scan, storage.real(stored), encoding)
-            self._sink.add(
+            self._file.add(
                 replace(scan, alpha=None, tags=None, metadata=None), picture, Storage(picture.dtype)
             )
         self._parts += 1
         self.notes = tuple(dict.fromkeys(self.notes + notes))
         return written
+
+
+def quantised(scan: Scan, pixels: Array) -> Array:
+    """The real values that `pixels` would have if written in the scan's own stored type."""
+    return _quantise(scan, pixels, scan.storage)[1]
 
 
 def _quantise(scan: Scan, pixels: Array, storage: Storage) -> tuple[Array, Array]:

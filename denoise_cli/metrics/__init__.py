@@ -1,5 +1,7 @@
 """Image quality figures: arrays in, numbers out."""
 
-from denoise_cli.metrics.scores import Metrics, Tally, evaluate, measure
+from denoise_cli.metrics.scores import MetricAccumulator, Metrics, evaluate, measure
 
-__all__ = ["Metrics", "Tally", "evaluate", "measure"]
+Tally = MetricAccumulator  # OLD NAME
+
+__all__ = ["MetricAccumulator", "Metrics", "Tally", "evaluate", "measure"]

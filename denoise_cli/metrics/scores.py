@@ -51,13 +51,13 @@ def evaluate(
 def measure(
     image: ArrayLike, reference: ArrayLike, *, mask: ArrayLike | None = None, **options: Any
 ) -> Metrics:
-    """`evaluate`, with the options of `Tally`."""
-    tally = Tally(**options)
-    tally.add(image, reference, mask)
-    return tally.result()
+    """`evaluate`, with the options of `MetricAccumulator`."""
+    accumulator = MetricAccumulator(**options)
+    accumulator.add(image, reference, mask)
+    return accumulator.result()
 
 
-class Tally:
+class MetricAccumulator:
     """Pools the figures of a file that comes in parts, with what only the file or its user can tell.
 
     `extent` is the lowest and highest valid value of the whole reference, where that is more than the

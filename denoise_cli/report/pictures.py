@@ -20,7 +20,7 @@ _RESIDUAL_DEVIATIONS = 3  # From grey to white: fewer shows fainter structure, m
 
 
 @dataclass(frozen=True)
-class Look:
+class DisplayOptions:
     """How to show arrays ordered (stack..., z, y, x), with channels last if `colour`.
 
     `window` is a centre and a width, measured if None. `y_up` puts the first row at the bottom. `sigma`
@@ -54,19 +54,19 @@ class View:
         return len(self.before) + len(self.after) + len(self.residual)
 
 
-def views(before: Array, after: Array, valid: Array | None, look: Look) -> list[View]:
+def views(before: Array, after: Array, valid: Array | None, display: DisplayOptions) -> list[View]:
     """The middle frame, or three planes through a volume, all in one window. `valid` has no channels."""
-    shape = before.shape[: before.ndim - look.colour]
+    shape = before.shape[: before.ndim - display.colour]
     valid = np.broadcast_to(True if valid is None else valid, shape)
-    planes = list(_planes(shape, look))
+    planes = list(_planes(shape, display))
     cuts = [(before[index].astype(float), after[index].astype(float), valid[index]) for _, _, index in planes]
-    low, high = _bounds(np.concatenate([old[inside].ravel() for old, _, inside in cuts]), look.window)
+    low, high = _bounds(np.concatenate([old[inside].ravel() for old, _, inside in cuts]), display.window)
     removed = np.concatenate([(old - new)[inside].ravel() for old, new, inside in cuts])
-    reach = _RESIDUAL_DEVIATIONS * (look.sigma or _deviation(removed))
-    units = f" {look.units}" if look.units else ""
+    reach = _RESIDUAL_DEVIATIONS * (display.sigma or _deviation(removed))
+    units = f" {display.units}" if display.units else ""
     window = f"{low:.5g} to {high:.5g}{units}"
-    black, white = (high, low) if look.inverted else (low, high)
-    towards_white = -reach if look.inverted else reach
+    black, white = (high, low) if display.inverted else (low, high)
+    towards_white = -reach if display.inverted else reach
     return [
         View(
             caption,
@@ -81,9 +81,9 @@ def views(before: Array, after: Array, valid: Array | None, look: Look) -> list[
     ]
 
 
-def _planes(shape: tuple[int, ...], look: Look) -> Iterator[tuple[str, float, Index]]:
+def _planes(shape: tuple[int, ...], display: DisplayOptions) -> Iterator[tuple[str, float, Index]]:
     """Each plane's caption, aspect and index."""
-    steps = (*[1.0] * len(shape), *(look.spacing or ()))[-len(shape) :]
+    steps = (*[1.0] * len(shape), *(display.spacing or ()))[-len(shape) :]
     x, y, z = range(len(shape) - 1, len(shape) - 4, -1)
 
     def plane(caption: str, down: int, across: int, *, whole: bool = True) -> tuple[str, float, Index]:
@@ -96,7 +96,7 @@ def _planes(shape: tuple[int, ...], look: Look) -> Iterator[tuple[str, float, In
             lengths.append(len(kept) * steps[axis])
             # Pixels are skipped, since averaging them would hide the noise.
             kept = kept[:: math.ceil(len(kept) / LONGEST_SIDE)]
-            if axis == down and (axis == z or look.y_up):
+            if axis == down and (axis == z or display.y_up):
                 kept = kept[::-1]
             index[axis] = slice(kept.start, kept.stop if kept.stop >= 0 else None, kept.step)
         return caption, lengths[1] / lengths[0], tuple(index)
@@ -104,7 +104,7 @@ def _planes(shape: tuple[int, ...], look: Look) -> Iterator[tuple[str, float, In
     def place(name: str, axis: int) -> str:
         return f"{name} {shape[axis] // 2 + 1} of {shape[axis]}"
 
-    volume = look.volume and len(shape) > 2 and shape[z] > 1
+    volume = display.volume and len(shape) > 2 and shape[z] > 1
     yield plane(place("Slice" if volume else "Frame", z) if len(shape) > 2 and shape[z] > 1 else "", y, x)
     if volume:
         yield plane(place("Through the slices, at row", y), z, x)

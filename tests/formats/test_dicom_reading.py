@@ -214,7 +214,7 @@ def test_a_mosaic_is_a_volume_and_its_spare_tiles_stay(tmp_path):
     data = dataset(pixels, ImageType=["ORIGINAL", "PRIMARY", "M", "MOSAIC"])
     data.private_block(0x19, "SIEMENS MR HEADER", create=True).add_new(0x0A, "US", 7)
     scan = formats.read(save(data, tmp_path / "in"))
-    assert scan.is_volume and scan.pixels.shape == (7, 4, 4)
+    assert scan.spatial_ndim == 3 and scan.pixels.shape == (7, 4, 4)
     np.testing.assert_array_equal(scan.pixels[5], pixels[4:8, 8:])
     rewrite(tmp_path / "in", tmp_path / "out.dcm", lambda volume: volume + 1)
     added = np.kron([[1, 1, 1], [1, 1, 1], [1, 0, 0]], np.ones((4, 4)))

@@ -33,7 +33,7 @@ def nifti(path, voxels, kind=nibabel.Nifti1Image, **fields):
 def test_singleton_axes_are_hidden_and_come_back(tmp_path, sizes, shape, spacing):
     voxels = noise(sizes)
     header = formats.probe(nifti(tmp_path / "in.nii", voxels))
-    assert (header.shape, header.spacing, header.is_volume) == (shape, spacing, len(spacing) == 3)
+    assert (header.shape, header.spacing, header.spatial_ndim) == (shape, spacing, len(spacing))
     rewrite(header.path, tmp_path / "out.nii", lambda pixels: pixels + 1)
     np.testing.assert_array_equal(nibabel.load(tmp_path / "out.nii").dataobj, voxels + 1, strict=True)
 

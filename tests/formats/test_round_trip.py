@@ -16,7 +16,7 @@ NOT_IMAGES = {"liver.dcm": "segmentation", "row_major.dconn.nii": "CIFTI"}
 
 def real_files(data, format):
     series = [min(folder.iterdir()) for folder in data.glob("scans/*-series")]
-    others = [path for path in data.glob("*/*/*") if not path.parent.name.endswith("-series")]
+    others = [path for path in data.glob("[sz]*/*/*") if not path.parent.name.endswith("-series")]
     paths = [
         path for path in sorted(series + others) if path.name not in NOT_IMAGES and path.suffix != ".img"
     ]

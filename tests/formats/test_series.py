@@ -29,7 +29,7 @@ def slices(tmp_path):
 
 
 def depths(headers):
-    return sorted([h.placement.origin[2] for h in volume.slices] for volume in formats.group_volumes(headers))
+    return sorted([h.geometry.origin[2] for h in volume.slices] for volume in formats.group_volumes(headers))
 
 
 def joined(headers, path):
@@ -41,7 +41,7 @@ def joined(headers, path):
 
 def test_slices_are_ordered_along_their_normal(slices):
     (volume,) = formats.group_volumes(slices([4, -2, 2, 0]))
-    assert [header.placement.origin[2] for header in volume.slices] == [-2, 0, 2, 4]
+    assert [header.geometry.origin[2] for header in volume.slices] == [-2, 0, 2, 4]
     assert (volume.spacing, volume.notes) == ((2, 0.5, 0.75), ())
 
 

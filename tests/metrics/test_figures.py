@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from denoise_cli import evaluate
 from denoise_cli.engine.runtime.threads import thread_limit
-from denoise_cli.metrics import Tally, measure, slabs
+from denoise_cli.metrics import MetricAccumulator, measure, slabs
 from tests.metrics import twins
 from tests.metrics.twins import scene
 
@@ -257,8 +257,8 @@ def test_a_series_tallied_by_volume_scores_as_it_does_whole():
     random = np.random.default_rng(5)
     clean = random.random((3, 12, 20, 20)).cumsum(axis=-1) * np.reshape([1, 4, 9], (3, 1, 1, 1)) + 500
     noisy = clean + random.standard_normal(clean.shape) + np.reshape([0, 3, -8], (3, 1, 1, 1))
-    tally = Tally(extent=(clean.min(), clean.max()))
-    tally.add(noisy[0], clean[0], np.zeros((20, 20), bool))
+    accumulator = MetricAccumulator(extent=(clean.min(), clean.max()))
+    accumulator.add(noisy[0], clean[0], np.zeros((20, 20), bool))
     for pair in zip(noisy, clean, strict=True):
-        tally.add(*pair)
-    assert vars(tally.result()) == pytest.approx(vars(evaluate(noisy, clean)), rel=1e-5)
+        accumulator.add(*pair)
+    assert vars(accumulator.result()) == pytest.approx(vars(evaluate(noisy, clean)), rel=1e-5)

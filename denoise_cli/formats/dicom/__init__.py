@@ -1,6 +1,6 @@
 """DICOM images in, derived DICOM images out."""
 
 from denoise_cli.formats.dicom.reading import probe, read
-from denoise_cli.formats.dicom.writing import Sink
+from denoise_cli.formats.dicom.writing import FileWriter
 
-__all__ = ["Sink", "probe", "read"]
+__all__ = ["FileWriter", "probe", "read"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from denoise_cli.formats.axes import PLANE, VOLUME, Acquisition, Axis, varying_axis
 from denoise_cli.formats.dicom.elements import DataSet
 from denoise_cli.formats.geometry import (
     cross,
@@ -17,7 +18,7 @@ from denoise_cli.formats.geometry import (
     towards,
     unit,
 )
-from denoise_cli.formats.scan import Placement, Vector, usable_spacing
+from denoise_cli.formats.scan import Geometry, Vector, usable_spacing
 from denoise_cli.formats.storage import Array
 
 
@@ -30,6 +31,7 @@ class Frames:
         self._shared = data.item("SharedFunctionalGroupsSequence")
         each = data.items("PerFrameFunctionalGroupsSequence")
         self._each = each if len(each) >= self.count else []
+        self.has_groups = bool(self._each)
 
     def group(self, sequence: str, frame: int = 0) -> DataSet:
         if self._each and sequence in self._each[frame]:
@@ -47,9 +49,9 @@ class Layout:
     """`order` lists stored frames in array order. `tiles` is the number along each side of a mosaic."""
 
     shape: tuple[int, ...]
-    is_volume: bool = False
+    axes: tuple[Axis, ...] = PLANE
     spacing: tuple[float, ...] | None = None
-    placement: Placement | None = None
+    geometry: Geometry | None = None
     order: tuple[int, ...] | None = None
     tiles: int = 0
 
@@ -78,24 +80,58 @@ def find_layout(frames: Frames) -> Layout:
     in_plane = measures.numbers("PixelSpacing") or data.numbers("ImagerPixelSpacing")
     spacing = usable_spacing(in_plane) if len(in_plane) == 2 else None
     thickness = abs(measures.number("SpacingBetweenSlices") or measures.number("SliceThickness") or 0)
-    placement = _placement(frames, spacing or (1, 1), thickness or 1)
+    geometry = _geometry(frames, spacing or (1, 1), thickness or 1)
     with_depth = (thickness, *spacing) if spacing and thickness else None
     if frames.count == 1:
-        return _mosaic(data, size, with_depth, placement) or Layout(size, False, spacing, placement)
-    if placement and (layout := _by_position(frames, size, placement)):
+        return _mosaic(data, size, with_depth, geometry) or Layout(size, PLANE, spacing, geometry)
+    if geometry and (layout := _by_position(frames, size, geometry)):
         return layout
     # With no positions, frames are slices if a reconstruction or an enhanced CT or MR header says so.
     unplaced = len(frames.groups("PlanePositionSequence")) == 1 and "FrameTime" not in data
     if unplaced and ("SliceVector" in data or data.text("VolumetricProperties") == "VOLUME"):
-        return Layout((frames.count, *size), True, with_depth or spacing)
-    return Layout((frames.count, *size), False, spacing)
+        return Layout((frames.count, *size), VOLUME, with_depth or spacing)
+    role: Axis = "stack"
+    if "FrameTime" in data or "FrameTimeVector" in data:  # The Cine module (PS3.3 C.7.6.5).
+        role = "time"
+    elif (
+        frames.has_groups
+        and len({group.numbers("ImagePositionPatient") for group in frames.groups("PlanePositionSequence")})
+        == 1
+    ):
+        role = varying_axis([acquisition(frames, frame) for frame in range(frames.count)])
+    return Layout((frames.count, *size), (role, *PLANE), spacing)
+
+
+def acquisition(frames: Frames, frame: int = 0) -> Acquisition:
+    """From the functional groups of an enhanced image, or the top level of a classic one."""
+    data, diffusion = frames.data, frames.group("MRDiffusionSequence", frame)
+    gradient = diffusion.item("DiffusionGradientDirectionSequence")
+    return Acquisition(
+        diffusion=(
+            diffusion.numbers("DiffusionBValue"),
+            gradient.numbers("DiffusionGradientOrientation") or data.numbers("DiffusionGradientOrientation"),
+            *(_siemens_numbers(data, name) for name in (b"B_value", b"DiffusionGradientDirection")),
+        ),
+        echo=frames.group("MREchoSequence", frame).numbers("EffectiveEchoTime") or data.numbers("EchoTime"),
+        time=(
+            frames.group("FrameContentSequence", frame).numbers("TemporalPositionIndex"),
+            frames.group("CardiacSynchronizationSequence", frame).numbers("NominalCardiacTriggerDelayTime"),
+            *map(data.text, ("TemporalPositionIdentifier", "TriggerTime", "AcquisitionTime")),
+        ),
+        other=(
+            frames.group("MRImageFrameTypeSequence", frame).text("FrameType"),
+            *map(data.numbers, ("InversionTime", "FlipAngle")),
+            # Siemens marks the b = 0 image and the weighted ones of a series differently, after value 3.
+            *data.texts("ImageType")[:3],
+        ),
+    )
 
 
 def _vector(numbers: tuple[float, ...]) -> Vector:
     return numbers[0], numbers[1], numbers[2]
 
 
-def _placement(frames: Frames, spacing: tuple[float, ...], thickness: float) -> Placement | None:
+def _geometry(frames: Frames, spacing: tuple[float, ...], thickness: float) -> Geometry | None:
     origin = frames.group("PlanePositionSequence").numbers("ImagePositionPatient")
     cosines = frames.group("PlaneOrientationSequence").numbers("ImageOrientationPatient")
     if len(origin) != 3 or len(cosines) != 6:
@@ -104,12 +140,12 @@ def _placement(frames: Frames, spacing: tuple[float, ...], thickness: float) -> 
     normal = cross(across, down)
     if not 0.9 < math.hypot(*normal) < 1.1:
         return None
-    return Placement(
+    return Geometry(
         _vector(origin), scaled(across, spacing[1]), scaled(down, spacing[0]), scaled(normal, thickness)
     )
 
 
-def _by_position(frames: Frames, size: tuple[int, int], first: Placement) -> Layout | None:
+def _by_position(frames: Frames, size: tuple[int, int], first: Geometry) -> Layout | None:
     """Volumes, if the frames are parallel and fill the same unbroken run of positions once or repeatedly."""
     origins = [group.numbers("ImagePositionPatient") for group in frames.groups("PlanePositionSequence")]
     cosines = [
@@ -127,10 +163,11 @@ def _by_position(frames: Frames, size: tuple[int, int], first: Placement) -> Lay
         repeats.sort(key=lambda frame: (_acquired(frames, frame), frame))
     order = tuple(frame for volume in zip(*slices, strict=True) for frame in volume)
     start, end = _vector(origins[slices[0][0]]), _vector(origins[slices[-1][0]])
-    placement = Placement(start, first.along_x, first.along_y, towards(start, end, len(slices) - 1))
-    spacing = (dot(placement.along_z, normal), math.hypot(*first.along_y), math.hypot(*first.along_x))
+    geometry = Geometry(start, first.along_x, first.along_y, towards(start, end, len(slices) - 1))
+    spacing = (dot(geometry.along_z, normal), math.hypot(*first.along_y), math.hypot(*first.along_x))
     stack = (len(slices[0]),) if len(slices[0]) > 1 else ()
-    return Layout((*stack, len(slices), *size), True, spacing, placement, order)
+    roles = [varying_axis([acquisition(frames, frame) for frame in slices[0]])] if stack else []
+    return Layout((*stack, len(slices), *size), (*roles, *VOLUME), spacing, geometry, order)
 
 
 def _acquired(frames: Frames, frame: int) -> tuple[tuple[float, ...], ...]:
@@ -140,7 +177,7 @@ def _acquired(frames: Frames, frame: int) -> tuple[tuple[float, ...], ...]:
 
 
 def _mosaic(
-    data: DataSet, size: tuple[int, int], spacing: tuple[float, ...] | None, whole: Placement | None
+    data: DataSet, size: tuple[int, int], spacing: tuple[float, ...] | None, whole: Geometry | None
 ) -> Layout | None:
     if "MOSAIC" not in data.texts("ImageType") or data.number("SamplesPerPixel", 1) != 1:
         return None
@@ -152,15 +189,15 @@ def _mosaic(
     if tiles < 2 or size[0] % tiles or size[1] % tiles:
         return None
     rows, columns = size[0] // tiles, size[1] // tiles
-    placement = None
+    geometry = None
     if whole:
         # The stated position is the corner of an image as large as the mosaic, centred on the first slice.
         shift = np.dot([size[1] - columns, size[0] - rows], [whole.along_x, whole.along_y]) / 2
         normal = _siemens_numbers(data, b"SliceNormalVector")
         sign = -1 if len(normal) == 3 and dot(_vector(normal), whole.along_z) < 0 else 1
         origin = _vector(tuple((whole.origin + shift).tolist()))
-        placement = Placement(origin, whole.along_x, whole.along_y, scaled(whole.along_z, sign))
-    return Layout((count, rows, columns), True, spacing, placement, tiles=tiles)
+        geometry = Geometry(origin, whole.along_x, whole.along_y, scaled(whole.along_z, sign))
+    return Layout((count, rows, columns), VOLUME, spacing, geometry, tiles=tiles)
 
 
 def _siemens_numbers(data: DataSet, name: bytes) -> tuple[float, ...]:

@@ -11,10 +11,10 @@ import numpy as np
 from denoise_cli.formats.dicom import pixels
 from denoise_cli.formats.dicom.elements import DataSet
 from denoise_cli.formats.dicom.file import File, read_header, read_rest
-from denoise_cli.formats.dicom.frames import Frames, Layout, find_layout
+from denoise_cli.formats.dicom.frames import Frames, Layout, acquisition, find_layout
 from denoise_cli.formats.dicom.padding import undeclared_padding
 from denoise_cli.formats.provenance import find_stamp
-from denoise_cli.formats.scan import Check, Header, Membership, Scan, build_scan
+from denoise_cli.formats.scan import Check, Header, Scan, SeriesInfo, build_scan
 from denoise_cli.formats.storage import Array, Storage
 
 _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{number}" for number in ("2", "2.1", "2.2"))
@@ -22,7 +22,7 @@ _IMAGE_REGION = 1  # Region Spatial Format: a two-dimensional picture, not a tra
 
 
 @dataclass(frozen=True)
-class Source:
+class DicomMetadata:
     """What the writer needs: the header, the numbers of a scan's frames, those frames, and their ratio."""
 
     file: File
@@ -36,7 +36,7 @@ def probe(path: Path) -> Header:
     with path.open("rb", buffering=0) as stream:
         file = read_header(stream)
     frames = Frames(file.data)
-    return _header(path, file, find_layout(frames), pixels.rescales(frames))
+    return _header(path, file, frames, find_layout(frames), pixels.rescales(frames))
 
 
 def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
@@ -44,7 +44,7 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
         file = read_header(stream)
         frames = Frames(file.data)
         layout, rescales = find_layout(frames), pixels.rescales(frames)
-        header = _header(path, file, layout, rescales)
+        header = _header(path, file, frames, layout, rescales)
         shape = header.shape if header.channels == 1 else (*header.shape, header.channels)
         in_parts = not whole and header.parts > 1
         check(shape[1:] if in_parts and file.is_seekable else shape)
@@ -71,7 +71,7 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
                 window=(centre, width) if centre is not None and width > 0 and header.channels == 1 else None,
                 inverted=pixels.photometric(file.data) == "MONOCHROME1",
                 notes=content.notes,
-                metadata=Source(file, layout, listed, decoded, content.compression),
+                metadata=DicomMetadata(file, layout, listed, decoded, content.compression),
             )
 
 
@@ -84,7 +84,9 @@ def series_identity(data: DataSet) -> str:
     return hashlib.sha256(b"\n".join(data.text(keyword).encode() for keyword in keywords)).hexdigest()[:32]
 
 
-def _header(path: Path, file: File, layout: Layout, rescales: list[tuple[float, float]]) -> Header:
+def _header(
+    path: Path, file: File, frames: Frames, layout: Layout, rescales: list[tuple[float, float]]
+) -> Header:
     data = file.data
     modality = data.text("Modality") or ("CT" if file.sop_class in _CT_CLASSES else None)
     channels = 3 if pixels.photometric(data) == "PALETTE COLOR" else pixels.samples(data)
@@ -97,16 +99,17 @@ def _header(path: Path, file: File, layout: Layout, rescales: list[tuple[float, 
         pixels.stored_type(file).name,
         channels,
         layout.spacing,
-        layout.is_volume,
+        layout.axes,
         modality,
         "HU" if modality == "CT" and channels == 1 else None,
         find_stamp(data.raw("DerivationDescription")),
-        placement=layout.placement,
-        membership=Membership(
+        geometry=layout.geometry,
+        series=SeriesInfo(
             series_identity(data),
             file.instance,
             (data.text("ImageType"), *(data.number(keyword, 0.0) for keyword in contrast)),
             tuple(data.number(keyword, 0.0) for keyword in order),
+            acquisition(frames),
             data.number("RepetitionTime", 0) / 1000 or None,
             rescales[0] if len(rescales) == 1 and "ModalityLUTSequence" not in data else None,
         ),

@@ -12,7 +12,7 @@ from denoise_cli.formats.dicom import file
 from denoise_cli.formats.dicom.elements import DataSet
 from denoise_cli.formats.dicom.identity import derive, edit_groups, with_instance_uid
 from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, samples
-from denoise_cli.formats.dicom.reading import Source
+from denoise_cli.formats.dicom.reading import DicomMetadata
 from denoise_cli.formats.dicom.tags import TAGS
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.provenance import Provenance
@@ -48,7 +48,7 @@ _MAYBE_LOSSY = {
 _RESIDUAL_WINDOW = 6
 
 
-class Sink:
+class FileWriter:
     """Frames go to their places as they come. The header is written last, as its UID depends on them."""
 
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
@@ -59,7 +59,7 @@ class Sink:
         self._head = self._tail = b""
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
-        source: Source = scan.metadata
+        source: DicomMetadata = scan.metadata
         if source.layout.tiles:
             stored = source.layout.to_mosaic(stored, source.frames)
         frames = np.ascontiguousarray(stored).reshape(len(source.numbers), -1)
@@ -81,7 +81,7 @@ class Sink:
         self._stream.seek(0)
         self._stream.write(with_instance_uid(self._head, self._data, self._digest.hexdigest()))
 
-    def _describe(self, source: Source, stored: Array, storage: Storage) -> DataSet:
+    def _describe(self, source: DicomMetadata, stored: Array, storage: Storage) -> DataSet:
         original = source.file.data
         kept = {tag: element for tag, element in original.elements.items() if tag >= _FIRST_STORED_TAG}
         data = DataSet(original.implicit, kept)
@@ -118,7 +118,7 @@ class Sink:
         self._stream.write(content.data)
 
 
-def _record_loss(data: DataSet, source: Source) -> None:
+def _record_loss(data: DataSet, source: DicomMetadata) -> None:
     """Once the pixels are uncompressed, only these attributes record the loss (PS3.3 C.7.6.1)."""
     stated, syntax = data.text("LossyImageCompression"), source.file.syntax
     method = _LOSSY.get(syntax) or (None if stated else _MAYBE_LOSSY.get(syntax))

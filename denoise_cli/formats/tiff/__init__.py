@@ -1,6 +1,6 @@
 """TIFF and BigTIFF. Pages like the first make a stack; ImageJ's and OME's axes are followed."""
 
 from denoise_cli.formats.tiff.reading import probe, read
-from denoise_cli.formats.tiff.writing import Sink
+from denoise_cli.formats.tiff.writing import FileWriter
 
-__all__ = ["Sink", "probe", "read"]
+__all__ = ["FileWriter", "probe", "read"]

@@ -14,6 +14,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
 
+from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, cut_short
 from denoise_cli.formats.exif import DESCRIPTION, Directory, read_directory
 from denoise_cli.formats.provenance import find_stamp
@@ -24,7 +25,9 @@ _COLOUR_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARAT
 _ONE_SAMPLE = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 _MM_PER_UNIT = {RESUNIT.INCH: 25.4, RESUNIT.CENTIMETER: 10.0}
 _MM_PER_NAME = {"nm": 1e-6, "micron": 1e-3, "um": 1e-3, "µm": 1e-3, "\\u00B5m": 1e-3, "cm": 10.0, "m": 1e3}
-_NO_DATA = 42113
+_NO_DATA = 42113  # The GDAL_NODATA tag.
+# By tifffile's axis codes. E is the emission wavelength.
+_ROLES: dict[str, Axis] = {"T": "time", "C": "channel", "E": "channel"}
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Page:
 
 
 @dataclass(frozen=True)
-class Source:
+class TiffMetadata:
     """`numbers` are the places of a scan's pages in the stack. A stack with named axes has one of `pages`."""
 
     pages: list[Page]
@@ -91,7 +94,7 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
                 inverted=first.photometric == PHOTOMETRIC.MINISWHITE,
                 notes=notes,
                 tags=pages[0].tags.without(DESCRIPTION) if layout.series else pages[0].tags,
-                metadata=Source(pages, part),
+                metadata=TiffMetadata(pages, part),
             )
 
 
@@ -145,21 +148,21 @@ def _layout(path: Path, file: Any) -> _Layout:
     axes = [axis for axis in axes if axis[1] > 1]
     stack = tuple(length for _, length in axes)
     depth_axis = next((index for index, axis in enumerate(axes) if axis[0] == "Z"), None)
-    ordered = [length for _, length in sorted(axes, key=lambda axis: axis[0] == "Z")]
-    is_volume = depth_axis is not None or first.imagedepth > 1
     if first.imagedepth > 1:  # Each page is a volume.
-        ordered, depth_axis = [*stack, first.imagedepth], None
+        depth_axis, depth = None, [first.imagedepth]
+    else:
+        depth = [] if depth_axis is None else [axes.pop(depth_axis)[1]]
     if first.dtype is None or first.dtype.kind == "c":
         kind = "complex" if first.dtype is not None else f"{first.bitspersample}-bit"
         raise FormatError(f"{kind} TIFF samples are not denoised; save them as float32")
     header = Header(
         path,
         "tiff",
-        (*ordered, first.imagelength, first.imagewidth),
+        (*(length for _, length in axes), *depth, first.imagelength, first.imagewidth),
         "uint8" if first.dtype == bool else first.dtype.name,
         channels=3 if first.photometric == PHOTOMETRIC.PALETTE else _colour_samples(first),
-        spacing=_spacing(file, first, is_volume),
-        is_volume=is_volume,
+        spacing=_spacing(file, first, bool(depth)),
+        axes=(*(_ROLES.get(code, "stack") for code, _ in axes), *(VOLUME if depth else PLANE)),
         stamp=find_stamp(str(first.software)),
     )
     return _Layout(header, pages, series, stack, depth_axis)

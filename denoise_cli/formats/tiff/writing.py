@@ -16,13 +16,13 @@ from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
-from denoise_cli.formats.tiff.reading import Page, Source
+from denoise_cli.formats.tiff.reading import Page, TiffMetadata
 
 # Classic TIFF has 32-bit offsets; the margin is for tags.
 _CLASSIC_BYTES = 2**32 - 2**27
 
 
-class Sink:
+class FileWriter:
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._target = target
         self._stamp = provenance.stamp
@@ -35,7 +35,7 @@ class Sink:
         if scan.alpha is not None:
             samples = np.concatenate([samples, scan.alpha[..., np.newaxis].astype(samples.dtype)], axis=-1)
         source, images = scan.metadata, samples.reshape(-1, *samples.shape[-3:])
-        if not isinstance(source, Source):
+        if not isinstance(source, TiffMetadata):
             if self._target.header.parts > 1:
                 self._place(
                     self._new_page(scan, samples), images, range(self._placed, self._placed + len(images))
@@ -103,7 +103,7 @@ class Sink:
             options["resolutionunit"] = RESUNIT.CENTIMETER
         if len(header.shape) > 2:
             shape = [*header.shape, samples.shape[-1]] if samples.shape[-1] > 1 else header.shape
-            axes = ("Z" if header.is_volume else "Q").rjust(len(header.shape) - 2, "Q") + "YXS"
+            axes = ("Z" if header.spatial_ndim == 3 else "Q").rjust(len(header.shape) - 2, "Q") + "YXS"
             depth = {"spacing": header.spacing[0]} if header.spacing and len(header.spacing) == 3 else {}
             options["description"] = json.dumps({"shape": shape, "axes": axes[: len(shape)], **depth})
         return Page(options, scan.tags or Directory())
