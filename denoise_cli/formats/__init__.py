@@ -1,4 +1,4 @@
-"""Bytes to `Scan` and back.
+"""Read image files as `Scan`s, and write results.
 
     header = probe(path)
     target = plan_output(header, folder / header.path.name, Encoding())
@@ -8,27 +8,41 @@
     writer.finish()
 
 Every failure is a `FormatError`; its subclass `NotAnImage` means that the file is to be skipped.
+Names are imported on first use, so those from `errors` and `registry` do not load NumPy.
 """
 
-from denoise_cli.formats.conversion import as_picture
-from denoise_cli.formats.errors import FormatError, NotAnImage
-from denoise_cli.formats.provenance import Provenance
-from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
-from denoise_cli.formats.registry import (
-    can_hold_series,
-    has_data_suffix,
-    has_image_suffix,
-    has_sidecar_suffix,
-    main_file,
-    may_have_sidecars,
-    other_half,
-    split_suffix,
-)
-from denoise_cli.formats.scan import Header, Scan
-from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_slices, stack_volume
-from denoise_cli.formats.storage import Array
-from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
-from denoise_cli.formats.writing import Writer, quantised
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from denoise_cli.formats.errors import FormatError, NotAnImage
+    from denoise_cli.formats.provenance import Provenance
+    from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
+    from denoise_cli.formats.registry import (
+        can_hold_series,
+        has_data_suffix,
+        has_image_suffix,
+        has_sidecar_suffix,
+        main_file,
+        may_have_sidecars,
+        other_half,
+        split_suffix,
+    )
+    from denoise_cli.formats.scan import Header, Scan
+    from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_slices, stack_volume
+    from denoise_cli.formats.storage import Array
+    from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
+    from denoise_cli.formats.ultrasound import keep_tissue
+    from denoise_cli.formats.writing import Writer, as_picture, quantised
+else:
+
+    def __getattr__(name):
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        modules = "errors registry provenance storage scan ultrasound reading target series writing"
+        loaded = (import_module(f"{__name__}.{module}") for module in modules.split())
+        return next(getattr(module, name) for module in loaded if hasattr(module, name))
+
 
 __all__ = [
     "MAX_PIXELS",
@@ -50,6 +64,7 @@ __all__ = [
     "has_image_suffix",
     "has_sidecar_suffix",
     "join_series",
+    "keep_tissue",
     "main_file",
     "may_have_sidecars",
     "other_half",

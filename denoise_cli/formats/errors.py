@@ -1,5 +1,7 @@
 """Why a file was not processed. Each message is one line without the path, which the caller puts first."""
 
+import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,12 +11,12 @@ class FormatError(Exception):
 
 
 class NotAnImage(FormatError):
-    """The file is sound but holds nothing to denoise: the input is skipped."""
+    """The file is intact but holds nothing to denoise: the input is skipped."""
 
 
 @contextmanager
-def plain_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Iterator[None]:
-    """Turn whatever a parser or a codec raises on a damaged file into a `FormatError`, save `passing`."""
+def as_format_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """Turn whatever a parser or a codec raises on a damaged file into a `FormatError`, except `passing`."""
     try:
         yield
     except FormatError:
@@ -24,7 +26,7 @@ def plain_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Itera
     except MemoryError as error:
         raise FormatError(f"not enough memory to {doing}") from error
     except EOFError as error:
-        raise cut_short("the data") from error
+        raise truncated("the data") from error
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
             raise FormatError(f"cannot {doing}: {error.strerror.lower()}") from error
@@ -32,5 +34,20 @@ def plain_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Itera
         raise FormatError(f"cannot {doing}; it may be damaged ({cause})") from error
 
 
-def cut_short(what: str, where: str = "early") -> FormatError:
+@contextmanager
+def quiet(library: str) -> Iterator[None]:
+    """Hide a library's warnings and log records about harmless irregularities, then restore its settings."""
+    logger, handler = logging.getLogger(library), logging.NullHandler()
+    propagate, logger.propagate = logger.propagate, False
+    logger.addHandler(handler)  # With no handler, records would go to standard error.
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=rf"{library}\b")
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = propagate
+
+
+def truncated(what: str, where: str = "early") -> FormatError:
     return FormatError(f"{what} ends {where}; copy the file again")

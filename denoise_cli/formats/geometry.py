@@ -7,8 +7,8 @@ from itertools import pairwise
 from denoise_cli.formats.scan import Vector
 
 # Scanners round positions and direction cosines; differences below these are rounding.
-_SAME_DEPTH_MM = 0.01
-_SAME_COSINE = 1e-3
+_LOCATION_TOLERANCE_MM = 0.01
+_COSINE_TOLERANCE = 1e-3
 # One missing slice doubles a step, while rounding changes it by far less than half.
 _GAP_RATIO = 1.5
 
@@ -30,36 +30,36 @@ def unit(vector: Vector) -> Vector:
     return scaled(vector, 1 / math.hypot(*vector))
 
 
-def towards(start: Vector, end: Vector, steps: int = 1) -> Vector:
+def step_between(start: Vector, end: Vector, steps: int = 1) -> Vector:
     """One of `steps` equal steps from `start` to `end`."""
     return scaled((end[0] - start[0], end[1] - start[1], end[2] - start[2]), 1 / steps)
 
 
 def same_direction(first: Sequence[float], second: Sequence[float]) -> bool:
     return len(first) == len(second) and all(
-        abs(a - b) < _SAME_COSINE for a, b in zip(first, second, strict=True)
+        abs(a - b) < _COSINE_TOLERANCE for a, b in zip(first, second, strict=True)
     )
 
 
-def distinct_depths(depths: Sequence[float]) -> tuple[list[float], list[list[int]]]:
-    """The distinct depths in rising order, and for each the indices of those that lie there."""
+def distinct_locations(locations: Sequence[float]) -> tuple[list[float], list[list[int]]]:
+    """The distinct slice locations (along the normal) in increasing order, and the indices at each."""
     distinct: list[float] = []
     members: list[list[int]] = []
-    for index in sorted(range(len(depths)), key=depths.__getitem__):
-        if not distinct or depths[index] - distinct[-1] > _SAME_DEPTH_MM:
-            distinct.append(depths[index])
+    for index in sorted(range(len(locations)), key=locations.__getitem__):
+        if not distinct or locations[index] - distinct[-1] > _LOCATION_TOLERANCE_MM:
+            distinct.append(locations[index])
             members.append([])
         members[-1].append(index)
     return distinct, members
 
 
-def is_gap(depths: Sequence[float]) -> list[bool]:
-    """For each step between rising depths, whether a volume ends there.
+def is_gap(locations: Sequence[float]) -> list[bool]:
+    """For each step between increasing locations, whether a volume ends there.
 
     It ends at a step much longer than those of the run before it, or, at the start of a run, than the
     step after it; and where the steps become much shorter. So thick and thin slices make two volumes.
     """
-    steps = [after - before for before, after in pairwise(depths)]
+    steps = [after - before for before, after in pairwise(locations)]
     gaps: list[bool] = []
     usual = None
     for index, step in enumerate(steps):

@@ -1,4 +1,4 @@
-"""NIfTI-1, NIfTI-2 and Analyze, one volume at a time. NiBabel interprets the header; voxels stream here.
+"""NIfTI-1, NIfTI-2 and Analyze, one volume at a time. NiBabel interprets the header.
 
 Voxels are stored with x fastest, so the bytes of (x, y, z, t) are those of a C array (t, z, y, x).
 """
@@ -6,7 +6,6 @@ Voxels are stored with x fastest, so the bytes of (x, y, z, t) are those of a C 
 import gzip
 import logging
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
@@ -18,14 +17,14 @@ from nibabel.nifti1 import Nifti1PairHeader
 from nibabel.nifti2 import Nifti2PairHeader
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
-from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
+from denoise_cli.formats.errors import FormatError, NotAnImage, quiet, truncated
 from denoise_cli.formats.provenance import Provenance, find_stamp
 from denoise_cli.formats.registry import FORMATS, GZIP, other_half, split_suffix
-from denoise_cli.formats.scan import Check, Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
 
-_LABEL_INTENTS = (1002, 1003)
+_LABEL_INTENTS = (1002, 1003)  # NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME.
 _VECTOR_INTENTS = (1004, 1005, 1006, 1007, 2003, 2004)  # Matrices, vectors and colours, along dim[5].
 _TIME_SERIES_INTENT = 2001
 _TIME_UNITS = (8, 16, 24)  # Seconds, ms and µs, in bits 3 to 5 of xyzt_units.
@@ -34,7 +33,7 @@ _COLOURS = {3: [(name, "u1") for name in "RGB"], 4: [(name, "u1") for name in "R
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 # Higher levels take several times as long on noisy voxels, for files a few percent smaller.
 _GZIP_LEVEL = 1
-_BEST_DEFLATE_RATIO = 1032
+_MAX_DEFLATE_RATIO = 1032  # Deflate codes at most 258 bytes in 2 bits.
 
 
 def probe(path: Path) -> Header:
@@ -47,13 +46,13 @@ def _open(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
 
 
+@quiet("nibabel")
 def _read_fields(path: Path) -> Any:
-    warnings.filterwarnings("ignore", module=r"nibabel\b")
     with _open(path) as stream:
         start = stream.read(540)
         second = start[4:7] in (b"n+2", b"ni2")
         if len(start) < (540 if second else 348):
-            raise cut_short("the NIfTI header")
+            raise truncated("the NIfTI header")
         kinds: dict[bytes, Any] = {
             b"n+1": Nifti1Header,
             b"ni1": Nifti1PairHeader,
@@ -63,8 +62,8 @@ def _read_fields(path: Path) -> Any:
         kind = kinds.get(start[4:7] if second else start[344:347], Spm2AnalyzeHeader)
         stream.seek(0)
         fields = kind.from_fileobj(stream, check=False)
-    quiet = logging.Logger("nifti", logging.CRITICAL + 1)
-    fields.copy().check_fix(quiet)  # Raises for what cannot be read; the repairs stay out of the output.
+    silent = logging.Logger("nifti", logging.CRITICAL + 1)
+    fields.copy().check_fix(silent)  # Raises for what cannot be read; the repairs stay out of the output.
     if _intent(fields) in _CIFTI_INTENTS:
         raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
     return fields
@@ -74,6 +73,7 @@ def _intent(fields: Any) -> int:
     return int(fields["intent_code"]) if isinstance(fields, Nifti1Header) else 0
 
 
+@quiet("nibabel")
 def _header(path: Path, fields: Any) -> Header:
     dtype = fields.get_data_dtype()
     if dtype.kind == "c":
@@ -81,7 +81,7 @@ def _header(path: Path, fields: Any) -> Header:
     if (dtype.kind == "V" and not dtype.names) or (dtype.kind == "f" and dtype.itemsize > 8):
         raise FormatError(f"NIfTI data of type {fields.get_value_label('datatype')} are not read")
     sizes = [*map(int, fields.get_data_shape()), 1][: max(len(fields.get_data_shape()), 2)]
-    # Axes of length one carry nothing, save the two that make a plane: a lone coronal slice is (z, x).
+    # Axes of length one are dropped, but two spatial axes always stay: a single coronal slice is (z, x).
     spatial = [axis for axis in range(min(len(sizes), 3)) if sizes[axis] != 1]
     if len(spatial) < 3:
         spatial = sorted([*spatial, *(a for a in (0, 1) if a not in spatial)][:2])
@@ -126,7 +126,7 @@ def _role(axis: int, fields: Any, sidecars: tuple[Path, ...]) -> Axis:
     return "time" if timed or _intent(fields) == _TIME_SERIES_INTENT else "stack"
 
 
-def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     fields = _read_fields(path)
     header = _header(path, fields)
     parts = 1 if whole else header.parts
@@ -140,10 +140,10 @@ def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
     length = math.prod(shape) * dtype.itemsize
     with _open(source) as stream:
         stream.seek(max(fields.get_data_offset(), fields.single_vox_offset if single else 0))
-        room = source.stat().st_size * (_BEST_DEFLATE_RATIO if isinstance(stream, gzip.GzipFile) else 1)
+        room = source.stat().st_size * (_MAX_DEFLATE_RATIO if isinstance(stream, gzip.GzipFile) else 1)
         for part in range(parts):
             if length > room or len(content := stream.read(length)) < length:
-                raise cut_short(
+                raise truncated(
                     "the voxel data", f"after {part} of {parts} volumes" if parts > 1 else "early"
                 )
             if part == parts - 1:
@@ -182,7 +182,8 @@ class FileWriter:
         if self._dtype is None:
             fields = self._fields(scan, stored.dtype, storage)
             stream = self._streams[self._target.path]
-            fields.write_to(stream)
+            with quiet("nibabel"):
+                fields.write_to(stream)
             if self._target.data is None:
                 stream.write(bytes(fields.get_data_offset() - stream.tell()))
             self._dtype = fields.get_data_dtype()
@@ -194,6 +195,7 @@ class FileWriter:
             if _zipped(path):
                 stream.close()
 
+    @quiet("nibabel")
     def _fields(self, scan: Scan, dtype: np.dtype[Any], storage: Storage) -> Any:
         pair = self._target.data is not None
         source = (
@@ -224,7 +226,7 @@ class FileWriter:
         if self._target.encoding.residual:
             fields["cal_min"] = fields["cal_max"] = 0
         fields["vox_offset"] = 0 if pair else fields.single_vox_offset + fields.extensions.get_sizeondisk()
-        # The description has 79 bytes. What it said comes first, as some programs read TE and the like there.
+        # The description has 79 bytes. The source's text comes first: some programs read TE from it.
         earlier = fields["descrip"].item().split(b"\0")[0]
         earlier = earlier.replace((find_stamp(earlier) or "").encode(), b"").rstrip(b"; ")
         fields["descrip"] = (
@@ -248,7 +250,7 @@ def _new_fields(header: Header) -> Nifti1Header:
     if place := header.geometry:
         affine = np.eye(4)
         affine[:3] = np.transpose([place.along_x, place.along_y, place.along_z, place.origin])
-        affine[:2] *= -1  # DICOM's axes point left and back, NIfTI's right and forward.
+        affine[:2] *= -1  # From DICOM's LPS to NIfTI's RAS.
         # A qform cannot hold the shear of a tilted gantry, so then it is marked as unknown.
         directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         square = np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from denoise_cli.formats.errors import FormatError, NotAnImage, plain_errors
+from denoise_cli.formats.errors import FormatError, NotAnImage, as_format_errors
 from denoise_cli.formats.registry import FORMATS, main_file, recognise
 from denoise_cli.formats.scan import Header, Scan
 from denoise_cli.formats.ultrasound import keep_tissue
@@ -24,8 +24,8 @@ def probe(path: Path, *, labels: bool = False) -> Header:
     A file of labels is `NotAnImage` here and in the readers, unless `labels` is set, as for a mask.
     """
     path, format = _identify(path)
-    with plain_errors(f"read the {FORMATS[format].title} header"):
-        return _admitted(FORMATS[format].load().probe(path), labels)
+    with as_format_errors(f"read the {FORMATS[format].title} header"):
+        return _refuse_labels(FORMATS[format].load().probe(path), labels)
 
 
 def quick_probe(path: Path, size: int) -> Header:
@@ -74,19 +74,19 @@ def check_size(shape: tuple[int, ...], limit: int) -> None:
 
 def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) -> Iterator[Scan]:
     path, format = _identify(path)
-    with plain_errors(f"read the {FORMATS[format].title} file"):
+    with as_format_errors(f"read the {FORMATS[format].title} file"):
         for scan in FORMATS[format].load().read(path, lambda shape: check_size(shape, limit), whole):
-            _admitted(scan.header, labels)
+            _refuse_labels(scan.header, labels)
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 
 
-def _admitted(header: Header, labels: bool) -> Header:
+def _refuse_labels(header: Header, labels: bool) -> Header:
     if header.labels and not labels:
         raise NotAnImage("its intent code says that it holds labels, which are not denoised")
     return header
 
 
 def _identify(path: Path) -> tuple[Path, str]:
-    with plain_errors("open the file"):
+    with as_format_errors("open the file"):
         path = main_file(path)
         return path, recognise(path)

@@ -18,7 +18,7 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
+from denoise_cli.formats.errors import FormatError, NotAnImage, truncated
 
 GZIP = b"\x1f\x8b"
 
@@ -98,13 +98,15 @@ FORMATS = {
         sidecars=(".json", ".bval", ".bvec", ".mat"),
         pair=(".hdr", ".img"),
     ),
-    "png": Format("PNG", "png", (".png",), _magic(rb"\x89PNG")),
+    "png": Format("PNG", "raster.png", (".png",), _magic(rb"\x89PNG")),
     "tiff": Format(
         "TIFF", "tiff", (".tif", ".tiff"), _magic(rb"II[*+]\0|MM\0[*+]"), floats=True, stacks=True
     ),
-    "jpeg": Format("JPEG", "photo", (".jpg", ".jpeg"), _magic(rb"\xff\xd8\xff"), written_as="png"),
+    "jpeg": Format("JPEG", "raster.jpeg_bmp", (".jpg", ".jpeg"), _magic(rb"\xff\xd8\xff"), written_as="png"),
     # At byte 14 is the size of the DIB header, which has seven known versions.
-    "bmp": Format("BMP", "photo", (".bmp",), _magic(rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"), "png"),
+    "bmp": Format(
+        "BMP", "raster.jpeg_bmp", (".bmp",), _magic(rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"), "png"
+    ),
 }
 _BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
 _PAIRS = {suffix: format.pair for format in FORMATS.values() for suffix in format.pair}
@@ -183,7 +185,7 @@ def recognise(path: Path) -> str:
     if named and _uncompressed_suffix(path.name) not in _PAIRS:  # Unrelated formats use `.hdr` too.
         raise FormatError(f"named as {FORMATS[named].title}, but the content is damaged or not an image")
     if len(start) < 132 and not any(start[:128]):  # Part of a DICOM preamble.
-        raise cut_short("the header")
+        raise truncated("the header")
     *others, last = (format.title for format in FORMATS.values())
     raise NotAnImage(f"not a {', '.join(others)} or {last} image")
 

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Acquisition, Axis
-from denoise_cli.formats.exif import Directory
+from denoise_cli.formats.raster.exif import Directory
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.storage import Array, Storage
 
 Vector = tuple[float, float, float]
-# Given the shape about to be decoded, raises if that is too much.
-Check = Callable[[tuple[int, ...]], None]
+# Given the shape about to be decoded, raises if it is over the size limit.
+SizeCheck = Callable[[tuple[int, ...]], None]
 
 
 @dataclass(frozen=True)
@@ -131,9 +131,9 @@ class Scan:
     `window` is the file's own (centre, width). `inverted` means that low values are shown white.
     `eight_bit` means that real values run from 0 to 255. `notes` are for the CSV's message.
 
-    The fields from `stored` on are this package's own. `tint` is what a grey scan adds to get its colour
-    samples back. `tags` (Exif, GPS, XMP, colour profile) pass between PNG, TIFF and JPEG, and `metadata`
-    is whatever else the format's own writer carries over.
+    The fields from `stored` on are for the writers. `tint` is the colour samples minus the grey
+    value, where colour is read as grey. `tags` (Exif, GPS, XMP, colour profile) pass between PNG, TIFF
+    and JPEG, and `metadata` is whatever else the format's own writer carries over.
     """
 
     header: Header

@@ -1,4 +1,4 @@
-"""Gather DICOM files that each hold one slice into volumes."""
+"""Group DICOM files that each hold one slice into volumes."""
 
 import filecmp
 import math
@@ -13,15 +13,15 @@ import numpy as np
 
 from denoise_cli.formats.axes import VOLUME, varying_axis
 from denoise_cli.formats.errors import FormatError
-from denoise_cli.formats.geometry import distinct_depths, dot, is_gap, same_direction, towards, unit
+from denoise_cli.formats.geometry import distinct_locations, dot, is_gap, same_direction, step_between, unit
 from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
 from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
 from denoise_cli.formats.storage import Array
 
-# Below this angle, in degrees, a stack's lean comes from rounded positions and not from the gantry.
-_LEAST_TILT = 0.5
-# One affine must put every slice within this share of a step of its true place.
-_PLACED_WITHIN = 0.25
+# Below this angle, in degrees, a stack's shear comes from rounded positions and not from gantry tilt.
+_MIN_TILT = 0.5
+# One affine must put every slice within this fraction of a step of its true position.
+_POSITION_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,13 @@ class Volume:
 @dataclass(frozen=True, eq=False)
 class _Slice:
     header: Header
-    place: Geometry
-    member: SeriesInfo
+    geometry: Geometry
+    info: SeriesInfo
     copies: list[Header]
 
     @property
     def directions(self) -> tuple[float, ...]:
-        return *unit(self.place.along_x), *unit(self.place.along_y)
+        return *unit(self.geometry.along_x), *unit(self.geometry.along_y)
 
 
 def group_volumes(headers: Iterable[Header]) -> list[Volume]:
@@ -56,16 +56,16 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
     sizes: Counter[str] = Counter()
     groups: dict[Any, list[list[_Slice]]] = defaultdict(list)
     for header in headers:
-        place, member = header.geometry, header.series
-        if member is None or len(header.shape) > 2:
+        geometry, info = header.geometry, header.series
+        if info is None or len(header.shape) > 2:
             volumes.append(Volume((header,), header.spacing))
-        elif place is None:
+        elif geometry is None:
             volumes.append(Volume((header,), header.spacing, notes=("no position, so not part of a volume",)))
         else:
-            sizes[member.key] += 1
-            image = _Slice(header, place, member, [])
+            sizes[info.key] += 1
+            image = _Slice(header, geometry, info, [])
             size = header.shape, header.channels, tuple(round(step, 3) for step in header.spacing or ())
-            stacks = groups[member.key, member.contrast, size]
+            stacks = groups[info.key, info.contrast, size]
             stack = next((s for s in stacks if same_direction(s[0].directions, image.directions)), None)
             if stack is None:
                 stacks.append([image])
@@ -73,8 +73,8 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
                 stack.append(image)
     for stacks in groups.values():
         for stack in stacks:
-            for sweep in _sweeps(stack):
-                volumes += _unbroken(sweep, sizes[sweep[0].member.key] > 1 + len(sweep[0].copies))
+            for one_pass in _passes(stack):
+                volumes += _split_at_gaps(one_pass, sizes[one_pass[0].info.key] > 1 + len(one_pass[0].copies))
     return volumes
 
 
@@ -113,8 +113,8 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
         volumes = [
             volume for volume in volumes if len(volume.slices) > 1 or _coplanar(volume.slices[0], deep)
         ]
-    volumes.sort(key=_acquired)
-    first, *others = map(_as_one, volumes)
+    volumes.sort(key=_acquisition_order)
+    first, *others = map(_volume_header, volumes)
     if not all(_same_grid(first, other) for other in others):
         raise FormatError(
             "the series has a gap, or parts of different size or place, which one NIfTI cannot hold; "
@@ -133,24 +133,24 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
     return first, volumes
 
 
-def _depths(slices: Sequence[_Slice]) -> list[float]:
-    normal = unit(slices[0].place.along_z)
-    return [dot(image.place.origin, normal) for image in slices]
+def _locations(slices: Sequence[_Slice]) -> list[float]:
+    normal = unit(slices[0].geometry.along_z)
+    return [dot(image.geometry.origin, normal) for image in slices]
 
 
-def _sweeps(stack: list[_Slice]) -> list[list[_Slice]]:
-    """Split parallel slices into passes that each visit a position at most once, in order of depth."""
-    stack.sort(key=lambda image: (image.member.order, image.member.instance, image.header.path))
-    _, members = distinct_depths(_depths(stack))
+def _passes(stack: list[_Slice]) -> list[list[_Slice]]:
+    """Split parallel slices into passes that each visit a position at most once, sorted along the normal."""
+    stack.sort(key=lambda image: (image.info.order, image.info.instance, image.header.path))
+    _, members = distinct_locations(_locations(stack))
     positions = [_distinct(stack[index] for index in sorted(indices)) for indices in members]
     passes = max(map(len, positions))
-    # A number that tells the passes apart stays right when one pass lacks a slice; counting does not.
-    for field in range(len(stack[0].member.order)):
+    # Prefer an attribute that numbers the passes: ranking by order goes wrong when a pass lacks a slice.
+    for field in range(len(stack[0].info.order)):
         numbered = defaultdict(list)
         for repeats in positions:
             for image in repeats:
-                numbered[image.member.order[field]].append(image)
-        distinct = all(len({image.member.order[field] for image in at}) == len(at) for at in positions)
+                numbered[image.info.order[field]].append(image)
+        distinct = all(len({image.info.order[field] for image in at}) == len(at) for at in positions)
         if len(numbered) == passes and distinct:
             return list(numbered.values())
     return [[repeats[rank] for repeats in positions if rank < len(repeats)] for rank in range(passes)]
@@ -160,7 +160,7 @@ def _distinct(repeats: Iterable[_Slice]) -> list[_Slice]:
     """The different images at one position, with the rest noted as their copies."""
     kept: list[_Slice] = []
     for image in repeats:
-        twins = (other for other in kept if other.member.order == image.member.order)
+        twins = (other for other in kept if other.info.order == image.info.order)
         if original := next((other for other in twins if _same_pixels(other.header, image.header)), None):
             original.copies.append(image.header)
         else:
@@ -169,7 +169,7 @@ def _distinct(repeats: Iterable[_Slice]) -> list[_Slice]:
 
 
 def _same_pixels(first: Header, second: Header) -> bool:
-    """UIDs cannot tell: anonymisers repeat them, and a second export may renew them."""
+    """UIDs do not identify copies: anonymisers repeat them, and a second export may assign new ones."""
     try:
         return filecmp.cmp(first.path, second.path, shallow=False) or np.array_equal(
             read(first.path).pixels, read(second.path).pixels
@@ -178,48 +178,51 @@ def _same_pixels(first: Header, second: Header) -> bool:
         return False  # The damaged one fails, with its reason, when it is read for denoising.
 
 
-def _unbroken(sweep: list[_Slice], has_siblings: bool) -> Iterator[Volume]:
-    depths = _depths(sweep)
-    ends = [index + 1 for index, gap in enumerate(is_gap(depths)) if gap]
-    for start, stop in pairwise([0, *ends, len(sweep)]):
-        run = sweep[start:stop]
-        steps = [f"{depths[end] - depths[end - 1]:.3g} mm" for end in (start, stop) if end in ends]
+def _split_at_gaps(one_pass: list[_Slice], has_siblings: bool) -> Iterator[Volume]:
+    locations = _locations(one_pass)
+    ends = [index + 1 for index, gap in enumerate(is_gap(locations)) if gap]
+    for start, stop in pairwise([0, *ends, len(one_pass)]):
+        run = one_pass[start:stop]
+        steps = [f"{locations[end] - locations[end - 1]:.3g} mm" for end in (start, stop) if end in ends]
         notes = [f"series split at a gap or a change of spacing (a step of {steps[0]})"] if steps else []
-        if has_siblings and len(sweep) == 1:
+        if has_siblings and len(one_pass) == 1:
             notes.append("it stacks with no other slice of its series")
         spacing = run[0].header.spacing
         if len(run) > 1:
-            step = median(after - before for before, after in pairwise(depths[start:stop]))
+            step = median(after - before for before, after in pairwise(locations[start:stop]))
             spacing = spacing and (step, *spacing)
-            lean = dot(unit(towards(run[0].place.origin, run[-1].place.origin)), unit(run[0].place.along_z))
-            if (tilt := math.degrees(math.acos(min(lean, 1)))) > _LEAST_TILT:
+            cosine = dot(
+                unit(step_between(run[0].geometry.origin, run[-1].geometry.origin)),
+                unit(run[0].geometry.along_z),
+            )
+            if (tilt := math.degrees(math.acos(min(cosine, 1)))) > _MIN_TILT:
                 notes.append(f"gantry tilt of {tilt:.1f} degrees; slices are not resampled")
         copies = tuple((copy, index) for index, image in enumerate(run) for copy in image.copies)
         yield Volume(tuple(image.header for image in run), spacing, copies, tuple(notes))
 
 
-def _acquired(volume: Volume) -> tuple[Any, ...]:
-    member = volume.slices[0].series
-    return (member.contrast, member.order) if member else ()
+def _acquisition_order(volume: Volume) -> tuple[Any, ...]:
+    info = volume.slices[0].series
+    return (info.contrast, info.order) if info else ()
 
 
-def _as_one(volume: Volume) -> Header:
+def _volume_header(volume: Volume) -> Header:
     first = volume.slices[0]
-    places = [header.geometry for header in volume.slices if header.geometry]
-    if len(places) < 2:
+    geometries = [header.geometry for header in volume.slices if header.geometry]
+    if len(geometries) < 2:
         return first
-    start = places[0].origin
-    step = towards(start, places[-1].origin, len(places) - 1)
-    expected = np.add(start, np.outer(range(len(places)), step))
-    error = np.linalg.norm(expected - [place.origin for place in places], axis=1).max()
-    if error > _PLACED_WITHIN * math.hypot(*step):
+    start = geometries[0].origin
+    step = step_between(start, geometries[-1].origin, len(geometries) - 1)
+    expected = np.add(start, np.outer(range(len(geometries)), step))
+    error = np.linalg.norm(expected - [geometry.origin for geometry in geometries], axis=1).max()
+    if error > _POSITION_TOLERANCE * math.hypot(*step):
         raise FormatError("the slices are unevenly spaced, which one NIfTI cannot hold; give -o a folder")
     return replace(
         first,
-        shape=(len(places), *first.shape),
+        shape=(len(geometries), *first.shape),
         spacing=volume.spacing,
         axes=VOLUME,
-        geometry=replace(places[0], along_z=step),
+        geometry=replace(geometries[0], along_z=step),
     )
 
 
@@ -236,4 +239,4 @@ def _same_grid(first: Header, second: Header) -> bool:
     if not first.geometry or not second.geometry:
         return first.geometry == second.geometry
     apart = math.dist(first.geometry.origin, second.geometry.origin)
-    return _coplanar(first, second) and apart <= _PLACED_WITHIN * math.hypot(*first.geometry.along_z)
+    return _coplanar(first, second) and apart <= _POSITION_TOLERANCE * math.hypot(*first.geometry.along_z)

@@ -1,4 +1,4 @@
-"""How a file's stored numbers stand for real values, in both directions."""
+"""How a file's stored numbers map to real values, in both directions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +19,8 @@ class Storage:
 
     A slope or an intercept that differs by frame is an array that broadcasts against the pixels. A table
     with three columns is a palette. `bits` is set where fewer are used than the type holds. `padding` is
-    the range of stored values that mean "no pixel". `filler` means that only at the edges of the image:
-    a pixel may keep that value, but not come to have it.
+    the range of stored values that mean "no pixel". `filler` is a value that is padding only outside the
+    field of view: a pixel may keep it, but no other pixel is given it.
     """
 
     dtype: np.dtype[Any]
@@ -59,14 +59,14 @@ class Storage:
             pixels += self.intercept
         return pixels
 
-    def quantise(self, pixels: Array, matters: Array | None = None) -> Array:
-        """The nearest stored values that are in range and, where it `matters`, are not padding."""
+    def quantise(self, pixels: Array, valid: Array | None = None) -> Array:
+        """The nearest stored values that are in range and, where `valid`, are not padding."""
         exact = self._unscaled(pixels)
         stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact, exact is pixels)
         if self.padding is not None:
-            self._leave_padding(stored, pixels, matters, *self.padding)
+            self._avoid_padding(stored, pixels, valid, *self.padding)
         if self.filler is not None:
-            self._leave_padding(stored, pixels, matters, self.filler, self.filler)
+            self._avoid_padding(stored, pixels, valid, self.filler, self.filler)
         return stored
 
     def _unscaled(self, pixels: Array) -> Array:
@@ -95,12 +95,12 @@ class Storage:
         with np.errstate(invalid="ignore"):
             return rounded.astype(self.dtype)
 
-    def _leave_padding(
-        self, stored: Array, pixels: Array, matters: Array | None, low: float, high: float
+    def _avoid_padding(
+        self, stored: Array, pixels: Array, valid: Array | None, low: float, high: float
     ) -> None:
         landed = stored == low if low == high else (stored >= low) & (stored <= high)
-        if matters is not None:
-            landed &= matters
+        if valid is not None:
+            landed &= valid
         if not landed.any():
             return
         if self.dtype.kind == "f":

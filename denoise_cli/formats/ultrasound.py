@@ -1,4 +1,4 @@
-"""Tell the tissue in an ultrasound picture from the coloured flow and the annotations drawn over it."""
+"""Separate B-mode tissue from the colour Doppler overlay and burned-in annotations."""
 
 from dataclasses import replace
 
@@ -11,17 +11,17 @@ from denoise_cli.formats.storage import Array
 # Spread between channels above which a pixel counts as coloured. Lower keeps more of the dim rim of flow;
 # higher lets more of JPEG's colour noise pass as grey.
 _COLOURED = 12
-# Darker pixels are background, and say nothing about the tissue's colour.
-_LIT = 32
-# Flow never covers so much that less than this share of the lit pixels is grey: the tissue is then tinted.
+# Darker pixels are background, and are left out when the tissue's colour is judged.
+_FOREGROUND = 32
+# If a smaller fraction of the foreground is grey, the tissue itself is tinted; flow never covers that much.
 _LEAST_GREY = 0.25
-# A tint is a function of brightness. If fewer lit pixels follow one, the picture is simply in colour.
+# A tint is a function of brightness. If less of the foreground follows one, it is a colour picture.
 _LEAST_TINTED = 0.6
-# Echoes are blurred by the beam, so a step this steep between neighbours was drawn. Lower finds dimmer
-# text, but takes bright speckle too.
-_DRAWN_STEP = 100
-# It must also be this many times the upper quartile of the other steps, which spares noise without blur.
-_DRAWN_RATIO = 6
+# Echoes are blurred by the beam, so a step this large between neighbours is an annotation. Lower finds
+# dimmer text, but takes bright speckle too.
+_ANNOTATION_STEP = 100
+# It must also be this many times the upper quartile of the other steps, so that white noise is not taken.
+_ANNOTATION_RATIO = 6
 _FLOW = "coloured flow and annotations"
 
 
@@ -33,25 +33,27 @@ def keep_tissue(scan: Scan) -> Scan:
     level = (scan.storage.limits[1] if table is None else np.iinfo(table.dtype).max) / 255
     if scan.channel_axis is None:
         return (
-            _leave_alone(scan, _drawn(scan.pixels, level), "annotations") if scan.modality == "US" else scan
+            _exclude(scan, _annotations(scan.pixels, level), "annotations") if scan.modality == "US" else scan
         )
     if scan.header.channels != 3:
         return scan
-    grey = brightness(scan.pixels)
+    grey = mean_intensity(scan.pixels)
     tint = scan.pixels - grey[..., np.newaxis]
-    lit = grey > _LIT * level if scan.valid is None else (grey > _LIT * level) & scan.valid
+    foreground = (
+        grey > _FOREGROUND * level if scan.valid is None else (grey > _FOREGROUND * level) & scan.valid
+    )
     coloured = _spread(tint) > _COLOURED * level
-    if np.count_nonzero(lit & ~coloured) < _LEAST_GREY * np.count_nonzero(lit):
+    if np.count_nonzero(foreground & ~coloured) < _LEAST_GREY * np.count_nonzero(foreground):
         unusual = _spread(tint - _usual_tint(grey / level, tint)) > _COLOURED * level
-        if np.count_nonzero(lit & ~unusual) >= _LEAST_TINTED * np.count_nonzero(lit):
-            return _leave_alone(scan, unusual | _drawn(grey, level), _FLOW)
+        if np.count_nonzero(foreground & ~unusual) >= _LEAST_TINTED * np.count_nonzero(foreground):
+            return _exclude(scan, unusual | _annotations(grey, level), _FLOW)
         if scan.modality != "US":
             return scan
     scan = replace(scan, pixels=grey, channel_axis=None, tint=tint)
-    return _leave_alone(scan, coloured | _drawn(grey, level), _FLOW)
+    return _exclude(scan, coloured | _annotations(grey, level), _FLOW)
 
 
-def brightness(colour: Array) -> Array:
+def mean_intensity(colour: Array) -> Array:
     return np.rint((colour[..., 0] + colour[..., 1] + colour[..., 2]) / 3)
 
 
@@ -70,12 +72,12 @@ def _usual_tint(grey: Array, tint: Array) -> Array:
     return curve.astype(np.float32)[grey.astype(np.uint8)]
 
 
-def _drawn(grey: Array, level: float) -> Array:
-    """Text, lines and markers, with the pixel of blending around them."""
+def _annotations(grey: Array, level: float) -> Array:
+    """Text, lines and markers, dilated by one pixel to cover their anti-aliasing."""
     down, across = np.abs(np.diff(grey, axis=-2)), np.abs(np.diff(grey, axis=-1))
     first = down[(0,) * (grey.ndim - 2)]
-    gentle = first[(first > 0) & (first < _DRAWN_STEP * level)]
-    steep = max(_DRAWN_STEP * level, _DRAWN_RATIO * np.percentile(gentle, 75) if gentle.size else 0)
+    gentle = first[(first > 0) & (first < _ANNOTATION_STEP * level)]
+    steep = max(_ANNOTATION_STEP * level, _ANNOTATION_RATIO * np.percentile(gentle, 75) if gentle.size else 0)
     edges = np.zeros(grey.shape, bool)
     edges[..., 1:, :] = down >= steep
     edges[..., :-1, :] |= down >= steep
@@ -88,7 +90,7 @@ def _drawn(grey: Array, level: float) -> Array:
     return edges
 
 
-def _leave_alone(scan: Scan, kept: Array, what: str) -> Scan:
+def _exclude(scan: Scan, kept: Array, what: str) -> Scan:
     if not kept.any():
         return scan
     valid = ~kept if scan.valid is None else scan.valid & ~kept

@@ -1,5 +1,6 @@
-"""Quantise results and hand them to the format that writes them."""
+"""Choose an output's stored type, quantise results to it, and pass them to the format's writer."""
 
+import math
 import shutil
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,21 +9,25 @@ from typing import BinaryIO
 
 import numpy as np
 
-from denoise_cli.formats.conversion import as_picture, residual_storage, storage_for
-from denoise_cli.formats.errors import FormatError, plain_errors
+from denoise_cli.formats.errors import FormatError, as_format_errors
 from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Target
-from denoise_cli.formats.ultrasound import brightness
+from denoise_cli.formats.target import Encoding, Target
+from denoise_cli.formats.ultrasound import mean_intensity
+
+Notes = tuple[str, ...]
+_FLOAT32 = Storage(np.dtype(np.float32))
+# The width of a residual's display window, in standard deviations: 0.3% of Gaussian noise is clipped.
+_RESIDUAL_SPAN = 6
 
 
 class Writer:
     """Write one output into open, seekable streams, one for each of `target.files`.
 
     Call `add` for each part of the input in turn, then `finish`. The caller closes the streams. Failures
-    of the streams come through as `OSError`. `notes` gathers remarks for the CSV's message.
+    of the streams come through as `OSError`. `notes` collects remarks for the CSV's message.
     """
 
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
@@ -38,7 +43,7 @@ class Writer:
         Invalid pixels are written as they were read. For a residual, pass the input minus the result.
         A picture is for viewing: what is returned for it is what the input's own type would have held.
         """
-        with plain_errors("write the result", passing=(OSError,)):
+        with as_format_errors("write the result", passing=(OSError,)):
             return self._add(scan, pixels)
 
     def finish(self) -> None:
@@ -52,10 +57,10 @@ class Writer:
             raise FormatError(f"the result has shape {pixels.shape}, but the image has {scan.pixels.shape}")
         encoding = self._target.encoding
         if encoding.residual:
-            storage, notes = residual_storage(scan, self._target)
+            storage, notes = _residual_storage(scan, self._target)
             stored, written = _quantise_residual(scan, pixels, storage)
         else:
-            storage, notes = storage_for(scan, self._target)
+            storage, notes = _output_storage(scan, self._target)
             stored, written = _quantise(scan, pixels, storage)
         if not encoding.picture:
             self._file.add(scan, stored, storage)
@@ -69,6 +74,107 @@ class Writer:
         return written
 
 
+def _output_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
+    """The input's own storage if the output can hold it, else the simplest that keeps the real values."""
+    own = scan.storage
+    if target.encoding.float32:
+        return _FLOAT32, ()
+    if target.encoding.picture or target.format == scan.header.format:
+        return own, ()
+    notes = ("low values are shown white in the source but black here",) if scan.inverted else ()
+    plain = _unscaled_storage(scan)
+    if not FORMATS[target.format].floats:
+        return _png_storage(scan, plain), notes
+    several = math.prod(target.header.shape) > math.prod(scan.stack) * math.prod(scan.header.shape[-2:])
+    member = target.header.series
+    if several and member and member.rescale is None and target.header.channels == 1:
+        return _FLOAT32, notes  # The slices or volumes still to come are scaled differently.
+    if FORMATS[target.format].rescale and target.header.channels == 1:
+        if own.dtype == np.float16:
+            return _FLOAT32, notes
+        if own.table is None and np.ndim(own.slope) == np.ndim(own.intercept) == 0:
+            return own, notes
+    if several and own.scaled:  # A later volume's values might not fit the first one's type.
+        return _FLOAT32, notes
+    return plain, notes
+
+
+def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
+    """Floats where the format has them; else the input's type, with zero in the middle of its range."""
+    own = scan.storage
+    if target.encoding.picture or FORMATS[target.format].floats:
+        return _FLOAT32, ()
+    if not FORMATS[target.format].needs_own_source:
+        own = Storage(np.dtype(np.uint8 if scan.eight_bit else np.uint16))
+        if _unscaled_storage(scan).dtype.kind == "f":
+            raise FormatError("a PNG cannot hold this residual's fractions; write TIFF, or use --picture")
+    elif own.dtype.kind == "f":
+        return Storage(own.dtype), ()
+    elif own.table is not None and own.table.ndim == 2:  # Ultrasound's RGB has eight bits (PS3.3 C.8.5.6.1).
+        own = Storage(np.dtype(np.uint8), slope=1.0 if scan.eight_bit else 257.0)
+    elif own.table is not None:
+        own = Storage(own.dtype, own.bits)
+    middle = (sum(own.limits) + 1) // 2
+    notes = (f"the residual's zero is stored as {middle}",) if middle else ()
+    return Storage(own.dtype, own.bits, own.slope, -middle * own.slope), notes
+
+
+def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, Notes]:
+    """An 8-bit image for display: the middle image of a stack, windowed."""
+    middle = tuple(length // 2 for length in scan.stack)
+    image = pixels[middle]
+    shown = image if scan.valid is None else image[scan.valid[middle]]
+    low, high = _display_range(scan, shown, encoding)
+    levels = np.clip((np.nan_to_num(image, nan=low) - low) / ((high - low) or 1), 0, 1) * 255
+    picture = np.rint(255 - levels if scan.inverted else levels).astype(np.uint8)
+    if picture.ndim == 3 and picture.shape[-1] != 3:
+        picture = picture[..., 0]
+    if scan.header.y_up:
+        picture = picture[::-1]
+    images = math.prod(scan.header.shape[:-2])
+    return picture, (f"the picture shows one of {images} images, from the middle",) if images > 1 else ()
+
+
+def _display_range(scan: Scan, shown: Array, encoding: Encoding) -> tuple[float, float]:
+    if encoding.residual:
+        reach = _RESIDUAL_SPAN / 2 * float(shown.std()) if shown.size else 0
+        return -(reach or 1), reach or 1
+    if window := encoding.window or scan.window:
+        return window[0] - window[1] / 2, window[0] + window[1] / 2
+    if not shown.size or (scan.eight_bit and (scan.header.channels > 1 or shown.min() == shown.max())):
+        return 0, 255
+    return float(shown.min()), float(shown.max())
+
+
+def _unscaled_storage(scan: Scan) -> Storage:
+    """A type that holds the real values with no scaling."""
+    own = scan.storage
+    if own.table is not None:
+        return Storage(own.table.dtype)
+    if scan.eight_bit or not own.scaled:
+        return Storage(own.dtype, None if own.scaled else own.bits)
+    if own.dtype.kind != "f" and not np.any(own.slope % 1) and not np.any(own.intercept % 1):
+        for dtype in (np.int16, np.uint16, np.int32):
+            if _fits(scan.pixels, dtype):
+                return Storage(np.dtype(dtype))
+    return Storage(scan.pixels.dtype)
+
+
+def _png_storage(scan: Scan, plain: Storage) -> Storage:
+    if plain.dtype == np.uint8 and scan.header.channels in (1, 3):
+        return Storage(plain.dtype)
+    if plain.dtype.kind != "f" and scan.header.channels in (1, 3) and _fits(scan.pixels, np.uint16):
+        return Storage(np.dtype(np.uint16))
+    raise FormatError(
+        "PNG holds only whole numbers from 0 to 65535, which these values are not; "
+        "write TIFF to keep them, or use --picture for viewing"
+    )
+
+
+def _fits(pixels: Array, dtype: type[np.integer]) -> bool:
+    return bool(np.iinfo(dtype).min <= pixels.min() and pixels.max() <= np.iinfo(dtype).max)
+
+
 def quantised(scan: Scan, pixels: Array) -> Array:
     """The real values that `pixels` would have if written in the scan's own stored type."""
     return _quantise(scan, pixels, scan.storage)[1]
@@ -78,24 +184,24 @@ def _quantise(scan: Scan, pixels: Array, storage: Storage) -> tuple[Array, Array
     own = storage is scan.storage
     kept = None if scan.valid is None else ~scan.valid
     if kept is not None and not own:
-        pixels = np.where(_widen(kept, pixels), scan.pixels, pixels)
+        pixels = np.where(_with_channel_axis(kept, pixels), scan.pixels, pixels)
     if own and not storage.reversible:
         kept = _with_unchanged(kept, scan, pixels)
     tinted = scan.tint is not None and bool(scan.tint.any())
     if scan.tint is not None:
         pixels = (np.rint(pixels) if tinted else pixels)[..., np.newaxis] + scan.tint
-    stored = storage.quantise(pixels, None if scan.valid is None else _widen(scan.valid, pixels))
+    stored = storage.quantise(pixels, None if scan.valid is None else _with_channel_axis(scan.valid, pixels))
     if kept is not None and own:
-        np.copyto(stored, scan.stored, where=_widen(kept, stored))
+        np.copyto(stored, scan.stored, where=_with_channel_axis(kept, stored))
     written = storage.real(stored)
     if scan.tint is not None:
-        written = brightness(written) if tinted else np.ascontiguousarray(written[..., 0])
+        written = mean_intensity(written) if tinted else np.ascontiguousarray(written[..., 0])
     return stored, written
 
 
 def _quantise_residual(scan: Scan, pixels: Array, storage: Storage) -> tuple[Array, Array]:
     if scan.valid is not None:
-        pixels = np.where(_widen(scan.valid, pixels), pixels, 0)
+        pixels = np.where(_with_channel_axis(scan.valid, pixels), pixels, 0)
     stored = storage.quantise(pixels)
     written = storage.real(stored)
     return stored if scan.tint is None else np.repeat(stored[..., np.newaxis], 3, axis=-1), written
@@ -108,5 +214,5 @@ def _with_unchanged(kept: Array | None, scan: Scan, pixels: Array) -> Array:
     return same if kept is None else same | kept
 
 
-def _widen(mask: Array, like: Array) -> Array:
+def _with_channel_axis(mask: Array, like: Array) -> Array:
     return mask if mask.ndim == like.ndim else mask[..., np.newaxis]

@@ -14,7 +14,7 @@ from denoise_cli.engine.runtime.jit import helper, kernel
 Floats = NDArray[np.floating]
 
 IMAGE, REFERENCE, WEIGHT = 0, 1, 2
-MARGIN = 8  # Rows and columns around a tile's core: Canny reaches 6 to blur, 1 for slopes, 1 for peaks.
+MARGIN = 8  # Rows and columns around a tile's core: Canny reaches 6 to blur, 1 for Sobel, 1 for thinning.
 
 
 @kernel

@@ -13,12 +13,12 @@ EdgeMap = NDArray[np.uint8]
 
 NONE, WEAK, STRONG = 0, 1, 2
 SCRATCH_LAYERS = 5
-_SLOPE, _DOWN, _ACROSS = 2, 3, 4  # Scratch layers, after the two smoothed images.
+_MAGNITUDE, _DOWN, _ACROSS = 2, 3, 4  # Scratch layers, after the two smoothed images.
 
 _RADIUS = 6
 _TAPS = np.exp(-0.5 * (np.arange(-_RADIUS, _RADIUS + 1) / 1.5) ** 2).astype(np.float32)
 _LOW, _HIGH = np.float32(0.1), np.float32(0.2)
-# Slopes this close are equal, so that rounding does not pick between the two sides of a clean step.
+# Gradient magnitudes this close count as equal, so that both sides of an ideal step are edges.
 _TIE = np.float32(2e-6)
 _ZERO, _TWO, _TINY = np.float32(0), np.float32(2), np.float32(1e-20)
 # Pixels. An edge further than this from any in the reference would score under 0.00014, and scores 0.
@@ -28,7 +28,7 @@ _FAR = 255
 @helper
 def _smooth(tile: Floats, depth: int, rows: int, scratch: Floats) -> None:
     """Blur both images over their valid pixels, for the core and two pixels around it."""
-    lines = scratch[_SLOPE]
+    lines = scratch[_MAGNITUDE]
     for pair in range(0, rows + 4, 2):  # Two rows at once share their loads.
         first = min(pair, rows + 2)
         for layer in range(3):
@@ -41,17 +41,17 @@ def _smooth(tile: Floats, depth: int, rows: int, scratch: Floats) -> None:
         for row in range(2):
             for start in range(tile.shape[3] - 2 * _RADIUS):
                 x = y = _ZERO
-                share = _TINY
+                weight_sum = _TINY
                 for tap in range(2 * _RADIUS + 1):
                     x += _TAPS[tap] * lines[3 * row, start + tap]
                     y += _TAPS[tap] * lines[3 * row + 1, start + tap]
-                    share += _TAPS[tap] * lines[3 * row + WEIGHT, start + tap]
-                scratch[0, first + row, start] = x / share
-                scratch[1, first + row, start] = y / share
+                    weight_sum += _TAPS[tap] * lines[3 * row + WEIGHT, start + tap]
+                scratch[0, first + row, start] = x / weight_sum
+                scratch[1, first + row, start] = y / weight_sum
 
 
 @helper
-def _slopes(smooth: Floats, top: int, rows: int, height: int, width: int, scratch: Floats) -> None:
+def _sobel(smooth: Floats, top: int, rows: int, height: int, width: int, scratch: Floats) -> None:
     """Sobel's gradient, for the core and one pixel around it. The image's border pixels repeat."""
     for row in range(rows + 4):
         smooth[row, 1], smooth[row, width + 2] = smooth[row, 2], smooth[row, width + 1]
@@ -65,21 +65,29 @@ def _slopes(smooth: Floats, top: int, rows: int, height: int, width: int, scratc
             across = falling + rising + _TWO * (smooth[row + 1, left + 2] - smooth[row + 1, left])
             scratch[_DOWN, row, left] = down
             scratch[_ACROSS, row, left] = across
-            scratch[_SLOPE, row, left] = np.sqrt(down * down + across * across)
+            scratch[_MAGNITUDE, row, left] = np.sqrt(down * down + across * across)
 
 
 @helper
-def _mark_peaks(scratch: Floats, weight: Floats, row: int, marks: EdgeMap) -> None:
-    """Mark the pixels of a row that are steepest along their gradient, and have eight valid neighbours."""
-    slope = scratch[_SLOPE]
+def _suppress_non_maxima(scratch: Floats, weight: Floats, row: int, marks: EdgeMap) -> None:
+    """Mark a row's local maxima along the gradient that have eight valid neighbours."""
+    magnitude = scratch[_MAGNITUDE]
     for left in range(len(marks)):
         down, across = scratch[_DOWN, row + 1, left + 1], scratch[_ACROSS, row + 1, left + 1]
-        north_west, north, north_east = slope[row, left], slope[row, left + 1], slope[row, left + 2]
-        west, here, east = slope[row + 1, left], slope[row + 1, left + 1], slope[row + 1, left + 2]
+        north_west, north, north_east = (
+            magnitude[row, left],
+            magnitude[row, left + 1],
+            magnitude[row, left + 2],
+        )
+        west, here, east = (
+            magnitude[row + 1, left],
+            magnitude[row + 1, left + 1],
+            magnitude[row + 1, left + 2],
+        )
         south_west, south, south_east = (
-            slope[row + 2, left],
-            slope[row + 2, left + 1],
-            slope[row + 2, left + 2],
+            magnitude[row + 2, left],
+            magnitude[row + 2, left + 1],
+            magnitude[row + 2, left + 2],
         )
         steep, rightwards = abs(down) > abs(across), down * across >= _ZERO
         major, minor = max(abs(down), abs(across)), min(abs(down), abs(across))
@@ -100,9 +108,9 @@ def mark_edges(tile: Floats, depth: int, top: int, rows: int, scratch: Floats, m
     """Write the weak and strong edges of one slice's core into both images' maps, from row `top`."""
     _smooth(tile, depth, rows, scratch)
     for layer in range(2):
-        _slopes(scratch[layer], top, rows, maps.shape[1], maps.shape[2], scratch)
+        _sobel(scratch[layer], top, rows, maps.shape[1], maps.shape[2], scratch)
         for row in range(rows):
-            _mark_peaks(scratch, tile[WEIGHT, depth], row, maps[layer, top + row])
+            _suppress_non_maxima(scratch, tile[WEIGHT, depth], row, maps[layer, top + row])
 
 
 @kernel
@@ -125,29 +133,33 @@ def _promote(marks: EdgeMap, width: int, weak: NDArray[np.intp], stack: NDArray[
 
 
 @helper
-def _pass_on(nearer: EdgeMap, gaps: EdgeMap) -> None:
-    """Shorten a row's gaps by way of the row beside it. Staying in 8 bits fits more into a vector."""
-    for column in range(len(gaps)):
-        gaps[column] = min(gaps[column], np.uint8(min(nearer[column], np.uint8(_FAR - 1)) + np.uint8(1)))
+def _propagate_distance(nearer: EdgeMap, distances: EdgeMap) -> None:
+    """One step of the vertical distance transform, from the adjacent row. 8 bits make it vectorise well."""
+    for column in range(len(distances)):
+        distances[column] = min(
+            distances[column], np.uint8(min(nearer[column], np.uint8(_FAR - 1)) + np.uint8(1))
+        )
 
 
 @kernel
-def _nearness(gaps: EdgeMap, strays: NDArray[np.intp]) -> float:
-    """Sum 1 / (1 + d^2 / 9) over stray edge pixels.
+def _pratt_sum(distances: EdgeMap, misplaced: NDArray[np.intp]) -> float:
+    """Sum 1 / (1 + d^2 / 9) over edge pixels that are not on a reference edge.
 
-    `gaps` is 0 at the reference's edges and _FAR elsewhere, and gets the distance to an edge up or down.
+    `distances` is 0 at the reference's edges and _FAR elsewhere, and becomes the vertical distance to one.
     """
-    height, width = gaps.shape
+    height, width = distances.shape
     for row in range(1, height):
-        _pass_on(gaps[row - 1], gaps[row])
+        _propagate_distance(distances[row - 1], distances[row])
     for row in range(height - 2, -1, -1):
-        _pass_on(gaps[row + 1], gaps[row])
+        _propagate_distance(distances[row + 1], distances[row])
     total = 0.0
-    for stray in strays:
-        row, column = stray // width, stray % width
+    for pixel in misplaced:
+        row, column = pixel // width, pixel % width
         nearest, reach = _FAR * _FAR, 0
         while reach * reach < nearest:
-            gap = int(min(gaps[row, max(column - reach, 0)], gaps[row, min(column + reach, width - 1)]))
+            gap = int(
+                min(distances[row, max(column - reach, 0)], distances[row, min(column + reach, width - 1)])
+            )
             nearest = min(nearest, reach * reach + gap * gap)
             reach += 1
         if nearest < _FAR * _FAR:
@@ -155,19 +167,19 @@ def _nearness(gaps: EdgeMap, strays: NDArray[np.intp]) -> float:
     return total
 
 
-def link(marks: EdgeMap) -> NDArray[np.bool_]:
+def _hysteresis(marks: EdgeMap) -> NDArray[np.bool_]:
     """Canny's hysteresis, in place. Returns where the edges are."""
     weak = np.flatnonzero(marks == WEAK)
     _promote(marks.reshape(-1), marks.shape[1], weak, np.empty_like(weak))
     return marks == STRONG
 
 
-def merit(maps: EdgeMap) -> tuple[float, int, int]:
+def fom_terms(maps: EdgeMap) -> tuple[float, int, int]:
     """Pratt's sum for the marks of an image and its reference, and the number of edge pixels in each."""
-    found, ideal = link(maps[0]), link(maps[1])
+    found, ideal = _hysteresis(maps[0]), _hysteresis(maps[1])
     found_count, ideal_count = int(np.count_nonzero(found)), int(np.count_nonzero(ideal))
     if not ideal_count:
         return 0.0, found_count, 0
-    strays = np.flatnonzero(found > ideal)
-    nearness = _nearness((~ideal).view(np.uint8) * np.uint8(_FAR), strays)
-    return found_count - len(strays) + nearness, found_count, ideal_count
+    misplaced = np.flatnonzero(found > ideal)
+    penalised = _pratt_sum((~ideal).view(np.uint8) * np.uint8(_FAR), misplaced)
+    return found_count - len(misplaced) + penalised, found_count, ideal_count

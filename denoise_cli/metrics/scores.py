@@ -1,4 +1,4 @@
-"""The seven figures, for any pair of arrays."""
+"""The seven metrics, for any pair of arrays."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from denoise_cli.engine.data.axes import checked_mask
 from denoise_cli.engine.runtime.threads import each
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ _FLOAT32_SPANS = (1e-6, 8.0)
 
 @dataclass(frozen=True)
 class Metrics:
-    """How close an image is to its reference. A figure that is undefined is NaN."""
+    """How close an image is to its reference. A metric that is undefined is NaN."""
 
     psnr: float = math.nan
     ssim: float = math.nan
@@ -40,15 +41,55 @@ def evaluate(
 ) -> Metrics:
     """Compare an image or a volume with a clean reference of the same shape.
 
-    With three spatial axes or more, the last three are a volume. `data_range` scales PSNR, SSIM and FOM;
-    by default it is 255 for an 8-bit reference, else the span of the reference's valid values. Only
-    pixels inside `mask` that are finite in both arrays count. The mask has no channel axis and may leave
-    out leading axes.
+    Parameters
+    ----------
+    image, reference : array_like
+        Real arrays of one shape. With three spatial axes or more, the last three are a volume.
+    data_range : float, optional
+        The scale of PSNR, SSIM and FOM. By default 255 for an 8-bit reference, else the span of the
+        reference's valid values.
+    mask : array_like, optional
+        Only pixels that are nonzero here, and finite in both arrays, count. It has no channel axis and
+        may leave out leading axes.
+    channel_axis : int, optional
+        The axis of colour channels, if there is one.
+
+    Returns
+    -------
+    Metrics
+        `psnr` and `snr` in dB, `ssim` [1]_, the edge preservation index `epi` [2]_, the correlation
+        coefficient `coc`, Pratt's figure of merit `fom` [3]_, `rmse`, and the `data_range` used. A metric
+        that is undefined is NaN.
+
+    Raises
+    ------
+    ValueError
+        If the shapes differ, the pixels are not real numbers, or `data_range` is not positive and finite.
+
+    References
+    ----------
+    .. [1] Z. Wang, A. C. Bovik, H. R. Sheikh and E. P. Simoncelli, "Image quality assessment: from error
+       visibility to structural similarity", IEEE Trans. Image Processing 13(4), 2004.
+       :DOI:`10.1109/TIP.2003.819861`
+    .. [2] F. Sattar, L. Floreby, G. Salomonsson and B. Lovstrom, "Image enhancement based on a nonlinear
+       multiscale method", IEEE Trans. Image Processing 6(6), 1997. :DOI:`10.1109/83.585239`
+    .. [3] I. E. Abdou and W. K. Pratt, "Quantitative design and evaluation of enhancement/thresholding
+       edge detectors", Proceedings of the IEEE 67(5), 1979. :DOI:`10.1109/PROC.1979.11325`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import evaluate
+    >>> reference = np.zeros((32, 32))
+    >>> reference[8:24, 8:24] = 100
+    >>> metrics = evaluate(reference + 1, reference)
+    >>> round(metrics.rmse, 3), round(metrics.psnr, 3), metrics.data_range
+    (1.0, 40.0, 100.0)
     """
-    return measure(image, reference, data_range=data_range, mask=mask, channel_axis=channel_axis)
+    return compute_metrics(image, reference, data_range=data_range, mask=mask, channel_axis=channel_axis)
 
 
-def measure(
+def compute_metrics(
     image: ArrayLike, reference: ArrayLike, *, mask: ArrayLike | None = None, **options: Any
 ) -> Metrics:
     """`evaluate`, with the options of `MetricAccumulator`."""
@@ -58,7 +99,7 @@ def measure(
 
 
 class MetricAccumulator:
-    """Pools the figures of a file that comes in parts, with what only the file or its user can tell.
+    """Pools the metrics over the parts of a file, such as the volumes of a series.
 
     `extent` is the lowest and highest valid value of the whole reference, where that is more than the
     first part. `window` is a centre and a width that clip both images. `eight_bit` overrides the
@@ -94,7 +135,7 @@ class MetricAccumulator:
         image, reference, mask = _aligned(image, reference, mask, self._channel_axis)
         if image.size == 0:
             return
-        parts = list(slabs.cut(image, reference, mask, self._volume))
+        parts = list(slabs.split_into_slabs(image, reference, mask, self._volume))
         extents = np.array(each(slabs.Slab.extents, parts))
         lows, highs = extents[..., 0].min(axis=0), extents[..., 1].max(axis=0)
         if lows[0] > highs[0]:
@@ -121,8 +162,8 @@ class MetricAccumulator:
     def result(self) -> Metrics:
         if self._totals is None:
             return Metrics()
-        figures = _figures(self._totals, self._range)
-        return figures if self._range else replace(figures, ssim=math.nan, fom=math.nan)
+        metrics = _from_totals(self._totals, self._range)
+        return metrics if self._range else replace(metrics, ssim=math.nan, fom=math.nan)
 
 
 def _aligned(
@@ -141,27 +182,25 @@ def _aligned(
     spatial = first.shape[1:]
     if len(spatial) < 2:
         raise ValueError(f"an image needs two spatial axes, but this one has shape {pair[0].shape}")
-    chosen = np.ones(spatial[-2:], bool) if mask is None else np.asarray(mask)
-    if chosen.ndim < 2 or chosen.shape != spatial[-chosen.ndim :]:
-        raise ValueError(f"the mask has shape {chosen.shape}, but the image has {spatial}")
+    chosen = np.ones(spatial[-2:], bool) if mask is None else checked_mask(mask, spatial)
     return first, second, np.broadcast_to(chosen, first.shape)
 
 
-def _figures(totals: "Totals", data_range: float) -> Metrics:
+def _from_totals(totals: "Totals", data_range: float) -> Metrics:
     count, error, first, second, first_squares, second_squares, products = totals.moments.tolist()
-    first_spread, second_spread = (
+    first_variation, second_variation = (
         first_squares - first * first / count,
         second_squares - second * second / count,
     )
-    merit, found, ideal = totals.merit.tolist()
+    fom_terms, found, ideal = totals.fom_terms.tolist()
     return Metrics(
         psnr=_decibels(data_range * data_range, error / count) if error else math.inf,
         ssim=_ratio(*totals.similarity.tolist()),
         epi=_correlation(*totals.laplacians.tolist()),  # Each Laplacian sums to 0, so needs no centring.
-        coc=_correlation(first_spread, second_spread, products - first * second / count),
-        fom=_ratio(merit, max(found, ideal)),
+        coc=_correlation(first_variation, second_variation, products - first * second / count),
+        fom=_ratio(fom_terms, max(found, ideal)),
         rmse=math.sqrt(error / count),
-        snr=_decibels(second_spread, error),
+        snr=_decibels(second_variation, error),
         data_range=data_range,
     )
 

@@ -1,4 +1,4 @@
-"""Walk a pair of images in slabs and tiles, so that memory stays small, and total what the figures need."""
+"""Accumulate the metrics' sums over slabs and tiles of a pair of images, so that memory stays small."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Mask
-from denoise_cli.metrics import moments as tiles
-from denoise_cli.metrics import pratt_fom, ssim
+from denoise_cli.metrics import moments, pratt_fom, ssim
 from denoise_cli.metrics.moments import MARGIN, WEIGHT, Floats
 from denoise_cli.metrics.ssim import RADIUS
 
@@ -31,16 +30,16 @@ class Scaling:
 class Totals:
     """Sums that add up across slabs."""
 
-    moments: Floats = field(default_factory=lambda: np.zeros(7))  # See `tiles.load`.
+    moments: Floats = field(default_factory=lambda: np.zeros(7))  # See `moments.load`.
     laplacians: Floats = field(default_factory=lambda: np.zeros(3))  # xx, yy, xy.
     similarity: Floats = field(default_factory=lambda: np.zeros(2))  # Sum and count.
-    merit: Floats = field(default_factory=lambda: np.zeros(3))  # Pratt's sum and the two edge counts.
+    fom_terms: Floats = field(default_factory=lambda: np.zeros(3))  # Pratt's sum and the two edge counts.
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     def shifted(self, image_step: float, reference_step: float) -> "Totals":
-        """The totals with these steps added to every value, so that sums about two centres can join."""
+        """The totals with these steps added to every value, to bring sums to a common centre."""
         count, error, x, y, xx, yy, xy = self.moments
         new_x, new_y = x + count * image_step, y + count * reference_step
         squares = xx + image_step * (x + new_x), yy + reference_step * (y + new_y)
@@ -65,7 +64,7 @@ class Slab:
         for pixels, other in ((image, reference), (reference, image)):
             lows = np.full(pixels.shape[1], np.inf, pixels.dtype)
             highs = -lows
-            tiles.widen_extents(pixels, other, mask, lows, highs)
+            moments.widen_extents(pixels, other, mask, lows, highs)
             found.append((lows.min(), highs.max()))
         return np.array(found, np.float64)
 
@@ -83,17 +82,17 @@ class Slab:
         totals = Totals()
         for top in range(0, height, step):
             rows = min(step, height - top)
-            tiles.load(image, reference, mask, top, levels, tile.reshape(3, -1, shape[1]), row_sums)
+            moments.load(image, reference, mask, top, levels, tile.reshape(3, -1, shape[1]), row_sums)
             for depth, slice_maps in zip(self.core, maps, strict=True):
                 first = depth * shape[0] + MARGIN
                 totals.moments += row_sums[first : first + rows].sum(axis=0)
                 before, after = max(depth - 1, 0), min(depth + 1, slices - 1)
-                totals.laplacians += tiles.laplacian_products(tile, depth, before, after, rows)
+                totals.laplacians += moments.laplacian_products(tile, depth, before, after, rows)
                 inner = MARGIN + max(RADIUS - top, 0), MARGIN + min(height - RADIUS - top, rows)
                 totals.similarity += _similarity(tile, depth, inner, offsets.astype(scaling.dtype), scratch)
                 pratt_fom.mark_edges(tile, depth, top, rows, scratch, slice_maps)
         for slice_maps in maps:
-            totals.merit += pratt_fom.merit(slice_maps)
+            totals.fom_terms += pratt_fom.fom_terms(slice_maps)
         return totals
 
     def _arrays(self, slices: slice) -> tuple[NDArray[Any], ...]:
@@ -106,8 +105,10 @@ class Slab:
         )
 
 
-def cut(image: NDArray[Any], reference: NDArray[Any], mask: Mask, volume: bool) -> Iterator[Slab]:
-    """Cut arrays of one shape into single slices, or their last three axes into overlapping slabs."""
+def split_into_slabs(
+    image: NDArray[Any], reference: NDArray[Any], mask: Mask, volume: bool
+) -> Iterator[Slab]:
+    """Split arrays of one shape into single slices, or their last three axes into overlapping slabs."""
     volume = volume and image.ndim > 3
     if volume and min(image.shape[-3:]) < ssim.WINDOW:
         thinnest = int(np.argmin(image.shape[-3:])) - 3

@@ -1,7 +1,7 @@
 """Structural similarity (Wang, Bovik, Sheikh and Simoncelli 2004) on a tile.
 
 The local moments are, in order, the means of x, y, the weight, xx + yy and (x - y)^2. With the last in
-place of xy, each factor of SSIM is 1 less a small ratio, which float32 holds well.
+place of xy, each factor of SSIM is 1 minus a small ratio, which avoids cancellation in float32.
 """
 
 import numpy as np
@@ -16,8 +16,9 @@ _SQUARES, _DIFFERENCES = 3, 4
 
 # Not normalised: every moment is divided by the blurred weight.
 _TAPS = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / 1.5) ** 2).astype(np.float32)
-_LUMINANCE_FLOOR = np.float32(0.01**2)
-_CONTRAST_FLOOR = np.float32(0.03**2)
+# The paper's (K1 L)^2 and (K2 L)^2, with the data range L scaled to 1.
+_C1 = np.float32(0.01**2)
+_C2 = np.float32(0.03**2)
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
@@ -47,22 +48,22 @@ def _row_similarity(moments: Floats, weight: Floats, offsets: Floats) -> tuple[f
     image_offset, reference_offset, offset_gap = offsets[0], offsets[1], offsets[2]
     loss = count = _ZERO
     for start in range(len(weight) - 2 * (MARGIN + RADIUS)):
-        x = y = share = squares = differences = _ZERO
+        x = y = weight_sum = squares = differences = _ZERO
         for tap in range(WINDOW):
             column = start + MARGIN + tap
             x += _TAPS[tap] * moments[IMAGE, column]
             y += _TAPS[tap] * moments[REFERENCE, column]
-            share += _TAPS[tap] * moments[WEIGHT, column]
+            weight_sum += _TAPS[tap] * moments[WEIGHT, column]
             squares += _TAPS[tap] * moments[_SQUARES, column]
             differences += _TAPS[tap] * moments[_DIFFERENCES, column]
         valid = weight[start + MARGIN + RADIUS]
-        scale = _ONE / (share + (_ONE - valid))
+        scale = _ONE / (weight_sum + (_ONE - valid))
         x, y = x * scale, y * scale
         gap, image_mean, reference_mean = x - y, x + image_offset, y + reference_offset
         variances = max(squares * scale - x * x - y * y, _ZERO)
-        contrast = max(differences * scale - gap * gap, _ZERO) / (variances + _CONTRAST_FLOOR)
+        contrast = max(differences * scale - gap * gap, _ZERO) / (variances + _C2)
         gap += offset_gap
-        luminance = gap * gap / (image_mean * image_mean + reference_mean * reference_mean + _LUMINANCE_FLOOR)
+        luminance = gap * gap / (image_mean * image_mean + reference_mean * reference_mean + _C1)
         loss += valid * (luminance + contrast - luminance * contrast)
         count += valid
     return np.float64(count) - np.float64(loss), np.float64(count)
@@ -74,7 +75,7 @@ def plane_similarity(
 ) -> tuple[float, float]:
     """The sum of 2-D SSIM over some rows of a one-slice tile, and the number of pixels in it.
 
-    `offsets` holds what centring took from the image and from the reference, and their difference.
+    `offsets` holds the centres subtracted from the image and from the reference, and their difference.
     """
     total = count = 0.0
     for row in range(start, stop):

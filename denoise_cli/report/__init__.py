@@ -1,4 +1,4 @@
-"""One self-contained HTML page of pictures and figures: arrays and rows in, text out."""
+"""One self-contained HTML page of pictures and metrics: arrays and rows in, text out."""
 
 from denoise_cli.report.page import GENERATOR, Card, render
 from denoise_cli.report.pictures import DisplayOptions, View, views

@@ -19,10 +19,10 @@ GENERATOR = '<meta name="generator" content="denoise-cli '
 
 # With more of either, more of a large run shows, and the page opens more slowly.
 MOST_CARDS, MOST_PICTURE_BYTES = 48, 16_000_000
-ROWS_SHOWN = 300  # The rest wait behind a button, since laying out a long table is what takes the time.
+ROWS_SHOWN = 300  # A button shows the rest, since a long table is slow to lay out.
 
-# Each figure's title and format.
-_FIGURES = {
+# Each metric's title and format.
+_METRICS = {
     "psnr": ("PSNR", ".2f"),
     "ssim": ("SSIM", ".4f"),
     "epi": ("EPI", ".4f"),
@@ -39,7 +39,7 @@ Cells = Mapping[str, str]
 
 @dataclass(frozen=True)
 class Card:
-    """The pictures of some rows, given by their places in the table. The figures shown are the first's."""
+    """The pictures of some rows, given by their places in the table. The metrics shown are the first's."""
 
     title: str
     rows: Sequence[int]
@@ -48,14 +48,14 @@ class Card:
 
 
 def render(title: str, rows: Sequence[Cells], cards: Iterable[Card]) -> str:
-    """`rows` hold the CSV's cells. `cards` come most wanted first, and are drawn only until a cap is met."""
+    """`rows` hold the CSV's cells. `cards` come in order of priority, and are drawn up to the limits."""
     kept = sorted(_capped(cards), key=lambda card: card.rows[0])
     script = _asset("page.js")
     folders = zip(*(row["input"].split("/")[:-1] for row in rows), strict=False)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["figure"] = _figure
+    environment.filters["metric"] = _format_metric
     return environment.from_string(_asset("page.html")).render(
         title=title,
         generator=GENERATOR,
@@ -69,7 +69,7 @@ def render(title: str, rows: Sequence[Cells], cards: Iterable[Card]) -> str:
         counts=Counter(row["status"] for row in rows),
         against_input=any(row["compared_to"] == "input" for row in rows),
         one_input=len({row["input"] for row in rows}) == 1 < len(rows),
-        figures={name: heading for name, (heading, _) in _FIGURES.items()},
+        metrics={name: heading for name, (heading, _) in _METRICS.items()},
         rows_shown=ROWS_SHOWN,
         cards=kept,
         card_of={index: number for number, card in enumerate(kept) for index in card.rows},
@@ -77,21 +77,21 @@ def render(title: str, rows: Sequence[Cells], cards: Iterable[Card]) -> str:
 
 
 def _capped(cards: Iterable[Card]) -> Iterable[Card]:
-    weight = 0
+    size_bytes = 0
     for count, card in enumerate(cards, 1):
-        weight += sum(view.weight for view in card.views)
-        if weight > MOST_PICTURE_BYTES:
+        size_bytes += sum(view.size_bytes for view in card.views)
+        if size_bytes > MOST_PICTURE_BYTES:
             return
         yield card
         if count == MOST_CARDS:
             return
 
 
-def _figure(row: Cells, name: str) -> str:
+def _format_metric(row: Cells, name: str) -> str:
     if not row[name]:
         return ""
     value = float(row[name])
-    return format(value, _FIGURES[name][1]) if math.isfinite(value) else row[name]
+    return format(value, _METRICS[name][1]) if math.isfinite(value) else row[name]
 
 
 def _asset(name: str) -> str:

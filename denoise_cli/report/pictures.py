@@ -1,4 +1,4 @@
-"""Cut planes from an image and its result, and turn them into small PNGs that show both alike."""
+"""Cut planes from an image and its result, and encode them as small PNGs with the same window."""
 
 import base64
 import io
@@ -16,7 +16,7 @@ Index = tuple[Any, ...]
 
 LONGEST_SIDE = 800  # Pixels kept along a side: more show more of a large image, and make a heavier page.
 _CLIPPED_PERCENT = 0.3  # At each end of a measured window: more ignores more hot pixels, and clips more.
-_RESIDUAL_DEVIATIONS = 3  # From grey to white: fewer shows fainter structure, more clips less.
+_RESIDUAL_DEVIATIONS = 3  # Sigmas from grey to white: fewer shows fainter structure, more clips less.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class DisplayOptions:
 
 @dataclass(frozen=True)
 class View:
-    """One plane. The pictures are data addresses, and `aspect` is its true width over its height."""
+    """One plane. The pictures are data URIs, and `aspect` is its true width over its height."""
 
     caption: str
     aspect: float
@@ -47,10 +47,10 @@ class View:
     after: str
     residual: str
     window: str
-    reach: str
+    residual_range: str
 
     @property
-    def weight(self) -> int:
+    def size_bytes(self) -> int:
         return len(self.before) + len(self.after) + len(self.residual)
 
 
@@ -62,11 +62,11 @@ def views(before: Array, after: Array, valid: Array | None, display: DisplayOpti
     cuts = [(before[index].astype(float), after[index].astype(float), valid[index]) for _, _, index in planes]
     low, high = _bounds(np.concatenate([old[inside].ravel() for old, _, inside in cuts]), display.window)
     removed = np.concatenate([(old - new)[inside].ravel() for old, new, inside in cuts])
-    reach = _RESIDUAL_DEVIATIONS * (display.sigma or _deviation(removed))
+    residual_range = _RESIDUAL_DEVIATIONS * (display.sigma or _deviation(removed))
     units = f" {display.units}" if display.units else ""
     window = f"{low:.5g} to {high:.5g}{units}"
     black, white = (high, low) if display.inverted else (low, high)
-    towards_white = -reach if display.inverted else reach
+    towards_white = -residual_range if display.inverted else residual_range
     return [
         View(
             caption,
@@ -75,7 +75,7 @@ def views(before: Array, after: Array, valid: Array | None, display: DisplayOpti
             _png(new, black, white),
             _png(np.nan_to_num(old - new), -towards_white, towards_white),
             window,
-            f"±{reach:.3g}{units}",
+            f"±{residual_range:.3g}{units}",
         )
         for (caption, aspect, _), (old, new, _) in zip(planes, cuts, strict=True)
     ]
@@ -126,7 +126,7 @@ def _bounds(values: Array, window: tuple[float, float] | None) -> tuple[float, f
 
 
 def _deviation(removed: Array) -> float:
-    """From the changed pixels' mean size, which neither blank background nor a few hot pixels upset."""
+    """Sigma from the mean absolute value of the changed pixels; unchanged background does not count."""
     sizes = abs(removed[np.isfinite(removed) & (removed != 0)])
     return math.sqrt(math.pi / 2) * float(sizes.mean()) if sizes.size else 1.0
 

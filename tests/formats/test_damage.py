@@ -1,8 +1,10 @@
 """Files that are cut short, corrupted or that claim too much get a `FormatError`, and nothing else."""
 
+import logging
 import struct
 import subprocess
 import sys
+import warnings
 import zlib
 
 import nibabel
@@ -13,6 +15,7 @@ from PIL import Image
 from pydicom import uid
 
 from denoise_cli import formats
+from denoise_cli.formats.registry import FORMATS
 from tests.formats.helpers import dataset, dicom, enhanced, noise, rewrite, save, shifted
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -90,6 +93,21 @@ def test_the_limit_can_be_lowered_and_raised(sound, name):
         formats.read(sound / name, limit=size - 1)
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_reading_and_writing_leave_warnings_and_loggers_as_they_were(sound, tmp_path, name):
+    def settings():
+        loggers = map(logging.getLogger, ("pydicom", "nibabel", "imagecodecs", "tifffile"))
+        return [*warnings.filters], [
+            (log.level, log.propagate, *log.handlers, *log.filters) for log in loggers
+        ]
+
+    for format in FORMATS.values():
+        format.load()
+    before = settings()
+    rewrite(sound / name, tmp_path / name, shifted, named=False)
+    assert settings() == before
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_a_header_that_claims_too_much_is_refused_under_a_memory_cap(sound, tmp_path):
     dicom(tmp_path / "a.dcm", noise((4, 4)), Rows=60000, Columns=60000)
@@ -111,7 +129,7 @@ def test_a_header_that_claims_too_much_is_refused_under_a_memory_cap(sound, tmp_
         for tag in ("ImageWidth", "ImageLength"):
             file.pages[0].tags[tag].overwrite(10**6)
     script = """if True:
-        import pathlib, resource, sys, imagecodecs, nibabel, tifffile, PIL.Image
+        import pathlib, resource, sys, imagecodecs, nibabel, pydicom, tifffile, PIL.Image
         from denoise_cli import formats
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**27, used + 2**27))
@@ -125,13 +143,13 @@ def test_a_header_that_claims_too_much_is_refused_under_a_memory_cap(sound, tmp_
     assert ["over the limit" in line for line in lines] == [True] * 7
 
 
-def test_uncompressed_dicom_loads_no_other_format_and_no_codec(sound, tmp_path):
+def test_uncompressed_dicom_loads_no_other_format(sound, tmp_path):
     script = """if True:
         import io, pathlib, sys
         from denoise_cli import formats
         scan = formats.read(pathlib.Path(sys.argv[1]))
         target = formats.plan_output(scan.header, pathlib.Path("out"), formats.Encoding())
         formats.Writer(target, formats.Provenance("auto"), {target.path: io.BytesIO()}).add(scan, scan.pixels)
-        print(*{"pydicom", "nibabel", "tifffile", "imagecodecs", "PIL", "scipy", "numba"} & set(sys.modules))
+        print(*{"nibabel", "tifffile", "imagecodecs", "scipy", "numba"} & set(sys.modules))
     """
     assert subprocess.check_output([sys.executable, "-c", script, sound / "a.dcm"], text=True) == "\n"

@@ -12,7 +12,7 @@ def test_both_sides_share_one_window():
     assert decoded(view.before).tolist() == [[0, 128, 255, 255]]
     assert decoded(view.after).tolist() == [[0, 64, 191, 255]]
     assert decoded(view.residual).tolist() == [[212] * 4]
-    assert (view.window, view.reach) == ("-160 to 240 HU", "±150 HU")
+    assert (view.window, view.residual_range) == ("-160 to 240 HU", "±150 HU")
 
 
 def test_a_measured_window_ignores_padding_hot_pixels_and_the_result():

@@ -1,38 +1,37 @@
-"""Decode compressed frames, and colour. pydicom is imported late, as most files have no need of it."""
+"""Decode compressed frames, and colour."""
 
-import logging
 import struct
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+from pydicom import uid
+from pydicom.encaps import encapsulate, generate_frames
+from pydicom.pixels import get_decoder
+from pydicom.uid import UID
 
 from denoise_cli.formats.dicom.file import EXPLICIT
-from denoise_cli.formats.errors import FormatError, cut_short
+from denoise_cli.formats.errors import FormatError, quiet, truncated
 from denoise_cli.formats.storage import Array
 
-_ROOT = "1.2.840.10008.1.2."
-_UNCOMPRESSED = _ROOT + "1.98"
-_JPEG_EXTENDED = _ROOT + "4.51"
-_JPEG_LOSSLESS = (_ROOT + "4.57", _ROOT + "4.70")
+_UNCOMPRESSED = "1.2.840.10008.1.2.1.98"  # Encapsulated but not compressed (PS3.5 A.4.11).
+_JPEG_LOSSLESS = (uid.JPEGLossless, uid.JPEGLosslessSV1)
 # pydicom's decoders, in the order tried. GDCM is not among them: a damaged stream can crash the process.
-_PLUGINS = {
-    _ROOT + "4.50": ("pillow",),
-    _JPEG_EXTENDED: ("pillow",),
-    **dict.fromkeys((_ROOT + "4.80", _ROOT + "4.81"), ("pyjpegls",)),
-    **dict.fromkeys((_ROOT + "4.90", _ROOT + "4.91"), ("pylibjpeg", "pillow")),
-    **dict.fromkeys((_ROOT + "4.201", _ROOT + "4.202", _ROOT + "4.203"), ("pylibjpeg",)),
-    _ROOT + "5": ("pydicom",),
+_PLUGINS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys((uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit), ("pillow",)),
+    **dict.fromkeys((uid.JPEGLSLossless, uid.JPEGLSNearLossless), ("pyjpegls",)),
+    **dict.fromkeys((uid.JPEG2000Lossless, uid.JPEG2000), ("pylibjpeg", "pillow")),
+    **dict.fromkeys((uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K), ("pylibjpeg",)),
+    uid.RLELossless: ("pydicom",),
 }
 _COLOUR_MODELS = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
-_FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
+_FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # Start of frame: ITU-T T.81 B.1, and T.87.
 _JPEG_START, _JPEG_2000_START, _IMAGE_END = b"\xff\xd8", b"\xff\x4f\xff\x51", b"\xff\xd9"
 
 
 @dataclass(frozen=True)
-class Coding:
+class PixelDescription:
     """The Image Pixel attributes, under the names of pydicom's decoding options."""
 
     rows: int
@@ -49,101 +48,88 @@ class Coding:
         return (self.rows, self.columns, self.samples_per_pixel)[: 2 + (self.samples_per_pixel > 1)]
 
 
+@quiet("pydicom")
 def split_frames(fragments: bytes, count: int) -> list[bytes]:
-    from pydicom.encaps import generate_frames
-
-    silence_pydicom()
     coded = list(generate_frames(bytes(fragments), number_of_frames=count))
     if len(coded) < count:
-        raise cut_short("the pixel data", f"after {len(coded)} of {count} frames")
+        raise truncated("the pixel data", f"after {len(coded)} of {count} frames")
     return coded[:count]
 
 
-def decompress(syntax: str, coded: Sequence[bytes], coding: Coding) -> Array:
-    from pydicom.encaps import encapsulate
-    from pydicom.uid import UID
-
+@quiet("pydicom")
+def decompress(syntax: str, coded: Sequence[bytes], description: PixelDescription) -> Array:
     if syntax == _UNCOMPRESSED:
-        length = int(np.prod(coding.frame_shape)) * coding.bits_allocated // 8
-        return unpack(b"".join(frame[:length] for frame in coded), len(coded), coding)
+        length = int(np.prod(description.frame_shape)) * description.bits_allocated // 8
+        return unpack(b"".join(frame[:length] for frame in coded), len(coded), description)
     if syntax not in _PLUGINS and syntax not in _JPEG_LOSSLESS:
         raise FormatError(f"no decoder for {UID(syntax).name}; export the file uncompressed")
-    precision = max(_check_stream(frame, coding) for frame in coded)
+    precision = max(_check_stream(frame, description) for frame in coded)
     try:
-        if syntax in _JPEG_LOSSLESS or (syntax == _JPEG_EXTENDED and precision > 8):
-            return _deep_jpeg(coded, coding, precision)
-        if syntax == _JPEG_EXTENDED:
-            coding = replace(coding, bits_stored=min(coding.bits_stored, 8))
+        if syntax in _JPEG_LOSSLESS or (syntax == uid.JPEGExtended12Bit and precision > 8):
+            return _decode_with_imagecodecs(coded, description, precision)
+        if syntax == uid.JPEGExtended12Bit:
+            description = replace(description, bits_stored=min(description.bits_stored, 8))
         fragments = encapsulate(list(coded), has_bot=False)
         *first, last = _PLUGINS[syntax]
         for plugin in first:
             try:
-                return _as_array(syntax, fragments, len(coded), coding, plugin)
+                return _as_array(syntax, fragments, len(coded), description, plugin)
             except (RuntimeError, ValueError):
                 continue
-        return _as_array(syntax, fragments, len(coded), coding, last)
+        return _as_array(syntax, fragments, len(coded), description, last)
     except (RuntimeError, ValueError) as error:
         raise FormatError(f"damaged pixel data in {UID(syntax).name}; export the file again") from error
 
 
-def unpack(content: bytes, count: int, coding: Coding) -> Array:
+@quiet("pydicom")
+def unpack(content: bytes, count: int, description: PixelDescription) -> Array:
     """Uncompressed frames that are in colour, or have one bit to a pixel. Colour comes back as RGB."""
-    return _as_array(EXPLICIT, content, count, coding, "")
+    return _as_array(EXPLICIT, content, count, description, "")
 
 
-def _as_array(syntax: str, content: bytes, count: int, coding: Coding, plugin: str) -> Array:
-    from pydicom.pixels import get_decoder
-    from pydicom.uid import UID
-
-    silence_pydicom()
-    model = coding.photometric_interpretation
-    if coding.samples_per_pixel > 1 and model not in _COLOUR_MODELS:
+def _as_array(syntax: str, content: bytes, count: int, description: PixelDescription, plugin: str) -> Array:
+    model = description.photometric_interpretation
+    if description.samples_per_pixel > 1 and model not in _COLOUR_MODELS:
         raise FormatError(f"the colour model {model} is not read; export the file as RGB")
-    options: dict[str, Any] = asdict(coding)
+    options: dict[str, Any] = asdict(description)
     options |= {"number_of_frames": count, "pixel_keyword": "PixelData", "allow_excess_frames": False}
     frames, _ = get_decoder(UID(syntax)).as_array(content, decoding_plugin=plugin, **options)
-    return frames.reshape(count, *coding.frame_shape)
+    return frames.reshape(count, *description.frame_shape)
 
 
-def _deep_jpeg(coded: Sequence[bytes], coding: Coding, precision: int) -> Array:
+def _decode_with_imagecodecs(coded: Sequence[bytes], description: PixelDescription, precision: int) -> Array:
     """Lossless and 12-bit JPEG, for which pydicom has only GDCM and a decoder under the GPL."""
     import imagecodecs
 
     def decode(frame: bytes) -> Array:
         if precision not in (8, 12, 16):  # libjpeg-turbo takes the others only from version 3.1 on.
             return imagecodecs.jpegsof3_decode(frame)
-        space = "RGB" if coding.samples_per_pixel == 3 else None  # The same both ways: convert nothing.
+        space = "RGB" if description.samples_per_pixel == 3 else None  # The same both ways: convert nothing.
         return imagecodecs.jpeg8_decode(frame, colorspace=space, outcolorspace=space)
 
-    frames = np.stack([decode(frame) for frame in coded]).astype(f"<u{coding.bits_allocated // 8}")
-    model = coding.photometric_interpretation.removesuffix("_422")
-    plain = replace(coding, planar_configuration=0, photometric_interpretation=model)
+    frames = np.stack([decode(frame) for frame in coded]).astype(f"<u{description.bits_allocated // 8}")
+    model = description.photometric_interpretation.removesuffix("_422")
+    plain = replace(description, planar_configuration=0, photometric_interpretation=model)
     return unpack(frames.tobytes(), len(coded), plain)
 
 
-def _check_stream(frame: bytes, coding: Coding) -> int:
-    """A JPEG stream's bits to a sample, else 0. Decoders allocate what a stream claims, so check that too."""
+def _check_stream(frame: bytes, description: PixelDescription) -> int:
+    """A JPEG stream's precision, else 0. Also checks the size it states, which decoders would allocate."""
     if frame.startswith(_JPEG_START):
         position = 2
         while position + 10 <= len(frame) and frame[position + 1] not in _FRAME_MARKERS:
             filler = frame[position] != 0xFF or frame[position + 1] == 0xFF
             position += 1 if filler else 2 + int.from_bytes(frame[position + 2 : position + 4])
         if position + 10 > len(frame) or _IMAGE_END not in frame[position:]:  # The rest would come out grey.
-            raise cut_short("a compressed frame")
+            raise truncated("a compressed frame")
         precision, rows, columns, samples = struct.unpack_from(">BHHB", frame, position + 4)
     elif 0 <= (position := frame.find(_JPEG_2000_START, 0, 4096)) <= len(frame) - 42:
         right, bottom, left, top, samples = struct.unpack_from(">4I16xH", frame, position + 8)
         precision, rows, columns = 0, bottom - top, right - left
     else:
         return 0
-    if (rows, columns) != (coding.rows, coding.columns) or samples != coding.samples_per_pixel:
+    if (rows, columns) != (description.rows, description.columns) or samples != description.samples_per_pixel:
         claimed = "x".join(map(str, (rows, columns, samples)[: 2 + (samples > 1)]))
-        stated = "x".join(map(str, coding.frame_shape))
+        stated = "x".join(map(str, description.frame_shape))
         raise FormatError(f"a compressed frame is {claimed}, but the header says {stated}; export it again")
     return int(precision)
-
-
-def silence_pydicom() -> None:
-    # It remarks on every liberty a file takes. What cannot be read raises, and the rest is no concern.
-    warnings.filterwarnings("ignore", module=r"pydicom\b")
-    logging.getLogger("pydicom").propagate = False

@@ -1,22 +1,36 @@
-"""The DICOM file around a data set (PS3.10): preamble, file meta, byte order and deflation."""
+"""The DICOM file around a data set (PS3.10): preamble, file meta, byte order and deflation.
 
+`pydicom.dcmread` is not used for this. It inflates a deflated file without limit, allocates whatever length
+an element claims, and returns a truncated header as if it were whole.
+"""
+
+import math
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
+from io import BytesIO
 from typing import BinaryIO
 
-from denoise_cli.formats.dicom.elements import PIXEL_TAGS, DataSet, encode, encode_head, looks_implicit, parse
-from denoise_cli.formats.errors import FormatError, NotAnImage, cut_short
+from pydicom import uid
+
+from denoise_cli.formats.dicom.dataset import (
+    PIXEL_TAGS,
+    DataSet,
+    encode,
+    encode_head,
+    looks_implicit,
+    read_elements,
+)
+from denoise_cli.formats.errors import FormatError, NotAnImage, truncated
 from denoise_cli.version import VERSION
 
-IMPLICIT = "1.2.840.10008.1.2"
-EXPLICIT = "1.2.840.10008.1.2.1"
-_DEFLATED = "1.2.840.10008.1.2.1.99"
+IMPLICIT, EXPLICIT = uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian
+_DEFLATED = uid.DeflatedExplicitVRLittleEndian
 _IMPLEMENTATION = "2.25.171936452870153640725896318447203958117"
 _STORAGE = "1.2.840.10008.5.1.4.1.1."
 # Classes that are skipped even if they hold pixels, by UID and the UIDs below it (PS3.4 B.5).
 _NOT_IMAGES = {
-    "1.2.840.10008.1.3.10": "a DICOMDIR index",
+    uid.MediaStorageDirectoryStorage: "a DICOMDIR index",
     _STORAGE + "4.2": "DICOM spectroscopy",
     _STORAGE + "9": "a DICOM waveform",
     _STORAGE + "11": "a DICOM presentation state",
@@ -29,8 +43,10 @@ _NOT_IMAGE_MODALITIES = {"SEG": "a DICOM segmentation", "RTDOSE": "a DICOM RT ob
 # Enough for most headers; a longer one is read again, four times as far each time.
 _FIRST_READ = 2**15
 _LONGEST_HEADER = 2**29
-_PIXEL_VRS = (b"OB", b"OW", b"OF", b"OD", b"UN")
-_SIGNATURES = 0xFFFA_0000  # From here on: digital signatures, which no longer hold, and filler.
+_PIXEL_VRS = ("OB", "OW", "OF", "OD", "UN")
+_SIGNATURES = (
+    0xFFFA_0000  # From here on: digital signatures, which denoising invalidates, and trailing padding.
+)
 _LAST_BEFORE_PIXELS = min(PIXEL_TAGS) - 1
 
 
@@ -48,7 +64,7 @@ class File:
 
     @property
     def is_seekable(self) -> bool:
-        """Whether frames can be had without inflating all of them."""
+        """Whether frames can be read without inflating all of them."""
         return self.syntax != _DEFLATED
 
 
@@ -85,13 +101,13 @@ def read_header(stream: BinaryIO) -> File:
             return _header(meta, buffer, start, whole)
         except EOFError:
             if whole:
-                raise cut_short("the DICOM header") from None
+                raise truncated("the DICOM header") from None
         size *= 4
     raise FormatError(f"the DICOM header is damaged: it runs past {_LONGEST_HEADER >> 20} MB")
 
 
-def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[bytes, bytes | OnDisk]:
-    """The pixel data's VR and value. Elements that some makers put after it are added to `file.data`."""
+def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[str, bytes | OnDisk]:
+    """The pixel data's VR and value. Elements that some vendors put after it are added to `file.data`."""
     implicit, order = file.data.implicit, ">" if file.big_endian else "<"
     value: bytes | OnDisk | None = None
     if file.syntax == _DEFLATED:
@@ -104,25 +120,24 @@ def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[bytes, by
         size = stream.seek(0, 2)
         stream.seek(file.pixels_at)
         head = stream.read(8 if implicit else 12)
-        vr, length = b"UN" if implicit else head[4:6], int.from_bytes(head[-4:], "little")
+        vr, length = "UN" if implicit else head[4:6].decode("latin-1"), int.from_bytes(head[-4:], "little")
         if file.syntax in (IMPLICIT, EXPLICIT) and not file.big_endian and vr in _PIXEL_VRS and length < size:
             value = OnDisk(stream, stream.tell(), min(length, size - stream.tell()))
         stream.seek(file.pixels_at if value is None else stream.tell() + length)
         buffer = stream.read()
-    end = 0
+    rest = BytesIO(buffer)
     if value is None:
         try:
-            pixels, end = parse(buffer, 0, len(buffer), implicit, order)
+            ((vr, value),) = read_elements(rest, 1, implicit, order).elements.values()
         except EOFError:
-            raise cut_short("the pixel data") from None
-        vr, value = pixels.elements[min(pixels.elements)]
-    with suppress(EOFError, FormatError):  # Filler after the pixels is common, and harmless.
-        tail = parse(buffer, end, len(buffer), implicit, order)[0].elements
+            raise truncated("the pixel data") from None
+    with suppress(EOFError, FormatError):  # Padding after the pixels is common, and harmless.
+        tail = read_elements(rest, len(buffer), implicit, order).elements
         file.data.elements.update({tag: tail[tag] for tag in tail if max(PIXEL_TAGS) < tag < _SIGNATURES})
     return vr, value
 
 
-def around_pixels(data: DataSet, tag: int, vr: bytes, length: int) -> tuple[bytes, bytes]:
+def around_pixels(data: DataSet, tag: int, vr: str, length: int) -> tuple[bytes, bytes]:
     """The file before and after `length` bytes of uncompressed, little-endian pixels.
 
     Implicit VR stays so, as the VRs of private elements are unknown.
@@ -150,16 +165,19 @@ def _meta(buffer: bytes) -> tuple[DataSet, int]:
     start = 132 if buffer[128:132] == b"DICM" else 4 if buffer.startswith(b"DICM") else 0
     if buffer[start : start + 2] not in (b"\2\0", b"\0\0"):
         return DataSet(implicit=False), start
-    meta, end = parse(buffer, start, None, looks_implicit(buffer, start), last_tag=0x0002FFFF)
-    return meta, end
+    stream = BytesIO(buffer)
+    stream.seek(start)
+    return read_elements(stream, math.inf, looks_implicit(stream), last_tag=0x0002_FFFF), stream.tell()
 
 
 def _header(meta: DataSet, buffer: bytes, start: int, whole: bool) -> File:
-    # The bytes are trusted over the declared syntax. A first group is small, which gives the byte order.
+    # The declared syntax may be wrong. The first group number is below 256, which tells the byte order.
     big_endian = buffer[start : start + 1] == b"\0" != buffer[start + 1 : start + 2]
     order = ">" if big_endian else "<"
-    data, end = parse(buffer, start, len(buffer), looks_implicit(buffer, start), order, _LAST_BEFORE_PIXELS)
-    if end >= len(buffer) and not whole:
+    stream = BytesIO(buffer)
+    stream.seek(start)
+    data = read_elements(stream, len(buffer), looks_implicit(stream), order, _LAST_BEFORE_PIXELS)
+    if (end := stream.tell()) >= len(buffer) and not whole:
         raise EOFError
     sop_class = data.text("SOPClassUID") or meta.text("MediaStorageSOPClassUID")
     _refuse_other_objects(sop_class, data.text("Modality"))
@@ -181,9 +199,7 @@ def _refuse_other_objects(sop_class: str, modality: str) -> None:
 
 
 def _without_pixels(data: DataSet, sop_class: str) -> FormatError:
-    from pydicom.uid import UID_dictionary
-
-    name = UID_dictionary.get(sop_class, ("",))[0]
+    name = uid.UID_dictionary.get(sop_class, ("",))[0]
     if "Rows" in data or "Image Storage" in name or not sop_class:
         return FormatError("the DICOM file ends before its pixel data; copy it again")
     return NotAnImage(f"a DICOM object with no pixels ({name or 'private class'})")

@@ -1,4 +1,4 @@
-"""Arrange a file's frames as (stack..., z, y, x)."""
+"""Arrange a file's frames as (others..., z, y, x), and find the role of each axis."""
 
 import math
 import struct
@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Acquisition, Axis, varying_axis
-from denoise_cli.formats.dicom.elements import DataSet
+from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.geometry import (
     cross,
-    distinct_depths,
+    distinct_locations,
     dot,
     is_gap,
     same_direction,
     scaled,
-    towards,
+    step_between,
     unit,
 )
 from denoise_cli.formats.scan import Geometry, Vector, usable_spacing
@@ -56,7 +56,7 @@ class Layout:
     tiles: int = 0
 
     def numbers(self) -> Array:
-        """Which stored frame goes where in the stack."""
+        """The stored frame number at each position of the stack."""
         stack = () if self.tiles else self.shape[:-2]
         return np.reshape(self.order or range(math.prod(stack)), stack)
 
@@ -64,7 +64,7 @@ class Layout:
         return self._tiled(frame).reshape(-1, *self.shape[1:])[: self.shape[0]]
 
     def to_mosaic(self, slices: Array, original: Array) -> Array:
-        """Spare tiles are taken from `original`."""
+        """Unused tiles are taken from `original`."""
         frame = original.astype(slices.dtype)
         self._tiled(frame)[np.divmod(np.arange(len(slices)), self.tiles)] = slices
         return frame
@@ -156,21 +156,21 @@ def _by_position(frames: Frames, size: tuple[int, int], first: Geometry) -> Layo
     if not all(same_direction(cosines[0], other) for other in cosines):
         return None
     normal = unit(first.along_z)
-    depths, slices = distinct_depths([dot(_vector(origin), normal) for origin in origins])
-    if len(slices) < 2 or len(set(map(len, slices))) > 1 or any(is_gap(depths)):
+    locations, slices = distinct_locations([dot(_vector(origin), normal) for origin in origins])
+    if len(slices) < 2 or len(set(map(len, slices))) > 1 or any(is_gap(locations)):
         return None
     for repeats in slices:
-        repeats.sort(key=lambda frame: (_acquired(frames, frame), frame))
+        repeats.sort(key=lambda frame: (_acquisition_order(frames, frame), frame))
     order = tuple(frame for volume in zip(*slices, strict=True) for frame in volume)
     start, end = _vector(origins[slices[0][0]]), _vector(origins[slices[-1][0]])
-    geometry = Geometry(start, first.along_x, first.along_y, towards(start, end, len(slices) - 1))
+    geometry = Geometry(start, first.along_x, first.along_y, step_between(start, end, len(slices) - 1))
     spacing = (dot(geometry.along_z, normal), math.hypot(*first.along_y), math.hypot(*first.along_x))
     stack = (len(slices[0]),) if len(slices[0]) > 1 else ()
     roles = [varying_axis([acquisition(frames, frame) for frame in slices[0]])] if stack else []
     return Layout((*stack, len(slices), *size), (*roles, *VOLUME), spacing, geometry, order)
 
 
-def _acquired(frames: Frames, frame: int) -> tuple[tuple[float, ...], ...]:
+def _acquisition_order(frames: Frames, frame: int) -> tuple[tuple[float, ...], ...]:
     content = frames.group("FrameContentSequence", frame)
     echo = frames.group("MREchoSequence", frame).numbers("EffectiveEchoTime")
     return content.numbers("DimensionIndexValues"), content.numbers("TemporalPositionIndex"), echo
@@ -184,7 +184,7 @@ def _mosaic(
     count = int(next(iter(_siemens_numbers(data, b"NumberOfImagesInMosaic")), 0))
     count = count or int(data.number("SiemensImagesInMosaic", 0))
     if not count and (matrix := max(data.numbers("AcquisitionMatrix"), default=0)):
-        count = int(max(size) // matrix) ** 2  # Anonymisers drop the private count; spare tiles are zero.
+        count = int(max(size) // matrix) ** 2  # Anonymisers drop the private count; unused tiles are zero.
     tiles = math.isqrt(max(count, 1) - 1) + 1
     if tiles < 2 or size[0] % tiles or size[1] % tiles:
         return None

@@ -1,20 +1,20 @@
-"""Find the filler that CT scanners put outside the reconstruction circle without declaring it."""
+"""Find the padding that CT scanners put outside the reconstruction circle without declaring it."""
 
 import numpy as np
 
 from denoise_cli.formats.storage import Array
 
-# Scanners that clip air do so here, so a lower value is filler wherever it lies.
+# Scanners that clip air do so at this value, so a lower one is padding wherever it lies.
 _LOWEST_HU = -1024
 # The side of a corner that must be constant. Smaller finds thinner rims; larger is safer from clipped noise.
 _CORNER = 4
-# A circle must span this share of the image, and fit the rim to this many pixels, to be the field of view.
+# A circle must span this fraction of the image, and fit the rim to this many pixels, to be the field of view.
 _LEAST_DIAMETER = 0.9
 _RIM_ERROR = 0.75
 
 
 def undeclared_padding(frames: Array, slope: float, intercept: float) -> tuple[int, Array | None] | None:
-    """The filler's stored value, and where it is if that is not simply wherever the value occurs."""
+    """The padding's stored value, and where it is if that is not simply wherever the value occurs."""
     first = frames[0]
     if min(first.shape) < 4 * _CORNER:
         return None

@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydicom import Dataset
+from pydicom.pixels import apply_color_lut
 
-from denoise_cli.formats.dicom.compression import Coding, decompress, split_frames, unpack
-from denoise_cli.formats.dicom.elements import DataSet, Delimited
+from denoise_cli.formats.dicom.compression import PixelDescription, decompress, split_frames, unpack
+from denoise_cli.formats.dicom.dataset import DataSet, Delimited
 from denoise_cli.formats.dicom.file import File, OnDisk
 from denoise_cli.formats.dicom.frames import Frames
-from denoise_cli.formats.errors import FormatError, cut_short
+from denoise_cli.formats.errors import FormatError, truncated
 from denoise_cli.formats.storage import Array, Storage
 
 _ITEM = b"\xfe\xff\x00\xe0"
@@ -43,11 +45,11 @@ def stored_type(file: File) -> np.dtype[Any]:
 class PixelData:
     """A file's frames, decoded on request."""
 
-    def __init__(self, file: File, vr: bytes, value: bytes | OnDisk, count: int) -> None:
+    def __init__(self, file: File, vr: str, value: bytes | OnDisk, count: int) -> None:
         data = self._data = file.data
         self._syntax, self._dtype = file.syntax, stored_type(file)
         allocated = bits_allocated(data)
-        self._coding = Coding(
+        self._description = PixelDescription(
             int(data.number("Rows")),
             int(data.number("Columns")),
             samples(data),
@@ -58,44 +60,50 @@ class PixelData:
             int(self._dtype.kind == "i"),
         )
         self.notes: tuple[str, ...] = ()
-        self.compression = count * math.prod(self._coding.frame_shape) * allocated / 8 / max(len(value), 1)
+        self.compression = (
+            count * math.prod(self._description.frame_shape) * allocated / 8 / max(len(value), 1)
+        )
         # Some writers give encapsulated data a length, which the standard forbids.
         if isinstance(value, bytes) and (isinstance(value, Delimited) or value.startswith(_ITEM)):
             self._value: bytes | OnDisk | list[bytes] = split_frames(value, count)
             return
         subsampled = photometric(data).endswith("422")
-        self._frame_bits = math.prod(self._coding.frame_shape) * allocated * (2 if subsampled else 3) // 3
+        self._frame_bits = (
+            math.prod(self._description.frame_shape) * allocated * (2 if subsampled else 3) // 3
+        )
         present = len(value) * 8 // self._frame_bits
         if present < count:
-            raise cut_short("the pixel data", f"after {present} of {count} frames" if count > 1 else "early")
-        if subsampled and present * 2 >= count * 3:  # Decompressed by a program that kept the old name.
-            self._coding = replace(self._coding, photometric_interpretation="YBR_FULL")
+            raise truncated("the pixel data", f"after {present} of {count} frames" if count > 1 else "early")
+        if (
+            subsampled and present * 2 >= count * 3
+        ):  # Decompressed by a program that did not update the attribute.
+            self._description = replace(self._description, photometric_interpretation="YBR_FULL")
             self._frame_bits, present = self._frame_bits * 3 // 2, present * 2 // 3
         if present > count and self._frame_bits > 8:
             self.notes = (f"pixel data beyond the {count} frames that the header states are left out",)
-        if file.big_endian and self._dtype.itemsize > 1 and vr in (b"OB", b"OW", b"UN"):
-            words = np.frombuffer(value[0 : len(value)], "u2" if vr == b"OW" else "u1")  # Each is swapped.
+        if file.big_endian and self._dtype.itemsize > 1 and vr in ("OB", "OW", "UN"):
+            words = np.frombuffer(value[0 : len(value)], "u2" if vr == "OW" else "u1")  # Each is swapped.
             value = words.reshape(-1, self._dtype.itemsize // words.itemsize)[:, ::-1].tobytes()
         self._value = value
 
     def decode(self, numbers: Sequence[int]) -> tuple[Array, int]:
         """(frames, rows, columns) or, in RGB, (frames, rows, columns, 3); and the number of bits in use."""
-        coding, value = self._coding, self._value
-        bits, allocated = coding.bits_stored, coding.bits_allocated
+        description, value = self._description, self._value
+        bits, allocated = description.bits_stored, description.bits_allocated
         if isinstance(value, list):
-            frames = decompress(self._syntax, [value[number] for number in numbers], coding)
+            frames = decompress(self._syntax, [value[number] for number in numbers], description)
             frames = frames.astype(self._dtype, copy=False)
             low, high = Storage(self._dtype, bits).limits  # A stream may hold more bits than the header says.
             return frames, bits if low <= frames.min() and frames.max() <= high else allocated
         if allocated == 1:  # Frames need not start on a byte.
             count = max(numbers) + 1
-            return unpack(value[0 : -(-count * self._frame_bits // 8)], count, coding)[list(numbers)], 1
+            return unpack(value[0 : -(-count * self._frame_bits // 8)], count, description)[list(numbers)], 1
         size = self._frame_bits // 8
         content = b"".join([value[number * size : (number + 1) * size] for number in numbers])
-        if coding.samples_per_pixel > 1:
-            return unpack(content, len(numbers), coding), bits
-        frames = np.frombuffer(content, self._dtype).reshape(len(numbers), *coding.frame_shape)
-        return frames if bits == allocated else _without_spare_bits(self._data, frames, bits), bits
+        if description.samples_per_pixel > 1:
+            return unpack(content, len(numbers), description), bits
+        frames = np.frombuffer(content, self._dtype).reshape(len(numbers), *description.frame_shape)
+        return frames if bits == allocated else _without_unused_bits(self._data, frames, bits), bits
 
 
 def rescales(frames: Frames) -> list[tuple[float, float]]:
@@ -137,15 +145,15 @@ def _declared_padding(data: DataSet, dtype: np.dtype[Any]) -> tuple[float, float
     return (min(ends), max(ends)) if value else None
 
 
-def _without_spare_bits(data: DataSet, frames: Array, bits: int) -> Array:
-    """Drop the bits around a value, moving any overlay kept there (a retired use) to its own element."""
+def _without_unused_bits(data: DataSet, frames: Array, bits: int) -> Array:
+    """Clear the bits outside Bits Stored. An overlay embedded there (PS3.5 8.1.2) moves to Overlay Data."""
     for group in _OVERLAY_GROUPS:
         position = data.elements.get(group | _OVERLAY_BIT_POSITION)
         if position and group | _OVERLAY_DATA not in data.elements:
             plane = (frames >> int.from_bytes(position[1], "little")) & 1
-            data.elements[group | _OVERLAY_DATA] = b"OW", np.packbits(plane, bitorder="little").tobytes()
-            data.elements[group | _OVERLAY_BITS_ALLOCATED] = b"US", b"\1\0"
-            data.elements[group | _OVERLAY_BIT_POSITION] = b"US", b"\0\0"
+            data.elements[group | _OVERLAY_DATA] = "OW", np.packbits(plane, bitorder="little").tobytes()
+            data.elements[group | _OVERLAY_BITS_ALLOCATED] = "US", b"\1\0"
+            data.elements[group | _OVERLAY_BIT_POSITION] = "US", b"\0\0"
     width = 8 * frames.itemsize
     below = min(int(data.number("HighBit", 0)) + 1, width) - bits
     if below < 0 or (below and (frames & (2**below - 1)).any()):  # The low bits are in use: HighBit is wrong.
@@ -164,9 +172,6 @@ def _palette(data: DataSet, descriptor: tuple[float, ...]) -> Array:
     if names[0] in data:
         table = np.stack([_table(descriptor, data.raw(name)) for name in names], axis=-1)
     else:
-        from pydicom import Dataset
-        from pydicom.pixels import apply_color_lut
-
         entries, _, depth = (int(value) % 2**16 for value in descriptor)
         segments = Dataset()
         segments.set_original_encoding(False, True)

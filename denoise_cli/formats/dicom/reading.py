@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from denoise_cli.formats.dicom import pixels
-from denoise_cli.formats.dicom.elements import DataSet
+from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.dicom.file import File, read_header, read_rest
 from denoise_cli.formats.dicom.frames import Frames, Layout, acquisition, find_layout
 from denoise_cli.formats.dicom.padding import undeclared_padding
 from denoise_cli.formats.provenance import find_stamp
-from denoise_cli.formats.scan import Check, Header, Scan, SeriesInfo, build_scan
+from denoise_cli.formats.scan import Header, Scan, SeriesInfo, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
 
 _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{number}" for number in ("2", "2.1", "2.2"))
@@ -23,7 +23,7 @@ _IMAGE_REGION = 1  # Region Spatial Format: a two-dimensional picture, not a tra
 
 @dataclass(frozen=True)
 class DicomMetadata:
-    """What the writer needs: the header, the numbers of a scan's frames, those frames, and their ratio."""
+    """For the writer: the header, a scan's frame numbers, those frames, and their compression ratio."""
 
     file: File
     layout: Layout
@@ -39,7 +39,7 @@ def probe(path: Path) -> Header:
     return _header(path, file, frames, find_layout(frames), pixels.rescales(frames))
 
 
-def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     with path.open("rb") as stream:
         file = read_header(stream)
         frames = Frames(file.data)
@@ -133,7 +133,7 @@ def _with_undeclared_padding(stored: Array, storage: Storage) -> tuple[Storage, 
 
 
 def _ultrasound_regions(data: DataSet, shape: tuple[int, ...]) -> Array | None:
-    """Where the file says that its picture is, as against text, scales and traces (PS3.3 C.8.5.5)."""
+    """A mask of the 2-D image regions, without text, scales and traces (PS3.3 C.8.5.5)."""
     inside = np.zeros(shape[-2:], bool)
     for region in data.items("SequenceOfUltrasoundRegions"):
         ends = [

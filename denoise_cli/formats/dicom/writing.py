@@ -1,4 +1,4 @@
-"""Write new pixels under a source's header, with every attribute that describes them made true."""
+"""Write new pixels under a source's header, updating every attribute that describes them."""
 
 import hashlib
 import math
@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from pydicom import uid
 
 from denoise_cli.formats.dicom import file
-from denoise_cli.formats.dicom.elements import DataSet
-from denoise_cli.formats.dicom.identity import derive, edit_groups, with_instance_uid
+from denoise_cli.formats.dicom.dataset import TAGS, DataSet, default_vr
+from denoise_cli.formats.dicom.derivation import derive, edit_groups, with_instance_uid
 from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, samples
 from denoise_cli.formats.dicom.reading import DicomMetadata
-from denoise_cli.formats.dicom.tags import TAGS
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.scan import Scan
@@ -36,20 +36,21 @@ _STALE = (
     "LengthToEnd",
 )
 _PALETTE_TAGS = range(0x0028_1100, 0x0028_1300)
-_FIRST_STORED_TAG = 0x0004_0000  # Lower groups belong to the network and to the file meta.
-# Syntaxes that always lose, and those that lose unless the header says otherwise, with their method's name.
-_LOSSY = {"1.2.840.10008.1.2.4.50": "ISO_10918_1", "1.2.840.10008.1.2.4.51": "ISO_10918_1"}
-_MAYBE_LOSSY = {
-    "1.2.840.10008.1.2.4.81": "ISO_14495_1",
-    "1.2.840.10008.1.2.4.91": "ISO_15444_1",
-    "1.2.840.10008.1.2.4.203": "ISO_15444_15",
+_FIRST_STORED_TAG = 0x0004_0000  # Lower groups are the command set and the file meta information.
+# Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1) of the syntaxes that are always lossy, and of those
+# that are taken as lossy unless the header says otherwise.
+_LOSSY: dict[str, str] = {uid.JPEGBaseline8Bit: "ISO_10918_1", uid.JPEGExtended12Bit: "ISO_10918_1"}
+_MAYBE_LOSSY: dict[str, str] = {
+    uid.JPEGLSNearLossless: "ISO_14495_1",
+    uid.JPEG2000: "ISO_15444_1",
+    uid.HTJ2K: "ISO_15444_15",
 }
-# A residual's display window spans this many of its deviations.
+# The width of a residual's display window, in standard deviations.
 _RESIDUAL_WINDOW = 6
 
 
 class FileWriter:
-    """Frames go to their places as they come. The header is written last, as its UID depends on them."""
+    """Frames are written at their offsets. The header is written last, as its UID depends on them."""
 
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._stream = streams[target.path]
@@ -104,9 +105,10 @@ class FileWriter:
         if self._length >= 2**32 - 2:
             raise FormatError("uncompressed DICOM cannot hold over 4 GB of pixels; write NIfTI or TIFF")
         if storage.dtype.kind == "f":
-            tag, vr = TAGS["FloatPixelData" if allocated == 32 else "DoubleFloatPixelData"]
+            keyword = "FloatPixelData" if allocated == 32 else "DoubleFloatPixelData"
+            tag, vr = TAGS[keyword], default_vr(keyword)
         else:
-            tag, vr = TAGS["PixelData"][0], b"OW" if allocated > 8 else b"OB"
+            tag, vr = TAGS["PixelData"], "OW" if allocated > 8 else "OB"
             data.set("BitsStored", storage.bits or allocated)
             data.set("HighBit", (storage.bits or allocated) - 1)
             data.set("PixelRepresentation", int(storage.dtype.kind == "i"))

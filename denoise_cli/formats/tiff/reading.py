@@ -15,10 +15,10 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
-from denoise_cli.formats.errors import FormatError, cut_short
-from denoise_cli.formats.exif import DESCRIPTION, Directory, read_directory
+from denoise_cli.formats.errors import FormatError, truncated
 from denoise_cli.formats.provenance import find_stamp
-from denoise_cli.formats.scan import Check, Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.raster.exif import DESCRIPTION, Directory, read_directory
+from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 
 _COLOUR_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
@@ -64,7 +64,7 @@ def probe(path: Path) -> Header:
         return _layout(path, file).header
 
 
-def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     with _open(path) as file:
         layout = _layout(path, file)
         header, first = layout.header, layout.pages[0]
@@ -103,12 +103,12 @@ def _decode(file: Any, pages: Any, number: int) -> Array:
         first = pages.keyframe
         start = first.dataoffsets[0] + number * first.nbytes
         if start + first.nbytes > file.filehandle.size:
-            raise cut_short("the pixel data")
+            raise truncated("the pixel data")
         return file.filehandle.read_array(file.byteorder + first.dtype.char, first.size, start)
     if number >= len(pages) or (page := pages[number]) is None:
         raise FormatError("some of the stack's pages are missing or in other files; save it as one file")
     if max(map(operator.add, page.dataoffsets, page.databytecounts)) > file.filehandle.size:
-        raise cut_short("the pixel data")
+        raise truncated("the pixel data")
     return page.asarray(maxworkers=1)
 
 
@@ -127,7 +127,7 @@ def _open(path: Path) -> Iterator[Any]:
     try:
         with tifffile.TiffFile(path, _multifile=False) as file:
             if not len(file.pages) or broken:
-                raise cut_short("the TIFF's list of pages")
+                raise truncated("the TIFF's list of pages")
             yield file
     finally:
         logger.removeFilter(listen)

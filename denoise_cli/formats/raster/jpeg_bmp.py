@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, ImageOps, JpegImagePlugin
 
-from denoise_cli.formats.exif import ICC, XMP, from_exif
-from denoise_cli.formats.scan import Check, Header, Scan, build_scan
+from denoise_cli.formats.raster.exif import ICC, XMP, from_exif
+from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Storage
 
 _ORIENTATION, _MAKE = 0x0112, 0x010F
@@ -20,7 +20,7 @@ def probe(path: Path) -> Header:
         return _header(path, image)
 
 
-def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     with _open(path) as image:
         header = _header(path, image)
         check(header.shape if header.channels == 1 else (*header.shape, header.channels))

@@ -11,10 +11,10 @@ from typing import Any, BinaryIO
 import imagecodecs
 import numpy as np
 
-from denoise_cli.formats.errors import FormatError, cut_short
-from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif, to_exif
+from denoise_cli.formats.errors import FormatError, quiet, truncated
 from denoise_cli.formats.provenance import Provenance, find_stamp
-from denoise_cli.formats.scan import Check, Header, Scan, build_scan, usable_spacing
+from denoise_cli.formats.raster.exif import ICC, XMP, Directory, from_exif, to_exif
+from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
 
@@ -23,9 +23,9 @@ _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGB_ALPHA = 0, 2, 3, 4, 6
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 # Marked unsafe to copy, but they say what the values mean, and denoising does not change that.
-_MEANING_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"sCAL", b"pCAL")
+_CALIBRATION_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"sCAL", b"pCAL")
 _XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
-# On scans, one filter and run-length matching are three times as fast as the default, and as small.
+# On medical images, one filter and run-length matching are three times as fast as the default, and as small.
 _CODING: dict[str, Any] = {"level": 1, "strategy": zlib.Z_RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
 
 
@@ -42,7 +42,7 @@ def probe(path: Path) -> Header:
         return _header(path, list(_chunks(stream, until=b"IDAT")))
 
 
-def read(path: Path, check: Check, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     header = probe(path)
     check(header.shape if header.channels == 1 else (*header.shape, header.channels))
     with path.open("rb") as stream:
@@ -109,7 +109,7 @@ def _chunks(stream: BinaryIO, until: bytes = b"IEND") -> Iterator[Chunk]:
             yield kind, body
         elif kind in _PIXEL_CHUNKS:
             raise FormatError(f"the PNG's {kind.decode()} chunk fails its checksum; copy the file again")
-    raise cut_short("the PNG")
+    raise truncated("the PNG")
 
 
 def _header(path: Path, chunks: list[Chunk]) -> Header:
@@ -133,11 +133,8 @@ def _header(path: Path, chunks: list[Chunk]) -> Header:
     )
 
 
+@quiet("imagecodecs")  # libpng logs a warning for every interlaced file.
 def _decode(chunks: list[Chunk]) -> Array:
-    import logging
-
-    # libpng remarks on every interlaced file, and with no handler that would reach standard error.
-    logging.getLogger("imagecodecs").setLevel(logging.ERROR)
     return imagecodecs.png_decode(_file(chunks))
 
 
@@ -169,7 +166,7 @@ def _is_carried(chunk: Chunk) -> bool:
     kind, body = chunk
     if kind == b"tEXt" and find_stamp(body):
         return False
-    return kind in _MEANING_CHUNKS or kind[3:].islower()  # A lower-case last letter means safe to copy.
+    return kind in _CALIBRATION_CHUNKS or kind[3:].islower()  # The safe-to-copy bit (PNG 5.4).
 
 
 def _tags(chunks: list[Chunk]) -> Directory:

@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from denoise_cli import evaluate
 from denoise_cli.engine.runtime.threads import thread_limit
-from denoise_cli.metrics import MetricAccumulator, measure, slabs
+from denoise_cli.metrics import MetricAccumulator, compute_metrics, slabs
 from tests.metrics import twins
 from tests.metrics.twins import scene
 
@@ -53,7 +53,7 @@ def test_agrees_with_the_libraries(shape):
 
 def test_agrees_with_the_libraries_on_real_ct(data):
     image, reference = (iio.imread(data / f"ct-lowdose/{kind}/slice1.png") for kind in ("noisy", "reference"))
-    result = measure(image, reference, window=(1064, 400))
+    result = compute_metrics(image, reference, window=(1064, 400))
     image, reference = (np.clip(values, 864, 1264).astype(float) for values in (image, reference))
     assert result.psnr == pytest.approx(peak_signal_noise_ratio(reference, image, data_range=400), abs=1e-9)
     assert result.ssim == pytest.approx(library_ssim(image, reference, 400), abs=1e-4)
@@ -176,16 +176,16 @@ def test_which_data_range_applies():
     span = int(np.ptp(reference))
     assert evaluate(image, reference).data_range == 255
     assert evaluate(image, reference.astype(">u2")).data_range == span
-    assert measure(image, reference, eight_bit=False).data_range == span
-    assert measure(image, reference * 1.0, eight_bit=True).data_range == 255
-    assert measure(image, reference, window=(100, 50)).data_range == 50
-    assert measure(image, reference, window=(100, 50), data_range=70).data_range == 70
+    assert compute_metrics(image, reference, eight_bit=False).data_range == span
+    assert compute_metrics(image, reference * 1.0, eight_bit=True).data_range == 255
+    assert compute_metrics(image, reference, window=(100, 50)).data_range == 50
+    assert compute_metrics(image, reference, window=(100, 50), data_range=70).data_range == 70
 
 
 def test_a_window_clips_both_images():
     image, reference = scene((40, 40))
     clipped = evaluate(image.clip(60, 160), reference.clip(60, 160), data_range=100)
-    assert measure(image, reference, window=(110, 100)) == clipped
+    assert compute_metrics(image, reference, window=(110, 100)) == clipped
 
 
 def test_colour_frames_and_thin_volumes_are_measured_by_plane():
@@ -196,7 +196,7 @@ def test_colour_frames_and_thin_volumes_are_measured_by_plane():
     )
     assert evaluate(image, reference) == colour
     image, reference = scene((12, 30, 30))
-    frames = measure(image, reference, volume=False, data_range=255)
+    frames = compute_metrics(image, reference, volume=False, data_range=255)
     assert frames.ssim == pytest.approx(library_ssim(image, reference, 255, channel_axis=0), 1e-4)
 
 
@@ -243,7 +243,7 @@ def test_memory_does_not_grow_with_the_slices():
 )
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
-        measure(**{"image": np.zeros((4, 4)), "reference": np.zeros((4, 4)), **change})
+        compute_metrics(**{"image": np.zeros((4, 4)), "reference": np.zeros((4, 4)), **change})
 
 
 def test_the_result_type_is_frozen_and_loads_no_compiler():

@@ -4,12 +4,14 @@ import hashlib
 import re
 from collections.abc import Callable
 
-from denoise_cli.formats.dicom.compression import silence_pydicom
-from denoise_cli.formats.dicom.conformance import assign_class, set_aside_acquisition
-from denoise_cli.formats.dicom.elements import DataSet
+from pydicom import uid
+from pydicom.charset import convert_encodings, decode_bytes, encode_string
+
+from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.dicom.file import File
 from denoise_cli.formats.dicom.reading import series_identity
-from denoise_cli.formats.provenance import Provenance
+from denoise_cli.formats.errors import quiet
+from denoise_cli.formats.provenance import PRODUCT, Provenance
 
 # Added to the source's series number, so that the new series sorts after those of the scanner.
 _DENOISED_OFFSET, _RESIDUAL_OFFSET = 1000, 2000
@@ -32,6 +34,27 @@ _INSTANCE = (
 _STUDY = ("PatientID", "PatientName", "StudyDate", "StudyTime", "StudyID", "AccessionNumber")
 _VALID_UID = re.compile(r"[012](\.(0|[1-9]\d*))+")
 _EVIDENCE_MODALITIES = ("CT", "MR", "PT", "XA", "RF")
+_CLASS_BY_MODALITY = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage}
+# Type 2 attributes of every image: required, but they may be empty (PS3.5 7.4.3).
+_TYPE_2 = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID"),
+    *("ReferringPhysicianName", "AccessionNumber", "Manufacturer", "InstanceNumber"),
+)
+# The commoner body parts that have no left and right (PS3.16 annex L).
+_UNPAIRED = """
+    ABDOMEN ABDOMENPELVIS AORTA BACK BLADDER BRAIN CEREBELLUM CERVIX CHEST CHESTABDOMEN CHESTABDPELVIS COCCYX
+    COLON CSPINE CTSPINE ESOPHAGUS FACE HEAD HEADNECK HEART LIVER LSPINE LSSPINE NECK NECKCHEST PANCREAS
+    PELVIS PROSTATE SKULL SPINE SSPINE THYROID TLSPINE TSPINE WHOLEBODY
+"""
+# Cardiac and bulk motion gating, then the MR Pulse Sequence module: conditional on an ORIGINAL image type.
+_GATING = (0x1083, 0x1084, 0x9070, 0x9172, 0x9173)
+_PULSE_SEQUENCE = (
+    *(0x0023, 0x9005, 0x9008, 0x9011, 0x9012, 0x9014, 0x9015, 0x9017, 0x9018),
+    *(0x9024, 0x9025, 0x9029, 0x9032, 0x9033, 0x9034, 0x9093, 0x9094),
+)
+_ACQUISITION_GROUP, _PRIVATE_GROUP = 0x0018_0000, 0x0017_0000
+_ENHANCED_MR = (uid.EnhancedMRImageStorage, uid.EnhancedMRColorImageStorage)
+_ENHANCED_OTHERS = (uid.EnhancedCTImageStorage, uid.EnhancedPETImageStorage)
 
 
 def derive(data: DataSet, source: File, provenance: Provenance, residual: bool) -> None:
@@ -42,7 +65,7 @@ def derive(data: DataSet, source: File, provenance: Provenance, residual: bool) 
     data.set("SOPInstanceUID", _uid(series, source.instance, *map(original.text, _INSTANCE)))
     data.set("SeriesInstanceUID", series)
     if not original.text("SOPClassUID"):
-        assign_class(data, source.sop_class)
+        _assign_sop_class(data, source.sop_class)
     if not data.text("StudyInstanceUID"):
         named = data.text("PatientID") or data.text("PatientName")
         # With no patient to go by, two studies of one day must still not merge.
@@ -68,7 +91,7 @@ def derive(data: DataSet, source: File, provenance: Provenance, residual: bool) 
     _mark_derived(data, "ImageType")
     for sequence in _FRAME_TYPES:
         edit_groups(data, sequence, lambda item: _mark_derived(item, "FrameType"))
-    set_aside_acquisition(data)
+    _move_original_only_attributes(data)
     data.remove("SourceImageSequence")
     if citable:
         _refer_to_source(data, source, provenance.stamp)
@@ -94,6 +117,38 @@ def edit_groups(data: DataSet, sequence: str, edit: Callable[[DataSet], None]) -
         data.set(container, groups)
 
 
+def _assign_sop_class(data: DataSet, known: str) -> None:
+    """Give a SOP class to a data set that has none, and add the Type 2 attributes that it then needs."""
+    placed = "ImagePositionPatient" in data and "ImageOrientationPatient" in data
+    usual = _CLASS_BY_MODALITY.get(data.text("Modality") if placed else "", uid.SecondaryCaptureImageStorage)
+    data.set("SOPClassUID", known or usual)
+    needed = list(_TYPE_2)
+    if not placed:
+        needed.append("PatientOrientation")
+    if "ImageLaterality" not in data and data.text("BodyPartExamined") not in _UNPAIRED.split():
+        needed.append("Laterality")
+    for keyword in needed:
+        if keyword not in data:
+            data.set(keyword, "")
+    if data.text("SOPClassUID") == uid.SecondaryCaptureImageStorage and not data.text("ConversionType"):
+        data.set("ConversionType", "WSD")
+
+
+def _move_original_only_attributes(data: DataSet) -> None:
+    """Move what validators allow only in an original enhanced image into a private sequence of ours."""
+    sop_class = data.text("SOPClassUID")
+    if sop_class not in _ENHANCED_MR + _ENHANCED_OTHERS:
+        return
+    numbers = _GATING + _PULSE_SEQUENCE if sop_class in _ENHANCED_MR else _GATING
+    tags = [tag for number in numbers if (tag := _ACQUISITION_GROUP | number) in data.elements]
+    if not tags:
+        return
+    block = next(block for block in range(0x10, 0x100) if _PRIVATE_GROUP | block not in data.elements)
+    moved = DataSet(data.implicit, {tag: data.elements.pop(tag) for tag in tags})
+    data.elements[_PRIVATE_GROUP | block] = "LO", PRODUCT.encode()
+    data.elements[_PRIVATE_GROUP | block << 8] = "SQ", [moved]
+
+
 def _uid(*parts: str) -> str:
     """A UID from a name-based UUID (PS3.5 B.2), version 8 as RFC 9562 has it for SHA-256.
 
@@ -107,13 +162,11 @@ def _mark_derived(data: DataSet, keyword: str) -> None:
     data.set(keyword, "\\".join(["DERIVED", *(data.texts(keyword)[1:] or ["SECONDARY"])]))
 
 
+@quiet("pydicom")
 def _appended(data: DataSet, keyword: str, suffix: str) -> str:
     """Add to a text, shortening it if need be, but never inside a character or an escape sequence."""
     text, room = data.text(keyword), _LONG_STRING - len(suffix) - 1
     if len(text) > room and (not text.isascii() or "\x1b" in text):
-        from pydicom.charset import convert_encodings, decode_bytes, encode_string
-
-        silence_pydicom()
         encodings = convert_encodings(data.texts("SpecificCharacterSet"))
         characters = decode_bytes(text.encode("latin-1"), encodings, set())[:room]
         while len(text) > room:
@@ -135,7 +188,7 @@ def _refer_to_source(data: DataSet, source: File, stamp: str) -> None:
     data.set("SourceImageSequence", sources(data))
     if not any(container in data for container in _GROUPS):
         return
-    # An enhanced image gives its source in a functional group, and says where that source is filed.
+    # An enhanced image gives its source in a functional group, and lists it under its study and series.
     shared, each = _GROUPS
     if each in data:
         frames = [group.copy() for group in data.items(each)]

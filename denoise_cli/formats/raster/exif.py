@@ -1,4 +1,4 @@
-"""Directories of tags, as TIFF and Exif lay them out. tifffile cannot write the GPS and Exif ones."""
+"""Image file directories (TIFF 6.0 section 2). tifffile cannot write the GPS and Exif ones."""
 
 import struct
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Directory:
-    """The tags that still hold after denoising, with values as bytes in the given order."""
+    """The tags that remain true after denoising, with values as bytes in the given order."""
 
     order: Order = "<"
     entries: tuple[Entry, ...] = ()
@@ -53,7 +53,7 @@ class Directory:
 
 
 def read_directory(stream: IO[bytes], offset: int, order: Order, big: bool, depth: int = 0) -> Directory:
-    """Read one directory and those below it, passing over any tag that is damaged."""
+    """Read one directory and those below it, skipping any tag that is damaged."""
     count_layout, entry_layout, word = _layouts(order, big)
     size = stream.seek(0, 2)
     if not 0 < offset <= size - count_layout.size:

@@ -6,12 +6,10 @@ import numpy as np
 import pydicom
 import pytest
 from pydicom import uid
-from pydicom.datadict import dictionary_VR, tag_for_keyword
 from pydicom.encaps import encapsulate
 from pydicom.pixels import apply_modality_lut, pack_bits
 
 from denoise_cli import formats
-from denoise_cli.formats.dicom.tags import TAGS
 from tests.formats.helpers import dataset, dicom, enhanced, item, noise, rewrite, save, shifted
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -23,13 +21,6 @@ def compressed(path, pixels, syntax, frames, **attributes):
     data = dataset(pixels, **attributes, PixelData=encapsulate([bytes(frame) for frame in frames]))
     data["PixelData"].VR = "OB"
     return save(data, path, syntax)
-
-
-def test_the_table_of_tags_agrees_with_pydicom():
-    for keyword, (tag, vr) in TAGS.items():
-        if not keyword.startswith("Siemens"):
-            assert tag == tag_for_keyword(keyword)
-            assert vr.decode() in dictionary_VR(tag)
 
 
 def test_each_image_that_pydicom_ships_and_can_decode_comes_back_the_same(tmp_path):

@@ -1,0 +1,285 @@
+"""A data set whose values stay as pydicom's element reader gives them: as bytes (PS3.5 section 7).
+
+pydicom splits the elements and supplies the data dictionary. Three things are done here, because its
+`Dataset` cannot do them:
+
+- Values are read without being converted in place, so that all that are not set are written back byte
+  for byte, whatever their character set and however invalid.
+- Sequences are walked item by item. `read_sequence` accepts any tag as an item, relabels UN as SQ, and
+  keeps a `Dataset` for every nested item, of which an enhanced image can have a million.
+- Elements are written by joining their bytes. `dcmwrite` takes several times as long, and converts every
+  value of a big-endian source.
+"""
+
+import math
+import struct
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from pydicom.datadict import dictionary_VR, keyword_dict
+from pydicom.encaps import parse_fragments
+from pydicom.filereader import data_element_generator
+from pydicom.tag import ItemDelimiterTag, ItemTag, SequenceDelimiterTag
+from pydicom.valuerep import EXPLICIT_VR_LENGTH_16, EXPLICIT_VR_LENGTH_32
+
+from denoise_cli.formats.errors import FormatError
+
+_PRIVATE = {"SiemensImagesInMosaic": (0x0019_100A, "US"), "SiemensImageHeader": (0x0029_1010, "OB")}
+TAGS = keyword_dict | {keyword: tag for keyword, (tag, _) in _PRIVATE.items()}
+PIXEL_TAGS = frozenset(TAGS[name] for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData"))
+_CHARACTER_SET = TAGS["SpecificCharacterSet"]
+_UNDEFINED = 0xFFFFFFFF
+_SHORT_FORM = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_16)
+_LONG_FORM = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_32)
+_KNOWN_VRS = _SHORT_FORM | _LONG_FORM | {None}  # None is implicit.
+_BINARY = {"US": "<u2", "SS": "<i2", "UL": "<u4", "SL": "<i4", "FL": "<f4", "FD": "<f8"}
+_WORD_SIZES = {
+    vr: size
+    for size, names in ((2, "AT OW SS US"), (4, "FL OF OL SL UL"), (8, "FD OD OV SV UV"))
+    for vr in names.split()
+}
+_IMPLICIT_HEAD, _SHORT_HEAD, _LONG_HEAD = map(struct.Struct, ("<HHI", "<HH2sH", "<HH2s2xI"))
+
+
+@cache
+def default_vr(keyword: str) -> str:
+    """The VR of PS3.6; the first, where it allows several."""
+    return _PRIVATE[keyword][1] if keyword in _PRIVATE else dictionary_VR(keyword)[:2]
+
+
+class Delimited(bytes):
+    """A value of undefined length, without its closing delimiter: fragments of pixel data, or items."""
+
+
+@dataclass
+class DataSet:
+    """Elements by tag, each a VR and a little-endian value, or a list of items. Lookup is by keyword."""
+
+    implicit: bool
+    elements: dict[int, tuple[str, Any]] = field(default_factory=dict)
+
+    def __contains__(self, keyword: str) -> bool:
+        return TAGS[keyword] in self.elements
+
+    def raw(self, keyword: str) -> Any:
+        element = self.elements.get(TAGS[keyword])
+        return element[1] if element else b""
+
+    def text(self, keyword: str) -> str:
+        """Latin-1 maps bytes to characters one to one, so text of any character set survives `set`."""
+        return self.raw(keyword).decode("latin-1").strip(" \0")
+
+    def texts(self, keyword: str) -> list[str]:
+        text = self.text(keyword)
+        return [value.strip() for value in text.split("\\")] if text else []
+
+    def numbers(self, keyword: str) -> tuple[float, ...]:
+        """The values, or none if the element is absent, empty or not made of finite numbers."""
+        vr, value = self.elements.get(TAGS[keyword], ("UN", b""))
+        if not value:
+            return ()
+        try:
+            if binary := _BINARY.get(default_vr(keyword) if vr == "UN" else vr):
+                numbers = np.frombuffer(value, binary).tolist()
+            else:
+                numbers = [float(part) for part in value.rstrip(b"\0").replace(b",", b".").split(b"\\")]
+        except ValueError:
+            return ()
+        return tuple(numbers) if all(map(math.isfinite, numbers)) else ()
+
+    def number(self, keyword: str, default: Any = None) -> Any:
+        return next(iter(self.numbers(keyword)), default)
+
+    def items(self, keyword: str) -> list["DataSet"]:
+        value = self.raw(keyword)
+        if isinstance(value, list):
+            return value
+        return _read_items(BytesIO(value), len(value), self.implicit, "<") if value else []
+
+    def item(self, keyword: str) -> "DataSet":
+        """A sequence's first item; an empty data set if it has none."""
+        return next(iter(self.items(keyword)), None) or DataSet(self.implicit)
+
+    def copy(self) -> "DataSet":
+        return DataSet(self.implicit, dict(self.elements))
+
+    def set(self, keyword: str, value: str | int | bytes | list["DataSet"]) -> None:
+        tag, vr = TAGS[keyword], default_vr(keyword)
+        if isinstance(value, int):
+            value = np.array(value, _BINARY[vr]).tobytes() if vr in _BINARY else str(value)
+        if isinstance(value, list) and any(item.implicit for item in value):
+            vr = "UN"  # PS3.5 6.2.2: the only way to hold implicit items in an explicit data set.
+        self.elements[tag] = vr, value.encode("latin-1") if isinstance(value, str) else value
+
+    def remove(self, *keywords: str) -> None:
+        for keyword in keywords:
+            self.elements.pop(TAGS[keyword], None)
+
+    def new_item(self, **values: Any) -> "DataSet":
+        item = DataSet(self.implicit)
+        for keyword, value in values.items():
+            item.set(keyword, value)
+        return item
+
+
+def read_elements(
+    stream: BytesIO,
+    end: float,
+    implicit: bool,
+    order: str = "<",
+    last_tag: int = _UNDEFINED,
+    nested: bool = False,
+) -> DataSet:
+    """Read the elements that start before `end`, stopping at an item delimiter or a tag above `last_tag`.
+
+    Raises EOFError if the stream ends first, except in uncompressed pixel data, which come back short.
+    """
+    data = DataSet(implicit)
+    elements, big_endian = data.elements, order == ">"
+    stops: list[tuple[int, Any, int]] = []
+
+    def stop_when(tag: int, vr: str | None, length: int) -> bool:
+        tag = int(tag)  # pydicom's tags compare slowly.
+        # pydicom would interpret the character set, and take some implicit lengths for unknown VRs.
+        special = length == _UNDEFINED or tag == _CHARACTER_SET or vr not in _KNOWN_VRS
+        if special or not 0 < tag <= last_tag or (big_endian and vr == "SQ"):
+            stops.append((tag, vr, length))
+        return bool(stops)
+
+    reader = data_element_generator(stream, implicit, not big_endian, stop_when)
+    value: Any
+    while (start := stream.tell()) < end:
+        try:
+            element: Any = next(reader, None)
+        except struct.error:
+            raise EOFError from None
+        if element is not None:
+            tag, vr, length, value = int(element.tag), element.VR, element.length, element.value or b""
+        elif stops:
+            tag, vr, length = stops.pop()
+            if tag > last_tag or (tag == length == 0 and elements):  # Zeros after a data set are padding.
+                break
+            stream.seek(start + 4)
+            head = stream.read(8 if vr in _LONG_FORM else 4)
+            if vr not in _KNOWN_VRS:
+                vr, (length,) = None, struct.unpack(order + "I", head)
+            if length == _UNDEFINED and (tag in PIXEL_TAGS or vr in ("OB", "OW")):
+                value = _read_fragments(stream)
+            elif length == _UNDEFINED or vr == "SQ":
+                value = _read_sequence(stream, length, implicit, order if vr == "SQ" else "<", nested)
+            else:
+                value = stream.read(length)
+            reader = data_element_generator(stream, implicit, not big_endian, stop_when)
+        elif stream.tell() < start + 8:
+            raise EOFError
+        else:  # An item delimiter.
+            break
+        if type(value) is bytes:
+            if len(value) < length and tag not in PIXEL_TAGS:
+                raise EOFError
+            if big_endian and (word := _WORD_SIZES.get(vr)):
+                value = np.frombuffer(value, f"u{word}", len(value) // word).byteswap().tobytes()
+        elements[tag] = vr or "UN", value
+    return data
+
+
+def looks_implicit(stream: BytesIO) -> bool:
+    """Whether the next element lacks a VR. Files do not always follow the transfer syntax they declare."""
+    start = stream.tell()
+    return stream.getvalue()[start + 4 : start + 6].decode("latin-1") not in _KNOWN_VRS
+
+
+def _read_sequence(stream: BytesIO, length: int, implicit: bool, order: str, nested: bool) -> Any:
+    start = stream.tell()
+    items = _read_items(stream, math.inf if length == _UNDEFINED else start + length, implicit, order)
+    # As bytes, the functional groups of 50,000 frames take far less memory.
+    return Delimited(stream.getvalue()[start : stream.tell() - 8]) if nested and order == "<" else items
+
+
+def _read_items(stream: BytesIO, end: float, implicit: bool, order: str) -> list[DataSet]:
+    items = []
+    while stream.tell() < end:
+        if len(head := stream.read(8)) < 8:
+            raise EOFError
+        group, number, length = struct.unpack(order + "HHI", head)
+        if (tag := group << 16 | number) == int(SequenceDelimiterTag):
+            break
+        if tag != int(ItemTag):
+            raise FormatError("a DICOM sequence is damaged; export the file again")
+        start = stream.tell()
+        empty = length == 0 or stream.getvalue()[start : start + 2] in (b"\xfe\xff", b"\xff\xfe")
+        switched = not empty and looks_implicit(stream)
+        stop = math.inf if length == _UNDEFINED else start + length
+        items.append(read_elements(stream, stop, implicit or switched, order, nested=True))
+        if length != _UNDEFINED:
+            stream.seek(start + length)
+    return items
+
+
+def _read_fragments(stream: BytesIO) -> Delimited:
+    """Encapsulated pixel data (PS3.5 A.4). The delimiter may be missing if the last fragment is whole."""
+    start, buffer = stream.tell(), stream.getvalue()
+    position = start
+    with suppress(ValueError, IndexError):  # Not valid fragments: search all of it for the delimiter.
+        last = parse_fragments(stream)[1][-1]
+        position = last + 8 + int.from_bytes(buffer[last + 4 : last + 8], "little")
+    if (end := buffer.find(_marker(SequenceDelimiterTag)[:4], position)) < 0:
+        if position != len(buffer):
+            raise EOFError
+        end = position
+    stream.seek(end + 8)
+    return Delimited(buffer[start:end])
+
+
+def encode(data: DataSet) -> list[bytes]:
+    """The data set in little-endian order, as pieces to be joined, without retired group lengths."""
+    pieces: list[bytes] = []
+    elements, implicit, short_head = data.elements, data.implicit, _SHORT_HEAD.pack
+    for tag in sorted(elements):
+        vr, value = elements[tag]
+        if tag & 0xFFFF == 0:
+            continue
+        if not implicit and vr in _SHORT_FORM and not (length := len(value)) % 2:  # The usual case.
+            pieces += short_head(tag >> 16, tag & 0xFFFF, vr.encode(), length), value
+            continue
+        if type(value) is not bytes:
+            length = _UNDEFINED
+            body = [
+                *(_encode_items(value) if isinstance(value, list) else [value]),
+                _marker(SequenceDelimiterTag),
+            ]
+        elif (length := len(value)) % 2:
+            length += 1
+            body = [
+                value,
+                b" " if (vr in _SHORT_FORM and vr != "UI") or vr in ("UC", "UR", "UT") else b"\0",
+            ]
+        else:
+            body = [value]
+        pieces += encode_head(tag, vr, length, implicit), *body
+    return pieces
+
+
+def encode_head(tag: int, vr: str, length: int, implicit: bool) -> bytes:
+    if implicit:
+        return _IMPLICIT_HEAD.pack(tag >> 16, tag & 0xFFFF, length)
+    return (_LONG_HEAD if vr in _LONG_FORM else _SHORT_HEAD).pack(
+        tag >> 16, tag & 0xFFFF, vr.encode(), length
+    )
+
+
+def _encode_items(items: Sequence[DataSet]) -> list[bytes]:
+    return [
+        piece
+        for item in items
+        for piece in (_marker(ItemTag, _UNDEFINED), *encode(item), _marker(ItemDelimiterTag))
+    ]
+
+
+def _marker(tag: int, length: int = 0) -> bytes:
+    return _IMPLICIT_HEAD.pack(tag >> 16, tag & 0xFFFF, length)

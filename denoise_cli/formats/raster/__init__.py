@@ -1,0 +1,1 @@
+"""PNG, JPEG and BMP, and the Exif tags that pass between them and TIFF."""
