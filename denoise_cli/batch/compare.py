@@ -1,28 +1,25 @@
 """`compare`: every fitting method and classic filter on one input, scored as if each had been written."""
 
-import io
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from denoise_cli.batch.model.job import Listener, Result, Source, Task
-from denoise_cli.batch.model.request import Request
+from denoise_cli.batch.model.job import FileResult, RunListener
+from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED, Row
 from denoise_cli.batch.planning.discovery import find
-from denoise_cli.batch.planning.plan import Partners
+from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
 from denoise_cli.batch.results.html_report import scan_views
 from denoise_cli.batch.system.errors import InputError, cause
-from denoise_cli.batch.worker.load import Part, load_parts
-from denoise_cli.batch.worker.operation import Treatment, surveyed
-from denoise_cli.batch.worker.score import Scorecard
+from denoise_cli.batch.worker.load import Sample, SampleGroup, first_sample
+from denoise_cli.batch.worker.operation import Operation, method_selector
+from denoise_cli.batch.worker.pipeline import process
+from denoise_cli.batch.worker.score import RowBuilder
 from denoise_cli.engine import baselines
 from denoise_cli.engine.data.image import DenoiseResult
-from denoise_cli.formats import Encoding, FormatError, Provenance, Scan, Writer, plan_output
-from denoise_cli.formats.storage import Array
+from denoise_cli.formats import Array, FormatError, Scan, quantised
 from denoise_cli.report import View
 
 UNFILTERED = "none"
@@ -31,102 +28,96 @@ _LEAST_DEPTH, _MOST_ANISOTROPY = 16, 2
 
 
 def compare(
-    request: Request, task: Task, listener: Listener, *, pictures: bool
+    run: RunOptions, options: ProcessingOptions, listener: RunListener, *, pictures: bool
 ) -> list[tuple[Row, list[View]]]:
-    """A row for each filter, the best first if there is a reference. `task.settings` holds every method."""
-    (source,) = find(request.inputs)
+    """A row for each filter, the best first if there is a reference. `options` holds every method."""
+    (source,) = find(run.inputs)
     try:
         if source.problem:
             raise InputError(source.problem[1])
-        Partners(request, [source]).attach(source)
-        part = next(load_parts(task, source))
+        ReferenceAndMaskMatcher(run, [source]).attach(source)
+        sample = first_sample(options, source)
     except (FormatError, InputError, OSError, MemoryError) as error:
-        row = task.row(source.path, FAILED, cause(error))
-        listener.finish(Result(source.key, row))
-        return [(row, [])]
-    contest = _Contest(task, source, part, listener, pictures)
-    fittest = surveyed(part).choice.method
-    methods = [fittest, *(method for method in task.settings if method != fittest and _fits(method, part))]
-    listener.begin(len(methods) + len(baselines.FILTERS) + bool(source.reference))
-    for method in methods:
-        contest.enter(method, lambda treatment: treatment.apply(part))
-    for name in baselines.FILTERS:
-        contest.enter(name, contest.classic_filter)
-    if not source.reference:
-        return contest.entries
-    contest.enter(UNFILTERED, lambda _: DenoiseResult(part.scan.pixels, notes=("the input as it is",)))
-    return sorted(contest.entries, key=lambda entry: -float(entry[0].psnr or "-inf"))
+        listener.finish(result := options.result(source, FAILED, cause(error)))
+        return [(result.row, [])]
+    chosen = method_selector(sample).choice.method
+    names = [
+        chosen,
+        *(method for method in options.settings if method != chosen and _fits(method, sample.scan)),
+    ]
+    names += [*baselines.FILTERS, *[UNFILTERED] * bool(source.reference)]
+    listener.begin(len(names))
+    entries: list[tuple[Row, list[View]]] = []
+    for name in names:
+        # The noise that `auto`'s method measured is given to the classic filters, and scales all residuals.
+        sigma = float(entries[0][0].sigma or 0) if entries else 0
+        operation = (
+            Operation(options, name) if name in options.settings else _ClassicFilter(options, name, sigma)
+        )
+        try:
+            entries.append(_score(operation, sample, sigma, pictures=pictures and name != UNFILTERED))
+        except (ValueError, FormatError, MemoryError) as error:
+            entries.append((options.row(source.path, FAILED, f"{name}: {cause(error)}", name), []))
+        listener.finish(FileResult(name, entries[-1][0]._replace(output=name)))
+    return sorted(entries, key=lambda entry: -float(entry[0].psnr or "-inf")) if source.reference else entries
 
 
-def _fits(method: str, part: Part) -> bool:
-    scan = part.scan
+def _fits(method: str, scan: Scan) -> bool:
     if method == "nlm3d":
-        return scan.is_volume or scan.modality == "MR"
+        return scan.spatial_ndim == 3 or scan.modality == "MR"
     if method == "pixon-diffusion":  # CT and MR have no speckle.
-        return scan.modality not in ("CT", "MR") and not scan.is_volume
+        return scan.modality not in ("CT", "MR") and scan.spatial_ndim < 3
     return True
 
 
-class _Contest:
-    def __init__(self, task: Task, source: Source, part: Part, listener: Listener, pictures: bool) -> None:
-        self.entries: list[tuple[Row, list[View]]] = []
-        self._task, self._source, self._part = task, source, part
-        self._listener, self._pictures = listener, pictures
+def _score(operation: Operation, sample: Sample, sigma: float, *, pictures: bool) -> tuple[Row, list[View]]:
+    """The row's seconds are the filter's alone."""
+    start, seconds, views = time.perf_counter(), 0.0, []
 
-    def enter(self, name: str, run: Callable[[Treatment], DenoiseResult]) -> None:
-        task, scan = replace(self._task, command=name), self._part.scan
-        treatment, pictures = Treatment(task, self._source, self._part), []
-        try:
-            start = time.perf_counter()
-            outcome = run(treatment)
-            seconds = time.perf_counter() - start
-            written = _as_written(scan, outcome.pixels)
-            card = Scorecard(self._source, treatment, self._part)
-            card.add(self._part, written, outcome.sigma, outcome.notes)
-            row = card.row(seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1))
-            if self._pictures and name != UNFILTERED:
-                pictures = scan_views(scan, written, task.window, self._sigma() or outcome.sigma or 0)
-        except (ValueError, FormatError, MemoryError) as error:
-            row = task.row(self._source.path, FAILED, f"{name}: {cause(error)}")
-        self.entries.append((row, pictures))
-        self._listener.finish(Result(name, row._replace(output=name)))
+    def keep_in_memory(scan: Scan, result: DenoiseResult) -> Array:
+        nonlocal seconds
+        seconds, stored = time.perf_counter() - start, quantised(scan, result.pixels)
+        if pictures:
+            views.extend(scan_views(scan, stored, operation.scale.window, sigma or result.sigma or 0))
+        return stored
 
-    def classic_filter(self, treatment: Treatment) -> DenoiseResult:
-        """It is told the noise that the fittest method measured, and is tuned on any reference."""
-        part, window = self._part, self._task.window
-        if not (sigma := self._sigma()):
-            return DenoiseResult(part.scan.pixels, notes=("no noise is known; the image is unchanged",))
-        colour = part.scan.channel_axis is not None
+    row, parts = RowBuilder(operation, keep_in_memory), sample.scan.header.parts
+    process(operation, [SampleGroup([sample], sample)], row.add)
+    return row.build(seconds, [f"the first of {parts} volumes"] * (parts > 1)), views
+
+
+class _ClassicFilter(Operation):
+    """A filter of `baselines`, tuned on the reference if there is one; or none at all."""
+
+    def __init__(self, options: ProcessingOptions, name: str, sigma: float) -> None:
+        super().__init__(options, name)
+        self._sigma = sigma
+
+    def apply_to(self, sample: Sample) -> DenoiseResult:
+        scan, window = sample.scan, self.scale.window
+        if self.method == UNFILTERED:
+            return DenoiseResult(scan.pixels, notes=("the input as it is",))
+        if not self._sigma:
+            return DenoiseResult(scan.pixels, notes=("no noise is known; the image is unchanged",))
+        colour = scan.channel_axis is not None
         noisy, clean = (
-            np.moveaxis(each, -1, 0) if colour else each for each in (part.scan.pixels, part.clean)
+            np.moveaxis(each, -1, 0) if colour else each for each in (scan.pixels, sample.reference)
         )
-        outcome = baselines.apply(
-            treatment.method,
+        scored = True if sample.metric_mask is None else sample.metric_mask
+        centre, width = window or (0, math.inf)
+        result = baselines.apply(
+            self.method,
             noisy,
-            sigma,
-            dimensions=3 if _is_solid(part.scan) else 2,
-            valid=None if part.chosen is None else np.broadcast_to(part.chosen, noisy.shape),
-            reference=np.where(True if part.counted is None else part.counted, clean, np.nan)
-            if self._source.reference
-            else None,
-            bounds=(window[0] - window[1] / 2, window[0] + window[1] / 2)
-            if window
-            else (-math.inf, math.inf),
+            self._sigma,
+            dimensions=3 if _is_thick_and_isotropic(scan) else 2,
+            valid=None if sample.mask is None else np.broadcast_to(sample.mask, noisy.shape),
+            reference=np.where(scored, clean, np.nan) if sample.source.reference else None,
+            bounds=(centre - width / 2, centre + width / 2),
         )
-        return replace(outcome, pixels=np.moveaxis(outcome.pixels, 0, -1)) if colour else outcome
-
-    def _sigma(self) -> float:
-        """The first entry is the fittest method's. Its noise also sets one scale for all the residuals."""
-        return float(self.entries[0][0].sigma or 0) if self.entries else 0
+        return replace(result, pixels=np.moveaxis(result.pixels, 0, -1)) if colour else result
 
 
-def _is_solid(scan: Scan) -> bool:
+def _is_thick_and_isotropic(scan: Scan) -> bool:
     steps = scan.spacing or (1,)
-    deep = scan.is_volume and min(scan.header.shape[-3:]) >= _LEAST_DEPTH
-    return deep and max(steps) <= _MOST_ANISOTROPY * min(steps)
-
-
-def _as_written(scan: Scan, pixels: Array) -> Array:
-    """What the input's own type would hold, as the writer of a picture reports it."""
-    target = plan_output(scan.header, Path("unused.png"), Encoding(picture=True))
-    return Writer(target, Provenance("compare"), {target.path: io.BytesIO()}).add(scan, pixels)
+    thick = scan.spatial_ndim == 3 and min(scan.header.shape[-3:]) >= _LEAST_DEPTH
+    return thick and max(steps) <= _MOST_ANISOTROPY * min(steps)

@@ -2,98 +2,95 @@
 
 import os
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from denoise_cli.batch.model.job import Executor, Listener, Result, Source, Task
-from denoise_cli.batch.model.request import Request, names_image
+from denoise_cli.batch.executors.entry import Executor
+from denoise_cli.batch.model.job import InputFile, RunListener
+from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
+from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import FOLDER_CSV, Row
 from denoise_cli.batch.planning.discovery import find
-from denoise_cli.batch.planning.plan import Plan, make_plan
-from denoise_cli.batch.results import csv_file
+from denoise_cli.batch.planning.plan import make_plan
+from denoise_cli.batch.results.csv_file import check_csv, update_csv
 from denoise_cli.batch.results.csv_merge import merged
-from denoise_cli.batch.resume.record_db import Record
-from denoise_cli.batch.resume.tracker import Ledger
-from denoise_cli.batch.system.atomic_write import sweep
+from denoise_cli.batch.resume.record_db import RecordDB
+from denoise_cli.batch.resume.tracker import ResumeTracker
+from denoise_cli.batch.system.atomic_write import remove_stale_drafts
 from denoise_cli.batch.system.errors import RunError, writing
 
 
 @dataclass(frozen=True)
-class Summary:
+class RunSummary:
     """This run's own inputs with their rows, in order, and the keys of those that needed no work."""
 
-    rows: list[tuple[Source, Row]]
+    rows: list[tuple[InputFile, Row]]
     reused: set[str]
     plan: Plan
 
 
-def run(request: Request, task: Task, listener: Listener) -> Summary:
+def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener) -> RunSummary:
     """Raises RequestError before anything is written, and RunError if the run as a whole fails."""
-    request.check()
-    task = replace(
-        task,
-        names_output=bool(request.output_file),
-        needs_image=bool(request.output_file) and not request.joins,
-        names_residual=bool(request.residual and names_image(request.residual)),
-        mask_folder=bool(request.mask and os.path.isdir(request.mask)),
-        folder=os.getcwd(),
-    )
-    if request.table:
-        csv_file.check_replaceable(request.table, force=task.force)
-    sources = find(request.inputs, request.read, request.written)
-    with writing(request.output_folder or ""):
-        record = Record(request.output_folder, read_only=request.dry_run)
+    run.check()
+    if run.csv_path:
+        check_csv(run.csv_path, force=options.force)
+    sources = find(run.inputs, run.read, run.written)
+    folder = run.output_folder
+    with writing(folder or ""):
+        record = RecordDB(folder, read_only=run.dry_run)
     with closing(record):
-        with writing(request.output_folder or ""):
-            used = bool(
-                request.output_folder and os.path.exists(os.path.join(request.output_folder, FOLDER_CSV))
-            )
-            record.open(listener.warn, expected=used and not request.afresh)
-        ledger = Ledger(request, task, record)
-        plan = make_plan(request, task, sources, ledger)
-        ledger.drop(plan.absorbed)
+        used = bool(folder and os.path.exists(os.path.join(folder, FOLDER_CSV)))
+        with writing(folder or ""):
+            record.open(listener.warn, expected=used and not run.redo_all)
+        tracker = ResumeTracker(run, options, record)
+        plan = make_plan(run, options, sources, tracker)
+        tracker.drop(plan.sidecars)
         try:
-            _carry_out(request, task, plan, ledger, listener)
+            _run_plan(run, options, plan, tracker, listener)
         except BaseException:
             with suppress(RunError):
-                _write_table(request, ledger)
+                _write_csv(run, tracker)
             raise
-        _write_table(request, ledger)
-    rows = [(source, ledger.rows[source.key]) for source in sources if source.key in ledger.rows]
-    return Summary(rows, ledger.reused, plan)
+        _write_csv(run, tracker)
+    rows = [(source, tracker.rows[source.key]) for source in sources if source.key in tracker.rows]
+    return RunSummary(rows, tracker.reused, plan)
 
 
-def _carry_out(request: Request, task: Task, plan: Plan, ledger: Ledger, listener: Listener) -> None:
-    refusals = [(s, Result(s.key, task.row(s.path, *s.problem))) for s in plan.refused if s.problem]
+def _run_plan(
+    run: RunOptions, options: ProcessingOptions, plan: Plan, tracker: ResumeTracker, listener: RunListener
+) -> None:
+    refusals = [(s, options.result(s, *s.problem)) for s in plan.refused if s.problem]
     for _, result in refusals:
         listener.finish(result)
-    ledger.store(refusals)
-    if request.dry_run or not plan.jobs:
+    tracker.store(refusals)
+    if run.dry_run or not plan.jobs:
         return
     from denoise_cli.batch.executors.scheduler import Dispatcher
 
-    outputs = (
-        path for job in plan.jobs for source in job.sources for path in (source.output, source.residual)
-    )
-    for folder in {os.path.dirname(path) for path in outputs if path}:
-        sweep(folder)
-    with closing(_executor(request, task, len(plan.jobs), listener)) as executor:
+    for folder in {output.folder for job in plan.jobs for source in job.inputs for output in source.outputs}:
+        remove_stale_drafts(folder)
+    with closing(_executor(run, options, len(plan.jobs), listener)) as executor:
         listener.begin(len(plan.pending()))
-        Dispatcher(task, executor, ledger, listener).run(plan.jobs)
+        Dispatcher(options, executor, tracker, listener).run(plan.jobs)
 
 
-def _executor(request: Request, task: Task, jobs: int, listener: Listener) -> Executor:
-    if request.scheduler:
-        from denoise_cli.batch.executors.dask_cluster import Cluster
+def _executor(run: RunOptions, options: ProcessingOptions, jobs: int, listener: RunListener) -> Executor:
+    if run.scheduler:
+        from denoise_cli.batch.executors.dask_cluster import DaskCluster
 
-        return Cluster(task, request.scheduler, request.jobs, listener)
-    from denoise_cli.batch.executors.process_pool import Pool
+        return DaskCluster(options, run.scheduler, run.jobs, listener)
+    from denoise_cli.batch.executors.process_pool import ProcessPool
     from denoise_cli.engine.runtime.cpu_count import available_cores
 
     cores = available_cores()
-    return Pool(task, min(request.jobs or cores, cores), jobs, listener, request.verbose)
+    return ProcessPool(options, min(run.jobs or cores, cores), jobs, listener, run.verbose)
 
 
-def _write_table(request: Request, ledger: Ledger) -> None:
-    if request.table and not request.dry_run:
-        with writing(request.table):
-            csv_file.update(request.table, lambda old: merged(request, ledger, old))
+def _write_csv(run: RunOptions, tracker: ResumeTracker) -> None:
+    def merge(old: list[Row]) -> list[Row]:
+        others = tracker.other_inputs()
+        tracker.record.forget(other.key for other in others if not other.exists)
+        return merged(run, tracker, others, old)
+
+    if run.csv_path and not run.dry_run:
+        with writing(run.csv_path):
+            update_csv(run.csv_path, merge)

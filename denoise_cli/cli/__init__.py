@@ -10,10 +10,16 @@ _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `denoise` command and return its exit status."""
+    before = {name: os.environ[name] for name in _THREAD_VARIABLES if name in os.environ}
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     try:
         from denoise_cli.cli.app import denoise
         from denoise_cli.cli.exit_status import exit_status
+
+        return exit_status(denoise, list(sys.argv[1:] if arguments is None else arguments))
     except KeyboardInterrupt:
         return 130
-    return exit_status(denoise, list(sys.argv[1:] if arguments is None else arguments))
+    finally:
+        for name in _THREAD_VARIABLES:
+            del os.environ[name]
+        os.environ.update(before)

@@ -1,9 +1,8 @@
 """The `denoise` command and its subcommands."""
 
 import difflib
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from importlib import import_module
 
 import click
 
@@ -36,6 +35,14 @@ class _Commands(click.Group):
         return super().resolve_command(ctx, args)
 
 
+class _Command(click.Command):
+    """Runs `execute` of a module in `commands`, which is imported only then, so that `--help` is quick."""
+
+    def invoke(self, ctx: click.Context) -> int:
+        module = self.name if self.name in ("compare", "inspect") else "batch"
+        return int(import_module(f"denoise_cli.cli.commands.{module}").execute(ctx))
+
+
 @click.group(
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
@@ -57,7 +64,6 @@ def _add(
     detail: str,
     example: str,
     parameters: Sequence[click.Parameter],
-    action: Callable[..., int],
     citation: str = "",
 ) -> None:
     paragraphs = [
@@ -66,29 +72,7 @@ def _add(
         citation and f"Method: {citation}.",
     ]
     text = "\n\n".join(filter(None, paragraphs))
-    denoise.add_command(
-        click.Command(
-            name, callback=action, params=[options.INPUTS, *parameters], help=text, short_help=summary
-        )
-    )
-
-
-def _batch(command: str, /, **values: Any) -> int:
-    from denoise_cli.cli.commands.batch import execute
-
-    return execute(command, values)
-
-
-def _compare(**values: Any) -> int:
-    from denoise_cli.cli.commands.compare import execute
-
-    return execute(values)
-
-
-def _inspect(**values: Any) -> int:
-    from denoise_cli.cli.commands.inspect import execute
-
-    return execute(values)
+    denoise.add_command(_Command(name, params=[options.INPUTS, *parameters], help=text, short_help=summary))
 
 
 def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[click.Option]:
@@ -120,7 +104,6 @@ def _add_method(method: Method) -> None:
         "Takes files or folders, and measures the noise itself.",
         _EXAMPLES.get(method.name, "scans/ -o clean/"),
         _denoising(method.noises, [options.for_parameter(parameter) for parameter in method.parameters]),
-        partial(_batch, method.name),
         method.citation,
     )
 
@@ -131,7 +114,6 @@ _add(
     "Chooses by modality, else by format and noise; the CSV names the choice and the reason.",
     "scans/ -o clean/",
     _denoising(list(dict.fromkeys(kind for method in METHODS.values() for kind in method.noises))),
-    partial(_batch, "auto"),
 )
 for _method in METHODS.values():
     _add_method(_method)
@@ -141,7 +123,6 @@ _add(
     "Slices are listed by volume. No patient's name or ID is printed.",
     "scans/",
     [options.JSON, options.MAX_PIXELS, options.CONFIG, options.JOBS, options.QUIET, options.VERBOSE],
-    _inspect,
 )
 _add(
     "evaluate",
@@ -157,7 +138,6 @@ _add(
         *options.GATE,
         *options.RUNNING,
     ],
-    partial(_batch, "evaluate"),
 )
 _add(
     "compare",
@@ -180,7 +160,6 @@ _add(
         options.QUIET,
         options.VERBOSE,
     ],
-    _compare,
 )
 _add(
     "add-noise",
@@ -195,5 +174,4 @@ _add(
         options.CSV,
         *options.RUNNING,
     ],
-    partial(_batch, "add-noise"),
 )

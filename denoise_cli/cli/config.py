@@ -11,21 +11,21 @@ from typing import Any
 
 import click
 
-from denoise_cli.batch.system.errors import RequestError, cause
+from denoise_cli.batch.system.errors import UsageError, cause
 from denoise_cli.batch.system.text import decode, valid_unicode
 
 
 class Config:
     """Values by parameter name, as a shell would pass them. Every table is checked, used or not."""
 
-    def __init__(self, path: str, commands: Mapping[str, click.Command]) -> None:
-        self._path = path
+    def __init__(self, path: str, commands: Mapping[str, click.Command], context: click.Context) -> None:
+        self._path, self._context = path, context
         self._options = {name: _options(command) for name, command in commands.items()}
         self._shared: dict[str, Any] = {}
         self._tables: dict[str, dict[str, Any]] = {}
         anywhere = {key for options in self._options.values() for key in options}
         for spelling, value in _load(path).items():
-            if (key := _spelled(spelling)) in commands:
+            if (key := _dashed(spelling)) in commands:
                 self._tables[key] = self._checked_table(key, value)
             elif key in anywhere:
                 self._shared[key] = value
@@ -38,19 +38,17 @@ class Config:
         values: dict[str, Any] = {}
         for key in filter(options.__contains__, self._shared):
             if options[key].name not in table and (names is None or options[key].name in names):
-                values |= _converted(self._path, key, self._shared[key], options[key])
+                values |= self._converted(key, self._shared[key], options[key])
         return values | table
 
     def parsed(self, command: str, names: Container[str | None]) -> dict[str, Any]:
         """Those of these parameters that the file sets, as that command would receive them."""
-        values, context = self.defaults(command, names), click.get_current_context()
-        given = (
-            option
-            for option in self._options[command].values()
-            if option.name in values and option.name in names
-        )
+        values = self.defaults(command, names)
+        options = {str(option.name): option for option in self._options[command].values()}
         return {
-            str(option.name): option.type_cast_value(context, values[str(option.name)]) for option in given
+            name: options[name].type_cast_value(self._context, values[name])
+            for name in values
+            if name in names
         }
 
     def table(self, command: str) -> dict[str, Any]:
@@ -58,26 +56,34 @@ class Config:
 
     def _checked_table(self, name: str, table: Any) -> dict[str, Any]:
         if not isinstance(table, dict):
-            raise RequestError(f"{self._path}: '{name}' must be a table; write [{name}] on a line of its own")
+            raise UsageError(f"{self._path}: '{name}' must be a table; write [{name}] on a line of its own")
         options = self._options[name]
         values: dict[str, Any] = {}
         for spelling, value in table.items():
-            if (key := _spelled(spelling)) not in options:
+            if (key := _dashed(spelling)) not in options:
                 raise _unknown(self._path, f"key '{spelling}' in [{name}]", key, options)
-            values |= _converted(self._path, key, value, options[key])
+            values |= self._converted(key, value, options[key])
         return values
+
+    def _converted(self, key: str, value: Any, option: click.Option) -> dict[str, Any]:
+        try:
+            words = _as_typed(value, option)
+            option.type_cast_value(self._context, words)
+        except click.BadParameter as error:
+            raise UsageError(f"{self._path}: {key}: {error.message}") from error
+        return {str(option.name): words}
 
 
 def _load(path: str) -> dict[str, Any]:
     try:
         return tomllib.loads(re.sub(r"\r+\n?", "\n", decode(Path(path).read_bytes())))
     except OSError as error:
-        raise RequestError(f"{path}: {cause(error)}") from error
+        raise UsageError(f"{path}: {cause(error)}") from error
     except tomllib.TOMLDecodeError as error:
-        raise RequestError(f"{path}: not valid TOML: {error}") from error
+        raise UsageError(f"{path}: not valid TOML: {error}") from error
 
 
-def _spelled(key: str) -> str:
+def _dashed(key: str) -> str:
     return key.replace("_", "-")
 
 
@@ -86,19 +92,10 @@ def _options(command: click.Command) -> dict[str, click.Option]:
     return {max(option.opts, key=len).lstrip("-"): option for option in options if not option.is_eager}
 
 
-def _unknown(path: str, what: str, key: str, known: Iterable[str]) -> RequestError:
+def _unknown(path: str, what: str, key: str, known: Iterable[str]) -> UsageError:
     nearest = difflib.get_close_matches(key.lower(), sorted(known), n=1, cutoff=0.4)
     advice = f"did you mean '{nearest[0]}'?" if nearest else "keys are the long options that --help lists"
-    return RequestError(f"{path}: unknown {what}; {advice}")
-
-
-def _converted(path: str, key: str, value: Any, option: click.Option) -> dict[str, Any]:
-    try:
-        words = _as_typed(value, option)
-        option.type_cast_value(click.get_current_context(), words)
-    except click.BadParameter as error:
-        raise RequestError(f"{path}: {key}: {error.message}") from error
-    return {str(option.name): words}
+    return UsageError(f"{path}: unknown {what}; {advice}")
 
 
 def _as_typed(value: Any, option: click.Option) -> Any:

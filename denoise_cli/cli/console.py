@@ -9,7 +9,7 @@ from denoise_cli.batch.model.result_row import FAILED, METRICS, OK, Row, csv_tex
 from denoise_cli.batch.system.text import one_line
 
 if TYPE_CHECKING:
-    from denoise_cli.batch.model.job import Job, Result
+    from denoise_cli.batch.model.job import FileResult, Job
 
 _DECIMALS = {"psnr": 2, "snr": 2}
 
@@ -40,7 +40,7 @@ def print_table(lines: Sequence[Sequence[str]], right: Sequence[int] = ()) -> No
 
 
 def print_rows(rows: Sequence[Row], label: str = "input", also: Sequence[str] = ()) -> None:
-    """A table of figures on a terminal, with the columns in `also` last, and CSV into a pipe."""
+    """A table of metrics on a terminal, with the columns in `also` last, and CSV into a pipe."""
     if not sys.stdout.isatty():
         emit(csv_text(rows))
         return
@@ -65,7 +65,7 @@ def _rounded(row: Row, metric: str) -> str:
 
 
 class Console:
-    """Follows a run. Quiet shows errors only; verbose adds a line for each input, and tracebacks."""
+    """Shows a run's progress. Quiet shows errors only; verbose adds a line for each input, and tracebacks."""
 
     def __init__(self, *, quiet: bool, verbose: bool) -> None:
         self._quiet, self._verbose = quiet, verbose and not quiet
@@ -94,11 +94,11 @@ class Console:
             )
 
     def progress(self, job: "Job", fraction: float) -> None:
-        keys = [source.key for source in job.sources if not source.finished or fraction == 1]
+        keys = [source.key for source in job.inputs if source.pending or fraction == 1]
         self._partly.update(dict.fromkeys(keys, fraction))
         self._draw()
 
-    def finish(self, result: "Result") -> None:
+    def finish(self, result: "FileResult") -> None:
         row = result.row
         if row.status == FAILED:
             if self._verbose and result.traceback:

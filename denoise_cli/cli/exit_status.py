@@ -8,7 +8,7 @@ from types import FrameType
 
 import click
 
-from denoise_cli.batch.system.errors import RequestError, RunError, cause
+from denoise_cli.batch.system.errors import RunError, UsageError, cause
 from denoise_cli.cli.console import say
 
 DONE, INPUT_FAILED, WRONG_USAGE, GATE_FAILED = 0, 1, 2, 3
@@ -44,9 +44,9 @@ def exit_status(command: click.Command, arguments: list[str]) -> int:
     except Exception as error:
         if verbose:
             sys.excepthook(type(error), error, error.__traceback__)
-        known = isinstance(error, RequestError | RunError | OSError | MemoryError)
+        known = isinstance(error, UsageError | RunError | OSError | MemoryError)
         say(f"error: {cause(error)}" + ("" if known or verbose else "; -v shows where"))
-        return WRONG_USAGE if isinstance(error, RequestError) else INPUT_FAILED
+        return WRONG_USAGE if isinstance(error, UsageError) else INPUT_FAILED
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

@@ -1,14 +1,22 @@
-"""Turn a command's option values into what is done to each input."""
+"""Resolve a command's flags and config, once, into the options of a run."""
 
 import importlib.util
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from denoise_cli.batch.model.job import ADD_NOISE, AUTO, Task
-from denoise_cli.batch.system.errors import RequestError
+from denoise_cli.batch.model.options import (
+    ADD_NOISE,
+    AUTO,
+    INSPECT,
+    IntensityScale,
+    ProcessingOptions,
+    RunOptions,
+)
+from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.cli.console import say
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.settings import Settings
@@ -19,48 +27,74 @@ Values = Mapping[str, Any]
 _BY_METHOD = ("preset", "noise", "sigma", "strength", "window", "data_range")
 
 
-def make_task(command: str, values: Values) -> Task:
+def wants_gate(values: Values) -> bool:
+    return any(values.get(name) for name in ("min", "baseline", "tolerance", "junit"))
+
+
+def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptions]:
+    """For any command; an option that it does not take has its default."""
+    command, values = str(context.command.name), context.params
     if values.get("picture") and values["dtype"] == "float32":
-        raise RequestError("--picture writes 8 bits, so it cannot go with --dtype float32")
+        raise UsageError("--picture writes 8 bits, so it cannot go with --dtype float32")
+    run = RunOptions(
+        values["inputs"],
+        **{
+            name: values.get(name) for name in ("output", "residual", "reference", "mask", "csv", "scheduler")
+        },
+        also_read=[
+            values[name] for name in ("config", "baseline") if values.get(name) and command != INSPECT
+        ],
+        also_written=[values[name] for name in ("junit", "report") if values.get(name)],
+        jobs=values["jobs"],
+        settle=values.get("settle") or 0.0,
+        redo_all=values.get("force") or wants_gate(values),
+        dry_run=values.get("dry_run", False),
+        verbose=values["verbose"],
+    )
     if command == AUTO:
-        chosen = {method: _for_auto(method, values) for method in METHODS}
+        by_method = {method: _for_auto(context, method) for method in METHODS}
     else:
-        chosen = {command: values} if command in METHODS else {}
+        by_method = {method: values for method in METHODS if command in (method, "compare")}
     try:
         settings = {
-            method: method_settings(method, own)
-            for method, own in chosen.items()
-            if own["noise"] in METHODS[method].noises
+            method: _settings(method, own)
+            for method, own in by_method.items()
+            if own.get("noise", "auto") in METHODS[method].noises
         }
         simulation = _simulation(values) if command == ADD_NOISE else {}
     except ValueError as error:
-        raise RequestError(str(error)) from error
-    view = values.get("window"), values.get("data_range")
-    views = {method: (own["window"], own["data_range"]) for method, own in chosen.items()}
-    return Task(
+        raise UsageError(str(error)) from error
+    return run, ProcessingOptions(
         command,
         settings,
         simulation,
         float32=values.get("dtype") == "float32",
         picture=values.get("picture", False),
-        window=view[0],
-        data_range=view[1],
-        views={method: own for method, own in views.items() if own != view},
+        default_scale=_scale(values),
+        method_scales={name: _scale(own) for name, own in by_method.items() if _scale(own) != _scale(values)},
         max_pixels=values["max_pixels"],
-        force=values["force"],
+        force=values.get("force", False),
+        needs_image=bool(run.output_file) and not run.joins,
+        mask_folder=bool(run.mask and Path(run.mask).is_dir()),
+        folder=str(Path.cwd()),
     )
 
 
-def method_settings(method: str, values: Values) -> Settings:
+def _scale(values: Values) -> IntensityScale:
+    return IntensityScale(values.get("window"), values.get("data_range"))
+
+
+def _settings(method: str, values: Values) -> Settings:
     own = {parameter.name: values.get(parameter.name) for parameter in METHODS[method].parameters}
     if own.get("transform") == "dtcwt" and not importlib.util.find_spec("dtcwt"):
-        raise RequestError("--transform dtcwt needs that library: pip install 'denoise-cli[dtcwt]'")
-    return Settings(method, values["preset"], values["noise"], values["sigma"], values["strength"], own)
+        raise UsageError("--transform dtcwt needs that library: pip install 'denoise-cli[dtcwt]'")
+    shared = {name: values[name] for name in ("preset", "noise", "sigma", "strength") if name in values}
+    return Settings(method, **shared, parameters=own)
 
 
-def _for_auto(method: str, values: Values) -> Values:
+def _for_auto(context: click.Context, method: str) -> Values:
     """Flags win over the method's table, and that over the rest of the config."""
-    context = click.get_current_context()
+    values = context.params
     if (config := context.meta.get("config")) is None:
         return values
     own = [parameter.name for parameter in METHODS[method].parameters]

@@ -75,7 +75,7 @@ def _read_config(context: click.Context, _: click.Parameter, path: str | None) -
 
         group = context.find_root().command
         assert isinstance(group, click.Group)
-        config = context.meta["config"] = Config(path, group.commands)
+        config = context.meta["config"] = Config(path, group.commands, context)
         context.default_map = config.defaults(str(context.command.name))
     return path
 

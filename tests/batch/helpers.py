@@ -66,11 +66,12 @@ def before_each_file(code):
     """A `setup` that runs one line of `code`, which sees `source`, whenever a worker opens an input."""
     return f"""
 import os, time
-from denoise_cli.batch import load, slices, work, worker
-def load_parts(task, source):
+from denoise_cli.batch.worker import load
+with_partners = vars(load).setdefault("unhooked", load.with_partners)  # Dask runs a preload twice.
+def on_load(options, source, scans):
     {code}
-    return load.load_parts(task, source)
-work.load_parts = slices.load_parts = worker.load_parts = load_parts
+    return with_partners(options, source, scans)
+load.with_partners = on_load
 """
 
 
@@ -123,7 +124,7 @@ def statuses(path="out/metrics.csv"):
     return {name: row["status"] for name, row in table(path).items()}
 
 
-def figures(path="out/metrics.csv"):
+def stable_rows(path="out/metrics.csv"):
     """The rows without what differs from one run to the next."""
     return {name: row | {"seconds": "", "output": ""} for name, row in table(path).items()}
 

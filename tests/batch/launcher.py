@@ -23,10 +23,10 @@ def warm_up():
     import denoise_cli.cli.app
     import denoise_cli.cli.commands.batch
     from denoise_cli.engine.runtime.threads import thread_limit
-    from denoise_cli.formats.reading import module_for
+    from denoise_cli.formats.registry import FORMATS
 
-    for name in ("dicom", "nifti", "png", "tiff"):
-        module_for(name)
+    for format in FORMATS.values():
+        format.load()
     image = np.random.default_rng(0).normal(100, 10, (40, 40)).astype(np.float32)
     with thread_limit(1):
         denoise_cli.evaluate(denoise_cli.laplace_map(image), image)

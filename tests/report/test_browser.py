@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from denoise_cli.batch.model.result_row import Row
-from denoise_cli.report import Card, Look, page, render, views
+from denoise_cli.report import Card, DisplayOptions, page, render, views
 from tests.report.helpers import noisy_step
 
 HOSTILE = "<img src=x onerror=document.title='run'>\"</script><b>{{7*7}}.png"
@@ -51,7 +51,9 @@ def seen(tmp_path_factory):
     rows = [Row(f"{index}.png", psnr=str(9 + index % 900)) for index in range(997)]
     rows += [Row("same.png", psnr="inf"), Row(HOSTILE, message=HOSTILE), Row("bad.png", status="failed")]
     clean, noisy = noisy_step()
-    cards = [Card(HOSTILE, [998], views(noisy, clean, None, Look((127.5, 255), spacing=(2, 1))), HOSTILE)]
+    cards = [
+        Card(HOSTILE, [998], views(noisy, clean, None, DisplayOptions((127.5, 255), spacing=(2, 1))), HOSTILE)
+    ]
     (folder / "page.html").write_text(render("denoise", [row._asdict() for row in rows], cards), "utf-8")
     (folder / "driver.html").write_text(DRIVER)
     flags = (

@@ -5,7 +5,6 @@ any time, and a run of one job pays for one set of imports.
 """
 
 import gc
-import logging
 import multiprocessing
 import os
 import signal
@@ -15,23 +14,29 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
-from denoise_cli.batch.model.job import Crash, Job, Listener, Result, Task, perform
+from denoise_cli.batch.executors.entry import COMPILING, Crash, run_in_worker
+from denoise_cli.batch.model.job import FileResult, Job, RunListener
+from denoise_cli.batch.model.options import ProcessingOptions
+from denoise_cli.engine.runtime.progress import on_compile
 
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
-_HEAVY_THREADS = 8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
-COMPILING = "compiling for this processor; only the first run of a command takes this long"
+_LARGE_JOB_THREADS = (
+    8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
+)
 _PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
 _KEPT_BYTES = 128 << 20  # Of freed memory, for the next job: more spares page faults on larger images.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
-class Pool:
+class ProcessPool:
     """The threads of the jobs in flight never outnumber `cores`."""
 
-    def __init__(self, task: Task, cores: int, jobs: int, listener: Listener, verbose: bool) -> None:
-        self._task, self._listener, self._verbose = task, listener, verbose
+    def __init__(
+        self, options: ProcessingOptions, cores: int, jobs: int, listener: RunListener, verbose: bool
+    ) -> None:
+        self._options, self._listener, self._verbose = options, listener, verbose
         self._cores = self._free = cores
         self._share = max(1, cores // max(jobs, 1))
         self._workers: dict[Connection, BaseProcess] = {}
@@ -47,14 +52,14 @@ class Pool:
         with suppress(OSError):  # A dead worker shows in `collect`.
             pipe.send((job, self._threads(job)))
 
-    def collect(self, timeout: float | None) -> list[tuple[Job, list[Result] | Crash]]:
+    def collect(self, timeout: float | None) -> list[tuple[Job, list[FileResult] | Crash]]:
         finished = []
         for pipe in wait(list(self._busy), timeout):
             assert isinstance(pipe, Connection)
             try:
                 reply = pipe.recv()
             except (EOFError, OSError):
-                reply = self._bury(pipe)
+                reply = self._reap(pipe)
             if isinstance(reply, str):
                 self._listener.note(reply)
             elif isinstance(reply, float):
@@ -74,12 +79,12 @@ class Pool:
             pipe.close()
 
     def _threads(self, job: Job) -> int:
-        return max(self._share, min(self._cores, _HEAVY_THREADS) if job.heavy else 1)
+        return max(self._share, min(self._cores, _LARGE_JOB_THREADS) if job.large else 1)
 
     def _start(self) -> Connection:
         context = multiprocessing.get_context("fork") if _can_fork() else multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs, self._task, self._verbose), daemon=True)
+        process = context.Process(target=_serve, args=(theirs, self._options, self._verbose), daemon=True)
         before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # Until it has its own handlers.
         try:
             process.start()
@@ -89,7 +94,7 @@ class Pool:
         theirs.close()
         return ours
 
-    def _bury(self, pipe: Connection) -> Crash:
+    def _reap(self, pipe: Connection) -> Crash:
         process = self._workers.pop(pipe)
         process.join()
         pipe.close()
@@ -107,36 +112,32 @@ def _can_fork() -> bool:
         return False
 
 
-class _Reporter(logging.Handler):
-    """Passes a job's progress, and what the package logs, to the process that owns the terminal."""
+class _Reporter:
+    """Passes a job's progress, its notes and its results to the process that owns the terminal."""
 
     def __init__(self, pipe: Connection) -> None:
-        super().__init__()
         self._pipe = pipe
         self._sending = threading.Lock()
-        self._done = self._told = 0.0
+        self._done = self._reported = 0.0
 
-    def emit(self, record: logging.LogRecord) -> None:
-        self._send(COMPILING if record.name == "denoise_cli.compiling" else record.getMessage())
-
-    def answer(self, task: Task) -> None:
+    def run_next_job(self, options: ProcessingOptions) -> None:
         """Wait for a job and send back its results."""
         job, threads = self._pipe.recv()
-        self._done = self._told = 0.0
-        self._send(perform(task, job, threads, self._advance))
+        self._done = self._reported = 0.0
+        self.send(run_in_worker(options, job, threads, self._advance))
 
     def _advance(self, share: float) -> None:
         self._done += float(share)
-        if self._told + _PROGRESS_STEP <= self._done < 1:
-            self._told = self._done
-            self._send(self._done)
+        if self._reported + _PROGRESS_STEP <= self._done < 1:
+            self._reported = self._done
+            self.send(self._done)
 
-    def _send(self, message: object) -> None:
+    def send(self, message: object) -> None:
         with self._sending:
             self._pipe.send(message)
 
 
-def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
+def _serve(pipe: Connection, options: ProcessingOptions, verbose: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
@@ -146,19 +147,17 @@ def _serve(pipe: Connection, task: Task, verbose: bool) -> None:
     os.dup2(nowhere, 1)
     if not verbose:
         os.dup2(nowhere, 2)
-    logger = logging.getLogger("denoise_cli")
-    logger.setLevel(logging.INFO)
     reporter = _Reporter(pipe)
-    logger.handlers, logger.propagate = [reporter], False
+    on_compile(lambda: reporter.send(COMPILING))
     _keep_freed_memory()
     usual = gc.get_threshold()
     gc.set_threshold(_START_UP_COLLECTION_THRESHOLD)
     with suppress(EOFError, OSError):
-        reporter.answer(task)
+        reporter.run_next_job(options)
         gc.freeze()
         gc.set_threshold(*usual)
         while True:
-            reporter.answer(task)
+            reporter.run_next_job(options)
 
 
 def _keep_freed_memory() -> None:

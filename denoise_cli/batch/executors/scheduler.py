@@ -1,88 +1,92 @@
-"""Feed jobs to an executor, around those that an overlapping run holds and those that crash."""
+"""Feed jobs to an executor. Wait for those that another run has claimed, and retry those that crash."""
 
 from collections import Counter, deque
 from collections.abc import Iterable
 
-from denoise_cli.batch.model.job import Crash, Executor, Job, Listener, Result, Source, Task, failure
+from denoise_cli.batch.executors.entry import Crash, Executor
+from denoise_cli.batch.model.job import FileResult, InputFile, Job, RunListener
+from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import FAILED
-from denoise_cli.batch.resume.tracker import Ledger
+from denoise_cli.batch.resume.tracker import ResumeTracker
 
 _RETRY_SECONDS = 0.1  # How often to ask again for the jobs that another run holds.
 
 
 class Dispatcher:
-    def __init__(self, task: Task, executor: Executor, ledger: Ledger, listener: Listener) -> None:
-        self._task, self._executor, self._ledger, self._listener = task, executor, ledger, listener
+    def __init__(
+        self, options: ProcessingOptions, executor: Executor, tracker: ResumeTracker, listener: RunListener
+    ) -> None:
+        self._options, self._executor, self._tracker, self._listener = options, executor, tracker, listener
         self._claimed: deque[Job] = deque()
         self._running = 0
         self._crashes: Counter[str] = Counter()
-        self._on_trial: dict[str, Job] = {}
+        self._decoding: dict[str, Job] = {}
 
     def run(self, jobs: Iterable[Job]) -> None:
-        waiting, held = deque(jobs), deque[Job]()
-        while waiting or held or self._claimed or self._running:
-            self._fill(waiting, held)
-            if self._running or held or waiting or self._claimed:
-                finished = self._executor.collect(_RETRY_SECONDS if held else None)
+        waiting, blocked = deque(jobs), deque[Job]()
+        while waiting or blocked or self._claimed or self._running:
+            self._fill(waiting, blocked)
+            if self._running or blocked or waiting or self._claimed:
+                finished = self._executor.collect(_RETRY_SECONDS if blocked else None)
                 self._running -= len(finished)
                 try:
-                    self._fill(waiting, held)  # Before the record is written, so that no worker idles.
+                    self._fill(waiting, blocked)  # Before the record is written, so that no worker idles.
                 finally:
                     for job, reply in finished:
                         self._receive(job, reply)
             if not waiting:
-                waiting, held = held, waiting
+                waiting, blocked = blocked, waiting
 
-    def _fill(self, waiting: deque[Job], held: deque[Job]) -> None:
+    def _fill(self, waiting: deque[Job], blocked: deque[Job]) -> None:
         while (queue := self._claimed or waiting) and self._executor.has_room(queue[0]):
             job = queue.popleft()
             if queue is waiting:
-                if not self._ledger.claim(job):
-                    held.append(job)
+                if not self._tracker.claim(job):
+                    blocked.append(job)
                     continue
-                self._store(job, self._ledger.admit(job))
-                if all(source.finished for source in job.sources):
+                self._store(job, self._tracker.recheck(job))
+                if not any(source.pending for source in job.inputs):
                     self._listener.progress(job, 1.0)
-                    self._ledger.release(job)
+                    self._tracker.release(job)
                     continue
             self._executor.submit(job)
             self._running += 1
 
-    def _receive(self, job: Job, reply: list[Result] | Crash) -> None:
-        key = job.sources[0].key
-        if job.trial:
-            self._after_trial(job.sources[0], reply)
+    def _receive(self, job: Job, reply: list[FileResult] | Crash) -> None:
+        key = job.inputs[0].key
+        if job.decode_only:
+            self._after_decoding(job.inputs[0], reply)
             return
         if isinstance(reply, Crash):
             self._crashes[key] += 1
             if self._crashes[key] == 1:  # The job may not have been the cause.
                 self._claimed.append(job)
                 return
-            if self._crashes[key] == 2 and len(job.sources) > 1 and not self._task.names_output:
-                for source in job.sources:
-                    self._on_trial[source.key] = job
-                    self._claimed.append(Job((source,), trial=True))
+            if self._crashes[key] == 2 and len(job.inputs) > 1 and not job.join:
+                for source in job.inputs:
+                    self._decoding[source.key] = job
+                    self._claimed.append(Job((source,), decode_only=True))
                 return
-            reply = [failure(self._task, s, reply.message) for s in job.sources if not s.finished]
+            reply = [self._options.result(s, FAILED, reply.message) for s in job.inputs if s.pending]
         self._store(job, reply)
-        self._ledger.release(job)
+        self._tracker.release(job)
 
-    def _after_trial(self, source: Source, reply: list[Result] | Crash) -> None:
-        """Once each slice of a crashed volume has been decoded alone, the sound ones go again."""
-        job = self._on_trial.pop(source.key)
+    def _after_decoding(self, source: InputFile, reply: list[FileResult] | Crash) -> None:
+        """Once each slice of a crashed volume has been decoded alone, resubmit the readable ones."""
+        job = self._decoding.pop(source.key)
         if isinstance(reply, Crash):
             source.problem = (FAILED, reply.message)
-            self._store(job, [] if source.finished else [failure(self._task, source, reply.message)])
-        if not any(member.key in self._on_trial for member in job.sources):
-            self._ledger.release(job._replace(sources=tuple(s for s in job.sources if s.problem)))
-            sound = job._replace(sources=tuple(s for s in job.sources if not s.problem))
-            if all(member.finished for member in sound.sources):
-                self._ledger.release(sound)
+            self._store(job, [self._options.result(source, *source.problem)] if source.pending else [])
+        if not any(member.key in self._decoding for member in job.inputs):
+            self._tracker.release(job._replace(inputs=tuple(s for s in job.inputs if s.problem)))
+            readable = job._replace(inputs=tuple(s for s in job.inputs if not s.problem))
+            if not any(member.pending for member in readable.inputs):
+                self._tracker.release(readable)
             else:
-                self._claimed.append(sound)
+                self._claimed.append(readable)
 
-    def _store(self, job: Job, results: list[Result]) -> None:
-        sources = {source.key: source for source in job.sources}
+    def _store(self, job: Job, results: list[FileResult]) -> None:
+        sources = {source.key: source for source in job.inputs}
         for result in results:
             self._listener.finish(result)
-        self._ledger.store((sources[result.key], result) for result in results)
+        self._tracker.store((sources[result.key], result) for result in results)

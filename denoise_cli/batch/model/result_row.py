@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from denoise_cli.batch.system.text import valid_unicode
@@ -17,7 +17,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class Row(NamedTuple):
-    """The CSV's columns. Figures are held as written, so that a row survives any number of reruns."""
+    """The CSV's columns; a new one goes last. Numbers are held as text, so that reruns never round them."""
 
     input: str
     output: str = ""
@@ -37,9 +37,18 @@ class Row(NamedTuple):
     seconds: str = ""
     message: str = ""
 
+    @classmethod
+    def from_cells(cls, cells: Mapping[str, str]) -> "Row":
+        """Cells by column name. A missing column is empty, and an unknown one is ignored."""
+        return cls._make([cells.get(name, "") for name in cls._fields])
 
-def figure(value: float | None) -> str:
-    """Six significant digits; empty where the figure is undefined."""
+
+# The columns of record format 1, with which every CSV of ours begins.
+FIRST_COLUMNS = Row._fields[: Row._fields.index("message") + 1]
+
+
+def format_metric(value: float | None) -> str:
+    """Six significant digits; empty where the metric is undefined."""
     return "" if value is None or math.isnan(value) else f"{value + 0.0:.6g}"
 
 
@@ -52,21 +61,24 @@ def csv_text(rows: Iterable[Row]) -> str:
     plain = csv.writer(text, lineterminator="\n")
     quoted = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     plain.writerow(Row._fields)
-    for source, output, *middle, message in rows:
-        message = valid_unicode("'" + message if message.startswith(_FORMULA_STARTS) else message)
+    for row in rows:
+        message = valid_unicode("'" * row.message.startswith(_FORMULA_STARTS) + row.message)
         # Before Python 3.13 the csv module leaves a lone carriage return unquoted.
-        writer = quoted if "\r" in source + output + message else plain
-        writer.writerow((path_cell(source), path_cell(output), *middle, message))
+        writer = quoted if "\r" in row.input + row.output + message else plain
+        writer.writerow(
+            row._replace(input=path_cell(row.input), output=path_cell(row.output), message=message)
+        )
     return text.getvalue()
 
 
 def parse_rows(text: str) -> list[Row] | None:
-    """The rows of a CSV that we wrote, or None for any other text. Lines that are not whole are dropped."""
-    width = len(Row._fields)
-    lines = csv.reader(io.StringIO(text, newline=""))
+    """The rows of a CSV that any release wrote, or None for other text. Lines cut short are dropped."""
+    lines, width = csv.reader(io.StringIO(text, newline="")), len(FIRST_COLUMNS)
     try:
-        if tuple(next(lines, ()))[:width] != Row._fields:
+        columns = tuple(next(lines, ()))
+        if columns[:width] != FIRST_COLUMNS:
             return None
-        return [Row._make(cells[:width]) for cells in lines if len(cells) >= width and cells[0]]
+        whole = (cells for cells in lines if len(cells) >= width and cells[0])
+        return [Row.from_cells(dict(zip(columns, cells, strict=False))) for cells in whole]
     except csv.Error:
         return None

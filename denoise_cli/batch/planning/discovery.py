@@ -6,55 +6,34 @@ import stat
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from denoise_cli.batch.model.job import Source
+from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.result_row import FAILED, FOLDER_CSV, SKIPPED
 from denoise_cli.batch.resume.record_db import FOLDER
-from denoise_cli.batch.system.errors import RequestError, cause
-
-Identity = tuple[int, int]
-
-
-def identity(path: str) -> Identity | None:
-    """What is equal for two paths to one file, through any kind of link. None if there is no such file."""
-    try:
-        found = os.stat(path)
-    except OSError:
-        return None
-    return found.st_dev, found.st_ino
+from denoise_cli.batch.system.errors import UsageError, cause
+from denoise_cli.batch.system.paths import file_id, path_key, stat_signature
 
 
-def state_of(found: os.stat_result) -> str:
-    """What changes when a file does. The change time catches a copy that keeps the old modification time."""
-    return f"{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
-
-
-def key_of(path: str) -> str:
-    """Resolve the folder but not the name: two links to one file are two inputs."""
-    folder, name = os.path.split(path)
-    return os.path.join(os.path.realpath(folder), name)
-
-
-def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str] = ()) -> list[Source]:
+def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str] = ()) -> list[InputFile]:
     """List each file once, in a stable order. A search enters neither `avoid` nor what the run writes.
 
     From its second run on, `denoise ... *` names its own outputs too, and these are dropped.
     """
     ours = {os.path.realpath(path) for path in written}
-    shunned = ours | {os.path.realpath(path) for path in avoid}
+    excluded = ours | {os.path.realpath(path) for path in avoid}
     folders: dict[str, str] = {}
     for path in filter(os.path.isdir, paths):
         if (real := os.path.realpath(path)) not in ours:
             folders.setdefault(real, path)
         elif len(paths) == 1 or not os.path.isdir(os.path.join(path, FOLDER)):
-            raise RequestError(f"{path}: is both an input and an output folder; write to another")
+            raise UsageError(f"{path}: is both an input and an output folder; write to another")
     subfolders = _subfolders(folders)
-    found: dict[str, Source] = {}
+    found: dict[str, InputFile] = {}
     for real, path in folders.items():
-        for item in _search(Source(path, real, subfolders[real]), shunned):
+        for item in _search(InputFile(path, real, subfolders[real]), excluded):
             found.setdefault(item.key, item)
     for path in paths:
         if not os.path.isdir(path):
-            item = _examined(path, key_of(path), os.path.basename(path), named=True)
+            item = _stat_input(path, path_key(path), os.path.basename(path), named=True)
             if item.key not in ours or len(paths) == 1:
                 found.setdefault(item.key, item)
     return sorted(found.values(), key=lambda item: item.path)
@@ -72,15 +51,15 @@ def _subfolders(folders: dict[str, str]) -> dict[str, str]:
     return names
 
 
-def _search(root: Source, shunned: set[str]) -> Iterator[Source]:
-    """Visit each folder once, under its real name where it has one: links wait until the rest is done."""
+def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
+    """Visit each folder once. Links are followed last, so that a folder is listed under its real name."""
     plain, seen = [root], set()
-    linked: list[Source] = []
-    # A link may lead deep into a shunned folder. One that holds the root, as with `-o .`, cannot be shunned.
-    closed = tuple(path + os.sep for path in shunned if not (root.key + os.sep).startswith(path + os.sep))
+    linked: list[InputFile] = []
+    # Prefixes, as a link may lead deep into an excluded folder. One that holds the root (`-o .`) stays.
+    closed = tuple(path + os.sep for path in excluded if not (root.key + os.sep).startswith(path + os.sep))
     while plain or linked:
         folder = plain.pop() if plain else linked.pop(0)
-        if (this := identity(folder.path)) in seen:
+        if (this := file_id(folder.path)) in seen:
             continue
         seen.add(this)
         try:
@@ -101,20 +80,20 @@ def _search(root: Source, shunned: set[str]) -> Iterator[Source]:
             if (real + os.sep).startswith(closed):
                 continue
             if not (os.path.isdir(real) if is_link else entry.is_dir()):
-                yield _examined(entry.path, key, name, named=False)
+                yield _stat_input(entry.path, key, name, named=False)
             elif not is_link:
-                plain.append(Source(entry.path, real, name))
+                plain.append(InputFile(entry.path, real, name))
             elif not root.key.startswith(os.path.join(real, "")):  # A link to a parent is a loop.
-                linked.append(Source(entry.path, real, name))
+                linked.append(InputFile(entry.path, real, name))
 
 
-def _examined(path: str, key: str, name: str, *, named: bool) -> Source:
+def _stat_input(path: str, key: str, name: str, *, named: bool) -> InputFile:
     unusable = FAILED if named else SKIPPED
     try:
         found = os.stat(path)
     except OSError as error:
         status = unusable if error.errno == errno.ELOOP else FAILED
-        return Source(path, key, name, named, problem=(status, cause(error)))
+        return InputFile(path, key, name, named, problem=(status, cause(error)))
     if not stat.S_ISREG(found.st_mode):
-        return Source(path, key, name, named, problem=(unusable, "not a regular file"))
-    return Source(path, key, name, named, state_of(found), found.st_mtime)
+        return InputFile(path, key, name, named, problem=(unusable, "not a regular file"))
+    return InputFile(path, key, name, named, stat_signature(found), found.st_mtime, found.st_size)

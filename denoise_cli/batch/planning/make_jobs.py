@@ -3,135 +3,128 @@
 import math
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Container, Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from denoise_cli.batch.model.job import Job, Source, Task
-from denoise_cli.batch.model.request import Request, split_name
+from denoise_cli import formats
+from denoise_cli.batch.model.job import InputFile, Job
+from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, split_name
+from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED
-from denoise_cli.batch.planning.output_paths import Outputs
-from denoise_cli.batch.planning.plan import Partners, Plan
-from denoise_cli.batch.planning.series_jobs import series_of, volume_jobs, wants_volumes
-from denoise_cli.batch.system.errors import InputError, RequestError, cause
-from denoise_cli.formats import FormatError, Header, NotAnImage, main_file, probe
-from denoise_cli.formats.sniff import sniff
+from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
+from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
+from denoise_cli.batch.planning.series_jobs import series_hash, volume_jobs, wants_volumes
+from denoise_cli.batch.system.errors import InputError, UsageError, cause
+from denoise_cli.batch.worker.save import refuse_foreign_outputs
+from denoise_cli.formats import FormatError, Header, NotAnImage
 
 # From this many pixels a job gets several threads: lower holds less in memory at once, higher scales better.
-HEAVY_PIXELS = 4_000_000
+LARGE_PIXELS = 4_000_000
 
 
-def assign(plan: Plan, request: Request, task: Task, sources: list[Source], partners: Partners) -> None:
-    outputs = Outputs(request, task)
-    heavy, slices = set(), {}
+def make_jobs(
+    run: RunOptions,
+    options: ProcessingOptions,
+    sources: list[InputFile],
+    matcher: ReferenceAndMaskMatcher,
+    unchanged: Container[str],
+) -> Plan:
+    """`unchanged` holds the keys of pending inputs whose content and options are as in the record."""
+    plan, headers = Plan(), dict[str, Header]()
+    needs_headers = run.dry_run or wants_volumes(options) or any(is_file for *_, is_file in run.image_outputs)
 
-    def examine(source: Source) -> None:
-        with _noting_problems(source, task):
-            header = _header(source, thorough=request.dry_run or request.joins or wants_volumes(task))
-            source.companions, source.series = _companions(source, header), series_of(task, header)
-            partners.attach(source)
-            outputs.plan(source, header)
-            if source.series:
-                slices[source.key] = header
-            if math.prod(header.shape) >= HEAVY_PIXELS:
-                heavy.add(source.key)
+    def examine(source: InputFile) -> None:
+        try:
+            path = options.locate(source.path)
+            header = formats.probe(path) if needs_headers else formats.quick_probe(path, source.size)
+            source.sidecars, source.series = _sidecar_names(source, header), series_hash(options, header)
+            matcher.attach(source)
+            headers[source.key], source.outputs = header, plan_outputs(run, options, source, header)
+            if run.dry_run:
+                refuse_foreign_outputs(options, source)
+        except (FormatError, InputError, OSError) as error:
+            skipped = isinstance(error, NotAnImage) and not options.needs_image
+            source.problem = (SKIPPED if skipped else FAILED, cause(error))
 
-    for source in _with_new_companions(sources):
-        source.finished = False
+    for source in _with_new_sidecars(sources):
+        source.pending = True
     for source in sources:
-        if not source.finished and not source.problem:
+        if source.pending and not source.problem:
             examine(source)
-    plan.absorbed = _absorbed(sources)
-    absorbed = {source.key for source in plan.absorbed}
-    todo = [source for source in sources if not source.finished and source.key not in absorbed]
-    todo, plan.arriving = _split_by_arrival(todo, request)
+    sidecars = _sidecar_keys(sources)
+    plan.sidecars = [source for source in sources if source.key in sidecars]
+    todo, plan.arriving = _split_by_arrival([s for s in sources if s.pending and s.key not in sidecars], run)
     touched = {source.series for source in todo if source.series}
-    neighbours = [source for source in sources if source.finished and source.series in touched]
+    neighbours = [source for source in sources if not source.pending and source.series in touched]
     for source in neighbours:
         examine(source)
-    outputs.refuse_clashes(todo + neighbours, sources)
+    refuse_clashes(run, todo + neighbours, sources)
     plan.refused = [source for source in todo if source.problem]
-    ready = [source for source in todo + neighbours if not source.problem]
-    if request.joins and len(ready) > 1:
-        if split_name(request.output or "")[1][:4].lower() not in (".nii", ".hdr", ".img"):
-            raise RequestError(
-                f"{request.output}: several inputs need a folder for -o, or for a series a .nii.gz"
-            )
-        plan.jobs = [Job(tuple(ready), heavy=True)]
-        return
-    plan.jobs = list(volume_jobs([(s, slices[s.key]) for s in ready if s.series], plan.standings))
-    plan.jobs += [Job((s,), s.key in heavy) for s in ready if not s.series and not s.finished]
-    plan.jobs.sort(key=lambda job: not job.heavy)
+    ready = [(source, headers[source.key]) for source in todo + neighbours if not source.problem]
+    if run.joins and len(ready) > 1:
+        if not formats.can_hold_series(run.output or ""):
+            raise UsageError(f"{run.output}: several inputs need a folder for -o, or for a series a .nii.gz")
+        plan.jobs = [Job(tuple(source for source, _ in ready), large=True, join=True)]
+        return plan
+    plan.jobs = list(volume_jobs([(s, header) for s, header in ready if s.series], unchanged))
+    plan.jobs += [
+        Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series
+    ]
+    plan.jobs.sort(key=lambda job: not job.large)
+    return plan
 
 
-@contextmanager
-def _noting_problems(source: Source, task: Task) -> Iterator[None]:
-    try:
-        yield
-    except (FormatError, InputError, OSError) as error:
-        skipped = isinstance(error, NotAnImage) and not task.needs_image
-        source.problem = (SKIPPED if skipped else FAILED, cause(error))
+def _sidecar_names(source: InputFile, header: Header) -> tuple[str, ...]:
+    return tuple(path.name for path in header.files if path.name != os.path.basename(source.path))
 
 
-def _header(source: Source, *, thorough: bool) -> Header:
-    path = Path(source.path)
-    # Parsing DICOM is slow, and its output's name does not depend on what the header says.
-    if not thorough and main_file(path) == path and sniff(path) == "dicom":
-        return Header(path, "dicom", (1, int(source.state.partition(":")[0]) // 2), "")
-    return probe(path)
-
-
-def _companions(source: Source, header: Header) -> tuple[str, ...]:
-    names = (path.name for path in (header.path, *header.companions))
-    return tuple(name for name in names if name != os.path.basename(source.path))
-
-
-def _with_new_companions(sources: list[Source]) -> Iterator[Source]:
+def _with_new_sidecars(sources: list[InputFile]) -> Iterator[InputFile]:
     """The finished inputs that have gained a sidecar."""
-    stems = {os.path.splitext(source.key)[0] for source in sources if not source.finished}
+    stems = {os.path.splitext(source.key)[0] for source in sources if source.pending}
     for source in sources:
-        stem, suffix = split_name(source.key) if source.finished else ("", "")
-        if stem in stems and suffix.lower().startswith((".nii", ".hdr", ".img")):
-            try:
-                if _companions(source, probe(Path(source.path))) != source.companions:
+        if (
+            not source.pending
+            and split_name(source.key)[0] in stems
+            and formats.may_have_sidecars(source.key)
+        ):
+            with suppress(FormatError):
+                if _sidecar_names(source, formats.probe(Path(source.path))) != source.sidecars:
                     yield source
-            except FormatError:
-                continue
 
 
-def _absorbed(sources: list[Source]) -> list[Source]:
-    """Sidecars, and the `.img` of a pair whose `.hdr` is an input."""
+def _sidecar_keys(sources: list[InputFile]) -> set[str]:
+    """Sidecars, and the data file of a pair whose header file is an input."""
     keys = {source.key for source in sources}
     halves = {
-        source.key
-        for source in sources
-        if ".img" in source.key[-7:].lower() and str(main_file(Path(source.key))) in keys - {source.key}
+        key
+        for key in keys
+        if formats.has_data_suffix(key) and str(formats.main_file(Path(key))) in keys - {key}
     }
-    parts = halves | {
+    return halves | {
         os.path.join(os.path.dirname(source.key), name)
         for source in sources
         if source.key not in halves
-        for name in source.companions
+        for name in source.sidecars
     }
-    return [source for source in sources if source.key in parts]
 
 
-def _split_by_arrival(todo: list[Source], request: Request) -> tuple[list[Source], list[Source]]:
+def _split_by_arrival(todo: list[InputFile], run: RunOptions) -> tuple[list[InputFile], list[InputFile]]:
     """Those that have settled, and those that have not. A series waits for its last slice."""
-    if not request.settle:
+    if not run.settle:
         return todo, []
-    recent = [source for source in todo if _is_arriving(source, request.settle)]
+    recent = [source for source in todo if _is_arriving(source, run.settle)]
     keys, series = {source.key for source in recent}, {source.series for source in recent if source.series}
     # A file too incomplete to tell its series may belong to any in its folder.
     folders = {
         os.path.dirname(source.key) for source in recent if source.problem and source.problem[0] == FAILED
     }
     series |= {source.series for source in todo if source.series and os.path.dirname(source.key) in folders}
-    keys |= {source.key for source in todo if source.series in series or (recent and request.joins)}
+    keys |= {source.key for source in todo if source.series in series or (recent and run.joins)}
     return [s for s in todo if s.key not in keys], [s for s in todo if s.key in keys]
 
 
-def _is_arriving(source: Source, settle: float) -> bool:
+def _is_arriving(source: InputFile, settle: float) -> bool:
     """A time far in the future comes from a wrong clock, and must not hold a file back for ever."""
     others = (os.path.getmtime(path) for path in source.files()[1:] if os.path.exists(path))
     return any(abs(time.time() - modified) < settle for modified in (source.modified, *others))

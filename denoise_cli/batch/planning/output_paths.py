@@ -1,67 +1,55 @@
-"""Name each input's outputs, and see that they harm nothing."""
+"""Plan each input's outputs, and refuse those that would overwrite something."""
 
 import os
 from collections import defaultdict
+from functools import cache
 
-from denoise_cli.batch.model.job import Source, Task
-from denoise_cli.batch.model.request import Request
+from denoise_cli.batch.model.job import InputFile, PlannedOutput
+from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED
-from denoise_cli.batch.planning.discovery import Identity, identity, key_of
-from denoise_cli.batch.worker.save import Delivery, as_typed, plan_targets
-from denoise_cli.formats import Header
-from denoise_cli.formats.target import SIDECARS
+from denoise_cli.batch.system.paths import FileId, file_id, path_key
+from denoise_cli.formats import Header, has_sidecar_suffix, plan_output
 
 
-class Outputs:
-    def __init__(self, request: Request, task: Task) -> None:
-        self._request, self._task = request, task
-        self._extra: dict[str, list[str]] = {}  # Files besides `Source.output`, which few inputs have.
-
-    def plan(self, source: Source, header: Header) -> None:
-        request, task = self._request, self._task
-        if request.output is None:
-            return
-        output = request.output_file or os.path.join(request.output, source.name)
-        residual = request.residual or ""
-        if residual and not task.names_residual:
-            residual = os.path.join(residual, os.path.basename(output) if task.names_output else source.name)
-        targets = plan_targets(task, header, output, residual)
-        source.output = as_typed(output, targets[0].path)
-        source.residual = residual and as_typed(residual, targets[1].path)
-        if extra := [str(path) for target in targets for path in target.files if path != targets[0].path]:
-            self._extra[source.key] = extra
-        if request.dry_run:
-            Delivery(task, source, header)
-
-    def refuse_clashes(self, todo: list[Source], sources: list[Source]) -> None:
-        """Fail each of `todo` that would write another's output, or a file that `sources` are read from."""
-        writers = defaultdict(list)
-        folders: dict[str, str] = {}
-        for source in todo:
-            for path in self._files(source):
-                folder, name = os.path.split(path)
-                real = folders.get(folder) or folders.setdefault(folder, os.path.realpath(folder))
-                writers[os.path.join(real, name)].append(source)
-        reserved = {key_of(path) for path in (self._request.table, *self._request.also_written) if path}
-        read: dict[Identity | None, str] | None = None
-        for path, rivals in writers.items():
-            if (existing := identity(path)) and read is None:
-                paths = [*self._request.read, *(path for source in sources for path in source.files())]
-                read = {identity(path): path for path in paths}
-            shared = self._request.joins or path.lower().endswith(SIDECARS)  # As `a.nii` and `a.nii.gz` do.
-            for source in rivals:
-                if read and existing and existing in read:
-                    message = f"would overwrite {read[existing]}, which this run reads; choose another -o"
-                elif path in reserved:
-                    message = f"its output {source.output} is also the CSV or a report; name another"
-                elif len(rivals) > 1 and not shared:
-                    other = rivals[rivals[0] is source]
-                    message = f"{other.path} would also be written to {source.output}; rename one"
-                else:
-                    continue
-                source.problem = (FAILED, message)
-
-    def _files(self, source: Source) -> list[str]:
-        return (
-            [source.output, *self._extra.get(source.key, ())] if source.output and not source.problem else []
+def plan_outputs(
+    run: RunOptions, options: ProcessingOptions, source: InputFile, header: Header
+) -> tuple[PlannedOutput, ...]:
+    """Each option names a file, or a folder in which the output takes the main output's name."""
+    name = os.path.basename(run.output_file) if run.output_file else source.name
+    outputs = []
+    for kind, typed, is_file in run.image_outputs:
+        path, encoding = (
+            typed if is_file else os.path.join(typed, name),
+            options.encoding(kind, options.command),
         )
+        target = plan_output(header, options.locate(path), encoding, named=is_file or bool(run.output_file))
+        outputs.append(PlannedOutput(kind, path[: path.rfind("/") + 1], target))
+    return tuple(outputs)
+
+
+def refuse_clashes(run: RunOptions, todo: list[InputFile], sources: list[InputFile]) -> None:
+    """Fail each of `todo` that would write another's output, or a file that `sources` are read from."""
+    writers = defaultdict(list)
+    real_folder = cache(os.path.realpath)
+    for source in todo:
+        for output in () if source.problem else source.outputs:
+            for file in (output.target.path, *output.target.files[:-1]):
+                writers[os.path.join(real_folder(output.folder), file.name)].append(source)
+    reserved = {path_key(path) for path in (run.csv_path, *run.also_written) if path}
+    read: dict[FileId | None, str] | None = None
+    for path, claimants in writers.items():
+        if (existing := file_id(path)) and read is None:
+            paths = [*run.read, *(path for source in sources for path in source.files())]
+            read = {file_id(path): path for path in paths}
+        shared = run.joins or has_sidecar_suffix(path)  # `a.nii` and `a.nii.gz` share `a.json`.
+        for source in claimants:
+            if read and existing and existing in read:
+                message = f"would overwrite {read[existing]}, which this run reads; choose another -o"
+            elif path in reserved:
+                message = f"its output {source.output} is also the CSV or a report; name another"
+            elif len(claimants) > 1 and not shared:
+                other = claimants[claimants[0] is source]
+                message = f"{other.path} would also be written to {source.output}; rename one"
+            else:
+                continue
+            source.problem = (FAILED, message)

@@ -4,22 +4,44 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import takewhile
 
-from denoise_cli.batch.model.job import Source
-from denoise_cli.batch.model.request import split_name
+from denoise_cli.batch.model.job import InputFile
+from denoise_cli.batch.model.options import RunOptions, split_name
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.system.errors import InputError
+from denoise_cli.batch.system.paths import shared_ending, stat_signature
 
 
-class Matcher:
+class ReferenceAndMaskMatcher:
+    def __init__(self, run: RunOptions, sources: list[InputFile]) -> None:
+        paths = {"reference": run.reference, "mask": run.mask}
+        avoid = [*run.written, *filter(os.path.isdir, run.inputs)]
+        self._matchers = {role: _Matcher(role, path, sources, avoid) for role, path in paths.items() if path}
+
+    def attach(self, source: InputFile) -> None:
+        """Set an input's reference and mask, and extend its signature to all its files. Raises InputError."""
+        for role, match in self._matchers.items():
+            setattr(source, role, match(source))
+        if self._matchers or source.sidecars:
+            own = source.stat_signature.partition(" ")[0]
+            source.stat_signature = " ".join([own, *map(_signature, source.files()[1:])])
+
+
+def _signature(path: str) -> str:
+    try:
+        return stat_signature(os.stat(path))
+    except OSError:
+        return "gone"
+
+
+class _Matcher:
     """A file serves every input. A folder is matched by relative path, else by stem."""
 
-    def __init__(self, role: str, path: str, sources: Sequence[Source], avoid: Sequence[str]) -> None:
+    def __init__(self, role: str, path: str, sources: Sequence[InputFile], avoid: Sequence[str]) -> None:
         self._role, self._path, self._sources, self._avoid = role, path, sources, avoid
         self._is_folder = os.path.isdir(path)
 
-    def __call__(self, source: Source) -> str:
+    def __call__(self, source: InputFile) -> str:
         if not self._is_folder:
             return self._path
         if os.path.isfile(exact := os.path.join(self._path, source.name)):
@@ -62,9 +84,3 @@ class Matcher:
             if not found.problem and main_file(Path(found.path)) == Path(found.path):
                 names[os.path.basename(split_name(found.name)[0])].append(found.name)
         return names
-
-
-def shared_ending(first: str, second: str) -> int:
-    """How many names two paths share, counted from their ends."""
-    pairs = zip(reversed(first.split(os.sep)), reversed(second.split(os.sep)), strict=False)
-    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))

@@ -11,37 +11,36 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from denoise_cli.batch.model.job import Source
+from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.result_row import METRICS, OK, Row
-from denoise_cli.batch.planning.pairing import shared_ending
-from denoise_cli.batch.system.errors import RequestError, cause
+from denoise_cli.batch.system.errors import UsageError, cause
+from denoise_cli.batch.system.paths import shared_ending
 from denoise_cli.batch.system.text import decode, valid_unicode
 
 _DELIMITERS = ",;\t|"
 _BLANKS = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 
 
-class Standard(NamedTuple):
-    """One row of a baseline. Its figures are those it defines."""
+class BaselineRow(NamedTuple):
+    """One row of a baseline. `metrics` holds those that it gives a value."""
 
     path: str
     method: str
     compared_to: str
-    figures: dict[str, Decimal]
+    metrics: dict[str, Decimal]
 
 
-def read_baseline(path: str) -> list[Standard]:
-    """The rows that hold figures. Raises RequestError for anything that could be misread."""
+def read_baseline(path: str) -> list[BaselineRow]:
+    """The rows that hold metrics. Raises RequestError for anything that could be misread."""
     try:
         with open(path, "rb") as file:
             text = re.sub(r"\r+\n?", "\n", decode(file.read()))
-        standards = list(_standards(text))
+        return list(_baseline_rows(text))
     except (OSError, ValueError, csv.Error) as error:
-        raise RequestError(f"{path}: {cause(error)}") from error
-    return standards
+        raise UsageError(f"{path}: {cause(error)}") from error
 
 
-def _standards(text: str) -> Iterator[Standard]:
+def _baseline_rows(text: str) -> Iterator[BaselineRow]:
     columns, lines = _table(text)
     for number, cells in lines:
         row = dict(zip(columns, (cell.strip() for cell in cells), strict=False))
@@ -52,14 +51,14 @@ def _standards(text: str) -> Iterator[Standard]:
         if row.get("status", OK).lower() != OK:
             continue
         found = {name: _number(row.get(name, ""), number, name) for name in METRICS}
-        figures = {name: value for name, value in found.items() if value is not None}
-        if figures:
+        metrics = {name: value for name, value in found.items() if value is not None}
+        if metrics:
             method, compared_to = (row.get(name, "").lower() for name in ("method", "compared_to"))
-            yield Standard(_plain(row["input"]), method, compared_to, figures)
+            yield BaselineRow(_normalised(row["input"]), method, compared_to, metrics)
 
 
 def _table(text: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    """The header is the first line that names the input and a figure, and it shows the delimiter."""
+    """The header is the first line that names the input and a metric, and it shows the delimiter."""
     lines = text.split("\n")
     for index, line in enumerate(lines):
         for delimiter in _DELIMITERS if "input" in line.lower() else ():
@@ -75,7 +74,7 @@ def _table(text: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
 
 
 def _number(cell: str, line: int, name: str) -> Decimal | None:
-    """No figure that a gate can use reaches a thousand but RMSE, so a lone comma is a decimal one."""
+    """Only RMSE can reach a thousand, so a lone comma is read as a decimal mark."""
     text = cell.lower().lstrip("'").replace("\u2212", "-").replace("\u221e", "inf")
     if text in _BLANKS:
         return None
@@ -94,43 +93,46 @@ def _number(cell: str, line: int, name: str) -> Decimal | None:
     return value
 
 
-def _plain(path: str) -> str:
+def _normalised(path: str) -> str:
     return unicodedata.normalize("NFC", os.path.normpath(valid_unicode(path).replace("\\", "/")))
 
 
-def pair_up(
-    rows: Sequence[tuple[Source, Row]], standards: Sequence[Standard]
-) -> tuple[dict[str, list[Standard]], list[Standard]]:
+def match_rows(
+    rows: Sequence[tuple[InputFile, Row]], baseline: Sequence[BaselineRow]
+) -> tuple[dict[str, list[BaselineRow]], list[BaselineRow]]:
     """Each input's rows, by its key, and the rows of files that have gone from this run's folders.
 
     A row matches by the end of its path, since the baseline may come from another working folder or
     machine. That end must cover the input's place in its folder, and a row serves the input it fits best.
     """
     by_name = defaultdict(list)
-    for standard in standards:
-        by_name[os.path.basename(standard.path)].append(standard)
+    for expected in baseline:
+        by_name[os.path.basename(expected.path)].append(expected)
     best, fits = {}, defaultdict[str, int](int)
     for source, row in rows:
-        name, spellings = _plain(source.name), (_plain(os.path.abspath(source.path)), _plain(source.key))
+        name, spellings = (
+            _normalised(source.name),
+            (_normalised(os.path.abspath(source.path)), _normalised(source.key)),
+        )
         ranked = defaultdict(list)
-        for standard in by_name[os.path.basename(name)]:
-            fit = max(shared_ending(standard.path, spelling) for spelling in spellings)
-            if fit >= min(name.count("/"), standard.path.count("/")) + 1:
-                ranked[fit, standard.method == row.method].append(standard)
-                fits[standard.path] = max(fits[standard.path], fit)
+        for expected in by_name[os.path.basename(name)]:
+            fit = max(shared_ending(expected.path, spelling) for spelling in spellings)
+            if fit >= min(name.count("/"), expected.path.count("/")) + 1:
+                ranked[fit, expected.method == row.method].append(expected)
+                fits[expected.path] = max(fits[expected.path], fit)
         if ranked:
             best[source.key] = max(ranked)[0], ranked[max(ranked)]
     matched = {key: [s for s in found if fits[s.path] == fit] for key, (fit, found) in best.items()}
     roots = {
-        (standard.path.removesuffix(_plain(source.name)), standard.method)
+        (expected.path.removesuffix(_normalised(source.name)), expected.method)
         for source, _ in rows
-        for standard in matched.get(source.key, ())
+        for expected in matched.get(source.key, ())
         if not source.named
     }
     gone = [
-        standard
-        for standard in standards
-        if standard.path not in fits
-        and any(standard.path.startswith(root) and standard.method == method for root, method in roots)
+        expected
+        for expected in baseline
+        if expected.path not in fits
+        and any(expected.path.startswith(root) and expected.method == method for root, method in roots)
     ]
     return matched, gone

@@ -1,51 +1,51 @@
-"""Judge a run's figures against minimums and a baseline."""
+"""Judge a run's metrics against minimums and a baseline."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
 
-from denoise_cli.batch.model.job import Source
+from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.result_row import FAILED, METRICS, OK, Row
-from denoise_cli.batch.results.baseline import Standard, pair_up
+from denoise_cli.batch.results.baseline import BaselineRow, match_rows
 
 
-class Verdict(NamedTuple):
-    """`row` is None for what should have been an input and was not. No `faults` is a pass."""
+class GateResult(NamedTuple):
+    """`row` is None for what should have been an input and was not. No `failures` is a pass."""
 
     path: str
     row: Row | None
-    faults: tuple[str, ...]
+    failures: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Gate:
-    """Figures are compared as decimals, exactly as the CSV shows them.
+    """Metrics are compared as decimals, exactly as the CSV shows them.
 
-    With `tolerances`, only those figures are held to the baseline; without, all are, and none may be worse.
+    With `tolerances`, only those metrics are held to the baseline; without, all are, and none may be worse.
     """
 
     minimums: Mapping[str, Decimal]
-    baseline: Sequence[Standard] | None
+    baseline: Sequence[BaselineRow] | None
     tolerances: Mapping[str, Decimal]
 
-    def judge(self, rows: Sequence[tuple[Source, Row]]) -> list[Verdict]:
-        matched, gone = pair_up(rows, self.baseline or ())
-        verdicts = [
-            Verdict(row.input, row, tuple(self._faults(row, matched.get(source.key, []))))
+    def judge(self, rows: Sequence[tuple[InputFile, Row]]) -> list[GateResult]:
+        matched, gone = match_rows(rows, self.baseline or ())
+        outcomes = [
+            GateResult(row.input, row, tuple(self._failures(row, matched.get(source.key, []))))
             for source, row in rows
         ]
-        verdicts += [
-            Verdict(standard.path, None, ("is in the baseline, but not among the inputs",))
-            for standard in gone
+        outcomes += [
+            GateResult(expected.path, None, ("is in the baseline, but not among the inputs",))
+            for expected in gone
         ]
         if not any(row.status in (OK, FAILED) for _, row in rows):
-            verdicts.append(Verdict("inputs", None, ("no image was measured",)))
-        return verdicts
+            outcomes.append(GateResult("inputs", None, ("no image was measured",)))
+        return outcomes
 
-    def _faults(self, row: Row, standards: Sequence[Standard]) -> Iterator[str]:
+    def _failures(self, row: Row, matches: Sequence[BaselineRow]) -> Iterator[str]:
         if row.status != OK:
-            if standards and row.status != FAILED:
+            if matches and row.status != FAILED:
                 yield f"is in the baseline, but was skipped: {row.message}"
             return
         for metric, least in self.minimums.items():
@@ -55,20 +55,20 @@ class Gate:
                 yield f"{metric} {cell} is below the minimum {least}"
         if self.baseline is None:
             return
-        if not standards:
+        if not matches:
             yield "has no row with figures in the baseline"
-        elif len({standard.path for standard in standards}) > 1:
-            yield f"fits several rows of the baseline, such as {standards[0].path} and {standards[-1].path}"
+        elif len({expected.path for expected in matches}) > 1:
+            yield f"fits several rows of the baseline, such as {matches[0].path} and {matches[-1].path}"
         else:
-            for standard in standards:
-                yield from self._against(row, standard)
+            for expected in matches:
+                yield from self._against(row, expected)
 
-    def _against(self, row: Row, standard: Standard) -> Iterator[str]:
-        if standard.compared_to == "input":
+    def _against(self, row: Row, expected: BaselineRow) -> Iterator[str]:
+        if expected.compared_to == "input":
             yield "its row in the baseline was measured without a reference"
             return
-        for metric in self.tolerances or [name for name in METRICS if name in standard.figures]:
-            before, cell = standard.figures.get(metric), getattr(row, metric)
+        for metric in self.tolerances or [name for name in METRICS if name in expected.metrics]:
+            before, cell = expected.metrics.get(metric), getattr(row, metric)
             if before is None or not cell:
                 yield f"{metric} is undefined{' in the baseline' if cell else ''}"
                 continue

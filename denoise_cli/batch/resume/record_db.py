@@ -9,11 +9,11 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from denoise_cli.batch.model.result_row import Row
+from denoise_cli.batch.model.result_row import FIRST_COLUMNS, Row
 from denoise_cli.batch.system.errors import RunError, cause
 
 FOLDER = ".denoise"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SCHEMA = f"""
 BEGIN;
@@ -26,19 +26,19 @@ _PAGE = 500  # Entries fetched at once: more hold memory, and keep other runs fr
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
-class Entry(NamedTuple):
-    """The last thing done with one input."""
+class RecordEntry(NamedTuple):
+    """The latest result for one input."""
 
-    recipe: str  # A hash of the options.
-    state: str  # The sizes and times of the files read: if these are unchanged, so is the content.
+    options_hash: str
+    stat_signature: str  # The sizes and times of the files read: if these are unchanged, so is the content.
     digest: str  # A hash of their content.
-    companions: Sequence[str]
+    sidecars: Sequence[str]
     series: str
     outputs: Sequence[tuple[str, int]]  # Each file written, from the output folder, and its size; main first.
     row: Row
 
 
-class Record:
+class RecordDB:
     """Without a folder it lives in memory. With `read_only`, nothing is created, repaired or stored."""
 
     def __init__(self, output_folder: str | None, *, read_only: bool = False) -> None:
@@ -57,8 +57,8 @@ class Record:
             self._path = path
 
     def open(self, warn: Callable[[str], None], *, expected: bool) -> None:
-        """Check the record and start it again if need be. `expected` means that its absence is a loss."""
-        with self._alone(), self._reporting():
+        """Check the record and replace it if it is damaged. With `expected`, warn if it is missing."""
+        with self._exclusive(), self._reporting():
             try:
                 if self._prepare() and expected:
                     warn("the output folder's record is missing, so finished work is done again")
@@ -76,24 +76,24 @@ class Record:
                         os.unlink(path)
             self._prepare()
 
-    def entries(self, skipping: Container[str] = ()) -> Iterator[tuple[str, Entry]]:
+    def entries(self, skipping: Container[str] = ()) -> Iterator[tuple[str, RecordEntry]]:
         """Every entry, with its input's key."""
         last = b""
         while page := self._fetch(f"path > ? ORDER BY path LIMIT {_PAGE}", last):
             yield from _parsed(line for line in page if os.fsdecode(line[0]) not in skipping)
             last = page[-1][0]
 
-    def get(self, key: str) -> Entry | None:
+    def get(self, key: str) -> RecordEntry | None:
         return next((entry for _, entry in _parsed(self._fetch("path = ?", os.fsencode(key)))), None)
 
-    def owner(self, output: str) -> tuple[str, Entry] | None:
+    def owner(self, output: str) -> tuple[str, RecordEntry] | None:
         """The input that last wrote this file of the output folder."""
         return next(_parsed(self._fetch("output = ?", os.fsencode(output))), None)
 
-    def put(self, entries: Iterable[tuple[str, Entry]]) -> None:
+    def put(self, entries: Iterable[tuple[str, RecordEntry]]) -> None:
         """Store entries, each in place of any other with its input or its output."""
         values = [
-            (os.fsencode(key), os.fsencode(entry.outputs[0][0]) if entry.outputs else None, json.dumps(entry))
+            (os.fsencode(key), os.fsencode(entry.outputs[0][0]) if entry.outputs else None, _to_json(entry))
             for key, entry in entries
         ]
         self._change("INSERT OR REPLACE INTO inputs VALUES (?, ?, ?)", values)
@@ -126,7 +126,7 @@ class Record:
             os.close(self._claims)
 
     def _prepare(self) -> bool:
-        """Returns whether the record is new."""
+        """Create, check or migrate the record, and return whether it is new."""
         database = self._connect()
         version = database.execute("PRAGMA user_version").fetchall()[0][0]
         if version > FORMAT_VERSION:
@@ -136,6 +136,8 @@ class Record:
         unreadable = database.execute("SELECT count(*) FROM inputs WHERE NOT json_valid(entry)").fetchall()
         if unreadable[0][0] or database.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
             raise sqlite3.DatabaseError
+        if 0 < version < FORMAT_VERSION and not self._read_only:  # `_parsed` converts the old entries.
+            database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         return bool(version == 0)
 
     def _fetch(self, condition: str, value: bytes) -> list[tuple[bytes, bytes]]:
@@ -168,7 +170,7 @@ class Record:
             fcntl.lockf(self._claims, how, 1, offset)
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
+    def _exclusive(self) -> Iterator[None]:
         """Byte 0 of the claims lets one run at a time create or repair the record."""
         self._lock(fcntl.LOCK_EX, 0)
         try:
@@ -188,12 +190,18 @@ class Record:
         return RunError(f"{self._path}: cannot keep the record: {cause(error)}; {advice}")
 
 
-def _parsed(lines: Iterable[tuple[bytes, bytes]]) -> Iterator[tuple[str, Entry]]:
+def _to_json(entry: RecordEntry) -> str:
+    return json.dumps([*entry[:-1], {name: cell for name, cell in entry.row._asdict().items() if cell}])
+
+
+def _parsed(lines: Iterable[tuple[bytes, bytes]]) -> Iterator[tuple[str, RecordEntry]]:
     for path, text in lines:
         try:
-            recipe, state, digest, companions, series, outputs, row = json.loads(text.decode())
-            entry = Entry(recipe, state, digest, companions, series, outputs, Row._make(row))
-        except (ValueError, TypeError):  # An entry that makes no sense is as good as none.
+            *fields, cells = json.loads(text.decode())
+            if isinstance(cells, list):  # Format 1 kept the cells by position.
+                cells = dict(zip(FIRST_COLUMNS, cells, strict=True))
+            entry = RecordEntry._make([*fields, Row.from_cells(cells)])
+        except (ValueError, TypeError, AttributeError):  # A malformed entry counts as missing.
             continue
         yield os.fsdecode(path), entry
 

@@ -1,76 +1,84 @@
-"""Judge inputs against the record, and keep this run's rows."""
+"""Compare inputs with the record, and keep this run's rows.
+
+Runs may overlap, so the record is read three times: when jobs are planned (`status`), once a job's outputs
+are claimed (`recheck`), and when the CSV is merged (`latest_rows`, `other_inputs`).
+"""
 
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import Enum
+from typing import NamedTuple
 
-from denoise_cli.batch.model.job import Job, Result, Source, Task, chosen_options, content_digest, failure
-from denoise_cli.batch.model.request import Request
+from denoise_cli.batch.model.job import FileResult, InputFile, Job
+from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chosen_options
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
-from denoise_cli.batch.planning.discovery import state_of
-from denoise_cli.batch.resume.record_db import Entry, Record
+from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
+from denoise_cli.batch.system.paths import content_digest
 from denoise_cli.version import VERSION
 
+_FORMAT_1_METHODS = ("ct-mixture", "laplace-map", "ir-hybrid", "nlm3d", "pixon-diffusion")
 
-class Standing(Enum):
+
+class CacheStatus(Enum):
     CHANGED = "changed"
     UNFINISHED = "unfinished"  # The same as last time, but it failed or an output has gone.
     FINISHED = "finished"
 
 
-class Ledger:
+class OtherInput(NamedTuple):
+    """An input that the record holds and this run does not."""
+
+    key: str
+    row: Row
+    exists: bool  # Its output, or the input itself if it has none.
+
+
+class ResumeTracker:
     """`rows` holds the rows of this run's inputs, by key; `reused` the keys that needed no work."""
 
-    def __init__(self, request: Request, task: Task, record: Record) -> None:
+    def __init__(self, run: RunOptions, options: ProcessingOptions, record: RecordDB) -> None:
         self.rows: dict[str, Row] = {}
         self.reused: set[str] = set()
-        self.former_spellings: set[str] = set()  # Input cells under which this run's rows once stood.
+        self.former_spellings: set[str] = set()  # How earlier runs spelled this run's inputs in the CSV.
         self.record = record
-        self._task, self._afresh = task, request.afresh
-        self._prefix = os.path.join(request.output_folder or "", "")
-        self._recipe = _recipe(request, task)
+        self._options, self._redo_all = options, run.redo_all
+        self._prefix = os.path.join(run.output_folder or "", "")
+        self._options_hash = options_hash(run, options)
         self._revision = record.revision()
 
-    def standing(self, source: Source, entry: Entry) -> Standing:
+    def status(self, source: InputFile, entry: RecordEntry) -> CacheStatus:
         if entry.row.input != source.path:
             self.former_spellings.add(path_cell(entry.row.input))
-        # A later release may read what this one skips.
-        if self._afresh or entry.recipe != (VERSION if entry.row.status == SKIPPED else self._recipe):
-            return Standing.CHANGED
+        subfolder = source.name.rpartition(os.sep)[0]
         if (
-            entry.row.status == OK
-            and entry.outputs[0][0].rpartition(os.sep)[0] != source.name.rpartition(os.sep)[0]
+            self._redo_all
+            or entry.options_hash != self._hash_for(entry.row)
+            or (entry.row.status == OK and entry.outputs[0][0].rpartition(os.sep)[0] != subfolder)
+            or (entry.stat_signature != source.stat_signature and not _same_content(source, entry))
         ):
-            return Standing.CHANGED
-        if entry.state != source.state and not _same_content(source, entry):
-            return Standing.CHANGED
-        return (
-            Standing.FINISHED if entry.row.status != FAILED and self._intact(entry) else Standing.UNFINISHED
-        )
+            return CacheStatus.CHANGED
+        finished = entry.row.status != FAILED and self._outputs_intact(entry)
+        return CacheStatus.FINISHED if finished else CacheStatus.UNFINISHED
 
-    def outlives_input(self, entry: Entry) -> bool:
-        """Whether the entry of a scan that has been purged holds what this run asks for."""
-        return (
-            entry.row.status == OK
-            and entry.recipe == self._recipe
-            and not self._afresh
-            and self._intact(entry)
-        )
+    def output_is_valid(self, entry: RecordEntry) -> bool:
+        """For a deleted input: whether its recorded output is intact and was made with this run's options."""
+        same_options = entry.options_hash == self._options_hash and not self._redo_all
+        return entry.row.status == OK and same_options and self._outputs_intact(entry)
 
-    def reuse(self, source: Source, entry: Entry) -> list[tuple[str, Entry]]:
-        """Take a finished row, under this run's spelling of its paths. Returns what the record must learn."""
-        row = entry.row
+    def reuse(self, source: InputFile, entry: RecordEntry) -> RecordEntry:
+        """Mark an input as done, and return its entry with this run's paths and the files' present times."""
         output = self._prefix + entry.outputs[0][0] if entry.outputs else ""
-        respelled = (row.input, row.output) != (source.path, output)
-        self.rows[source.key] = row = row._replace(input=source.path, output=output) if respelled else row
+        recorded = entry.row.input, entry.row.output, entry.stat_signature
+        if recorded != (source.path, output, source.stat_signature):
+            row = entry.row._replace(input=source.path, output=output)
+            entry = entry._replace(stat_signature=source.stat_signature, row=row)
+        self.rows[source.key], source.pending = entry.row, False
         self.reused.add(source.key)
-        if respelled or entry.state != source.state:
-            return [(source.key, entry._replace(state=source.state, row=row))]
-        return []
+        return entry
 
-    def drop(self, sources: list[Source]) -> None:
+    def drop(self, sources: list[InputFile]) -> None:
         """Remove the rows of files that turned out to be parts of other inputs."""
         for source in sources:
             self.rows.pop(source.key, None)
@@ -84,73 +92,72 @@ class Ledger:
     def release(self, job: Job) -> None:
         self.record.release(self._claimed_names(job))
 
-    def admit(self, job: Job) -> list[Result]:
-        """With the job claimed, look again at the record, and mark the sources that need no writing.
+    def recheck(self, job: Job) -> list[FileResult]:
+        """With the job claimed, read the record again, and mark the inputs that are no longer pending.
 
         Returns the failures of those whose output belongs to another input.
         """
         if not self._prefix:
             return []
-        owners = [(s, self.record.owner(self._relative(s.output))) for s in job.sources]
+        owners = [(s, self.record.owner(self._relative(s.output))) for s in job.inputs]
         entries = [owner[1] if owner else self.record.get(source.key) for source, owner in owners]
-        standings = [entry and self.standing(s, entry) for s, entry in zip(job.sources, entries, strict=True)]
-        if set(standings) <= {Standing.FINISHED, Standing.UNFINISHED}:
-            # Another run may have done some meanwhile, or done them where the inputs lay before a move.
-            for source, entry, standing in zip(job.sources, entries, standings, strict=True):
-                if entry and standing is Standing.FINISHED and not source.finished:
-                    self.reuse(source, entry)
-                    self.record.put(
-                        [(source.key, entry._replace(state=source.state, row=self.rows[source.key]))]
-                    )
-                    source.finished = True
+        statuses = [entry and self.status(s, entry) for s, entry in zip(job.inputs, entries, strict=True)]
+        if set(statuses) <= {CacheStatus.FINISHED, CacheStatus.UNFINISHED}:
+            # Another run may have done some since planning, or before the inputs were moved here.
+            for source, entry, status in zip(job.inputs, entries, statuses, strict=True):
+                if entry and status is CacheStatus.FINISHED and source.pending:
+                    self.record.put([(source.key, self.reuse(source, entry))])
         refused = []
         for source, owner in owners:
-            if source.finished or owner is None:
+            if not source.pending or owner is None or self._options.force:
                 continue
             key, entry = owner
-            if key != source.key and not self._task.force and self._intact(entry) and _differ(key, source):
-                source.finished = True
-                message = (
-                    f"{source.output} is the result of {entry.row.input}; choose another -o, or use --force"
+            if key != source.key and self._outputs_intact(entry) and _differ(key, source):
+                source.pending = False
+                clash = f"{source.output} is the result of {entry.row.input}"
+                refused.append(
+                    self._options.result(source, FAILED, f"{clash}; choose another -o, or use --force")
                 )
-                refused.append(failure(self._task, source, message))
-        # If this run is killed between writing and recording, the old entry must not vouch for the new file.
-        self.record.forget(owner[0] for source, owner in owners if owner and not source.finished)
+        # If this run is killed between writing and recording, no old entry may describe the new file.
+        self.record.forget(owner[0] for source, owner in owners if owner and source.pending)
         return refused
 
-    def store(self, done: Iterable[tuple[Source, Result]]) -> None:
+    def store(self, done: Iterable[tuple[InputFile, FileResult]]) -> None:
         entries = []
         for source, result in done:
             self.rows[source.key] = result.row
             self.reused.discard(source.key)
             outputs = [(self._relative(path), size) for path, size in result.outputs]
-            recipe = VERSION if result.row.status == SKIPPED else self._recipe
-            entry = Entry(
-                recipe, source.state, result.digest, source.companions, source.series, outputs, result.row
+            hashes = self._hash_for(result.row), source.stat_signature, result.digest
+            entries.append(
+                (source.key, RecordEntry(*hashes, source.sidecars, source.series, outputs, result.row))
             )
-            entries.append((source.key, entry))
         if self._prefix:
             self.record.put(entries)
 
-    def others(self) -> Iterator[tuple[str, Row, bool]]:
-        """The key and row of each input of other runs, and whether that row still describes something."""
-        for key, entry in self.record.entries(skipping=self.rows):
-            path = self._prefix + entry.outputs[0][0] if entry.outputs else key
-            yield key, entry.row, os.path.lexists(path)
+    def other_inputs(self) -> list[OtherInput]:
+        return [
+            OtherInput(key, row, os.path.lexists(self._prefix + outputs[0][0] if outputs else key))
+            for key, (*_, outputs, row) in self.record.entries(skipping=self.rows)
+        ]
 
     def latest_rows(self) -> dict[str, Row]:
-        """This run's rows, but for those that an overlapping run has replaced since."""
+        """This run's rows, except those that an overlapping run has replaced since."""
         if self.record.revision() == self._revision:
             return self.rows
         return {key: entry.row if (entry := self.record.get(key)) else row for key, row in self.rows.items()}
 
+    def _hash_for(self, row: Row) -> str:
+        """A skipped file is tried again by each new release, which may be able to read it."""
+        return VERSION if row.status == SKIPPED else self._options_hash
+
     def _claimed_names(self, job: Job) -> list[str]:
-        return [self._relative(source.output) for source in job.sources] if self._prefix else []
+        return [self._relative(source.output) for source in job.inputs] if self._prefix else []
 
     def _relative(self, path: str) -> str:
         return path.removeprefix(self._prefix) if path.startswith(self._prefix) else os.path.abspath(path)
 
-    def _intact(self, entry: Entry) -> bool:
+    def _outputs_intact(self, entry: RecordEntry) -> bool:
         try:
             return all(
                 os.stat(os.path.join(self._prefix, name)).st_size == size for name, size in entry.outputs
@@ -159,25 +166,14 @@ class Ledger:
             return False
 
 
-def take_state(source: Source) -> None:
-    """Add the sizes and times of the other files read for this input to its own."""
-    states = [source.state.partition(" ")[0]]
-    for path in source.files()[1:]:
-        try:
-            states.append(state_of(os.stat(path)))
-        except OSError:
-            states.append("gone")
-    source.state = " ".join(states)
-
-
-def _same_content(source: Source, entry: Entry) -> bool:
+def _same_content(source: InputFile, entry: RecordEntry) -> bool:
     try:
         return bool(entry.digest) and content_digest(source.files()) == entry.digest
     except OSError:
         return False
 
 
-def _differ(other: str, source: Source) -> bool:
+def _differ(other: str, source: InputFile) -> bool:
     """Whether another input still exists and is not a copy of this one."""
     try:
         return content_digest([other]) != content_digest([source.path])
@@ -185,22 +181,25 @@ def _differ(other: str, source: Source) -> bool:
         return False
 
 
-def _recipe(request: Request, task: Task) -> str:
-    """Only what was chosen counts, so that neither an upgrade nor its new options redo finished work."""
-    options = {
-        "command": task.command,
+def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
+    """Stored in records, so it must not change between releases: an option at its default is left out."""
+    methods = {name: chosen for name, known in options.settings.items() if (chosen := chosen_options(known))}
+    # `auto` hands its flags to every method. For one added later, that alone must not change the hash.
+    shared = [methods.get(name) for name in _FORMAT_1_METHODS]
+    hashed = {
+        "command": options.command,
         "methods": {
-            name: chosen for name, known in task.settings.items() if (chosen := chosen_options(known))
+            name: own for name, own in methods.items() if name in _FORMAT_1_METHODS or own not in shared
         },
-        "simulation": task.simulation,
-        "float32": task.float32,
-        "picture": task.picture,
-        "window": task.window,
-        "data_range": task.data_range,
-        "views": task.views,
-        "reference": bool(request.reference),
-        "mask": bool(request.mask),
-        "residual": request.residual and os.path.realpath(request.residual),
+        "simulation": options.simulation,
+        "float32": options.float32,
+        "picture": options.picture,
+        "window": options.default_scale.window,
+        "data_range": options.default_scale.data_range,
+        "views": options.method_scales,
+        "reference": bool(run.reference),
+        "mask": bool(run.mask),
+        "residual": run.residual and os.path.realpath(run.residual),
     }
-    text = json.dumps({name: value for name, value in options.items() if value}, sort_keys=True)
+    text = json.dumps({name: value for name, value in hashed.items() if value}, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -37,7 +37,7 @@ def replacing(path: str, *, durable: bool = False, only_if_absent: bool = False)
         raise
 
 
-def sweep(folder: str) -> None:
+def remove_stale_drafts(folder: str) -> None:
     """Remove the drafts of writers that were killed."""
     with suppress(OSError):
         for name in os.listdir(folder or "."):

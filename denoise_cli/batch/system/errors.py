@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class RequestError(Exception):
+class UsageError(Exception):
     """The run cannot start as it was asked for. The message names the cause and what to do."""
 
 

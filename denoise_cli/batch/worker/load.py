@@ -1,73 +1,121 @@
-"""Read an input with its reference and its mask."""
+"""Read an input with its reference and its mask, and stack slices into volumes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import repeat
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.batch.model.job import Source, Task
+from denoise_cli.batch.model.job import InputFile, Job
+from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError
 from denoise_cli.formats import (
     MAX_PIXELS,
     FormatError,
     Header,
     Scan,
+    Volume,
+    group_volumes,
     probe,
     read,
     read_parts,
-    stack_slices,
+    stack_volume,
 )
 
 Mask = NDArray[np.bool_]
+T = TypeVar("T")
 
-SPARES_COLOUR_FLOW = "pixon-diffusion"  # The method for which any colour picture is read as Doppler.
+ULTRASOUND_METHOD = "pixon-diffusion"  # For this method, the colour in any picture is taken as Doppler flow.
 
 
-class Part(NamedTuple):
-    """An image or a volume of an input, the pixels to change, and what to compare them with."""
+class Sample(NamedTuple):
+    """One image or volume of an input, with what is needed to denoise and score it."""
 
+    source: InputFile
     scan: Scan
-    chosen: Mask | None
-    clean: NDArray[np.floating]
-    counted: Mask | None
+    mask: Mask | None  # The pixels to change.
+    reference: NDArray[np.floating]  # The input's own pixels if no reference was given.
+    metric_mask: Mask | None  # The pixels to score.
     eight_bit: bool
 
 
-def load_parts(task: Task, source: Source) -> Iterator[Part]:
-    limit = task.max_pixels or MAX_PIXELS
+class SampleGroup(NamedTuple):
+    """Samples that a method may denoise together, such as the slices of a volume."""
+
+    samples: Sequence[Sample]
+    whole: Sample  # The samples stacked along a new first axis, or the only one.
+    share: float = 1.0  # Of its job's work, for the progress bar.
+
+
+def load_samples(options: ProcessingOptions, source: InputFile, method: str = "") -> Iterator[Sample]:
+    """One sample for each volume of a 4-D file; else one in all."""
+    path, ultrasound = options.locate(source.path), (method or options.command) == ULTRASOUND_METHOD
+    return with_partners(options, source, read_parts(path, limit=_limit(options), ultrasound=ultrasound))
+
+
+def first_sample(options: ProcessingOptions, source: InputFile, method: str = "") -> Sample:
+    return next(load_samples(options, source, method))
+
+
+def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable[Scan]) -> Iterator[Sample]:
+    """Give each scan its part of the reference and of the mask."""
     partners: list[Iterator[Scan | None]] = []
-    ultrasound = task.command == SPARES_COLOUR_FLOW
-    for scan in read_parts(Path(task.folder, source.path), limit=limit, ultrasound=ultrasound):
+    for scan in scans:
         partners = partners or [
-            partner_parts(role, Path(task.folder, path), scan.header, limit) if path else repeat(None)
+            _partner_parts(role, options.locate(path), scan.header, _limit(options)) if path else repeat(None)
             for role, path in (("reference", source.reference), ("mask", source.mask))
         ]
-        reference, mask = map(next, partners)
-        chosen = chosen_pixels(scan, mask)
-        del mask  # As float32 it is as large as the image.
-        clean, valid = reference_pixels(reference, scan) if reference else (scan.pixels, None)
-        yield Part(scan, chosen, clean, both(chosen, valid), (reference or scan).eight_bit)
+        reference, mask_scan = map(next, partners)
+        mask = _mask_pixels(scan, mask_scan)
+        del mask_scan  # As float32 it is as large as the image.
+        pixels, valid = _reference_pixels(reference, scan) if reference else (scan.pixels, None)
+        yield Sample(source, scan, mask, pixels, _intersect(mask, valid), (reference or scan).eight_bit)
 
 
-def stacked(task: Task, slices: Sequence[Part], spacing: tuple[float, ...] | None) -> Part:
-    """Slices as one volume, to be denoised but not written or scored."""
-    scans = [replace(part.scan, valid=part.chosen) for part in slices]
-    pixels, chosen = stack_slices(scans, limit=task.max_pixels or MAX_PIXELS)
-    header = replace(
-        scans[0].header, shape=(len(scans), *scans[0].header.shape), spacing=spacing, is_volume=True
+def group_slices(
+    options: ProcessingOptions,
+    slices: Sequence[Sample],
+    spacing: tuple[float, ...] | None,
+    share: float = 1.0,
+) -> SampleGroup:
+    """The stacked volume takes its metadata from the middle slice. It is never written or scored."""
+    if len(slices) == 1:
+        return SampleGroup(slices, slices[0], share)
+    middle, scans = len(slices) // 2, [replace(each.scan, valid=each.mask) for each in slices]
+    scan = stack_volume(scans, spacing, limit=_limit(options), like=middle)
+    return SampleGroup(
+        slices, Sample(slices[middle].source, scan, scan.valid, scan.pixels, scan.valid, False), share
     )
-    return Part(replace(scans[0], header=header, pixels=pixels, valid=chosen), chosen, pixels, chosen, False)
 
 
-def partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:
+def volumes_of(job: Job, paths: Sequence[Path], header_of: Callable[[Path], Header]) -> list[Volume]:
+    """The planner's volume. The paths are grouped here only if it has none, or has lost a slice since."""
+    planned = job.volume
+    if planned and len(planned.slices) + len(planned.copies) == len(paths):
+        return [planned]
+    notes = planned.notes if planned else ()
+    return [replace(volume, notes=notes + volume.notes) for volume in group_volumes(map(header_of, paths))]
+
+
+def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:
+    """Unlike `itertools.chain`, this drops its reference to `first`, which may be a large volume."""
+    yield first
+    del first
+    yield from rest
+
+
+def _limit(options: ProcessingOptions) -> int:
+    return options.max_pixels or MAX_PIXELS
+
+
+def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:
     """The reference or the mask for each part of an input. One mask may serve every volume of a series."""
     labels = role == "mask"
-    with _blaming(role, path):
+    with _naming_partner(role, path):
         if header.parts == 1:
             yield read(path, limit=limit, labels=labels)
             return
@@ -85,7 +133,7 @@ def partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator
             raise _other_shape(role, own, header)
 
 
-def reference_pixels(reference: Scan, scan: Scan) -> tuple[NDArray[np.floating], Mask | None]:
+def _reference_pixels(reference: Scan, scan: Scan) -> tuple[NDArray[np.floating], Mask | None]:
     """The reference's pixels and valid mask, shaped like the scan's."""
     shape = spatial_shape(scan)
     if _squeezed(spatial_shape(reference)) != _squeezed(shape):
@@ -99,12 +147,11 @@ def reference_pixels(reference: Scan, scan: Scan) -> tuple[NDArray[np.floating],
         pixels = np.repeat(pixels[..., np.newaxis], scan.pixels.shape[-1], axis=-1)
     if pixels.size != scan.pixels.size:
         raise InputError(f"its reference {reference.header.path.name} has another number of channels")
-    return pixels.reshape(scan.pixels.shape), None if reference.valid is None else reference.valid.reshape(
-        shape
-    )
+    valid = None if reference.valid is None else reference.valid.reshape(shape)
+    return pixels.reshape(scan.pixels.shape), valid
 
 
-def chosen_pixels(scan: Scan, mask: Scan | None) -> Mask | None:
+def _mask_pixels(scan: Scan, mask: Scan | None) -> Mask | None:
     """The valid pixels that the mask, if any, leaves in."""
     if mask is None:
         return scan.valid
@@ -116,10 +163,10 @@ def chosen_pixels(scan: Scan, mask: Scan | None) -> Mask | None:
         chosen = chosen.reshape(shape)
     elif chosen.shape != shape[-chosen.ndim :]:
         raise _other_shape("mask", mask.header, scan.header)
-    return both(np.broadcast_to(chosen, shape), scan.valid)
+    return _intersect(np.broadcast_to(chosen, shape), scan.valid)
 
 
-def both(first: Mask | None, second: Mask | None) -> Mask | None:
+def _intersect(first: Mask | None, second: Mask | None) -> Mask | None:
     return first if second is None else second if first is None else first & second
 
 
@@ -139,7 +186,7 @@ def _other_shape(role: str, other: Header, header: Header) -> InputError:
 
 
 @contextmanager
-def _blaming(role: str, path: Path) -> Iterator[None]:
+def _naming_partner(role: str, path: Path) -> Iterator[None]:
     try:
         yield
     except FormatError as error:

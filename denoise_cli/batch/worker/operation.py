@@ -2,99 +2,128 @@
 
 import hashlib
 import os
-from pathlib import Path
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from denoise_cli.batch.model.job import ADD_NOISE, AUTO, Source, Task, chosen_options, content_digest
+from denoise_cli.batch.model.job import InputFile
+from denoise_cli.batch.model.options import ADD_NOISE, AUTO, ProcessingOptions, chosen_options
 from denoise_cli.batch.system.errors import InputError
-from denoise_cli.batch.worker.load import Mask, Part, spatial_shape
+from denoise_cli.batch.system.paths import content_digest
+from denoise_cli.batch.worker.load import (
+    ULTRASOUND_METHOD,
+    Sample,
+    SampleGroup,
+    load_samples,
+    put_back,
+    spatial_shape,
+    with_partners,
+)
 from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.image import DenoiseResult
-from denoise_cli.formats import Provenance, Scan
-
-if TYPE_CHECKING:
-    pass
-
+from denoise_cli.engine.runtime import progress
+from denoise_cli.formats import Header, Provenance
+from denoise_cli.formats.ultrasound import keep_tissue
 
 if TYPE_CHECKING:
     from denoise_cli.engine.auto_select import MethodSelector
 
 
-def surveyed(part: Part) -> "MethodSelector":
+def method_selector(sample: Sample) -> "MethodSelector":
     from denoise_cli.engine.auto_select import MethodSelector
 
-    scan = part.scan
+    scan = sample.scan
     return MethodSelector(
         scan.pixels,
-        mask=part.chosen,
+        mask=sample.mask,
         spacing=scan.spacing,
         channel_axis=scan.channel_axis,
         modality=scan.modality,
-        volume=scan.is_volume,
+        volume=scan.spatial_ndim == 3,
     )
 
 
-class Treatment:
-    """A method, simulated noise, or for `evaluate` nothing. Call `apply` on each part in turn.
+class Operation:
+    """A denoising method, simulated noise, or for `evaluate` nothing."""
 
-    For `auto`, the first part decides the method, and `task` is then that method's.
-    """
+    def __init__(self, options: ProcessingOptions, method: str, notes: tuple[str, ...] = ()) -> None:
+        self.options, self.method, self.notes = options, method, notes
+        self.scale = options.scale(method)
+        self._settings = options.settings.get(method)
+        self._dimensions = METHODS[method].dimensions if self._settings else 2
+        self._name, self._noised = "", 0
 
-    def __init__(self, task: Task, source: Source, first: Part) -> None:
-        self.notes: tuple[str, ...] = ()
-        if task.command == AUTO:
-            found = surveyed(first).choice
-            if found.method not in task.settings:
-                raise InputError(
-                    f"{found.method} fits it, but does not take that --noise; leave the option out"
-                )
-            task, self.notes = task.for_method(found.method), (found.reason,)
-        self.task, self.method, self._source = task, task.command, source
-        self._settings = task.settings.get(self.method)
-        self.preset = self._settings.preset if self._settings else ""
-        self.dimensions = METHODS[self.method].dimensions if self._settings else 2
-        self._parts = 0
+    @classmethod
+    def choose(cls, options: ProcessingOptions, first: Sample) -> "Operation":
+        """The command's operation. For `auto`, the first sample decides the method."""
+        if options.command != AUTO:
+            return cls(options, options.command)
+        choice = method_selector(first).choice
+        if choice.method not in options.settings:
+            raise InputError(f"{choice.method} fits it, but does not take that --noise; leave the option out")
+        return cls(options, choice.method, (choice.reason,))
 
-    @property
-    def provenance(self) -> Provenance:
-        task, mask = self.task, self._source.mask
-        options = (
-            {"preset": self.preset} | chosen_options(self._settings)
-            if self._settings
-            else dict(task.simulation)
+    def provenance(self, source: InputFile) -> Provenance:
+        options, settings = self.options, self._settings
+        chosen = (
+            {"preset": settings.preset} | chosen_options(settings) if settings else {**options.simulation}
         )
-        if mask:  # The slices of a series must share their options, though each has its own mask.
-            options["mask"] = (
-                "by-image" if task.mask_folder else content_digest([Path(task.folder, mask)])[:12]
-            )
-        return Provenance(self.method, options)
+        if source.mask:  # The slices of a series must share their options, though each has its own mask.
+            mask = options.locate(source.mask)
+            chosen["mask"] = "by-image" if options.mask_folder else content_digest([mask])[:12]
+        return Provenance(self.method, chosen)
 
-    def apply(self, part: Part) -> DenoiseResult:
-        scan, chosen = part.scan, part.chosen
-        self._parts += 1
+    def apply(self, group: SampleGroup) -> Iterator[DenoiseResult]:
+        """A result for each of the group's samples. A 2-D operation takes them one by one."""
+        if self._dimensions == 2 or len(group.samples) == 1:
+            for sample in group.samples:
+                with progress.part(1 / len(group.samples)):
+                    result = self.apply_to(sample)
+                yield result
+        else:
+            result = self.apply_to(group.whole)
+            yield from (DenoiseResult(pixels, result.sigma, result.notes) for pixels in result.pixels)
+
+    def apply_to(self, sample: Sample) -> DenoiseResult:
+        scan = sample.scan
         if self.method == ADD_NOISE:
-            return self._add_noise(scan, chosen)
+            return self._add_noise(sample)
         if self._settings is None:
             return DenoiseResult(scan.pixels)
-        axes = min(len(spatial_shape(scan)), self.dimensions)
-        spacing = scan.spacing if scan.spacing and len(scan.spacing) >= axes else None
+        axes = min(len(spatial_shape(scan)), self._dimensions)
         return denoise(
             scan.pixels,
             self._settings,
-            mask=chosen,
-            spacing=spacing and spacing[-axes:],
+            mask=sample.mask,
+            spacing=scan.spacing[-axes:] if scan.spacing and len(scan.spacing) >= axes else None,
             channel_axis=scan.channel_axis,
             modality=scan.modality,
         )
 
-    def _add_noise(self, scan: Scan, chosen: Mask | None) -> DenoiseResult:
+    def _add_noise(self, sample: Sample) -> DenoiseResult:
         from denoise_cli.engine.noise.simulate import Recipe, add_noise
 
-        amounts = dict(self.task.simulation)
-        # Each file and each volume gets noise of its own, whichever worker meets it.
-        name = int.from_bytes(hashlib.sha256(os.fsencode(self._source.name)).digest()[:8])
-        seed = [amounts.pop("seed"), name, self._parts]
+        scan, amounts = sample.scan, dict(self.options.simulation)
+        # The seed holds the first file's name and a count of samples, so no two get the same noise.
+        self._name = self._name or sample.source.name
+        self._noised += 1
+        name = int.from_bytes(hashlib.sha256(os.fsencode(self._name)).digest()[:8])
+        seed = [amounts.pop("seed"), name, self._noised]
         recipe = Recipe(amounts.pop("noise"), **amounts)
-        noisy = add_noise(scan.pixels, recipe, seed=seed, mask=chosen, channel_axis=scan.channel_axis)
+        noisy = add_noise(scan.pixels, recipe, seed=seed, mask=sample.mask, channel_axis=scan.channel_axis)
         return DenoiseResult(noisy, recipe.sigma)
+
+
+def open_file(
+    options: ProcessingOptions, source: InputFile
+) -> tuple[Operation, Header, Iterator[SampleGroup]]:
+    """A file's operation and header, and its images or volumes as groups of one."""
+    samples = load_samples(options, source, options.command)
+    first = next(samples)
+    operation, header = Operation.choose(options, first), first.scan.header
+    samples = put_back(first, samples)
+    # A picture that `auto` has only now found to be ultrasound: its colour flow is to be left alone.
+    unrecognised = options.command == AUTO and header.modality != "US" and first.scan.channel_axis is not None
+    if unrecognised and operation.method == ULTRASOUND_METHOD:
+        samples = with_partners(options, source, (keep_tissue(sample.scan) for sample in samples))
+    return operation, header, (SampleGroup([sample], sample, 1 / header.parts) for sample in samples)

@@ -6,13 +6,15 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from denoise_cli.batch.model.job import INSPECT, Result, Task
-from denoise_cli.batch.model.request import Request
+import click
+
+from denoise_cli.batch.model.job import FileResult
 from denoise_cli.batch.model.result_row import FAILED, OK
-from denoise_cli.batch.run import run
+from denoise_cli.batch.run import run_batch
 from denoise_cli.batch.system.text import valid_unicode
 from denoise_cli.cli.console import Console, emit, print_table, say
 from denoise_cli.cli.exit_status import DONE, INPUT_FAILED
+from denoise_cli.cli.job_spec import resolve_options
 
 _KEYS = (
     "input", "status", "files", "format", "modality", "shape", "channels", "type", "spacing", "units",
@@ -36,29 +38,29 @@ _TITLES = (
 class _Collector(Console):
     def __init__(self, *, quiet: bool, verbose: bool) -> None:
         super().__init__(quiet=quiet, verbose=verbose)
-        self.facts: dict[str, Mapping[str, Any]] = {}
+        self.descriptions: dict[str, Mapping[str, Any]] = {}
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: FileResult) -> None:
         super().finish(result)
-        if result.facts:
-            self.facts[result.key] = result.facts
+        if result.description:
+            self.descriptions[result.key] = result.description
 
 
-def execute(values: Mapping[str, Any]) -> int:
-    request = Request(values["inputs"], jobs=values["jobs"], verbose=values["verbose"])
+def execute(context: click.Context) -> int:
+    values = context.params
     with closing(_Collector(quiet=values["quiet"], verbose=values["verbose"])) as collector:
-        summary = run(request, Task(INSPECT, max_pixels=values["max_pixels"]), collector)
+        summary = run_batch(*resolve_options(context), collector)
     entries = []
     numbers: dict[str, int] = {}  # A series' UID could identify a patient; its number in this list cannot.
     for source, row in summary.rows:
-        if row.status == OK and source.key not in collector.facts:
+        if row.status == OK and source.key not in collector.descriptions:
             continue
         entry: dict[str, Any] = dict.fromkeys(_KEYS) | {
             "status": row.status,
             "files": [row.input],
             "message": row.message,
         }
-        entry |= collector.facts.get(source.key, {})
+        entry |= collector.descriptions.get(source.key, {})
         entry["files"] = [valid_unicode(path) for path in entry["files"]]
         entry["input"] = entry["files"][0]
         entry["series"] = entry["series"] and numbers.setdefault(entry["series"], len(numbers) + 1)

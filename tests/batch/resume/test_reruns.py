@@ -9,12 +9,12 @@ import pytest
 
 from tests.batch.helpers import (
     contents,
-    figures,
     fresh_python,
     image,
     images,
     place,
     rewritten,
+    stable_rows,
     statuses,
     table,
     versions,
@@ -61,7 +61,7 @@ def test_other_options_redo_everything(denoise, finished, more):
 
 
 def test_an_upgrade_and_options_that_change_nothing_redo_nothing(denoise, finished):
-    upgrade = "import denoise_cli.batch.resume.tracker as ledger; ledger.VERSION = '99'"
+    upgrade = "import denoise_cli.batch.resume.tracker as tracker; tracker.VERSION = '99'"
     denoise(COMMAND + " --preset standard --strength 1 --jobs 1 -v", setup=upgrade)
     assert versions() == finished
 
@@ -119,7 +119,7 @@ def test_a_dry_run_lists_the_plan_and_writes_nothing(denoise, finished):
 
 @pytest.mark.parametrize("harm", ["remove", "overwrite", "cut", "empty"])
 def test_a_lost_or_damaged_record_is_reported_and_the_work_redone(denoise, finished, harm):
-    record, rows = Path("out/.denoise/record.sqlite"), figures()
+    record, rows = Path("out/.denoise/record.sqlite"), stable_rows()
     if harm == "remove":
         shutil.rmtree(record.parent)
     else:
@@ -128,7 +128,7 @@ def test_a_lost_or_damaged_record_is_reported_and_the_work_redone(denoise, finis
         )
     Path("in/00.png").unlink()
     assert "record" in denoise(COMMAND + " -q").stderr
-    assert (rewritten(finished), figures()) == (ALL[1:], rows)
+    assert (rewritten(finished), stable_rows()) == (ALL[1:], rows)
     assert denoise(COMMAND + " -q").stderr == ""
 
 
@@ -175,8 +175,10 @@ def test_settle_leaves_recent_files_for_the_next_run(denoise):
 
 def test_help_and_an_idle_rerun_load_no_numerical_library(denoise, finished):
     Path("in/notes.txt").write_text("words")
+    scored = "laplace-map in -o scored --reference in/00.png"
     denoise(COMMAND)
-    for words in ("laplace-map --help", COMMAND):
+    denoise(scored)
+    for words in ("laplace-map --help", COMMAND, scored):
         result = fresh_python("-X", "importtime", "-m", "denoise_cli", *words.split())
         assert result.returncode == 0 and "click" in result.stderr
         assert "numpy" not in result.stderr and "numba" not in result.stderr

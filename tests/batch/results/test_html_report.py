@@ -6,7 +6,8 @@ import numpy as np
 import pydicom
 import pytest
 
-from denoise_cli.batch.model.job import Source, Task
+from denoise_cli.batch.model.job import InputFile
+from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.results import html_report
 from denoise_cli.report import page
@@ -74,12 +75,13 @@ def test_the_page_replaces_neither_a_strange_file_nor_an_input(denoise):
 def results(folder, count):
     image(path := str(folder / "a.png"))
     return [
-        (Source(path, str(at), ""), Row(path, path, psnr="5" if at == 777 else "30")) for at in range(count)
+        (InputFile(path, str(at), ""), Row(path, path, psnr="5" if at == 777 else "30"))
+        for at in range(count)
     ]
 
 
 def test_a_huge_run_pictures_its_lowest_scores_and_an_even_spread(tmp_path):
-    html_report.write_report(str(tmp_path / "r.html"), Task("auto"), results(tmp_path, 10_000))
+    html_report.write_report(str(tmp_path / "r.html"), ProcessingOptions("auto"), results(tmp_path, 10_000))
     text = (tmp_path / "r.html").read_text("utf-8")
     linked = [at for at, row in enumerate(text.split('<tr class="')[1:]) if "<a " in row]
     assert text.count('<tr class="') == 10_000 and len(linked) == page.MOST_CARDS
@@ -88,14 +90,14 @@ def test_a_huge_run_pictures_its_lowest_scores_and_an_even_spread(tmp_path):
 
 def test_pictures_stop_at_the_cap_on_bytes(tmp_path, monkeypatch):
     monkeypatch.setattr(page, "MOST_PICTURE_BYTES", 10_000)
-    html_report.write_report(str(tmp_path / "r.html"), Task("auto"), results(tmp_path, 9))
+    html_report.write_report(str(tmp_path / "r.html"), ProcessingOptions("auto"), results(tmp_path, 9))
     assert 0 < len(pictures(tmp_path / "r.html", "after")) < 5
 
 
 def test_a_purged_scan_keeps_its_row(tmp_path):
     rows = results(tmp_path, 1)
     (tmp_path / "a.png").unlink()
-    html_report.write_report(str(tmp_path / "r.html"), Task("auto"), rows)
+    html_report.write_report(str(tmp_path / "r.html"), ProcessingOptions("auto"), rows)
     text = (tmp_path / "r.html").read_text("utf-8")
     assert "No pictures" in text and "30.00" in text
 

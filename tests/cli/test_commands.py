@@ -17,7 +17,6 @@ from denoise_cli.engine.catalog import METHODS, Parameter
 from denoise_cli.engine.noise.simulate import KINDS
 from tests.batch.helpers import (
     contents,
-    figures,
     fresh_python,
     image,
     images,
@@ -25,6 +24,7 @@ from tests.batch.helpers import (
     outputs,
     place,
     scene,
+    stable_rows,
     statuses,
     table,
     versions,
@@ -308,7 +308,10 @@ def test_results_do_not_depend_on_jobs(denoise):
     images("in", 5)
     denoise("laplace-map in -o one --jobs 1")
     denoise("laplace-map in -o two --jobs 2")
-    assert (contents("one"), figures("one/metrics.csv")) == (contents("two"), figures("two/metrics.csv"))
+    assert (contents("one"), stable_rows("one/metrics.csv")) == (
+        contents("two"),
+        stable_rows("two/metrics.csv"),
+    )
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

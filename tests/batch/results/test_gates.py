@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from denoise_cli.batch.results.baseline import read_baseline
-from denoise_cli.batch.system.errors import RequestError
+from denoise_cli.batch.system.errors import UsageError
 from tests.batch.helpers import image, table
 
 COMMAND = "laplace-map in --reference clean -o out"
@@ -129,7 +129,7 @@ def saved(lines, delimiter=",", ending="\n"):
 )
 def test_a_baseline_survives_a_spreadsheet(tmp_path, data):
     (tmp_path / "old.csv").write_bytes(data)
-    assert [(row.path, row.figures) for row in read_baseline(str(tmp_path / "old.csv"))] == [
+    assert [(row.path, row.metrics) for row in read_baseline(str(tmp_path / "old.csv"))] == [
         ("in/é, 1.png", {"psnr": Decimal("31.25"), "ssim": Decimal("0.9")}),
         ("b", {"psnr": Decimal("inf")}),
     ]
@@ -138,5 +138,5 @@ def test_a_baseline_survives_a_spreadsheet(tmp_path, data):
 @pytest.mark.parametrize("row", ["a,31,25,0.9", "a,high,0.9", "a,31.25,932063"])
 def test_a_garbled_baseline_is_refused_by_line(tmp_path, row):
     (tmp_path / "old.csv").write_text(f"input,psnr,ssim\n{row}\n")
-    with pytest.raises(RequestError, match="line 2"):
+    with pytest.raises(UsageError, match="line 2"):
         read_baseline(str(tmp_path / "old.csv"))

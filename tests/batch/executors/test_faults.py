@@ -20,13 +20,13 @@ from tests.batch.helpers import (
     ROOT,
     before_each_file,
     contents,
-    figures,
     fresh_python,
     image,
     images,
     outputs,
     place,
     rewritten,
+    stable_rows,
     statuses,
     table,
     versions,
@@ -55,9 +55,12 @@ def test_kills_at_twenty_moments_lose_nothing(denoise, start):
         killed += process.wait() == -signal.SIGKILL
         assert all(whole[name] == data for name, data in contents(folder).items() if name[0] != ".")
         if Path(folder, "metrics.csv").exists():
-            assert figures(f"{folder}/metrics.csv") in ({}, figures("whole/metrics.csv"))
+            assert stable_rows(f"{folder}/metrics.csv") in ({}, stable_rows("whole/metrics.csv"))
         denoise(f"laplace-map in -o {folder}")
-        assert (contents(folder), figures(f"{folder}/metrics.csv")) == (whole, figures("whole/metrics.csv"))
+        assert (contents(folder), stable_rows(f"{folder}/metrics.csv")) == (
+            whole,
+            stable_rows("whole/metrics.csv"),
+        )
     assert killed >= 5
 
 
@@ -190,11 +193,11 @@ def test_a_terminal_gets_a_bar_and_a_table_and_workers_are_forked_before_any_thr
 def test_workers_times_threads_stay_within_the_cores(denoise, files, jobs, threads):
     images("in", files)
     setup = """
-from denoise_cli.engine import cores
-from denoise_cli.batch import pool
-cores.available_cores = lambda: 8
-perform = pool.perform
-pool.perform = lambda *given: print(given[2], file=open("log", "a"), flush=True) or perform(*given)
+from denoise_cli.engine.runtime import cpu_count
+from denoise_cli.batch.executors import process_pool as pool
+cpu_count.available_cores = lambda: 8
+run = pool.run_in_worker
+pool.run_in_worker = lambda *given: print(given[2], file=open("log", "a"), flush=True) or run(*given)
 """
     denoise(f"{COMMAND} --jobs {jobs}", setup=setup)
     assert set(Path("log").read_text().split()) == threads
@@ -224,5 +227,5 @@ def test_without_nameless_files_only_dead_drafts_are_swept(tmp_path, monkeypatch
     (tmp_path / ".dead.denoise-part").touch()
     with atomic_write.replacing(str(tmp_path / "a")) as file:
         file.write(b"whole")
-        atomic_write.sweep(str(tmp_path))
+        atomic_write.remove_stale_drafts(str(tmp_path))
     assert contents(tmp_path) == {"a": b"whole"}

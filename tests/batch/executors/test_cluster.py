@@ -1,6 +1,7 @@
 """A real Dask scheduler with worker processes, on loopback."""
 
 import json
+import logging
 import os
 import signal
 import socket
@@ -10,13 +11,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.batch.helpers import ROOT, before_each_file, contents, figures, images, wait_for
+from denoise_cli.batch.executors.dask_cluster import DaskCluster
+from denoise_cli.batch.model.options import ProcessingOptions
+from tests.batch.helpers import ROOT, before_each_file, contents, images, stable_rows, wait_for
 
 pytest.importorskip("distributed")
 
 # Makes the worker that first meets 03.png say who it is, and wait to be killed.
 STALL = before_each_file(
-    "trap = os.path.join(task.folder, 'trap'); source.name == '03.png' and os.path.exists(trap) and "
+    "trap = os.path.join(options.folder, 'trap'); source.name == '03.png' and os.path.exists(trap) and "
     "(os.rename(trap, f'{trap}-{os.getpid()}'), time.sleep(600))"
 )
 
@@ -69,7 +72,7 @@ def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise
     run = start("laplace-map in -o out --scheduler", address)
     os.kill(trapped_worker(), signal.SIGKILL)
     assert run.wait() == 1, run.stderr
-    assert (contents(), figures()) == (contents("local"), figures("local/metrics.csv"))
+    assert (contents(), stable_rows()) == (contents("local"), stable_rows("local/metrics.csv"))
 
     Path("trap").touch()
     run = start("laplace-map in -o again -q --scheduler", address)
@@ -86,3 +89,8 @@ def test_an_unreachable_scheduler_gets_one_line(denoise):
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         (line,) = denoise("laplace-map in -o out --scheduler", address, status=1).stderr.splitlines()
     assert line.startswith(f"error: {address}: cannot reach")
+
+
+def test_logging_is_restored_after_a_run(cluster):
+    DaskCluster(ProcessingOptions("evaluate"), cluster[1], None, listener=None).close()
+    assert logging.root.manager.disable == logging.NOTSET
