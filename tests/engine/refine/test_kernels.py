@@ -99,7 +99,7 @@ def test_a_group_is_filtered_as_the_algebra_says(kind, patch, count):
 @pytest.mark.parametrize(
     ("shape", "reach", "patch"), [((150, 37), (9, 16), (5, 8)), ((50, 47, 9), (3, 5, 8), (4, 4, 4))]
 )
-@pytest.mark.parametrize("turn", range(3))
+@pytest.mark.parametrize("iteration", range(3))
 def test_references_cover_the_image_in_cells_that_never_share_memory(shape, reach, patch, iteration):
     layout = PatchGrid(shape, reach)
     covered = layout.embed(0)

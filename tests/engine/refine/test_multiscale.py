@@ -112,7 +112,7 @@ def test_tiles_leave_no_seam_and_progress_adds_up(shape, side, monkeypatch):
     assert error(tiled, clean) < 1.1 * error(whole, clean)
 
 
-@pytest.mark.parametrize("plan", [schedules.WHITE, schedules.SMOOTH])
+@pytest.mark.parametrize("schedule", [schedules.WHITE, schedules.SMOOTH])
 def test_pure_noise_gives_no_texture_and_a_lone_spot_stays(schedule):
     clean = np.zeros((96, 96), np.float32)
     clean[40:42, 50:52] = 8 * NOISE.sigma
