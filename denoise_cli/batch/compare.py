@@ -19,7 +19,7 @@ from denoise_cli.batch.worker.pipeline import process
 from denoise_cli.batch.worker.score import RowBuilder
 from denoise_cli.engine import baselines
 from denoise_cli.engine.data.image import DenoiseResult
-from denoise_cli.formats import Array, FormatError, Scan, quantised
+from denoise_cli.formats import FormatError, Scan, quantised
 from denoise_cli.report import View
 
 UNFILTERED = "none"
@@ -72,18 +72,13 @@ def _fits(method: str, scan: Scan) -> bool:
 
 def _score(operation: Operation, sample: Sample, sigma: float, *, pictures: bool) -> tuple[Row, list[View]]:
     """The row's seconds are the filter's alone."""
-    start, seconds, views = time.perf_counter(), 0.0, []
-
-    def keep_in_memory(scan: Scan, result: DenoiseResult) -> Array:
-        nonlocal seconds
-        seconds, stored = time.perf_counter() - start, quantised(scan, result.pixels)
-        if pictures:
-            views.extend(scan_views(scan, stored, operation.scale.window, sigma or result.sigma or 0))
-        return stored
-
-    row, parts = RowBuilder(operation, keep_in_memory), sample.scan.header.parts
-    process(operation, [SampleGroup([sample], sample)], row.add)
-    return row.build(seconds, [f"the first of {parts} volumes"] * (parts > 1)), views
+    scan, results, start = sample.scan, list[DenoiseResult](), time.perf_counter()
+    process(operation, [SampleGroup([sample], sample)], lambda _, result: results.append(result))
+    seconds, (result,) = time.perf_counter() - start, results
+    stored, row = quantised(scan, result.pixels), RowBuilder(operation, sample)
+    row.add(sample, result, stored)
+    views = scan_views(scan, stored, operation.scale.window, sigma or result.sigma or 0) if pictures else []
+    return row.build(seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1)), views
 
 
 class _ClassicFilter(Operation):

@@ -11,8 +11,7 @@ from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import FOLDER_CSV, Row
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.plan import make_plan
-from denoise_cli.batch.results.csv_file import check_csv, update_csv
-from denoise_cli.batch.results.csv_merge import merged
+from denoise_cli.batch.results.csv_file import check_csv, merged, update_csv
 from denoise_cli.batch.resume.record_db import RecordDB
 from denoise_cli.batch.resume.tracker import ResumeTracker
 from denoise_cli.batch.system.atomic_write import remove_stale_drafts
@@ -29,7 +28,7 @@ class RunSummary:
 
 
 def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener) -> RunSummary:
-    """Raises RequestError before anything is written, and RunError if the run as a whole fails."""
+    """Raises UsageError before anything is written, and RunError if the run as a whole fails."""
     run.check()
     if run.csv_path:
         check_csv(run.csv_path, force=options.force)
@@ -58,10 +57,7 @@ def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener
 def _run_plan(
     run: RunOptions, options: ProcessingOptions, plan: Plan, tracker: ResumeTracker, listener: RunListener
 ) -> None:
-    refusals = [(s, options.result(s, *s.problem)) for s in plan.refused if s.problem]
-    for _, result in refusals:
-        listener.finish(result)
-    tracker.store(refusals)
+    tracker.store(plan.refused, [options.result(s, *s.problem) for s in plan.refused if s.problem], listener)
     if run.dry_run or not plan.jobs:
         return
     from denoise_cli.batch.executors.scheduler import Dispatcher

@@ -21,11 +21,10 @@ from denoise_cli.engine.runtime.progress import on_compile
 
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
-_LARGE_JOB_THREADS = (
-    8  # For a volume: more keep fewer volumes in memory at once, fewer waste less on waiting.
-)
+# More threads for each volume mean fewer volumes in memory at once, but more time lost to synchronisation.
+_LARGE_JOB_THREADS = 8
 _PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
-_KEPT_BYTES = 128 << 20  # Of freed memory, for the next job: more spares page faults on larger images.
+_KEPT_BYTES = 128 << 20  # Freed memory kept for the next job, which then causes fewer page faults.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
@@ -71,7 +70,7 @@ class ProcessPool:
         return finished
 
     def close(self) -> None:
-        """Workers hold nothing worth saving: an output is either in place or has no name yet."""
+        """Killing workers is safe, because outputs are written atomically."""
         for process in self._workers.values():
             process.kill()
         for pipe, process in self._workers.items():

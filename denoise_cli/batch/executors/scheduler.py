@@ -86,7 +86,4 @@ class Dispatcher:
                 self._claimed.append(readable)
 
     def _store(self, job: Job, results: list[FileResult]) -> None:
-        sources = {source.key: source for source in job.inputs}
-        for result in results:
-            self._listener.finish(result)
-        self._tracker.store((sources[result.key], result) for result in results)
+        self._tracker.store(job.inputs, results, self._listener)

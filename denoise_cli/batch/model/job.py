@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
+from denoise_cli import formats
 from denoise_cli.batch.model.result_row import Row
-
-if TYPE_CHECKING:
-    from denoise_cli.formats import Target, Volume
+from denoise_cli.batch.system.errors import InputError
 
 DENOISED, RESIDUAL = "output", "residual"  # Kinds of output, each named as its option is.
 
@@ -18,11 +18,11 @@ class PlannedOutput(NamedTuple):
 
     kind: str
     folder: str  # As typed, with its final separator.
-    target: "Target"
+    target: "formats.Target"
 
-    def as_typed(self, file: "os.PathLike[str]") -> str:
+    def as_typed(self, file: Path) -> str:
         """The path of one of the target's files, spelled as the user would."""
-        return self.folder + os.path.basename(file)
+        return self.folder + file.name
 
 
 @dataclass(slots=True)
@@ -56,13 +56,16 @@ class InputFile:
         files = [self.path, *beside]
         for path in filter(None, (self.reference, self.mask)):
             files.append(path)
-            if path.lower().endswith((".hdr", ".img", ".hdr.gz", ".img.gz")):
-                from pathlib import Path
-
-                from denoise_cli.formats import other_half
-
-                files += [str(half)] if (half := other_half(Path(path))) else []
+            if half := formats.other_half(Path(path)):
+                files.append(str(half))
         return files
+
+    def refuse_foreign_outputs(self, *, force: bool) -> None:
+        """Raise if an output would replace a file that this program did not write."""
+        for output in () if force else self.outputs:
+            if foreign := formats.foreign_files(output.target):
+                shown = output.as_typed(foreign[0])
+                raise InputError(f"{shown} exists and is not our output; choose another -o, or use --force")
 
 
 class Job(NamedTuple):
@@ -70,7 +73,7 @@ class Job(NamedTuple):
 
     inputs: tuple[InputFile, ...]
     large: bool = False  # Gets several threads, since one such job on each core could fill the memory.
-    volume: "Volume | None" = None  # How the planner grouped the slices.
+    volume: "formats.Volume | None" = None  # How the planner grouped the slices.
     join: bool = False
     decode_only: bool = False  # To find the slice that crashes a codec.
 

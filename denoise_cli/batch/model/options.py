@@ -4,19 +4,16 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from denoise_cli import formats
 from denoise_cli.batch.model.job import DENOISED, RESIDUAL, FileResult, InputFile
 from denoise_cli.batch.model.result_row import FOLDER_CSV, OK, Row
 from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.batch.system.paths import file_id, is_stream
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.settings import Settings
-
-if TYPE_CHECKING:
-    from pathlib import Path
-
-    from denoise_cli.formats import Encoding
 
 AUTO, INSPECT, EVALUATE, ADD_NOISE = "auto", "inspect", "evaluate", "add-noise"
 STANDARD_OUTPUT = "-"
@@ -49,16 +46,12 @@ class ProcessingOptions:
     def scale(self, method: str) -> IntensityScale:
         return self.method_scales.get(method, self.default_scale)
 
-    def locate(self, path: str) -> "Path":
-        from pathlib import Path
-
+    def locate(self, path: str) -> Path:
         return Path(self.folder, path)
 
-    def encoding(self, kind: str, method: str) -> "Encoding":
-        from denoise_cli.formats import Encoding
-
+    def encoding(self, kind: str, method: str) -> "formats.Encoding":
         window = self.scale(method).window if self.picture else None
-        return Encoding(self.float32, self.picture, window, residual=kind == RESIDUAL)
+        return formats.Encoding(self.float32, self.picture, window, residual=kind == RESIDUAL)
 
     def row(self, path: str, status: str = OK, message: str = "", method: str = "") -> Row:
         """A row without metrics. `method` defaults to the command."""
@@ -176,12 +169,10 @@ class RunOptions:
 
 def names_image(path: str) -> bool:
     """Whether a path to be written is a file, by its suffix, and not a folder."""
-    return "." in os.path.basename(path) and not os.path.isdir(path) and bool(split_name(path)[1])
+    return bool(split_name(path)[1]) and not os.path.isdir(path)
 
 
 def split_name(path: str) -> tuple[str, str]:
     """The path without its image suffix, and that suffix."""
-    from denoise_cli.formats import split_suffix  # Loads NumPy, which an idle rerun seldom needs.
-
-    suffix = split_suffix(os.path.basename(path))[1]
-    return path[: len(path) - len(suffix)], suffix
+    suffix = formats.split_suffix(os.path.basename(path))[1]
+    return path.removesuffix(suffix), suffix

@@ -1,25 +1,26 @@
 """Open the headers of unfinished inputs, give each its outputs, and make the jobs."""
 
+import hashlib
 import math
 import os
 import time
+from collections import defaultdict
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile, Job
-from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, split_name
+from denoise_cli.batch.model.options import AUTO, INSPECT, ProcessingOptions, RunOptions, split_name
 from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
-from denoise_cli.batch.planning.series_jobs import series_hash, volume_jobs, wants_volumes
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
-from denoise_cli.batch.worker.save import refuse_foreign_outputs
+from denoise_cli.engine.catalog import METHODS
 from denoise_cli.formats import FormatError, Header, NotAnImage
 
-# From this many pixels a job gets several threads: lower holds less in memory at once, higher scales better.
+# From this many pixels a job gets several threads. Lower values use less memory; higher ones scale better.
 LARGE_PIXELS = 4_000_000
 
 
@@ -32,17 +33,19 @@ def make_jobs(
 ) -> Plan:
     """`unchanged` holds the keys of pending inputs whose content and options are as in the record."""
     plan, headers = Plan(), dict[str, Header]()
-    needs_headers = run.dry_run or wants_volumes(options) or any(is_file for *_, is_file in run.image_outputs)
+    needs_headers = (
+        run.dry_run or _wants_volumes(options) or any(is_file for *_, is_file in run.image_outputs)
+    )
 
     def examine(source: InputFile) -> None:
         try:
             path = options.locate(source.path)
             header = formats.probe(path) if needs_headers else formats.quick_probe(path, source.size)
-            source.sidecars, source.series = _sidecar_names(source, header), series_hash(options, header)
+            source.sidecars, source.series = _sidecar_names(source, header), _series_hash(options, header)
             matcher.attach(source)
             headers[source.key], source.outputs = header, plan_outputs(run, options, source, header)
             if run.dry_run:
-                refuse_foreign_outputs(options, source)
+                source.refuse_foreign_outputs(force=options.force)
         except (FormatError, InputError, OSError) as error:
             skipped = isinstance(error, NotAnImage) and not options.needs_image
             source.problem = (SKIPPED if skipped else FAILED, cause(error))
@@ -67,7 +70,7 @@ def make_jobs(
             raise UsageError(f"{run.output}: several inputs need a folder for -o, or for a series a .nii.gz")
         plan.jobs = [Job(tuple(source for source, _ in ready), large=True, join=True)]
         return plan
-    plan.jobs = list(volume_jobs([(s, header) for s, header in ready if s.series], unchanged))
+    plan.jobs = list(_volume_jobs([(s, header) for s, header in ready if s.series], unchanged))
     plan.jobs += [
         Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series
     ]
@@ -110,7 +113,7 @@ def _sidecar_keys(sources: list[InputFile]) -> set[str]:
 
 
 def _split_by_arrival(todo: list[InputFile], run: RunOptions) -> tuple[list[InputFile], list[InputFile]]:
-    """Those that have settled, and those that have not. A series waits for its last slice."""
+    """The inputs that `--settle` lets through, and the rest. A series waits for its last slice."""
     if not run.settle:
         return todo, []
     recent = [source for source in todo if _is_arriving(source, run.settle)]
@@ -128,3 +131,44 @@ def _is_arriving(source: InputFile, settle: float) -> bool:
     """A time far in the future comes from a wrong clock, and must not hold a file back for ever."""
     others = (os.path.getmtime(path) for path in source.files()[1:] if os.path.exists(path))
     return any(abs(time.time() - modified) < settle for modified in (source.modified, *others))
+
+
+def _wants_volumes(options: ProcessingOptions) -> bool:
+    return options.command in (AUTO, INSPECT) or any(METHODS[m].dimensions == 3 for m in options.settings)
+
+
+def _series_hash(options: ProcessingOptions, header: Header) -> str:
+    """A hash of the series of a slice that this run would stack with others; else empty."""
+    if not (_wants_volumes(options) and header.series and header.is_slice):
+        return ""
+    if options.command == AUTO and header.modality != "MR":
+        return ""
+    return hashlib.sha256(header.series.key.encode(errors="replace")).hexdigest()[:16]
+
+
+def _volume_jobs(slices: list[tuple[InputFile, Header]], unchanged: Container[str]) -> Iterator[Job]:
+    """A new or changed slice redoes its whole volume. Otherwise only what is missing is written."""
+    by_series = defaultdict(list)
+    for source, header in slices:
+        by_series[source.series].append((source, header))
+    for series in by_series.values():
+        for job in _group_series(series):
+            pending = [source.key for source in job.inputs if source.pending]
+            if not all(key in unchanged for key in pending):
+                for source in job.inputs:
+                    source.pending = True
+            if pending:
+                yield job
+
+
+def _group_series(series: list[tuple[InputFile, Header]]) -> Iterator[Job]:
+    by_path = {header.path: source for source, header in series}
+    headers = [header for _, header in series]
+    places = [(h.geometry, h.series.contrast, h.series.order) for h in headers if h.series and h.geometry]
+    if len(set(places)) < len(places):
+        # Telling a copy from a repeated acquisition may need a codec, so a worker groups this series.
+        yield Job(tuple(by_path.values()), large=True)
+        return
+    for volume in formats.group_volumes(headers):
+        members = [*volume.slices, *(copy for copy, _ in volume.copies)]
+        yield Job(tuple(by_path[header.path] for header in members), len(members) > 1, volume)

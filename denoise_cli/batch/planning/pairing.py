@@ -4,12 +4,14 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import RunOptions, split_name
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.system.errors import InputError
 from denoise_cli.batch.system.paths import shared_ending, stat_signature
+from denoise_cli.formats import main_file
 
 
 class ReferenceAndMaskMatcher:
@@ -52,7 +54,7 @@ class _Matcher:
         for name in candidates:
             stem = split_name(name)[0]
             fit = shared_ending(stem, split_name(source.key)[0])
-            # A file in a folder of another name serves only if it is the one choice, and no other input's.
+            # A file in another subfolder matches only if it is the sole candidate and fits no other input.
             if (
                 stem == wanted
                 or fit > stem.count(os.sep)
@@ -75,10 +77,6 @@ class _Matcher:
 
     @cached_property
     def _by_stem(self) -> dict[str, list[str]]:
-        from pathlib import Path
-
-        from denoise_cli.formats import main_file
-
         names = defaultdict(list)
         for found in find([self._path], avoid=self._avoid):
             if not found.problem and main_file(Path(found.path)) == Path(found.path):

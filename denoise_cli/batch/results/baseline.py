@@ -31,7 +31,7 @@ class BaselineRow(NamedTuple):
 
 
 def read_baseline(path: str) -> list[BaselineRow]:
-    """The rows that hold metrics. Raises RequestError for anything that could be misread."""
+    """The rows that hold metrics. Raises UsageError for anything that could be misread."""
     try:
         with open(path, "rb") as file:
             text = re.sub(r"\r+\n?", "\n", decode(file.read()))

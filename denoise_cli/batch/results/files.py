@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 
+from denoise_cli import formats
 from denoise_cli.batch.system.atomic_write import replacing
 from denoise_cli.batch.system.errors import UsageError, writing
 from denoise_cli.batch.system.paths import is_stream
@@ -33,12 +35,8 @@ def write_whole(path: str, content: bytes) -> None:
 
 
 def _is_image(path: str) -> bool:
-    from pathlib import Path
-
-    from denoise_cli.formats import FormatError, has_image_suffix, probe
-
     try:
-        probe(Path(path))
-    except FormatError:
-        return has_image_suffix(Path(path))
+        formats.probe(Path(path))
+    except formats.FormatError:
+        return formats.has_image_suffix(Path(path))
     return True

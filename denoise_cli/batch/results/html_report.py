@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from denoise_cli import formats
 from denoise_cli.batch.model.job import DENOISED, InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import OK, Row
@@ -13,17 +14,7 @@ from denoise_cli.batch.results.files import refuse_foreign, write_whole
 from denoise_cli.batch.system.errors import cause
 from denoise_cli.batch.system.text import one_line
 from denoise_cli.batch.worker.load import first_sample, group_slices
-from denoise_cli.formats import (
-    Array,
-    Encoding,
-    FormatError,
-    Scan,
-    Volume,
-    as_picture,
-    group_volumes,
-    join_series,
-    probe,
-)
+from denoise_cli.formats import Array, Encoding, FormatError, Scan, Volume
 from denoise_cli.report import GENERATOR, Card, DisplayOptions, View, render, views
 
 _SOFT_TISSUE = (40.0, 400.0)  # For CT that states no window of its own.
@@ -51,25 +42,18 @@ def write_report(
         if row.status == OK:
             groups[row.output if joined else source.series or source.key].append(index)
     wanted = _in_picture_order(list(groups.values()), rows)
-    write_page(
-        path,
-        options.command,
-        rows,
-        (card for group in wanted for card in _cards(options, rows, group, joined)),
-    )
+    cards = (card for group in wanted for card in _cards(options, rows, group, joined))
+    write_page(path, options.command, rows, cards)
 
 
 def scan_views(scan: Scan, result: Array, window: tuple[float, float] | None, sigma: float = 0) -> list[View]:
     """A scan beside a result of its shape. With `sigma`, the residual's scale follows from that alone."""
     before, colour = scan.pixels, scan.channel_axis is not None
     if scan.tint is not None and scan.tint.any():
-        before, result, colour = (
-            before[..., np.newaxis] + scan.tint,
-            result[..., np.newaxis] + scan.tint,
-            True,
-        )
+        before, result = (grey[..., np.newaxis] + scan.tint for grey in (before, result))
+        colour = True
     usual = (127.5, 255.0) if scan.eight_bit else _SOFT_TISSUE if scan.header.units == "HU" else None
-    look = DisplayOptions(
+    display = DisplayOptions(
         window or (None if colour else scan.window) or usual,
         scan.inverted,
         scan.spacing,
@@ -79,7 +63,7 @@ def scan_views(scan: Scan, result: Array, window: tuple[float, float] | None, si
         units="HU" if scan.header.units == "HU" else "",
         sigma=sigma,
     )
-    return views(before, result, scan.valid, look)
+    return views(before, result, scan.valid, display)
 
 
 def _in_picture_order(groups: list[list[int]], rows: Sequence[Row]) -> list[list[int]]:
@@ -97,9 +81,9 @@ def _cards(options: ProcessingOptions, rows: Sequence[Row], group: list[int], jo
         if len(group) == 1:
             yield _card(options, rows, group, None)
             return
-        headers = [probe(Path(rows[index].input)) for index in group]
+        headers = [formats.probe(Path(rows[index].input)) for index in group]
         places = {header.path: index for header, index in zip(headers, group, strict=True)}
-        for volume in join_series(headers)[1][:1] if joined else group_volumes(headers):
+        for volume in formats.join_series(headers)[1][:1] if joined else formats.group_volumes(headers):
             yield _card(options, rows, [places[header.path] for header in volume.slices], volume)
     except (FormatError, OSError, MemoryError) as error:  # Such as a scan deleted since its run.
         yield Card(one_line(rows[group[0]].input), group, (), one_line(f"No pictures: {cause(error)}."))
@@ -141,12 +125,11 @@ def _reshaped_like(scan: Scan, result: Scan) -> Array:
 
 def _picture_views(encoding: Encoding, scan: Scan, picture: Array) -> list[View]:
     """The input is made a picture too. With no window each spans its own range, so the two are matched."""
-    before = as_picture(scan, scan.pixels, encoding)[0]
+    before = formats.as_picture(scan, scan.pixels, encoding)[0]
     if picture.shape != before.shape:
         raise FormatError("the input and its output differ in shape")
     if not (encoding.window or scan.window) and np.ptp(picture):
         picture = np.polyval(np.polyfit(picture.ravel().astype(float), before.ravel(), 1), picture)
     spacing = scan.spacing and scan.spacing[-2:]
-    return views(
-        before, picture, None, DisplayOptions((127.5, 255), spacing=spacing, colour=before.ndim == 3)
-    )
+    display = DisplayOptions((127.5, 255), spacing=spacing, colour=before.ndim == 3)
+    return views(before, picture, None, display)

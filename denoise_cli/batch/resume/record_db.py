@@ -141,11 +141,9 @@ class RecordDB:
         return bool(version == 0)
 
     def _fetch(self, condition: str, value: bytes) -> list[tuple[bytes, bytes]]:
-        try:
+        with self._reporting():
             query = f"SELECT path, CAST(entry AS BLOB) FROM inputs WHERE {condition}"
             return self._connect().execute(query, (value,)).fetchall()
-        except sqlite3.Error as error:
-            raise self._failure(error) from error
 
     def _change(self, statement: str, values: Sequence[tuple[object, ...]]) -> None:
         if values and not self._read_only:
@@ -183,11 +181,8 @@ class RecordDB:
         try:
             yield
         except sqlite3.Error as error:
-            raise self._failure(error) from error
-
-    def _failure(self, error: sqlite3.Error) -> RunError:
-        advice = "check the folder's free space and permissions"
-        return RunError(f"{self._path}: cannot keep the record: {cause(error)}; {advice}")
+            advice = "check the folder's free space and permissions"
+            raise RunError(f"{self._path}: cannot keep the record: {cause(error)}; {advice}") from error
 
 
 def _to_json(entry: RecordEntry) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from enum import Enum
 from typing import NamedTuple
 
-from denoise_cli.batch.model.job import FileResult, InputFile, Job
+from denoise_cli.batch.model.job import FileResult, InputFile, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chosen_options
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
 from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
@@ -122,9 +122,12 @@ class ResumeTracker:
         self.record.forget(owner[0] for source, owner in owners if owner and source.pending)
         return refused
 
-    def store(self, done: Iterable[tuple[InputFile, FileResult]]) -> None:
-        entries = []
-        for source, result in done:
+    def store(self, sources: Iterable[InputFile], results: list[FileResult], listener: RunListener) -> None:
+        """Announce and record the results of some of `sources`."""
+        by_key, entries = {source.key: source for source in sources}, []
+        for result in results:
+            listener.finish(result)
+            source = by_key[result.key]
             self.rows[source.key] = result.row
             self.reused.discard(source.key)
             outputs = [(self._relative(path), size) for path, size in result.outputs]

@@ -69,14 +69,13 @@ def _open_nameless(folder: str) -> int | None:
 def _open_draft(draft: str) -> int:
     while True:
         descriptor = _locked(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666))
-        if os.path.exists(draft):  # Another run may sweep it in the instant before it is locked.
+        if os.path.exists(draft):  # Another run may remove it in the instant before it is locked.
             return descriptor
         os.close(descriptor)
 
 
 def _locked(descriptor: int) -> int:
-    with suppress(
-        OSError
-    ):  # A file system without locks also fails the sweep's lock, which spares the draft.
+    # On a file system without locks, `remove_stale_drafts` cannot lock the draft either, and leaves it.
+    with suppress(OSError):
         fcntl.flock(descriptor, fcntl.LOCK_EX)
     return descriptor

@@ -8,25 +8,14 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile, Job
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError
-from denoise_cli.formats import (
-    MAX_PIXELS,
-    FormatError,
-    Header,
-    Scan,
-    Volume,
-    group_volumes,
-    probe,
-    read,
-    read_parts,
-    stack_volume,
-)
+from denoise_cli.engine.data.image import Mask
+from denoise_cli.formats import Array, FormatError, Header, Scan, Volume, read, read_parts
 
-Mask = NDArray[np.bool_]
 T = TypeVar("T")
 
 ULTRASOUND_METHOD = "pixon-diffusion"  # For this method, the colour in any picture is taken as Doppler flow.
@@ -38,7 +27,7 @@ class Sample(NamedTuple):
     source: InputFile
     scan: Scan
     mask: Mask | None  # The pixels to change.
-    reference: NDArray[np.floating]  # The input's own pixels if no reference was given.
+    reference: Array  # The input's own pixels if no reference was given.
     metric_mask: Mask | None  # The pixels to score.
     eight_bit: bool
 
@@ -86,7 +75,7 @@ def group_slices(
     if len(slices) == 1:
         return SampleGroup(slices, slices[0], share)
     middle, scans = len(slices) // 2, [replace(each.scan, valid=each.mask) for each in slices]
-    scan = stack_volume(scans, spacing, limit=_limit(options), like=middle)
+    scan = formats.stack_volume(scans, spacing, limit=_limit(options), like=middle)
     return SampleGroup(
         slices, Sample(slices[middle].source, scan, scan.valid, scan.pixels, scan.valid, False), share
     )
@@ -98,7 +87,9 @@ def volumes_of(job: Job, paths: Sequence[Path], header_of: Callable[[Path], Head
     if planned and len(planned.slices) + len(planned.copies) == len(paths):
         return [planned]
     notes = planned.notes if planned else ()
-    return [replace(volume, notes=notes + volume.notes) for volume in group_volumes(map(header_of, paths))]
+    return [
+        replace(volume, notes=notes + volume.notes) for volume in formats.group_volumes(map(header_of, paths))
+    ]
 
 
 def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:
@@ -109,7 +100,7 @@ def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:
 
 
 def _limit(options: ProcessingOptions) -> int:
-    return options.max_pixels or MAX_PIXELS
+    return options.max_pixels or formats.MAX_PIXELS
 
 
 def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:
@@ -119,7 +110,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
         if header.parts == 1:
             yield read(path, limit=limit, labels=labels)
             return
-        own = probe(path, labels=labels)
+        own = formats.probe(path, labels=labels)
         if own.parts == header.parts:
             yield from read_parts(path, limit=limit, labels=labels)
         elif own.shape == header.shape:
@@ -133,7 +124,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             raise _other_shape(role, own, header)
 
 
-def _reference_pixels(reference: Scan, scan: Scan) -> tuple[NDArray[np.floating], Mask | None]:
+def _reference_pixels(reference: Scan, scan: Scan) -> tuple[Array, Mask | None]:
     """The reference's pixels and valid mask, shaped like the scan's."""
     shape = spatial_shape(scan)
     if _squeezed(spatial_shape(reference)) != _squeezed(shape):

@@ -22,8 +22,7 @@ from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.engine.runtime import progress
-from denoise_cli.formats import Header, Provenance
-from denoise_cli.formats.ultrasound import keep_tissue
+from denoise_cli.formats import Header, Provenance, keep_tissue
 
 if TYPE_CHECKING:
     from denoise_cli.engine.auto_select import MethodSelector

@@ -1,28 +1,21 @@
 """Run a job of any kind through the processing loop. An input's error becomes its row."""
 
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
+from itertools import count
 
 from denoise_cli.batch.model.job import FileResult, InputFile, Job
 from denoise_cli.batch.model.options import INSPECT, ProcessingOptions
 from denoise_cli.batch.model.result_row import SKIPPED
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import content_digest
+from denoise_cli.batch.worker import load
 from denoise_cli.batch.worker.inspect_file import describe
-from denoise_cli.batch.worker.load import (
-    Sample,
-    SampleGroup,
-    first_sample,
-    group_slices,
-    put_back,
-    volumes_of,
-)
+from denoise_cli.batch.worker.load import Sample, SampleGroup
 from denoise_cli.batch.worker.operation import Operation, open_file
 from denoise_cli.batch.worker.pipeline import error_result, process
-from denoise_cli.batch.worker.save import OutputTransaction, refuse_foreign_outputs
-from denoise_cli.batch.worker.score import RowBuilder
+from denoise_cli.batch.worker.save import OutputTransaction
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.engine.runtime.progress import listening
 from denoise_cli.engine.runtime.threads import thread_limit
@@ -35,7 +28,7 @@ def run_job(
     try:
         with thread_limit(threads), listening(advance) if advance else nullcontext():
             if job.decode_only:
-                first_sample(options, job.inputs[0])
+                load.first_sample(options, job.inputs[0])
                 return []
             if options.command == INSPECT:
                 return describe(options, job)
@@ -48,17 +41,15 @@ def run_job(
         return [error_result(options, source, error) for source in job.inputs if source.pending]
 
 
-def _file(options: ProcessingOptions, source: InputFile, notes: Iterable[str]) -> FileResult:
+def _file(options: ProcessingOptions, source: InputFile, notes: Sequence[str]) -> FileResult:
     """One input, one output. A 4-D file passes through one volume at a time."""
     start = time.perf_counter()
     try:
         digest = _digest(options, source)
         operation, header, groups = open_file(options, source)
-        with OutputTransaction.open(options, source, header, operation.provenance(source)) as output:
-            row = RowBuilder(operation, output.add)
-            process(operation, groups, row.add)
-        seconds = time.perf_counter() - start
-        return FileResult(source.key, row.build(seconds, [*notes, *output.notes]), digest, output.files())
+        with OutputTransaction(operation, source).open(header) as output:
+            process(operation, groups, output.add)
+        return output.result(source, time.perf_counter() - start, notes)._replace(digest=digest)
     except Exception as error:
         return error_result(options, source, error)
 
@@ -68,54 +59,43 @@ def _series(options: ProcessingOptions, job: Job) -> list[FileResult]:
     start = time.perf_counter()
     samples, digests, results = _load_slices(options, job.inputs)
     by_path = {sample.scan.header.path: sample for sample in samples}
-    for volume in volumes_of(job, list(by_path), lambda path: by_path[path].scan.header) if digests else ():
+    for volume in (
+        load.volumes_of(job, list(by_path), lambda path: by_path[path].scan.header) if digests else ()
+    ):
         slices = [by_path[header.path] for header in volume.slices]
         members = [
-            *zip(slices, slices, strict=True),
-            *((by_path[h.path], slices[i]) for h, i in volume.copies),
+            (by_path[header.path], at) for header, at in (*zip(volume.slices, count()), *volume.copies)
         ]
-        wanted = defaultdict(list)  # For each slice, the samples that get its result: itself and its copies.
-        for sample, original in members:
-            if sample.source.key in digests:
-                wanted[original.source.key].append(sample)
+        wanted = [(sample, at) for sample, at in members if sample.source.key in digests]
         if len(slices) == 1:
-            results += [
-                _file(options, each.source, volume.notes) for some in wanted.values() for each in some
-            ]
+            results += [_file(options, sample.source, volume.notes) for sample, _ in wanted]
         elif wanted:
-            group = group_slices(options, slices, volume.spacing, len(members) / len(samples))
-            results += _volume(options, group, wanted, digests, volume.notes, start)
+            group = load.group_slices(options, slices, volume.spacing, len(members) / len(samples))
+            written = _volume(Operation.choose(options, group.whole), group, wanted, volume.notes, start)
+            results += [result._replace(digest=digests[result.key]) for result in written]
             start = time.perf_counter()
     return results
 
 
 def _volume(
-    options: ProcessingOptions,
+    operation: Operation,
     group: SampleGroup,
-    wanted: dict[str, list[Sample]],
-    digests: dict[str, str],
+    wanted: list[tuple[Sample, int]],
     notes: Sequence[str],
     start: float,
-) -> list[FileResult]:
-    operation = Operation.choose(options, group.whole)
-    denoised: list[tuple[Sample, DenoiseResult]] = []
-    process(
-        operation, [group], lambda s, result: denoised.extend((to, result) for to in wanted[s.source.key])
-    )
-    shared_seconds, results = (time.perf_counter() - start) / len(denoised), []
-    provenance = operation.provenance(group.whole.source)
-    for sample, result in denoised:
-        start, source = time.perf_counter() - shared_seconds, sample.source
+) -> Iterator[FileResult]:
+    """`wanted` holds each slice or copy to be written, with the index of its result in the group."""
+    denoised: list[DenoiseResult] = []
+    process(operation, [group], lambda _, result: denoised.append(result))
+    seconds = (time.perf_counter() - start) / len(wanted)
+    for sample, at in wanted:
+        start = time.perf_counter()
         try:
-            with OutputTransaction.open(options, source, sample.scan.header, provenance) as output:
-                row = RowBuilder(operation, output.add)
-                row.add(sample, result)
-            built = row.build(time.perf_counter() - start, [*notes, *output.notes])
-            written = FileResult(source.key, built, outputs=output.files())
+            with OutputTransaction(operation, sample.source).open(sample.scan.header) as output:
+                output.add(sample, denoised[at])
+            yield output.result(sample.source, seconds + time.perf_counter() - start, notes)
         except Exception as error:
-            written = error_result(options, source, error, operation.method)
-        results.append(written._replace(digest=digests[source.key]))
-    return results
+            yield error_result(operation.options, sample.source, error, operation.method)
 
 
 def _load_slices(
@@ -130,14 +110,14 @@ def _load_slices(
             break
         digest = _digest(options, source)
         try:
-            samples.append(first_sample(options, source))
+            samples.append(load.first_sample(options, source))
         except Exception as error:
             failures += [error_result(options, source, error)] if wanted else []
             continue
         rewrite_all |= source.was_unreadable  # Its neighbours were denoised without it.
         try:
             if wanted:
-                refuse_foreign_outputs(options, source)
+                source.refuse_foreign_outputs(force=options.force)
                 digests[source.key] = digest
         except (FormatError, InputError) as error:
             failures.append(error_result(options, source, error)._replace(digest=digest))
@@ -149,23 +129,25 @@ def _join(options: ProcessingOptions, inputs: Sequence[InputFile]) -> list[FileR
     start = time.perf_counter()
     by_path = {options.locate(source.path): source for source in inputs}
     header, volumes = join_series([probe(path) for path in by_path])
-    refuse_foreign_outputs(options, inputs[0])
+    inputs[0].refuse_foreign_outputs(force=options.force)
     notes = {by_path[each.path].key: volume.notes for volume in volumes for each in volume.slices}
 
-    def load(volume: Volume) -> SampleGroup:
+    def load_volume(volume: Volume) -> SampleGroup:
         slices = [_load_to_join(options, by_path[each.path]) for each in volume.slices]
-        return group_slices(options, slices, volume.spacing, 1 / len(volumes))
+        return load.group_slices(options, slices, volume.spacing, 1 / len(volumes))
 
-    first = load(volumes[0])
-    operation, groups = Operation.choose(options, first.whole), put_back(first, map(load, volumes[1:]))
+    first = load_volume(volumes[0])
+    operation, groups = (
+        Operation.choose(options, first.whole),
+        load.put_back(first, map(load_volume, volumes[1:])),
+    )
     del first
-    with OutputTransaction.open(options, inputs[0], header, operation.provenance(inputs[0])) as output:
-        rows = {key: RowBuilder(operation, output.add) for key in notes}
-        process(operation, groups, lambda sample, result: rows[sample.source.key].add(sample, result))
-    seconds = (time.perf_counter() - start) / len(rows)
+    with OutputTransaction(operation, inputs[0]).open(header) as output:
+        process(operation, groups, output.add)
+    seconds = (time.perf_counter() - start) / len(notes)
     return [
-        FileResult(source.key, rows[source.key].build(seconds, notes[source.key] + output.notes))
-        if source.key in rows
+        output.result(source, seconds, notes[source.key])
+        if source.key in notes
         else options.result(source, SKIPPED, "not part of the volume: a scout, or a copy of a slice")
         for source in inputs
     ]
@@ -173,7 +155,7 @@ def _join(options: ProcessingOptions, inputs: Sequence[InputFile]) -> list[FileR
 
 def _load_to_join(options: ProcessingOptions, source: InputFile) -> Sample:
     try:
-        return first_sample(options, source)
+        return load.first_sample(options, source)
     except (FormatError, InputError) as error:
         raise InputError(f"the series cannot be joined, because of {source.path}: {cause(error)}") from error
 
