@@ -29,7 +29,7 @@ def main() -> None:
             scan.pixels, Settings(method), mask=scan.valid, spacing=scan.spacing, modality=scan.modality
         )
         planes = [
-            pixels[len(pixels) // 2, ::-1] if scan.is_volume else pixels
+            pixels[len(pixels) // 2, ::-1] if scan.spatial_ndim == 3 else pixels
             for pixels in (scan.pixels, result.pixels)
         ]
         planes = [plane[top : top + side, left : left + side] for plane in planes]

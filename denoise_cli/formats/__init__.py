@@ -29,7 +29,7 @@ if TYPE_CHECKING:
         split_suffix,
     )
     from denoise_cli.formats.scan import Header, Scan
-    from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_slices, stack_volume
+    from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_volume
     from denoise_cli.formats.storage import Array
     from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
     from denoise_cli.formats.ultrasound import keep_tissue
@@ -76,6 +76,5 @@ __all__ = [
     "read_parts",
     "read_stamp",
     "split_suffix",
-    "stack_slices",
     "stack_volume",
 ]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from types import ModuleType
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, as_format_errors
 from denoise_cli.formats.registry import FORMATS, main_file, recognise
@@ -12,10 +11,6 @@ from denoise_cli.formats.ultrasound import keep_tissue
 
 # Samples decoded at once: 4 GB as float32, or 3,800 CT slices in one file.
 MAX_PIXELS = 1_000_000_000
-
-
-def module_for(format: str) -> ModuleType:  # OLD NAME
-    return FORMATS[format].load()
 
 
 def probe(path: Path, *, labels: bool = False) -> Header:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.formats.axes import PLANE, VOLUME, Acquisition, Axis
+from denoise_cli.formats.axes import PLANE, Acquisition, Axis
 from denoise_cli.formats.raster.exif import Directory
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.storage import Array, Storage
@@ -47,10 +47,6 @@ class SeriesInfo:
     repetition_time: float | None = None
     rescale: tuple[float, float] | None = None
 
-    @property
-    def series(self) -> str:  # OLD NAME
-        return self.key
-
 
 @dataclass(frozen=True)
 class Header:
@@ -77,23 +73,6 @@ class Header:
     geometry: Geometry | None = None
     series: SeriesInfo | None = None
     labels: bool = False
-    is_volume: bool = False  # OLD NAME
-
-    def __post_init__(self) -> None:  # OLD NAME
-        if self.is_volume and self.spatial_ndim == 2:
-            object.__setattr__(self, "axes", VOLUME)
-
-    @property
-    def companions(self) -> tuple[Path, ...]:  # OLD NAME
-        return self.files[1:]
-
-    @property
-    def membership(self) -> SeriesInfo | None:  # OLD NAME
-        return self.series
-
-    @property
-    def placement(self) -> Geometry | None:  # OLD NAME
-        return self.geometry
 
     @property
     def spatial_ndim(self) -> int:
@@ -169,10 +148,6 @@ class Scan:
     @property
     def spatial_ndim(self) -> int:
         return self.header.spatial_ndim
-
-    @property
-    def is_volume(self) -> bool:  # OLD NAME
-        return self.spatial_ndim == 3
 
     @property
     def modality(self) -> str | None:

@@ -16,7 +16,6 @@ from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.geometry import distinct_locations, dot, is_gap, same_direction, step_between, unit
 from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
 from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
-from denoise_cli.formats.storage import Array
 
 # Below this angle, in degrees, a stack's shear comes from rounded positions and not from gantry tilt.
 _MIN_TILT = 0.5
@@ -78,23 +77,17 @@ def group_volumes(headers: Iterable[Header]) -> list[Volume]:
     return volumes
 
 
-def stack_slices(scans: Sequence[Scan], *, limit: int = MAX_PIXELS) -> tuple[Array, Array | None]:
-    """The pixels of a volume's slices as one array, and which of them are valid (None if all are)."""
-    check_size((len(scans), *scans[0].pixels.shape), limit)
-    if len({scan.channel_axis for scan in scans}) > 1:
-        raise FormatError("its series mixes grey and colour slices; denoise them with a 2-D method")
-    pixels = np.stack([scan.pixels for scan in scans])
-    if all(scan.valid is None for scan in scans):
-        return pixels, None
-    everywhere = np.ones(scans[0].header.shape, bool)
-    return pixels, np.stack([everywhere if scan.valid is None else scan.valid for scan in scans])
-
-
 def stack_volume(
     scans: Sequence[Scan], spacing: tuple[float, ...] | None, *, limit: int = MAX_PIXELS, like: int = 0
 ) -> Scan:
     """Slices as one volume, to denoise or display but not to write. Its other fields are slice `like`'s."""
-    pixels, valid = stack_slices(scans, limit=limit)
+    check_size((len(scans), *scans[0].pixels.shape), limit)
+    if len({scan.channel_axis for scan in scans}) > 1:
+        raise FormatError("its series mixes grey and colour slices; denoise them with a 2-D method")
+    pixels, valid = np.stack([scan.pixels for scan in scans]), None
+    if any(scan.valid is not None for scan in scans):
+        everywhere = np.ones(scans[0].header.shape, bool)
+        valid = np.stack([everywhere if scan.valid is None else scan.valid for scan in scans])
     header = scans[like].header
     header = replace(header, shape=(len(scans), *header.shape), spacing=spacing, axes=VOLUME)
     return replace(scans[like], header=header, pixels=pixels, valid=valid)

@@ -10,8 +10,6 @@ from denoise_cli.formats.reading import read_stamp
 from denoise_cli.formats.registry import FORMATS, format_named, split_suffix
 from denoise_cli.formats.scan import Header
 
-SIDECARS = FORMATS["nifti"].sidecars  # OLD NAME
-
 
 @dataclass(frozen=True)
 class Encoding:

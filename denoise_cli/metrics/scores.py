@@ -86,14 +86,7 @@ def evaluate(
     >>> round(metrics.rmse, 3), round(metrics.psnr, 3), metrics.data_range
     (1.0, 40.0, 100.0)
     """
-    return compute_metrics(image, reference, data_range=data_range, mask=mask, channel_axis=channel_axis)
-
-
-def compute_metrics(
-    image: ArrayLike, reference: ArrayLike, *, mask: ArrayLike | None = None, **options: Any
-) -> Metrics:
-    """`evaluate`, with the options of `MetricAccumulator`."""
-    accumulator = MetricAccumulator(**options)
+    accumulator = MetricAccumulator(data_range=data_range, channel_axis=channel_axis)
     accumulator.add(image, reference, mask)
     return accumulator.result()
 

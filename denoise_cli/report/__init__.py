@@ -3,6 +3,4 @@
 from denoise_cli.report.page import GENERATOR, Card, render
 from denoise_cli.report.pictures import DisplayOptions, View, views
 
-Look = DisplayOptions  # OLD NAME
-
-__all__ = ["GENERATOR", "Card", "DisplayOptions", "Look", "View", "render", "views"]
+__all__ = ["GENERATOR", "Card", "DisplayOptions", "View", "render", "views"]

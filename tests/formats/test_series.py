@@ -109,7 +109,8 @@ def test_gantry_tilt_is_noted_and_becomes_a_shear(slices, tmp_path):
 def test_one_nifti_has_the_real_values_of_every_slice(slices, tmp_path, slopes, dtype):
     headers = [slices([at], RescaleSlope=slope, RescaleIntercept=0)[0] for at, slope in enumerate(slopes)]
     image = joined(headers, tmp_path / "out.nii")
-    pixels, valid = formats.stack_slices([formats.read(header.path) for header in headers])
+    volume = formats.stack_volume([formats.read(header.path) for header in headers], None)
+    pixels, valid = volume.pixels, volume.valid
     assert image.get_data_dtype() == dtype and valid is None
     np.testing.assert_array_equal(image.get_fdata().T, pixels)
 

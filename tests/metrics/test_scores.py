@@ -14,9 +14,15 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from denoise_cli import evaluate
 from denoise_cli.engine.runtime.threads import thread_limit
-from denoise_cli.metrics import MetricAccumulator, compute_metrics, slabs
+from denoise_cli.metrics import MetricAccumulator, slabs
 from tests.metrics import twins
 from tests.metrics.twins import scene
+
+
+def compute_metrics(image, reference, mask=None, **options):
+    accumulator = MetricAccumulator(**options)
+    accumulator.add(image, reference, mask)
+    return accumulator.result()
 
 
 def library_ssim(image, reference, data_range, **options):
