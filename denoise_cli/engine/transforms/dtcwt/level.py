@@ -15,11 +15,54 @@ from denoise_cli.engine.runtime.jit import inlined, kernel
 from denoise_cli.engine.runtime.simd import LANES, load, load_scalar, store, store_scalar
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.transforms.dtcwt.filter_bank import Stage
-from denoise_cli.engine.transforms.dtcwt.polyphase import reorder, stretches
 
 # Each pair of filters (down, across) gives two of the six orientations: 15, 45, 75, 105, 135 and 165 degrees.
 ORIENTATIONS = ((1, 0, 0, 5), (1, 1, 1, 4), (0, 1, 2, 3))
 HALF_ROOT = np.float32(np.sqrt(0.5))
+
+
+_ANY, _ALTERNATE, _ZIPPED = range(3)
+_SHORTEST = 32
+
+
+def stretches(order: Indices) -> Indices:
+    """Cut an order into runs that vectors can copy: rows of kind (alternate, zipped or any), start, stop."""
+    return _stretches(order.astype(np.int64).tobytes())
+
+
+@lru_cache(256)
+def _stretches(packed: bytes) -> Indices:
+    order = np.frombuffer(packed, np.int64)
+    regular = []
+    for kind, lag, step in ((_ALTERNATE, 1, 2), (_ZIPPED, 2, 1)):
+        holds = np.concatenate(([False], order[lag:] - order[:-lag] == step, [False]))
+        runs = np.flatnonzero(holds[1:] != holds[:-1]).reshape(-1, 2)
+        regular += [(start, stop, kind) for start, stop in runs if stop - start >= _SHORTEST]
+    pieces, done = [], 0
+    for start, stop, kind in sorted(regular):
+        pieces.append((_ANY, done, start))
+        done = start + (stop - start) // 2 * 2
+        pieces.append((kind, start, done))
+    return np.array([*pieces, (_ANY, done, len(order))], np.int64)
+
+
+@inlined
+def reorder(out: Image, at: int, source: Image, shift: int, order: Indices, pieces: Indices) -> None:
+    """out[at + j] = source[shift + order[j]], by flat positions. `pieces` are the order's `stretches`."""
+    for piece in range(len(pieces)):
+        kind, start, stop = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+        if kind == _ALTERNATE:
+            first = shift + order[start]
+            for j in range(stop - start):
+                store_scalar(out, at + start + j, load_scalar(source, first + 2 * j))
+        elif kind == _ZIPPED:
+            first, second = shift + order[start], shift + order[start + 1]
+            for j in range((stop - start) // 2):
+                store_scalar(out, at + start + 2 * j, load_scalar(source, first + j))
+                store_scalar(out, at + start + 2 * j + 1, load_scalar(source, second + j))
+        else:
+            for j in range(start, stop):
+                store_scalar(out, at + j, load_scalar(source, shift + order[j]))
 
 
 class Split(NamedTuple):
