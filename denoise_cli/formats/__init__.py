@@ -41,7 +41,8 @@ else:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         modules = "errors registry provenance storage scan ultrasound reading target series writing"
         loaded = (import_module(f"{__name__}.{module}") for module in modules.split())
-        return next(getattr(module, name) for module in loaded if hasattr(module, name))
+        globals()[name] = next(getattr(module, name) for module in loaded if hasattr(module, name))
+        return globals()[name]
 
 
 __all__ = [

@@ -1,6 +1,5 @@
 """Why a file was not processed. Each message is one line without the path, which the caller puts first."""
 
-import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +36,8 @@ def as_format_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> I
 @contextmanager
 def quiet(library: str) -> Iterator[None]:
     """Hide a library's warnings and log records about harmless irregularities, then restore its settings."""
+    import logging  # Here, because an idle rerun imports this module and needs no logging.
+
     logger, handler = logging.getLogger(library), logging.NullHandler()
     propagate, logger.propagate = logger.propagate, False
     logger.addHandler(handler)  # With no handler, records would go to standard error.

@@ -56,7 +56,8 @@ class InputFile:
         files = [self.path, *beside]
         for path in filter(None, (self.reference, self.mask)):
             files.append(path)
-            if half := formats.other_half(Path(path)):
+            # The test by name spares an idle rerun the cost of a Path for each input.
+            if formats.may_have_sidecars(path) and (half := formats.other_half(Path(path))):
                 files.append(str(half))
         return files
 

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Mapping
+from itertools import repeat
 from typing import NamedTuple
 
 from denoise_cli.batch.system.text import valid_unicode
@@ -40,7 +41,7 @@ class Row(NamedTuple):
     @classmethod
     def from_cells(cls, cells: Mapping[str, str]) -> "Row":
         """Cells by column name. A missing column is empty, and an unknown one is ignored."""
-        return cls._make([cells.get(name, "") for name in cls._fields])
+        return cls._make(map(cells.get, cls._fields, repeat("")))
 
 
 # The columns of record format 1, with which every CSV of ours begins.
@@ -61,13 +62,12 @@ def csv_text(rows: Iterable[Row]) -> str:
     plain = csv.writer(text, lineterminator="\n")
     quoted = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     plain.writerow(Row._fields)
+    at = Row._fields.index("message")
     for row in rows:
-        message = valid_unicode("'" * row.message.startswith(_FORMULA_STARTS) + row.message)
+        message = valid_unicode("'" + row.message if row.message.startswith(_FORMULA_STARTS) else row.message)
         # Before Python 3.13 the csv module leaves a lone carriage return unquoted.
         writer = quoted if "\r" in row.input + row.output + message else plain
-        writer.writerow(
-            row._replace(input=path_cell(row.input), output=path_cell(row.output), message=message)
-        )
+        writer.writerow((path_cell(row.input), path_cell(row.output), *row[2:at], message, *row[at + 1 :]))
     return text.getvalue()
 
 
@@ -79,6 +79,8 @@ def parse_rows(text: str) -> list[Row] | None:
         if columns[:width] != FIRST_COLUMNS:
             return None
         whole = (cells for cells in lines if len(cells) >= width and cells[0])
+        if columns == Row._fields:  # The usual case, and several times quicker.
+            return [Row(*cells[: len(columns)]) for cells in whole]
         return [Row.from_cells(dict(zip(columns, cells, strict=False))) for cells in whole]
     except csv.Error:
         return None

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import RunOptions, split_name
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.system.errors import InputError
 from denoise_cli.batch.system.paths import shared_ending, stat_signature
-from denoise_cli.formats import main_file
 
 
 class ReferenceAndMaskMatcher:
@@ -79,6 +79,6 @@ class _Matcher:
     def _by_stem(self) -> dict[str, list[str]]:
         names = defaultdict(list)
         for found in find([self._path], avoid=self._avoid):
-            if not found.problem and main_file(Path(found.path)) == Path(found.path):
+            if not found.problem and formats.main_file(Path(found.path)) == Path(found.path):
                 names[os.path.basename(split_name(found.name)[0])].append(found.name)
         return names

@@ -7,7 +7,6 @@ one file, named by a hash of everything that its machine code depends on, and it
 
 import ast
 import hashlib
-import logging
 import os
 import pickle
 import re
@@ -35,9 +34,6 @@ _CHECKSUM_BYTES = 32
 # Ruff keeps imports above this line. Parsing whole modules would add 0.1 s to every start.
 _FIRST_DEFINITION = re.compile(rb"^(?:@\w|def \w+\(|class \w+[(:])", re.MULTILINE)
 
-# Gets one INFO record for each kernel that has to be compiled.
-_compiling = logging.getLogger("denoise_cli.compiling")
-
 
 class KernelCache(NullCache):
     """A Numba dispatcher calls `load_overload` before it compiles, and `save_overload` afterwards."""
@@ -54,7 +50,6 @@ class KernelCache(NullCache):
                 if hashlib.sha256(payload).digest() == stored[:_CHECKSUM_BYTES]:
                     rtsys.initialize(context)  # Far quicker than loading the whole compiler.
                     return CompileResult._rebuild(context, *pickle.loads(payload))
-        _compiling.info("compiling %s", self._function.__qualname__)
         progress.announce_compile()
         return None
 

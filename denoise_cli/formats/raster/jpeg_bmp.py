@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, ImageOps, JpegImagePlugin
 
-from denoise_cli.formats.raster.exif import ICC, XMP, from_exif
+from denoise_cli.formats.exif import ICC, XMP, from_exif
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Storage
 

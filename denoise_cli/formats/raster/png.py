@@ -12,8 +12,8 @@ import imagecodecs
 import numpy as np
 
 from denoise_cli.formats.errors import FormatError, quiet, truncated
+from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif, to_exif
 from denoise_cli.formats.provenance import Provenance, find_stamp
-from denoise_cli.formats.raster.exif import ICC, XMP, Directory, from_exif, to_exif
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target

@@ -16,8 +16,8 @@ from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, truncated
+from denoise_cli.formats.exif import DESCRIPTION, Directory, read_directory
 from denoise_cli.formats.provenance import find_stamp
-from denoise_cli.formats.raster.exif import DESCRIPTION, Directory, read_directory
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 

@@ -11,8 +11,8 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
+from denoise_cli.formats.exif import DESCRIPTION, Directory, write_children
 from denoise_cli.formats.provenance import Provenance
-from denoise_cli.formats.raster.exif import DESCRIPTION, Directory, write_children
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target

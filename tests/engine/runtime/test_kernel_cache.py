@@ -8,15 +8,14 @@ import pytest
 from denoise_cli.engine.runtime import kernel_cache
 
 PROGRAM = """
-import logging, sys
+from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.jit import kernel
 
 @kernel
 def scaled(x):
     return x * {factor}
 
-logging.getLogger("denoise_cli.compiling").addHandler(logging.StreamHandler(sys.stdout))
-logging.getLogger("denoise_cli.compiling").setLevel(logging.INFO)
+progress.on_compile(lambda: print("compiling"))
 print(scaled(7))
 """
 
@@ -38,18 +37,18 @@ def run(tmp_path):
 
 
 def test_a_kernel_is_reused_until_its_source_or_the_processor_changes_or_it_is_damaged(run, tmp_path):
-    assert run() == ["compiling scaled", "14"]
+    assert run() == ["compiling", "14"]
     (stored,) = (tmp_path / "cache").rglob("*.kernel")
-    assert run(NUMBA_CPU_NAME="generic") == ["compiling scaled", "14"]
-    assert run(factor=3) == ["compiling scaled", "21"]
+    assert run(NUMBA_CPU_NAME="generic") == ["compiling", "14"]
+    assert run(factor=3) == ["compiling", "21"]
     assert run() == ["14"]
     stored.write_bytes(stored.read_bytes()[:-9])
-    assert run() == ["compiling scaled", "14"]
+    assert run() == ["compiling", "14"]
 
 
 def test_with_no_home_and_no_writable_folder_kernels_are_kept_among_temporary_files(run):
     nowhere = {"NUMBA_CACHE_DIR": f"{os.devnull}/cache"}
-    assert run(**nowhere) == ["compiling scaled", "14"]
+    assert run(**nowhere) == ["compiling", "14"]
     assert run(**nowhere) == ["14"]
 
 
