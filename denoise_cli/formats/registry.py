@@ -87,7 +87,7 @@ FORMATS = {
     ),
     "nifti": Format(
         "NIfTI",
-        "nifti",
+        "volume.nifti",
         (".nii.gz", ".nii", ".hdr", ".hdr.gz", ".img", ".img.gz"),
         _magic(rb"\x5c\x01\0\0|\0\0\x01\x5c|\x1c\x02\0\0|\0\0\x02\x1c", gzip=True),  # sizeof_hdr: 348 or 540.
         floats=True,
