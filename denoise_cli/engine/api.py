@@ -13,7 +13,7 @@ from denoise_cli.engine.settings import Settings
 def ct_mixture(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
     variant: str = "bivariate", levels: int = 4, transform: str = "builtin",
 ) -> Image:  # fmt: skip
     """Denoise CT slices with a Laplace mixture prior on complex wavelets.
@@ -37,6 +37,8 @@ def ct_mixture(
         The distance between pixels along each spatial axis.
     channel_axis : int, optional
         The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     variant : {"bivariate", "univariate"}
         Whether a coefficient is estimated together with its parent.
     levels : int
@@ -64,14 +66,19 @@ def ct_mixture(
     """
     own = {"variant": variant, "levels": levels, "transform": transform}
     return _apply(
-        image, Settings("ct-mixture", preset, noise, sigma, strength, own), mask, spacing, channel_axis
+        image,
+        Settings("ct-mixture", preset, noise, sigma, strength, own),
+        mask,
+        spacing,
+        channel_axis,
+        modality,
     )
 
 
 def laplace_map(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
     neighbourhood: int = 7, levels: int = 5, transform: str = "builtin",
 ) -> Image:  # fmt: skip
     """Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.
@@ -95,6 +102,8 @@ def laplace_map(
         The distance between pixels along each spatial axis.
     channel_axis : int, optional
         The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     neighbourhood : {3, 5, 7, 9, 11}
         Width of the window that measures local signal. Wider is smoother, and slower to react to detail.
     levels : int
@@ -122,14 +131,19 @@ def laplace_map(
     """
     own = {"neighbourhood": neighbourhood, "levels": levels, "transform": transform}
     return _apply(
-        image, Settings("laplace-map", preset, noise, sigma, strength, own), mask, spacing, channel_axis
+        image,
+        Settings("laplace-map", preset, noise, sigma, strength, own),
+        mask,
+        spacing,
+        channel_axis,
+        modality,
     )
 
 
 def ir_hybrid(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
     wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
     transform: str = "builtin",
 ) -> Image:  # fmt: skip
@@ -154,6 +168,8 @@ def ir_hybrid(
         The distance between pixels along each spatial axis.
     channel_axis : int, optional
         The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     wavelet : {"haar", "dtcwt"}, optional
         The wavelet stage's transform: by default Haar for the paper preset, else the DT-CWT.
     median_size : {3, 5}
@@ -191,14 +207,19 @@ def ir_hybrid(
         "transform": transform,
     }
     return _apply(
-        image, Settings("ir-hybrid", preset, noise, sigma, strength, own), mask, spacing, channel_axis
+        image,
+        Settings("ir-hybrid", preset, noise, sigma, strength, own),
+        mask,
+        spacing,
+        channel_axis,
+        modality,
     )
 
 
 def nlm3d(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
     variant: str = "pri-nlm", search_radius: int = 5,
 ) -> Image:  # fmt: skip
     """Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.
@@ -222,6 +243,8 @@ def nlm3d(
         The distance between pixels along each spatial axis.
     channel_axis : int, optional
         The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     variant : {"pri-nlm", "odct", "ri-nlm"}
         Both stages, the DCT filter alone, or non-local means alone.
     search_radius : int
@@ -246,13 +269,15 @@ def nlm3d(
     True
     """
     own = {"variant": variant, "search_radius": search_radius}
-    return _apply(image, Settings("nlm3d", preset, noise, sigma, strength, own), mask, spacing, channel_axis)
+    return _apply(
+        image, Settings("nlm3d", preset, noise, sigma, strength, own), mask, spacing, channel_axis, modality
+    )
 
 
 def pixon_diffusion(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
     looks: float | None = None, conductance: str = "rational", steps: int | None = None,
 ) -> Image:  # fmt: skip
     """Remove ultrasound or radar speckle by diffusion on a graph of like regions.
@@ -276,6 +301,8 @@ def pixon_diffusion(
         The distance between pixels along each spatial axis.
     channel_axis : int, optional
         The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     looks : float, optional
         The number of looks averaged into the speckle. Measured by default.
     conductance : {"rational", "exponential"}
@@ -303,7 +330,12 @@ def pixon_diffusion(
     """
     own = {"looks": looks, "conductance": conductance, "steps": steps}
     return _apply(
-        image, Settings("pixon-diffusion", preset, noise, sigma, strength, own), mask, spacing, channel_axis
+        image,
+        Settings("pixon-diffusion", preset, noise, sigma, strength, own),
+        mask,
+        spacing,
+        channel_axis,
+        modality,
     )
 
 
@@ -313,6 +345,9 @@ def _apply(
     mask: ArrayLike | None,
     spacing: Sequence[float] | None,
     channel_axis: int | None,
+    modality: str | None,
 ) -> Image:
-    denoised = denoise(image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis)
+    denoised = denoise(
+        image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis, modality=modality
+    )
     return denoised.pixels.astype(np.float32, copy=False)

@@ -1,24 +1,22 @@
 """Apply a method to any array: stacks, colour, masks, missing values and strength are handled here."""
 
-import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.axes import Stack
-from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Mask, MaskedImage
-from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
+from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image
+from denoise_cli.engine.methods.analysis import Analysis
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.planes import Planes, method_module
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.transforms import colour
-
-_SAFE_EXPONENT = 20
 
 
 def denoise(
@@ -26,25 +24,31 @@ def denoise(
     settings: Settings,
     *,
     mask: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
     spacing: Sequence[float] | None = None,
     channel_axis: int | None = None,
     modality: str | None = None,
+    noise_map: bool = False,
 ) -> DenoiseResult:
     """Denoise the last two spatial axes, or three for a 3-D method; earlier axes are a stack.
 
-    `mask` has no channel axis and may leave out leading axes. Pixels outside it, and those that are not
-    finite, come back exactly. `modality` is DICOM's code, such as "CT". The result is float64 for
-    float64 input, so that no digits are lost, and float32 otherwise.
+    `mask` chooses the pixels that are changed. Those that are not `valid` or not finite are also never read.
+    Neither has a channel axis, and both may leave out leading axes. `modality` is DICOM's code, such as
+    "CT". The result is float64 for float64 input, so that no digits are lost, and float32 otherwise.
     """
     dimensions = METHODS[settings.method].dimensions
-    stack = Stack(image, dimensions, mask, spacing, channel_axis)
-    if settings.strength == 0 or settings.sigma == 0 or stack.items.size == 0:
+    stack = Stack(image, dimensions, valid, spacing, channel_axis, mask)
+    if ((settings.strength == 0 or settings.sigma == 0) and not noise_map) or stack.items.size == 0:
         return DenoiseResult(stack.as_given(stack.items).copy(), settings.sigma)
+    sigma_map = np.zeros(stack.items.shape, np.float32) if noise_map else None
 
     def one(item: int) -> DenoiseResult:
         # Each channel of each item reports its own progress as a whole.
         with progress.part(1 / (len(stack) * len(stack.items))):
-            return _denoise_item(stack.items[:, item], stack.valid(item), stack.spacing, modality, settings)
+            denoised = _denoise_item(stack, item, modality, settings, noise_map)
+        if sigma_map is not None and denoised.sigma_map is not None:
+            sigma_map[:, item] = denoised.sigma_map
+        return replace(denoised, sigma_map=None)
 
     def into_result(item: int) -> DenoiseResult:
         denoised = one(item)
@@ -58,63 +62,82 @@ def denoise(
         result, items = np.empty_like(stack.items, order="C"), range(len(stack))
         # Volumes take turns, each on all cores, so that memory grows with one volume.
         results = each(into_result, items) if dimensions == 2 else [into_result(item) for item in items]
-    sigmas = [denoised.sigma for denoised in results if denoised.sigma is not None]
+    measured = [denoised for denoised in results if denoised.sigma is not None]
     return DenoiseResult(
-        stack.as_given(result), statistics.median(sigmas) if sigmas else None, _notes(results)
+        stack.as_given(result),
+        statistics.median(denoised.sigma or 0 for denoised in measured) if measured else None,
+        _notes(results),
+        noise=measured[len(measured) // 2].noise if measured else None,
+        sigma_map=None if sigma_map is None else stack.as_given(sigma_map),
     )
 
 
 def _denoise_item(
-    channels: NDArray[np.floating], valid: Mask | None, spacing: tuple[float, ...] | None,
-    modality: str | None, settings: Settings,
-) -> DenoiseResult:  # fmt: skip
-    """One image or volume, channels first. The result shares no memory with them."""
-    method = METHODS[settings.method]
-    adaptive = settings.preset != "paper"
-    mixed = adaptive and method.dimensions == 2 and len(channels) > 1
-    mixed = mixed and settings.noise not in ("poisson", "speckle")
-    planes = colour.decorrelate(channels) if mixed else channels
-    if adaptive and method.dimensions == 2:
-        valid = foreground_mask(planes[0] if mixed or len(planes) == 1 else planes.mean(axis=0), valid)
-    masks = [foreground_mask(plane, valid) if adaptive and plane.ndim == 3 else valid for plane in planes]
-    if all(mask is not None and not mask.any() for mask in masks):
+    stack: Stack, item: int, modality: str | None, settings: Settings, noise_map: bool
+) -> DenoiseResult:
+    """One image or volume, channels first. The result shares no memory with the stack."""
+    channels, valid, chosen = stack.items[:, item], stack.valid(item), stack.chosen(item)
+    if chosen is not None and (settings.preset == "paper" or not chosen.any()):
+        valid = chosen if valid is None else valid & chosen  # The papers measure only what they filter.
+    planes = Planes(channels, valid, stack.spacing, modality, settings)
+    if not planes.images:
         return DenoiseResult(channels.copy(), notes=(UNMEASURED,))
 
-    run = import_module(f"denoise_cli.engine.methods.{method.identifier}").denoise
-    inputs = [masked_image(*pair, spacing, modality) for pair in zip(planes, masks, strict=True)]
-    results = [_at_safe_scale(run, masked, settings) for masked in inputs]
-    if mixed or settings.strength < 1 or channels.dtype != np.float32:
-        changes = np.stack(
-            [denoised.pixels - masked.pixels for denoised, masked in zip(results, inputs, strict=True)]
-        )
-        changes *= np.float32(min(settings.strength, 1))
-        out = np.add(channels, colour.recombine(changes) if mixed else changes, order="C")
-    elif len(results) == 1 and not np.may_share_memory(results[0].pixels, channels):
-        out = np.ascontiguousarray(results[0].pixels, np.float32)[np.newaxis]
+    results: list[DenoiseResult] = []
+    variances: list[Image] = []
+    if settings.preset == "paper":
+        for masked in planes.images:
+            results.append(method_module(settings).published(masked, planes.settings))
+            even = Analysis(masked, NoiseModel("white", results[-1].sigma or 0))
+            variances += [planes.variances(even)] if noise_map else []
     else:
-        out = np.stack([denoised.pixels for denoised in results], dtype=np.float32)
-    for denoised_plane, channel, mask in zip(out, channels, masks, strict=True):
-        if mask is not None:
-            np.copyto(denoised_plane, channel, where=~mask)
+        for analysis in planes.analyses():
+            variances += [planes.variances(analysis)] if noise_map else []
+            results.append(_denoise_plane(analysis, planes.settings))
 
+    out = _recombined(channels, planes, results)
+    for denoised_plane, channel, masked in zip(out, channels, planes.images, strict=True):
+        for changed in (masked.valid, chosen):
+            if changed is not None:
+                np.copyto(denoised_plane, channel, where=~changed)
     measured = [denoised for denoised in results if denoised.sigma is not None]
-    variance = sum((denoised.sigma or 0) ** 2 for denoised in results) / len(results)
-    notes = tuple(note for denoised in measured or results for note in denoised.notes)
-    repaired = max(denoised.repaired for denoised in results)
-    return DenoiseResult(out, variance**0.5 if measured else None, notes, repaired, results[0].description)
+    sigma = planes.total_sigma([denoised.sigma for denoised in results])
+    return DenoiseResult(
+        out,
+        sigma and (settings.sigma or sigma),
+        tuple(note for denoised in measured or results for note in denoised.notes),
+        max(denoised.repaired for denoised in results),
+        results[0].description,
+        measured[0].noise if measured else None,
+        planes.sigma_maps(variances) if noise_map else None,
+    )
 
 
-def _at_safe_scale(
-    run: Callable[[MaskedImage, Settings], DenoiseResult], masked: MaskedImage, settings: Settings
-) -> DenoiseResult:
-    """Scale huge or tiny values by a power of two, so that their squares fit float32."""
-    exponent = math.frexp(max(-masked.extremes[0], masked.extremes[1]))[1]
-    if abs(exponent) <= _SAFE_EXPONENT:
-        return run(masked, settings)
-    sigma = settings.sigma and math.ldexp(settings.sigma, -exponent)
-    denoised = run(replace(masked, pixels=np.ldexp(masked.pixels, -exponent)), replace(settings, sigma=sigma))
-    sigma = denoised.sigma and math.ldexp(denoised.sigma, exponent)
-    return replace(denoised, pixels=np.ldexp(denoised.pixels, exponent), sigma=sigma)
+def _denoise_plane(analysis: Analysis[NoiseModel], settings: Settings) -> DenoiseResult:
+    """One grey plane or volume, under `standard` or `best`."""
+    masked, noise = analysis.masked, analysis.noise
+    if noise is None:
+        notes = () if analysis.repaired or analysis.stripe_variance else (UNMEASURED,)
+        return DenoiseResult(masked.pixels, notes=notes, repaired=analysis.repaired)
+    denoised = method_module(settings).denoise(analysis, noise, settings)
+    return replace(denoised, sigma=analysis.sigma, repaired=analysis.repaired, noise=noise.kind)
+
+
+def _recombined(
+    channels: NDArray[np.floating], planes: Planes, results: list[DenoiseResult]
+) -> NDArray[np.floating]:
+    """The denoised channels in real units, at the chosen strength."""
+    strength = 0 if planes.settings.sigma == 0 else min(planes.settings.strength, 1)
+    if planes.mixed or planes.exponent or strength < 1 or channels.dtype != np.float32:
+        pairs = zip(results, planes.images, strict=True)
+        changes = np.stack([denoised.pixels - masked.pixels for denoised, masked in pairs])
+        changes *= np.float32(strength)
+        if planes.exponent:
+            np.ldexp(changes, planes.exponent, out=changes)
+        return np.add(channels, colour.recombine(changes) if planes.mixed else changes, order="C")
+    if len(results) == 1 and not np.may_share_memory(results[0].pixels, channels):
+        return np.ascontiguousarray(results[0].pixels, np.float32)[np.newaxis]
+    return np.stack([denoised.pixels for denoised in results], dtype=np.float32)
 
 
 def _notes(results: list[DenoiseResult]) -> tuple[str, ...]:

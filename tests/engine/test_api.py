@@ -102,7 +102,7 @@ def test_bad_options_are_named(options, cause):
 
 @pytest.mark.parametrize("entry", METHODS.values(), ids=NAMES)
 def test_functions_and_commands_share_their_defaults(entry):
-    own = list(inspect.signature(getattr(denoise_cli, entry.identifier)).parameters.values())[8:]
+    own = list(inspect.signature(getattr(denoise_cli, entry.identifier)).parameters.values())[9:]
     assert {one.name: one.default for one in own} == {one.name: one.default for one in entry.parameters}
 
 

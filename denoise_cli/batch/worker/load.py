@@ -74,11 +74,14 @@ def group_slices(
     """The stacked volume takes its metadata from the middle slice. It is never written or scored."""
     if len(slices) == 1:
         return SampleGroup(slices, slices[0], share)
-    middle, scans = len(slices) // 2, [replace(each.scan, valid=each.mask) for each in slices]
+    middle, scans = len(slices) // 2, [each.scan for each in slices]
     scan = formats.stack_volume(scans, spacing, limit=_limit(options), like=middle)
-    return SampleGroup(
-        slices, Sample(slices[middle].source, scan, scan.valid, scan.pixels, scan.valid, False), share
-    )
+    mask = scan.valid
+    if any(each.mask is not each.scan.valid for each in slices):
+        everything = np.ones(spatial_shape(scans[0]), bool)
+        mask = np.stack([everything if each.mask is None else each.mask for each in slices])
+        mask = mask.reshape(spatial_shape(scan))
+    return SampleGroup(slices, Sample(slices[middle].source, scan, mask, scan.pixels, mask, False), share)
 
 
 def volumes_of(job: Job, paths: Sequence[Path], header_of: Callable[[Path], Header]) -> list[Volume]:

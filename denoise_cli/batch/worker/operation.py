@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from denoise_cli.batch.model.job import InputFile
@@ -34,7 +35,7 @@ def method_selector(sample: Sample) -> "MethodSelector":
     scan = sample.scan
     return MethodSelector(
         scan.pixels,
-        mask=sample.mask,
+        mask=scan.valid,
         spacing=scan.spacing,
         channel_axis=scan.channel_axis,
         modality=scan.modality,
@@ -81,7 +82,9 @@ class Operation:
                 yield result
         else:
             result = self.apply_to(group.whole)
-            yield from (DenoiseResult(pixels, result.sigma, result.notes) for pixels in result.pixels)
+            for index, pixels in enumerate(result.pixels):
+                sigma_map = None if result.sigma_map is None else result.sigma_map[index]
+                yield replace(result, pixels=pixels, sigma_map=sigma_map)
 
     def apply_to(self, sample: Sample) -> DenoiseResult:
         scan = sample.scan
@@ -94,6 +97,7 @@ class Operation:
             scan.pixels,
             self._settings,
             mask=sample.mask,
+            valid=scan.valid,
             spacing=scan.spacing[-axes:] if scan.spacing and len(scan.spacing) >= axes else None,
             channel_axis=scan.channel_axis,
             modality=scan.modality,

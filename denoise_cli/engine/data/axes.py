@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from denoise_cli.engine.data.image import Mask
+
+Float = TypeVar("Float", bound=np.floating)
 
 
 class Stack:
@@ -14,8 +17,9 @@ class Stack:
 
     def __init__(
         self, image: ArrayLike, dimensions: int, mask: ArrayLike | None, spacing: Sequence[float] | None,
-        channel_axis: int | None,
+        channel_axis: int | None, chosen: ArrayLike | None = None,
     ) -> None:  # fmt: skip
+        """`mask` has the valid pixels, which are read, and `chosen` those that are to be changed."""
         source = real_array(image)
         planes = source[np.newaxis] if channel_axis is None else np.moveaxis(source, channel_axis, 0)
         if planes.ndim < 3:
@@ -25,6 +29,11 @@ class Stack:
         self.items = planes.reshape(len(planes), *shape)
         self.spacing = _spacing(spacing, planes.ndim - 1, dimensions)
         self._valid = None if valid is None else valid.reshape(shape)
+        self._chosen = None
+        if chosen is not None:
+            self._chosen = np.broadcast_to(checked_mask(chosen, planes.shape[1:]), planes.shape[1:]).reshape(
+                shape
+            )
         self._shape, self._channel_axis = planes.shape, channel_axis
 
     def __len__(self) -> int:
@@ -33,7 +42,10 @@ class Stack:
     def valid(self, item: int) -> Mask | None:
         return None if self._valid is None or self._valid[item].all() else self._valid[item]
 
-    def as_given(self, items: NDArray[np.floating]) -> NDArray[np.floating]:
+    def chosen(self, item: int) -> Mask | None:
+        return None if self._chosen is None or self._chosen[item].all() else self._chosen[item]
+
+    def as_given(self, items: NDArray[Float]) -> NDArray[Float]:
         """Lay out an array shaped like `items` as the image was."""
         planes = items.reshape(self._shape)
         return planes[0] if self._channel_axis is None else np.moveaxis(planes, 0, self._channel_axis)

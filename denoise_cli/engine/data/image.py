@@ -43,7 +43,8 @@ class DenoiseResult:
     """A denoised array, the noise's total deviation in real units if known, and remarks for the user.
 
     Over a stack, `notes` are merged, the counts of `repaired` pixels are added, and the middle item's
-    `description` of the noise is kept.
+    `description` and kind of `noise` are kept. `sigma_map` is the noise's deviation at each pixel, in real
+    units and shaped like `pixels`; it is made only when asked for.
     """
 
     pixels: NDArray[np.floating]
@@ -51,3 +52,5 @@ class DenoiseResult:
     notes: tuple[str, ...] = ()
     repaired: int = 0
     description: str | None = None
+    noise: str | None = None
+    sigma_map: Image | None = None

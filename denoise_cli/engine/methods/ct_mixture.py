@@ -1,10 +1,12 @@
 """Rabbani and Vafadoost: the MMSE estimate of complex wavelet coefficients under a Laplace mixture."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Mask, MaskedImage
 from denoise_cli.engine.masking.resample import valid_coefficients
-from denoise_cli.engine.noise.estimate2d.estimate import transform_and_estimate
+from denoise_cli.engine.methods.analysis import WaveletAnalysis, analyse_wavelets
 from denoise_cli.engine.noise.mad import pyramid_sigma
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.vst import (
@@ -27,13 +29,12 @@ _NOISE_FACTOR = 1.5
 _HOUNSFIELD_OFFSET = 1024
 
 
-def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
-    if settings.preset == "paper":
-        return _published(masked, settings)
-    options = settings.parameters
-    pyramid, noise = transform_and_estimate(masked, settings, options["levels"], "ct")
-    if noise is None:
-        return DenoiseResult(masked.pixels, notes=(UNMEASURED,))
+def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAnalysis]:
+    return analyse_wavelets(planes, settings, settings.parameters["levels"], "ct")
+
+
+def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
+    masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
 
     def cleaned(pyramid: Pyramid, noise: NoiseModel) -> Image:
         bivariate = options["variant"] == "bivariate"
@@ -48,10 +49,10 @@ def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
         result = in_anscombe_domain(cleaned_counts, quantum, masked.pixels)
     else:
         result = cleaned(pyramid, noise)
-    return DenoiseResult(finish(masked, result, noise, settings), noise.sigma)
+    return DenoiseResult(finish(masked, result, noise, settings))
 
 
-def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
+def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
     is_ct = masked.modality == "CT"
     poisson = settings.noise == "poisson" or (is_ct and settings.noise == "auto")

@@ -1,6 +1,7 @@
 """Mahmoudi, Chaman-Motlagh, Naseri and Nasiri: a hybrid median, a wavelet stage and a Wiener filter."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,12 +10,12 @@ import numpy as np
 from denoise_cli.engine.artefacts.bad_pixels import defective_pixels
 from denoise_cli.engine.artefacts.point_targets import lost_spots, restore_spots
 from denoise_cli.engine.artefacts.stripes import stripe_offsets
-from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Mask, MaskedImage
+from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, MaskedImage
 from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
 from denoise_cli.engine.filters.smoothing import local_wiener
 from denoise_cli.engine.masking.inpaint import fill_invalid
 from denoise_cli.engine.masking.resample import at_resolution
-from denoise_cli.engine.noise.estimate2d.estimate import transform_and_estimate
+from denoise_cli.engine.methods.analysis import WaveletAnalysis, analyse_wavelets
 from denoise_cli.engine.noise.mad import haar_sigma, pyramid_sigma
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.refine.stage import finish
@@ -29,19 +30,21 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 _LEVELS = 5
 
 
-def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
-    if settings.preset == "paper":
-        return _published(masked, settings)
+def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAnalysis]:
     options = settings.parameters
-    masked, stripe_variance = _destriped(masked) if options["destripe"] else (masked, 0.0)
-    masked, repaired = _repaired(masked, options["median_size"]) if options["repair"] else (masked, 0)
+    even = [_destriped(masked) if options["destripe"] else (masked, 0.0) for masked in planes]
+    sound = [
+        _repaired(masked, options["median_size"]) if options["repair"] else (masked, 0) for masked, _ in even
+    ]
+    analyses = analyse_wavelets([masked for masked, _ in sound], settings, _LEVELS, "thermal")
+    return [
+        replace(analysis, stripe_variance=variance, repaired=count)
+        for analysis, (_, variance), (_, count) in zip(analyses, even, sound, strict=True)
+    ]
 
-    pyramid, noise = transform_and_estimate(masked, settings, _LEVELS, "thermal")
-    if noise is None:
-        return DenoiseResult(
-            masked.pixels, notes=() if repaired or stripe_variance else (UNMEASURED,), repaired=repaired
-        )
-    total = settings.sigma or math.sqrt(noise.sigma**2 + stripe_variance)
+
+def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
+    masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
     assumed = noise.scaled(settings.boost)
     if options["wavelet"] == "haar":
         pilot = dual_tree.forward(_adaptive_haar(masked.pixels, assumed, 0), _LEVELS, options["transform"])
@@ -51,7 +54,7 @@ def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     spots = lost_spots(masked.pixels, filtered, assumed)
     result = finish(masked, filtered, noise, settings)
     restore_spots(masked.pixels, result, *spots)
-    return DenoiseResult(result, total, repaired=repaired)
+    return DenoiseResult(result)
 
 
 def _destriped(masked: MaskedImage) -> tuple[MaskedImage, float]:
@@ -86,7 +89,7 @@ def _adaptive_haar(image: Image, noise: NoiseModel, level: int) -> Image:
     return haar.inverse(bands, image.shape)
 
 
-def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
+def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
     measured = haar_sigma(masked.pixels, masked.valid)
     # Each stage measures what the one before left, so a stated sigma scales those measurements.

@@ -1,7 +1,7 @@
 """PRI-NLM3D (Manjon et al. 2012): non-local means in 3-D, guided by a block-DCT prefilter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -16,6 +16,7 @@ from denoise_cli.engine.filters.nonlocal_means import (
     search_ellipsoid,
     three_tap_mean,
 )
+from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.estimate3d.estimate import VolumeNoise, estimate_noise_3d, white_sigma
 from denoise_cli.engine.noise.estimate3d.power_spectrum import block_power
@@ -48,13 +49,14 @@ _AIR_MARGIN = 0.05
 _GUIDE_TIME = 0.15
 
 
-def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
-    if settings.preset == "paper":
-        return _published(masked, settings)
-    noise = estimate_noise_3d(masked, settings.noise, settings.sigma)
-    if noise is None or (masked.valid is not None and not masked.valid.any()):
-        return DenoiseResult(masked.pixels.copy(), settings.sigma, (UNMEASURED,))
+def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[Analysis[VolumeNoise]]:
+    (masked,) = planes
+    is_empty = masked.valid is not None and not masked.valid.any()
+    return [Analysis(masked, None if is_empty else estimate_noise_3d(masked, settings.noise, settings.sigma))]
 
+
+def denoise(analysis: Analysis[VolumeNoise], noise: VolumeNoise, settings: Settings) -> DenoiseResult:
+    masked = analysis.masked
     order = _slices_first(masked, noise)
     # Centring keeps float32 exact on data with a large offset.
     origin = np.float32(0 if noise.kind == "rician" else masked.inside(masked.pixels).mean())
@@ -64,7 +66,7 @@ def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     result *= np.float32(noise.sigma)
     result += origin
     result = np.ascontiguousarray(result.transpose(np.argsort(order)))
-    return DenoiseResult(result, noise.sigma, description=noise.describe())
+    return DenoiseResult(result, description=noise.describe())
 
 
 def _slices_first(masked: MaskedImage, noise: VolumeNoise) -> list[int]:
@@ -173,7 +175,7 @@ def _smooth_axes(masked: MaskedImage) -> list[int]:
     return [axis for axis, side in enumerate(block) if side > 1]
 
 
-def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
+def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     is_rician = settings.noise == "rician" or (settings.noise == "auto" and masked.pixels.min() >= 0)
     sigma = settings.sigma or white_sigma(masked, is_rician)
     if sigma is None:

@@ -1,5 +1,6 @@
 """Nadernejad and Sharifzadeh: Perona-Malik diffusion on a graph of pixons."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, MaskedImage
 from denoise_cli.engine.filters.perona_malik import diffuse_graph, diffuse_grid
 from denoise_cli.engine.filters.pixon_graph import cluster, cluster_by_level
+from denoise_cli.engine.methods.analysis import WaveletAnalysis, analyse_wavelets
 from denoise_cli.engine.noise import speckle
-from denoise_cli.engine.noise.estimate2d.estimate import transform_and_estimate
 from denoise_cli.engine.noise.mad import haar_sigma
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.vst import logarithm
@@ -31,24 +32,24 @@ _PIXON_SHARE = np.float32(0.6)  # The rest is the guide: pixons keep edges, and 
 _GUIDE_LEVELS = 5
 
 
-def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
-    if settings.preset == "paper":
-        return _published(masked, settings)
-    options = settings.parameters
-    if options["looks"] and not settings.sigma and settings.noise != "log-speckle":
-        sigma = speckle.sigma_of_looks(options["looks"], speckle.rms_brightness(masked))
-        settings = replace(settings, noise="speckle", sigma=sigma)
-    pyramid, noise = transform_and_estimate(masked, settings, _GUIDE_LEVELS, "echo")
-    if noise is None:
-        return DenoiseResult(masked.pixels, notes=(UNMEASURED,))
+def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAnalysis]:
+    looks = settings.parameters["looks"]
+    if not looks or settings.sigma or settings.noise == "log-speckle":
+        return analyse_wavelets(planes, settings, _GUIDE_LEVELS, "echo")
+    sigmas = [speckle.sigma_of_looks(looks, speckle.rms_brightness(masked)) for masked in planes]
+    return [
+        analyse_wavelets([masked], replace(settings, noise="speckle", sigma=sigma), _GUIDE_LEVELS, "echo")[0]
+        for masked, sigma in zip(planes, sigmas, strict=True)
+    ]
 
-    sigma, description = noise.sigma, speckle.describe(noise, masked)
+
+def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
+    masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
+    description = speckle.describe(noise, masked)
     if lifted := speckle.without_nulls(masked, noise):
-        masked = lifted[0]
-        pyramid, left = transform_and_estimate(
-            masked, replace(settings, noise=noise.kind, sigma=lifted[1]), _GUIDE_LEVELS, "echo"
-        )
-        noise = left or noise
+        told = replace(settings, noise=noise.kind, sigma=lifted[1])
+        (again,) = analyse_wavelets([lifted[0]], told, _GUIDE_LEVELS, "echo")
+        masked, pyramid, noise = again.masked, again.pyramid, again.noise or noise
 
     assumed = noise.scaled(settings.boost)
     guide = wiener(pyramid, pilot_estimate(pyramid, assumed), assumed)
@@ -61,7 +62,7 @@ def denoise(masked: MaskedImage, settings: Settings) -> DenoiseResult:
         graph, graph.means(contrast), graph.means(masked.pixels), _GUIDED_EDGE, steps, exponential
     )
     result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *masked.extremes)
-    return DenoiseResult(finish(masked, result, noise, settings), sigma, description=description)
+    return DenoiseResult(finish(masked, result, noise, settings), description=description)
 
 
 def _in_noise_units(guide: Image, noise: NoiseModel, masked: MaskedImage) -> Image:
@@ -72,7 +73,7 @@ def _in_noise_units(guide: Image, noise: NoiseModel, masked: MaskedImage) -> Ima
     return (guide - masked.extremes[0]) / np.float32(noise.sigma)
 
 
-def _published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
+def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
     exponential = options["conductance"] == "exponential"
     logs = logarithm(masked.pixels, masked.valid)

@@ -25,6 +25,11 @@ def recombine(planes: Image) -> Image:
     return np.einsum("pc,p...->c...", _basis(len(planes)), planes)
 
 
+def channel_variances(planes: Image) -> Image:
+    """The variance in each channel, from that of independent noise in each plane."""
+    return np.einsum("pc,p...->c...", np.square(_basis(len(planes))), planes)
+
+
 def luminance(channels: NDArray[np.floating]) -> Image:
     """The first plane of `decorrelate`, or the channel itself where all are equal."""
     is_grey = all(np.array_equal(channel, channels[0], equal_nan=True) for channel in channels[1:])

@@ -9,7 +9,7 @@ from denoise_cli.engine.data.image import Image, Mask, MaskedImage
 from denoise_cli.engine.data.statistics import quantile
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.noise.estimate2d import power_spectrum
-from denoise_cli.engine.noise.estimate2d.cell_statistics import CELL, DEPTH, Cells, summarise
+from denoise_cli.engine.noise.estimate2d.cell_statistics import CELL, Cells, summarise
 from denoise_cli.engine.noise.estimate2d.noise_level_function import (
     VarianceFunction,
     fit_display_compression,
@@ -18,8 +18,6 @@ from denoise_cli.engine.noise.estimate2d.noise_level_function import (
 )
 from denoise_cli.engine.noise.estimate2d.sigma_map import spatial_variances, streak_variances
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.settings import Settings
-from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 
 # What a method expects, which settles the cases that one image cannot.
@@ -43,15 +41,6 @@ _SPECKLED = 0.6  # The share of a B-mode picture that is plain speckle. Its flat
 _FIXED_PATTERN = 1.5  # A thermal sensor's short streaks may raise a subband's power by this much over white.
 _EVENED = 0.3  # The share of cells measured under a sigma map. The flattest are where it is too high.
 _RIM = 0.3  # A body in air touches less than this share of the picture's rim.
-
-
-def transform_and_estimate(
-    masked: MaskedImage, settings: Settings, depth: int, prior: NoisePrior = "any"
-) -> tuple[Pyramid, NoiseModel | None]:
-    """The image's pyramid, at least this deep, and its noise under the user's options."""
-    transform = settings.parameters.get("transform", "builtin")
-    pyramid = dual_tree.forward(masked.pixels, max(depth, DEPTH), transform)
-    return pyramid, estimate_noise_2d(masked, pyramid, settings.noise, settings.sigma, prior)
 
 
 def estimate_noise_2d(
