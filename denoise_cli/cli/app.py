@@ -87,6 +87,7 @@ def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[
         options.DTYPE,
         options.PICTURE,
         options.RESIDUAL,
+        options.NOISE_MAP,
         options.REPORT,
         options.REFERENCE,
         options.CSV,

@@ -39,7 +39,8 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
     run = RunOptions(
         values["inputs"],
         **{
-            name: values.get(name) for name in ("output", "residual", "reference", "mask", "csv", "scheduler")
+            name: values.get(name)
+            for name in ("output", "residual", "noise_map", "reference", "mask", "csv", "scheduler")
         },
         also_read=[
             values[name] for name in ("config", "baseline") if values.get(name) and command != INSPECT
@@ -70,6 +71,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         simulation,
         float32=values.get("dtype") == "float32",
         picture=values.get("picture", False),
+        noise_map=bool(values.get("noise_map")),
         default_scale=_scale(values),
         method_scales={name: _scale(own) for name, own in by_method.items() if _scale(own) != _scale(values)},
         max_pixels=values["max_pixels"],

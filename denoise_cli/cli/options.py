@@ -162,6 +162,7 @@ DTYPE = _option(
 )
 PICTURE = _flag("--picture", "Write an 8-bit PNG for viewing.")
 RESIDUAL = _path("--residual", "Also write what was removed: a folder, or for one input a file.")
+NOISE_MAP = _path("--noise-map", "Also write the noise's deviation at each pixel: a folder or a file.")
 REPORT = _path("--report", "Also write a self-contained page of pictures and figures.", "FILE.html")
 MAX_PIXELS = _option(
     "--max-pixels",

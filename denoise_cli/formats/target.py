@@ -13,12 +13,17 @@ from denoise_cli.formats.scan import Header
 
 @dataclass(frozen=True)
 class Encoding:
-    """`--dtype float32`, `--picture` and its `--window`; `residual` marks what was removed from an image."""
+    """`--dtype float32`, `--picture` and its `--window`.
+
+    `residual` marks differences of values, to which the source's intercept and value mappings do not apply:
+    what was removed from an image, or if `noise_map` is set too, the noise's deviation.
+    """
 
     float32: bool = False
     picture: bool = False
     window: tuple[float, float] | None = None
     residual: bool = False
+    noise_map: bool = False
 
 
 @dataclass(frozen=True)

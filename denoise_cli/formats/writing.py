@@ -114,7 +114,7 @@ def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
         own = Storage(np.dtype(np.uint8), slope=1.0 if scan.eight_bit else 257.0)
     elif own.table is not None:
         own = Storage(own.dtype, own.bits)
-    middle = (sum(own.limits) + 1) // 2
+    middle = 0 if target.encoding.noise_map else (sum(own.limits) + 1) // 2
     notes = (f"the residual's zero is stored as {middle}",) if middle else ()
     return Storage(own.dtype, own.bits, own.slope, -middle * own.slope), notes
 
@@ -136,6 +136,8 @@ def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, No
 
 
 def _display_range(scan: Scan, shown: Array, encoding: Encoding) -> tuple[float, float]:
+    if encoding.noise_map:
+        return 0, float(shown.max(initial=0)) or 1
     if encoding.residual:
         reach = _RESIDUAL_SPAN / 2 * float(shown.std()) if shown.size else 0
         return -(reach or 1), reach or 1

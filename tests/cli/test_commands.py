@@ -12,6 +12,7 @@ import pytest
 import tifffile
 
 import denoise_cli
+from denoise_cli import formats
 from denoise_cli.cli import options
 from denoise_cli.engine.catalog import METHODS, Parameter
 from denoise_cli.engine.noise.simulate import KINDS
@@ -339,3 +340,15 @@ def test_version_and_completion(denoise):
         "COMP_CWORD": "3",
     }
     assert fresh_python("-m", "denoise_cli", env=shell).stdout == "plain,paper\n"
+
+
+@pytest.mark.parametrize("preset", ["paper", "standard"])
+def test_a_noise_map_holds_the_deviation_in_real_units(denoise, samples, preset):
+    source = samples / "noisy/ct/abdomen-1.dcm"
+    words = f"ct-mixture {source} -o a.dcm --preset {preset} --csv -"
+    (row,) = denoise(f"{words} --noise-map map.dcm --residual removed.dcm").rows
+    denoise(f"{words} --noise-map map.nii")
+    scan, rounded, exact = (formats.read(Path(path)) for path in (source, "map.dcm", "map.nii"))
+    np.testing.assert_allclose(rounded.pixels, exact.pixels.squeeze(), atol=0.51)
+    assert np.median(rounded.pixels[scan.pixels > -200]) == pytest.approx(float(row["sigma"]), rel=0.15)
+    assert len({pydicom.dcmread(name).SeriesInstanceUID for name in ("a.dcm", "map.dcm", "removed.dcm")}) == 3

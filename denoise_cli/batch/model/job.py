@@ -10,7 +10,8 @@ from denoise_cli import formats
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.system.errors import InputError
 
-DENOISED, RESIDUAL = "output", "residual"  # Kinds of output, each named as its option is.
+# Kinds of output, each named as its option is.
+DENOISED, RESIDUAL, NOISE_MAP = "output", "residual", "noise-map"
 
 
 class PlannedOutput(NamedTuple):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from denoise_cli import formats
-from denoise_cli.batch.model.job import DENOISED, RESIDUAL, FileResult, InputFile
+from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
 from denoise_cli.batch.model.result_row import FOLDER_CSV, OK, Row
 from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.batch.system.paths import file_id, is_stream
@@ -35,6 +35,7 @@ class ProcessingOptions:
     simulation: Mapping[str, Any] = field(default_factory=dict)  # The options of `add-noise`.
     float32: bool = False
     picture: bool = False
+    noise_map: bool = False
     default_scale: IntensityScale = field(default_factory=IntensityScale)
     method_scales: Mapping[str, IntensityScale] = field(default_factory=dict)  # From a config, for `auto`.
     max_pixels: int | None = None
@@ -51,7 +52,7 @@ class ProcessingOptions:
 
     def encoding(self, kind: str, method: str) -> "formats.Encoding":
         window = self.scale(method).window if self.picture else None
-        return formats.Encoding(self.float32, self.picture, window, residual=kind == RESIDUAL)
+        return formats.Encoding(self.float32, self.picture, window, kind != DENOISED, kind == NOISE_MAP)
 
     def row(self, path: str, status: str = OK, message: str = "", method: str = "") -> Row:
         """A row without metrics. `method` defaults to the command."""
@@ -81,6 +82,7 @@ class RunOptions:
     inputs: Sequence[str]
     output: str | None = None
     residual: str | None = None
+    noise_map: str | None = None
     reference: str | None = None
     mask: str | None = None
     csv: str | None = None
@@ -104,7 +106,7 @@ class RunOptions:
     @cached_property
     def image_outputs(self) -> list[tuple[str, str, bool]]:
         """Each kind of image to write, the main one first: its kind, its path, and whether that is a file."""
-        paths = {DENOISED: self.output, RESIDUAL: self.residual}
+        paths = {DENOISED: self.output, RESIDUAL: self.residual, NOISE_MAP: self.noise_map}
         return [(kind, path, names_image(path)) for kind, path in paths.items() if path]
 
     @cached_property

@@ -203,6 +203,7 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "reference": bool(run.reference),
         "mask": bool(run.mask),
         "residual": run.residual and os.path.realpath(run.residual),
+        "noise_map": run.noise_map and os.path.realpath(run.noise_map),
     }
     text = json.dumps({name: value for name, value in hashed.items() if value}, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

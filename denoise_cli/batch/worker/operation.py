@@ -101,6 +101,7 @@ class Operation:
             spacing=scan.spacing[-axes:] if scan.spacing and len(scan.spacing) >= axes else None,
             channel_axis=scan.channel_axis,
             modality=scan.modality,
+            noise_map=self.options.noise_map,
         )
 
     def _add_noise(self, sample: Sample) -> DenoiseResult:

@@ -5,7 +5,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Self
 
-from denoise_cli.batch.model.job import DENOISED, RESIDUAL, FileResult, InputFile
+import numpy as np
+
+from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
 from denoise_cli.batch.system.atomic_write import replacing
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker.load import Sample
@@ -51,6 +53,9 @@ class OutputTransaction:
         written = self._writers[DENOISED].add(scan, result.pixels) if self._writers else result.pixels
         if RESIDUAL in self._writers:
             self._writers[RESIDUAL].add(scan, scan.pixels - written)
+        if NOISE_MAP in self._writers:
+            sigma_map = np.float32(result.sigma or 0) if result.sigma_map is None else result.sigma_map
+            self._writers[NOISE_MAP].add(scan, np.broadcast_to(sigma_map, scan.pixels.shape))
         self._rows[key] = self._rows.get(key) or RowBuilder(self._operation, sample)
         self._rows[key].add(sample, result, written)
 

@@ -12,9 +12,10 @@ from denoise_cli.formats.dicom.file import File
 from denoise_cli.formats.dicom.reading import series_identity
 from denoise_cli.formats.errors import quiet
 from denoise_cli.formats.provenance import PRODUCT, Provenance
+from denoise_cli.formats.target import Encoding
 
 # Added to the source's series number, so that the new series sorts after those of the scanner.
-_DENOISED_OFFSET, _RESIDUAL_OFFSET = 1000, 2000
+_SERIES_OFFSETS = {"": 1000, "residual": 2000, "noise map": 3000}
 _LONG_STRING, _SHORT_TEXT = 64, 1024
 _GROUPS = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence")
 _FRAME_TYPES = (
@@ -57,10 +58,11 @@ _ENHANCED_MR = (uid.EnhancedMRImageStorage, uid.EnhancedMRColorImageStorage)
 _ENHANCED_OTHERS = (uid.EnhancedCTImageStorage, uid.EnhancedPETImageStorage)
 
 
-def derive(data: DataSet, source: File, provenance: Provenance, residual: bool) -> None:
+def derive(data: DataSet, source: File, provenance: Provenance, encoding: Encoding) -> None:
     """Edit `data`, a shallow copy of the source's. Its instance UID is a draft until `with_instance_uid`."""
     original = source.data
-    label = "residual" if residual else "noise added" if provenance.command == "add-noise" else "denoised"
+    extra = "noise map" if encoding.noise_map else "residual" if encoding.residual else ""
+    label = extra or ("noise added" if provenance.command == "add-noise" else "denoised")
     series = _uid(series_identity(original), provenance.description, label)
     data.set("SOPInstanceUID", _uid(series, source.instance, *map(original.text, _INSTANCE)))
     data.set("SeriesInstanceUID", series)
@@ -75,10 +77,10 @@ def derive(data: DataSet, source: File, provenance: Provenance, residual: bool) 
         if data.text(keyword):
             data.set(keyword, _uid(series, data.text(keyword)))
 
-    number = int(data.number("SeriesNumber", 0)) + (_RESIDUAL_OFFSET if residual else _DENOISED_OFFSET)
+    number = int(data.number("SeriesNumber", 0)) + _SERIES_OFFSETS[extra]
     data.set("SeriesNumber", number % 2**31)
     data.set("SeriesDescription", _appended(data, "SeriesDescription", f"{label} {provenance.command}"))
-    description = provenance.description + (" residual" if residual else "")
+    description = f"{provenance.description} {extra}".rstrip()
     # A reference must be a valid UID, which those of some old scanners and anonymisers are not.
     citable = len(source.instance) <= _LONG_STRING and _VALID_UID.fullmatch(source.instance)
     if source.instance and not citable:

@@ -55,7 +55,7 @@ class FileWriter:
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._stream = streams[target.path]
         self._provenance = provenance
-        self._residual = target.encoding.residual
+        self._encoding = target.encoding
         self._digest = hashlib.sha256()
         self._head = self._tail = b""
 
@@ -87,8 +87,8 @@ class FileWriter:
         kept = {tag: element for tag, element in original.elements.items() if tag >= _FIRST_STORED_TAG}
         data = DataSet(original.implicit, kept)
         data.remove(*_STALE)
-        if self._residual:
-            _describe_residual(data, stored, storage)
+        if self._encoding.residual:
+            _describe_residual(data, stored, storage, self._encoding.noise_map)
         colour = samples(data) > 1 or (photometric(data) == "PALETTE COLOR" and storage.table is None)
         data.set("PhotometricInterpretation", "RGB" if colour else photometric(data))
         data.set("SamplesPerPixel", 3 if colour else 1)
@@ -96,7 +96,7 @@ class FileWriter:
         if colour:
             data.set("PlanarConfiguration", 0)
         _record_loss(data, source)
-        derive(data, source.file, self._provenance, self._residual)
+        derive(data, source.file, self._provenance, self._encoding)
         return data
 
     def _encode(self, storage: Storage, count: int) -> None:
@@ -132,9 +132,9 @@ def _record_loss(data: DataSet, source: DicomMetadata) -> None:
             data.set("LossyImageCompressionRatio", f"{source.compression:.4g}")
 
 
-def _describe_residual(data: DataSet, stored: Array, storage: Storage) -> None:
-    """Centre the window on zero. Where the file has a rescale, real values are the residual's own."""
-    middle = 0 if storage.dtype.kind == "f" else (sum(storage.limits) + 1) // 2
+def _describe_residual(data: DataSet, stored: Array, storage: Storage, noise_map: bool) -> None:
+    """Window the values around zero. Where the file has a rescale, real values are the residual's own."""
+    middle = 0 if noise_map or storage.dtype.kind == "f" else (sum(storage.limits) + 1) // 2
     slopes = []
 
     def rescale(item: DataSet) -> None:
@@ -142,14 +142,15 @@ def _describe_residual(data: DataSet, stored: Array, storage: Storage) -> None:
             slopes.append(1 if storage.dtype.kind == "f" else item.number("RescaleSlope") or 1)
             item.set(
                 "RescaleSlope",
-                item.text("RescaleSlope") if middle and slopes[-1] != 1 else f"{slopes[-1]:.9g}",
+                item.text("RescaleSlope") if slopes[-1] != 1 else f"{slopes[-1]:.9g}",
             )
             item.set("RescaleIntercept", f"{-middle * slopes[-1]:.9g}")
 
     def window(item: DataSet) -> None:
-        width = _RESIDUAL_WINDOW * float(stored.std()) * abs(slopes[0] if slopes else 1)
+        span = float(stored.max()) if noise_map else _RESIDUAL_WINDOW * float(stored.std())
+        width = span * abs(slopes[0] if slopes else 1)
         item.remove("VOILUTSequence", "WindowCenterWidthExplanation")
-        item.set("WindowCenter", 0 if slopes else middle)
+        item.set("WindowCenter", f"{width / 2:.6g}" if noise_map else 0 if slopes else middle)
         item.set("WindowWidth", f"{max(width, 1):.6g}")
 
     data.remove("ModalityLUTSequence", "RealWorldValueMappingSequence")
