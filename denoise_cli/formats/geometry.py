@@ -7,10 +7,14 @@ from itertools import pairwise
 from denoise_cli.formats.scan import Vector
 
 # Scanners round positions and direction cosines; differences below these are rounding.
-_LOCATION_TOLERANCE_MM = 0.01
+LOCATION_TOLERANCE_MM = 0.01
 _COSINE_TOLERANCE = 1e-3
 # One missing slice doubles a step, while rounding changes it by far less than half.
 _GAP_RATIO = 1.5
+
+
+def vector(numbers: Sequence[float]) -> Vector:
+    return numbers[0], numbers[1], numbers[2]
 
 
 def dot(first: Vector, second: Vector) -> float:
@@ -46,7 +50,7 @@ def distinct_locations(locations: Sequence[float]) -> tuple[list[float], list[li
     distinct: list[float] = []
     members: list[list[int]] = []
     for index in sorted(range(len(locations)), key=locations.__getitem__):
-        if not distinct or locations[index] - distinct[-1] > _LOCATION_TOLERANCE_MM:
+        if not distinct or locations[index] - distinct[-1] > LOCATION_TOLERANCE_MM:
             distinct.append(locations[index])
             members.append([])
         members[-1].append(index)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.formats.axes import PLANE, Acquisition, Axis
+from denoise_cli.formats.axes import PLANE, Acquisition, Axis, Gradient, Order
 from denoise_cli.formats.exif import Directory
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.storage import Array, Storage
@@ -35,17 +35,19 @@ class SeriesInfo:
     """What relates a DICOM image to the others of its series.
 
     Images of one volume share `key`, a digest of the series' identity, and `contrast` (echo, time point
-    and the like). `order` sorts repeats of one position as they were acquired. `repetition_time` is in
-    seconds. `rescale` is the slope and the intercept, if one pair holds for all pixels.
+    and the like). `order` sorts repeats of one position as they were acquired. `rescale` is the
+    slope and the intercept, if one pair holds for all pixels. `protocol` is the contrast agent, the kernel
+    and the voltage, which tell overlapping acquisitions apart. `thickness` is 0 if it is not stated.
     """
 
     key: str
     instance: str
     contrast: tuple[Any, ...]
-    order: tuple[float, ...]
+    order: Order
     acquisition: Acquisition
-    repetition_time: float | None = None
     rescale: tuple[float, float] | None = None
+    protocol: tuple[str, ...] = ()
+    thickness: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class Header:
     `format` is a key of `FORMATS`. `shape` is (others..., [z,] y, x), without the colour samples, and
     `axes` gives the role of each. `spacing` covers the last two or three. `channels` counts colour samples
     as stored, alpha aside. `data_file` is the `.img` of a pair. `stamp` is set if this product wrote the
-    file. `labels` is set if the header says that the values name regions.
+    file. `labels` is set if the header says that the values name regions. `time_step` is the seconds
+    between time points, or the repetition time. `gradients` has a DICOM volume's diffusion weighting, for
+    each volume in order.
     """
 
     path: Path
@@ -73,6 +77,8 @@ class Header:
     geometry: Geometry | None = None
     series: SeriesInfo | None = None
     labels: bool = False
+    time_step: float | None = None
+    gradients: tuple[Gradient, ...] = ()
 
     @property
     def spatial_ndim(self) -> int:
@@ -155,20 +161,29 @@ class Scan:
 
 
 def build_scan(
-    header: Header, stored: Array, storage: Storage, *, valid: Array | None = None, **fields: Any
+    header: Header,
+    stored: Array,
+    storage: Storage,
+    *,
+    valid: Array | None = None,
+    alpha: Array | None = None,
+    **fields: Any,
 ) -> Scan:
-    """Scale stored values, mark padding and missing values, and reduce grey stored as colour to grey."""
+    """Scale stored values, mark the pixels that are not data, and reduce grey stored as colour to grey."""
     pixels = storage.real(stored)
     colour = header.channels > 1
     masks: list[Any] = [] if valid is None else [valid]
+    if alpha is not None:
+        masks.append(alpha != 0)
     if storage.padding is not None:
         low, high = storage.padding
-        masks.append(stored != low if low == high else (stored < low) | (stored > high))
+        data = stored != low if low == high else (stored < low) | (stored > high)
+        masks.append(data.all(axis=-1) if colour and storage.table is None else data)
     if storage.dtype.kind == "f":
         masks.append(np.isfinite(pixels).all(axis=-1) if colour else np.isfinite(pixels))
     valid = reduce(np.logical_and, masks) if masks else None
-    tint = None
-    if header.channels == 3 and all(np.array_equal(pixels[..., 0], pixels[..., other]) for other in (1, 2)):
+    tint, where = None, True if valid is None else valid
+    if header.channels == 3 and all(np.all(pixels[..., 0] == pixels[..., at], where=where) for at in (1, 2)):
         pixels, tint, colour = np.ascontiguousarray(pixels[..., 0]), np.zeros(3, np.float32), False
     return Scan(
         header,
@@ -179,6 +194,7 @@ def build_scan(
         stored,
         storage,
         tint=tint,
+        alpha=alpha,
         **fields,
     )
 

@@ -2,6 +2,7 @@
 
 import filecmp
 import math
+from bisect import bisect
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from denoise_cli.formats.axes import VOLUME, varying_axis
+from denoise_cli.formats.axes import VOLUME, Gradient, varying_axis
 from denoise_cli.formats.errors import FormatError
-from denoise_cli.formats.geometry import distinct_locations, dot, is_gap, same_direction, step_between, unit
+from denoise_cli.formats.geometry import (
+    LOCATION_TOLERANCE_MM,
+    distinct_locations,
+    dot,
+    is_gap,
+    same_direction,
+    step_between,
+    unit,
+)
 from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
 from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
 
@@ -21,6 +30,12 @@ from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
 _MIN_TILT = 0.5
 # One affine must put every slice within this fraction of a step of its true position.
 _POSITION_TOLERANCE = 0.25
+# A pause of this many seconds may separate two acquisitions: turning a CT table round takes longer.
+_PAUSE = 2.0
+# Slices overlap if the step between them is below this fraction of their thickness.
+_OVERLAP = 0.75
+# Volumes are evenly spaced in time if no interval differs from the usual one by more than this fraction.
+_TIME_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -106,11 +121,11 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
         volumes = [
             volume for volume in volumes if len(volume.slices) > 1 or _coplanar(volume.slices[0], deep)
         ]
-    volumes.sort(key=_acquisition_order)
+    volumes = _in_order(volumes)
     first, *others = map(_volume_header, volumes)
     if not all(_same_grid(first, other) for other in others):
         raise FormatError(
-            "the series has a gap, or parts of different size or place, which one NIfTI cannot hold; "
+            "the series has a gap, or acquisitions of different size or place, which one NIfTI cannot hold; "
             "give -o a folder"
         )
     members = (header for volume in volumes for header in volume.slices)
@@ -120,10 +135,39 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
     if others:
         volume = first.shape if first.spatial_ndim == 3 else (1, *first.shape[-2:])
         count = len(volumes) * math.prod(first.shape) // math.prod(volume[-3:])
-        acquisitions = [info.acquisition for each in volumes if (info := each.slices[0].series)]
-        role = varying_axis(acquisitions) if count == len(volumes) else "stack"
-        first = replace(first, shape=(count, *volume[-3:]), axes=(role, *VOLUME))
+        infos = [info for each in volumes if (info := each.slices[0].series)]
+        role = varying_axis([info.acquisition for info in infos]) if count == len(volumes) else "stack"
+        gradients = tuple(g for each in volumes for g in each.slices[0].gradients or (Gradient(),))
+        first = replace(
+            first,
+            shape=(count, *volume[-3:]),
+            axes=(role, *VOLUME),
+            time_step=first.time_step or (_even_interval(infos) if role == "time" else None),
+            gradients=gradients if len(gradients) == count else (),
+        )
     return first, volumes
+
+
+def _in_order(volumes: list[Volume]) -> list[Volume]:
+    """As acquired. Outside diffusion, all volumes of one echo or image type come before those of the next."""
+    infos = {id(volume): info for volume in volumes if (info := volume.slices[0].series)}
+    volumes = sorted(volumes, key=lambda volume: (infos[id(volume)].order, infos[id(volume)].contrast))
+    if len({info.acquisition.diffusion for info in infos.values()}) > 1:
+        return volumes
+    by_type = defaultdict(list)
+    for volume in volumes:
+        by_type[infos[id(volume)].acquisition.image_type].append(volume)
+    return [
+        volume
+        for alike in by_type.values()
+        for volume in sorted(alike, key=lambda volume: infos[id(volume)].acquisition.echo)
+    ]
+
+
+def _even_interval(infos: Sequence[SeriesInfo]) -> float | None:
+    intervals = np.diff([info.order.clock for info in infos])
+    usual = float(np.median(intervals))
+    return usual if usual > 0 and np.allclose(intervals, usual, _TIME_TOLERANCE) else None
 
 
 def _locations(slices: Sequence[_Slice]) -> list[float]:
@@ -134,6 +178,52 @@ def _locations(slices: Sequence[_Slice]) -> list[float]:
 def _passes(stack: list[_Slice]) -> list[list[_Slice]]:
     """Split parallel slices into passes that each visit a position at most once, sorted along the normal."""
     stack.sort(key=lambda image: (image.info.order, image.info.instance, image.header.path))
+    visits = set(map(len, distinct_locations(_locations(stack))[1]))
+    # Where some positions are visited more often than others, ranking the visits would mix the phases.
+    parts = _phases(stack) if len(visits) > 1 else [stack]
+    return [phase for part in parts for repeat in _repeats(part) for phase in _phases(repeat)]
+
+
+def _phases(stack: list[_Slice]) -> list[list[_Slice]]:
+    """Separate acquisitions whose ranges overlap, such as contrast phases. Each keeps the order of `stack`.
+
+    MR acquires the odd and the even slices of one volume apart, so there the slices must overlap too.
+    """
+    locations = _locations(stack)
+    distinct = distinct_locations(locations)[0]
+    step = min((after - before for before, after in pairwise(distinct)), default=math.inf)
+    if stack[0].header.modality != "CT" and step >= _OVERLAP * stack[0].info.thickness:
+        return [stack]
+    clocks = sorted({image.info.order.clock for image in stack})
+    starts = [after for before, after in pairwise(clocks) if after - before > _PAUSE]
+    numbered: list[Any] = [(image.info.order.acquisition, image.info.protocol) for image in stack]
+    for labels in (numbered, [bisect(starts, image.info.order.clock) for image in stack]):
+        covered = defaultdict(list)
+        for index in sorted(range(len(stack)), key=lambda index: stack[index].info.order):
+            covered[labels[index]].append(locations[index])
+        phase_of = dict(zip(covered, _number_phases(covered.values()), strict=True))
+        if last := max(phase_of.values()):
+            phases: list[list[_Slice]] = [[] for _ in range(last + 1)]
+            for image, label in zip(stack, labels, strict=True):
+                phases[phase_of[label]].append(image)
+            return phases
+    return [stack]
+
+
+def _number_phases(acquisitions: Iterable[list[float]]) -> Iterator[int]:
+    """Given each acquisition's locations in turn, start a phase at each that returns to a covered range."""
+    phase, ranges = 0, list[tuple[float, float]]()
+    for locations in acquisitions:
+        low, high = min(locations), max(locations)
+        if any(min(high, top) - max(low, bottom) > LOCATION_TOLERANCE_MM for bottom, top in ranges):
+            phase, ranges = phase + 1, []
+        if high > low:
+            ranges.append((low, high))
+        yield phase
+
+
+def _repeats(stack: list[_Slice]) -> list[list[_Slice]]:
+    """Rank the visits to each position. `stack` is in the order acquired."""
     _, members = distinct_locations(_locations(stack))
     positions = [_distinct(stack[index] for index in sorted(indices)) for indices in members]
     passes = max(map(len, positions))
@@ -192,11 +282,6 @@ def _split_at_gaps(one_pass: list[_Slice], has_siblings: bool) -> Iterator[Volum
                 notes.append(f"gantry tilt of {tilt:.1f} degrees; slices are not resampled")
         copies = tuple((copy, index) for index, image in enumerate(run) for copy in image.copies)
         yield Volume(tuple(image.header for image in run), spacing, copies, tuple(notes))
-
-
-def _acquisition_order(volume: Volume) -> tuple[Any, ...]:
-    info = volume.slices[0].series
-    return (info.contrast, info.order) if info else ()
 
 
 def _volume_header(volume: Volume) -> Header:

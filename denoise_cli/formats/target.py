@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from denoise_cli.formats.errors import FormatError
+from denoise_cli.formats.gradient_table import gradient_files
 from denoise_cli.formats.reading import read_stamp
 from denoise_cli.formats.registry import FORMATS, format_named, split_suffix
 from denoise_cli.formats.scan import Header
@@ -38,9 +39,21 @@ class Target:
     sidecars: tuple[tuple[Path, Path], ...] = ()
 
     @property
+    def generated(self) -> dict[Path, bytes]:
+        """Sidecars that are made from the header, with their content."""
+        stem, wanted = split_suffix(self.path.name)[0], FORMATS[self.format].sidecars
+        contents = gradient_files(self.header).items()
+        return {self.path.with_name(stem + suffix): text for suffix, text in contents if suffix in wanted}
+
+    @property
     def files(self) -> tuple[Path, ...]:
         """Every file to be written. `path` is last: rename in this order, and it never lacks the others."""
-        return (*(copy for _, copy in self.sidecars), *([self.data] if self.data else []), self.path)
+        return (
+            *(copy for _, copy in self.sidecars),
+            *self.generated,
+            *([self.data] if self.data else []),
+            self.path,
+        )
 
 
 def plan_output(header: Header, path: Path, encoding: Encoding, *, named: bool = False) -> Target:

@@ -51,6 +51,14 @@ class Writer:
         for source, copy in self._target.sidecars:
             with source.open("rb") as stream:
                 shutil.copyfileobj(stream, self._streams[copy])
+        generated = self._target.generated
+        for path, content in generated.items():
+            self._streams[path].write(content)
+        if [path.suffix for path in generated] == [".bval"]:
+            self.notes += (
+                "the header gives no gradient directions that are understood, so there is no .bvec",
+            )
+        self.notes += getattr(self._file, "notes", ())
 
     def _add(self, scan: Scan, pixels: Array) -> Array:
         if pixels.shape != scan.pixels.shape:
@@ -114,6 +122,8 @@ def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
         own = Storage(np.dtype(np.uint8), slope=1.0 if scan.eight_bit else 257.0)
     elif own.table is not None:
         own = Storage(own.dtype, own.bits)
+    elif scan.modality == "PT":  # PET may be signed, but may have no intercept (PS3.3 C.8.9.4).
+        own = Storage(np.dtype(f"<i{own.dtype.itemsize}"), own.bits, own.slope)
     middle = 0 if target.encoding.noise_map else (sum(own.limits) + 1) // 2
     notes = (f"the residual's zero is stored as {middle}",) if middle else ()
     return Storage(own.dtype, own.bits, own.slope, -middle * own.slope), notes
@@ -185,13 +195,14 @@ def quantised(scan: Scan, pixels: Array) -> Array:
 def _quantise(scan: Scan, pixels: Array, storage: Storage) -> tuple[Array, Array]:
     own = storage is scan.storage
     kept = None if scan.valid is None else ~scan.valid
-    if kept is not None and not own:
-        pixels = np.where(_with_channel_axis(kept, pixels), scan.pixels, pixels)
     if own and not storage.reversible:
         kept = _with_unchanged(kept, scan, pixels)
     tinted = scan.tint is not None and bool(scan.tint.any())
     if scan.tint is not None:
         pixels = (np.rint(pixels) if tinted else pixels)[..., np.newaxis] + scan.tint
+    if kept is not None and not own:
+        source = scan.pixels if scan.tint is None else scan.storage.real(scan.stored)
+        pixels = np.where(_with_channel_axis(kept, pixels), source, pixels)
     stored = storage.quantise(pixels, None if scan.valid is None else _with_channel_axis(scan.valid, pixels))
     if kept is not None and own:
         np.copyto(stored, scan.stored, where=_with_channel_axis(kept, stored))

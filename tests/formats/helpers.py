@@ -1,5 +1,6 @@
 from contextlib import ExitStack
 
+import nibabel
 import numpy as np
 import pydicom
 
@@ -27,6 +28,14 @@ def rewrite(source, output, change=unchanged, *, named=True, provenance=MADE_BY,
     """Take a file through read, `change` and write, and return the pixels as written."""
     target = formats.plan_output(formats.probe(source), output, formats.Encoding(**encoding), named=named)
     return write(target, ((scan, change(scan.pixels)) for scan in formats.read_parts(source)), provenance)[0]
+
+
+def joined(headers, path):
+    """Write the files of a series as one NIfTI, and load that."""
+    header, volumes = formats.join_series(headers)
+    scans = [formats.read(member.path) for volume in volumes for member in volume.slices]
+    write(formats.plan_output(header, path, formats.Encoding(), named=True), [(s, s.pixels) for s in scans])
+    return nibabel.load(path)
 
 
 def shifted(pixels):

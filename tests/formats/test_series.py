@@ -1,11 +1,10 @@
 import shutil
 
-import nibabel
 import numpy as np
 import pytest
 
 from denoise_cli import formats
-from tests.formats.helpers import dicom, noise, write
+from tests.formats.helpers import dicom, joined, noise
 
 SAGITTAL = [0, 1, 0, 0, 0, -1]
 
@@ -30,13 +29,6 @@ def slices(tmp_path):
 
 def depths(headers):
     return sorted([h.geometry.origin[2] for h in volume.slices] for volume in formats.group_volumes(headers))
-
-
-def joined(headers, path):
-    header, volumes = formats.join_series(headers)
-    scans = [formats.read(member.path) for volume in volumes for member in volume.slices]
-    write(formats.plan_output(header, path, formats.Encoding(), named=True), [(s, s.pixels) for s in scans])
-    return nibabel.load(path)
 
 
 def test_slices_are_ordered_along_their_normal(slices):
@@ -118,3 +110,72 @@ def test_one_nifti_has_the_real_values_of_every_slice(slices, tmp_path, slopes, 
 def test_two_series_do_not_join(slices):
     with pytest.raises(formats.FormatError, match="one DICOM series"):
         formats.join_series(slices([0, 1]) + slices([2, 3], SeriesInstanceUID="1.9"))
+
+
+@pytest.mark.parametrize(
+    "evidence",
+    [
+        {"AcquisitionTime": ["095958", "095959.5", "1000"]},
+        {
+            "AcquisitionTime": ["235950", "000000", "000010"],
+            "AcquisitionDate": ["20191231", "20200101", "20200101"],
+        },
+        {"AcquisitionTime": ["235950", "000000", "000010"], "SeriesTime": ["2359"] * 3},
+        {"AcquisitionDateTime": ["20191231235950+0100", "20200101000000+0100", "20200101000010+0100"]},
+        {"FrameReferenceTime": [5, 15, 100]},
+        {"ImageIndex": [1, 3, 5]},
+        {
+            "TriggerTime": [0, 40, 80],
+            "CardiacNumberOfImages": [3] * 3,
+            "AcquisitionTime": ["1202", "1201", "1200"],
+        },
+        {"TemporalPositionIdentifier": [1, 2, 3]},
+        {"AcquisitionNumber": [1, 2, 3]},
+    ],
+)
+def test_time_orders_volumes_against_their_instance_numbers(slices, tmp_path, evidence):
+    last_first = [
+        slices([0, 1], **{name: values[at] for name, values in evidence.items()}) for at in (2, 1, 0)
+    ]
+    volumes = formats.join_series([header for volume in last_first for header in volume])[1]
+    assert [list(volume.slices) for volume in volumes] == last_first[::-1]
+
+
+@pytest.mark.parametrize(
+    ("times", "step"), [(["120000", "120030", "120100"], 30), (["1200", "1201", "1205"], None)]
+)
+def test_evenly_spaced_volumes_have_a_time_step(slices, times, step):
+    headers = [header for time in times for header in slices([0, 1], AcquisitionTime=time)]
+    assert formats.join_series(headers)[0].time_step == step
+
+
+@pytest.mark.parametrize("modality", ["CT", "MR"])
+@pytest.mark.parametrize(
+    ("keyword", "values"),
+    [
+        ("AcquisitionNumber", [1, 2]),
+        ("AcquisitionTime", ["120000", "120040"]),
+        ("ContrastBolusAgent", ["", "iodine"]),
+    ],
+)
+def test_overlapping_phases_are_not_interleaved(slices, modality, keyword, values):
+    phases, headers = [[0, 4, 8, 12], [2, 6, 10, 14]], []
+    for phase, value in zip(phases, values, strict=True):
+        headers += slices(phase, Modality=modality, SliceThickness=4, **{keyword: value})
+    assert depths(headers) == phases
+    with pytest.raises(formats.FormatError, match="acquisitions of different size or place"):
+        formats.join_series(headers)
+
+
+def test_phases_that_share_some_positions_do_not_borrow_from_each_other(slices):
+    phases = [[0, 1, 2, 3], [2, 3, 4, 5], [4, 5, 6, 7]]
+    each = [slices(phase, Modality="CT", AcquisitionNumber=number) for number, phase in enumerate(phases)]
+    assert depths([header for phase in each for header in phase]) == phases
+
+
+@pytest.mark.parametrize(
+    ("modality", "parts"), [("MR", [[0, 2, 4], [1, 3, 5]]), ("CT", [[0, 1, 2], [3, 4, 5]])]
+)
+def test_a_volume_may_be_acquired_in_parts(slices, modality, parts):
+    each = [slices(part, Modality=modality, SliceThickness=1, AcquisitionNumber=part[0]) for part in parts]
+    assert depths(each[0] + each[1]) == [[0, 1, 2, 3, 4, 5]]

@@ -28,15 +28,24 @@ class OutputTransaction:
     @contextmanager
     def open(self, header: Header) -> Iterator[Self]:
         """The files appear if the block ends without an error. The main one is last, so it is never alone."""
-        source, options = self._source, self._operation.options
+        options = self._operation.options
+        # The planner may not have parsed the header, and did not know `auto`'s method.
+        outputs = tuple(
+            output._replace(
+                target=replace(
+                    output.target,
+                    header=header,
+                    encoding=options.encoding(output.kind, self._operation.method),
+                )
+            )
+            for output in self._source.outputs
+        )
+        source = self._source = replace(self._source, outputs=outputs)
         source.refuse_foreign_outputs(force=options.force)
         provenance = self._operation.provenance(source)
         try:
             with ExitStack() as files:
-                for kind, _, planned in source.outputs:
-                    # The planner may not have parsed the header, and did not know `auto`'s method.
-                    encoding = options.encoding(kind, self._operation.method)
-                    target = replace(planned, header=header, encoding=encoding)
+                for kind, _, target in source.outputs:
                     streams = {p: files.enter_context(replacing(str(p))) for p in reversed(target.files)}
                     self._writers[kind] = Writer(target, provenance, streams)
                 yield self
@@ -64,7 +73,7 @@ class OutputTransaction:
         notes = [*notes, *(note for writer in self._writers.values() for note in writer.notes)]
         files = tuple(
             (output.as_typed(path), path.stat().st_size)
-            for output in source.outputs
+            for output in self._source.outputs
             for path in reversed(output.target.files)
         )
         return FileResult(source.key, self._rows[source.key].build(seconds, notes), outputs=files)

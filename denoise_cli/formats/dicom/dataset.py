@@ -16,7 +16,7 @@ import struct
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from io import BytesIO
 from typing import Any
 
@@ -29,8 +29,24 @@ from pydicom.valuerep import EXPLICIT_VR_LENGTH_16, EXPLICIT_VR_LENGTH_32
 
 from denoise_cli.formats.errors import FormatError
 
-_PRIVATE = {"SiemensImagesInMosaic": (0x0019_100A, "US"), "SiemensImageHeader": (0x0029_1010, "OB")}
-TAGS = keyword_dict | {keyword: tag for keyword, (tag, _) in _PRIVATE.items()}
+# Each private element's creator, its tag in the first block of its group, and its VR.
+_PRIVATE = {
+    "SiemensImagesInMosaic": ("SIEMENS MR HEADER", 0x0019_100A, "US"),
+    "SiemensBValue": ("SIEMENS MR HEADER", 0x0019_100C, "IS"),
+    "SiemensGradient": ("SIEMENS MR HEADER", 0x0019_100E, "FD"),
+    "SiemensImageHeader": ("SIEMENS CSA HEADER", 0x0029_1010, "OB"),
+    "PhilipsBValue": ("PHILIPS IMAGING DD 001", 0x2001_1003, "FL"),
+    "PhilipsGradientRL": ("PHILIPS MR IMAGING DD 001", 0x2005_10B0, "FL"),
+    "PhilipsGradientAP": ("PHILIPS MR IMAGING DD 001", 0x2005_10B1, "FL"),
+    "PhilipsGradientFH": ("PHILIPS MR IMAGING DD 001", 0x2005_10B2, "FL"),
+    "PhilipsAcquisitionOrder": ("PHILIPS MR IMAGING DD 006", 0x2005_1096, "IS"),
+    "GEGradientX": ("GEMS_ACQU_01", 0x0019_10BB, "DS"),
+    "GEGradientY": ("GEMS_ACQU_01", 0x0019_10BC, "DS"),
+    "GEGradientZ": ("GEMS_ACQU_01", 0x0019_10BD, "DS"),
+    "GEImageType": ("GEMS_PARM_01", 0x0043_102F, "SS"),
+    "GEBValue": ("GEMS_PARM_01", 0x0043_1039, "IS"),
+}
+TAGS = keyword_dict
 PIXEL_TAGS = frozenset(TAGS[name] for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData"))
 _CHARACTER_SET = TAGS["SpecificCharacterSet"]
 _UNDEFINED = 0xFFFFFFFF
@@ -49,7 +65,7 @@ _IMPLICIT_HEAD, _SHORT_HEAD, _LONG_HEAD = map(struct.Struct, ("<HHI", "<HH2sH", 
 @cache
 def default_vr(keyword: str) -> str:
     """The VR of PS3.6; the first, where it allows several."""
-    return _PRIVATE[keyword][1] if keyword in _PRIVATE else dictionary_VR(keyword)[:2]
+    return _PRIVATE[keyword][2] if keyword in _PRIVATE else dictionary_VR(keyword)[:2]
 
 
 class Delimited(bytes):
@@ -64,10 +80,29 @@ class DataSet:
     elements: dict[int, tuple[str, Any]] = field(default_factory=dict)
 
     def __contains__(self, keyword: str) -> bool:
-        return TAGS[keyword] in self.elements
+        return self._tag(keyword) in self.elements
+
+    def _tag(self, keyword: str) -> int:
+        """A private element is in the block that its creator reserved (PS3.5 7.8.1); -1 if there is none."""
+        if keyword not in _PRIVATE:
+            return TAGS[keyword]
+        creator, tag, _ = _PRIVATE[keyword]
+        if block := self._blocks.get((tag >> 16, creator)):
+            return tag & 0xFFFF_00FF | block << 8
+        # Some anonymisers drop the creator and leave its elements.
+        unreserved = tag in self.elements and tag & 0xFFFF_0000 | 0x10 not in self.elements
+        return tag if unreserved and creator.startswith(self.text("Manufacturer").upper()[:2]) else -1
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[int, str], int]:
+        return {
+            (tag >> 16, value.decode("latin-1").strip(" \0").upper()): tag & 0xFF
+            for tag, (_, value) in self.elements.items()
+            if tag & 0x1_FF00 == 0x1_0000 and tag & 0xF0 and isinstance(value, bytes)
+        }
 
     def raw(self, keyword: str) -> Any:
-        element = self.elements.get(TAGS[keyword])
+        element = self.elements.get(self._tag(keyword))
         return element[1] if element else b""
 
     def text(self, keyword: str) -> str:
@@ -76,12 +111,12 @@ class DataSet:
 
     def texts(self, keyword: str) -> list[str]:
         text = self.text(keyword)
-        return [value.strip() for value in text.split("\\")] if text else []
+        return [value.strip(" ") for value in text.split("\\")] if text else []
 
     def numbers(self, keyword: str) -> tuple[float, ...]:
         """The values, or none if the element is absent, empty or not made of finite numbers."""
-        vr, value = self.elements.get(TAGS[keyword], ("UN", b""))
-        if not value:
+        vr, value = self.elements.get(self._tag(keyword), ("UN", b""))
+        if not value or isinstance(value, list):
             return ()
         try:
             if binary := _BINARY.get(default_vr(keyword) if vr == "UN" else vr):

@@ -8,10 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from denoise_cli.formats.axes import Gradient
 from denoise_cli.formats.dicom import pixels
+from denoise_cli.formats.dicom.acquisition import acquisition, acquisition_order, contrast, time_step
 from denoise_cli.formats.dicom.dataset import DataSet
+from denoise_cli.formats.dicom.diffusion import gradient
 from denoise_cli.formats.dicom.file import File, read_header, read_rest
-from denoise_cli.formats.dicom.frames import Frames, Layout, acquisition, find_layout
+from denoise_cli.formats.dicom.frames import Frames
+from denoise_cli.formats.dicom.layout import Layout, find_layout
 from denoise_cli.formats.dicom.padding import undeclared_padding
 from denoise_cli.formats.provenance import find_stamp
 from denoise_cli.formats.scan import Header, Scan, SeriesInfo, SizeCheck, build_scan
@@ -47,11 +51,11 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         header = _header(path, file, frames, layout, rescales)
         shape = header.shape if header.channels == 1 else (*header.shape, header.channels)
         in_parts = not whole and header.parts > 1
-        check(shape[1:] if in_parts and file.is_seekable else shape)
+        check(shape[len(header.shape) - 3 :] if in_parts and file.is_seekable else shape)
         content = pixels.PixelData(file, *read_rest(stream, file, 8 * math.prod(shape)), frames.count)
         display = frames.group("FrameVOILUTSequence")
         centre, width = display.number("WindowCenter"), display.number("WindowWidth", 0)
-        for numbers in layout.numbers() if in_parts else [layout.numbers()]:
+        for numbers in layout.numbers().reshape(header.parts, -1) if in_parts else [layout.numbers()]:
             listed = numbers.ravel().tolist()
             decoded, bits = content.decode(listed)
             stored = decoded.reshape(*numbers.shape, *decoded.shape[1:])
@@ -59,7 +63,7 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
                 stored = layout.from_mosaic(stored)
             storage = pixels.find_storage(file, rescales, numbers, bits)
             valid = None
-            if header.units == "HU":
+            if header.modality == "CT" and header.channels == 1:
                 storage, valid = _with_undeclared_padding(stored, storage)
             elif header.modality == "US":
                 valid = _ultrasound_regions(file.data, (*numbers.shape, *header.shape[-2:]))
@@ -90,8 +94,10 @@ def _header(
     data = file.data
     modality = data.text("Modality") or ("CT" if file.sop_class in _CT_CLASSES else None)
     channels = 3 if pixels.photometric(data) == "PALETTE COLOR" else pixels.samples(data)
-    contrast = ("EchoNumbers", "EchoTime", "TemporalPositionIdentifier", "DiffusionBValue")
-    order = ("AcquisitionNumber", "TriggerTime", "InstanceNumber", "AcquisitionTime")
+    acquired = acquisition(frames)
+    weighted = []
+    if acquired.diffusion or "diffusion" in layout.axes:
+        weighted = layout.first_frames() if frames.has_groups else [0]
     return Header(
         path,
         "dicom",
@@ -101,19 +107,32 @@ def _header(
         layout.spacing,
         layout.axes,
         modality,
-        "HU" if modality == "CT" and channels == 1 else None,
+        _ct_units(frames) if modality == "CT" and channels == 1 else None,
         find_stamp(data.raw("DerivationDescription")),
         geometry=layout.geometry,
         series=SeriesInfo(
             series_identity(data),
             file.instance,
-            (data.text("ImageType"), *(data.number(keyword, 0.0) for keyword in contrast)),
-            tuple(data.number(keyword, 0.0) for keyword in order),
-            acquisition(frames),
-            data.number("RepetitionTime", 0) / 1000 or None,
+            contrast(data, acquired),
+            acquisition_order(frames),
+            acquired,
             rescales[0] if len(rescales) == 1 and "ModalityLUTSequence" not in data else None,
+            tuple(map(data.text, ("ContrastBolusAgent", "ConvolutionKernel", "KVP"))),
+            frames.group("PixelMeasuresSequence").number("SliceThickness", 0.0),
         ),
+        time_step=time_step(frames),
+        gradients=tuple(gradient(frames, at) or Gradient() for at in weighted),
     )
+
+
+def _ct_units(frames: Frames) -> str | None:
+    """A CT image must state its Rescale Type unless that is HU (PS3.3 C.8.2.1). US means unspecified."""
+    groups = frames.groups("PixelValueTransformationSequence")
+    table = frames.data.item("ModalityLUTSequence").text("ModalityLUTType")
+    units, *others = {(table or group.text("RescaleType") or "HU").upper() for group in groups}
+    if others or units == "US":
+        return None
+    return "HU" if units.startswith("HOUNSFIELD") else units
 
 
 def _with_undeclared_padding(stored: Array, storage: Storage) -> tuple[Storage, Array | None]:

@@ -6,6 +6,7 @@ Voxels are stored with x fastest, so the bytes of (x, y, z, t) are those of a C 
 import gzip
 import logging
 import math
+import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
@@ -13,7 +14,7 @@ from typing import IO, Any, BinaryIO, cast
 import nibabel
 import numpy as np
 from nibabel import AnalyzeHeader, Nifti1Header, Nifti2Header, Spm2AnalyzeHeader
-from nibabel.nifti1 import Nifti1PairHeader
+from nibabel.nifti1 import Nifti1Extension, Nifti1PairHeader
 from nibabel.nifti2 import Nifti2PairHeader
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
@@ -61,12 +62,26 @@ def _read_fields(path: Path) -> Any:
         }
         kind = kinds.get(start[4:7] if second else start[344:347], Spm2AnalyzeHeader)
         stream.seek(0)
-        fields = kind.from_fileobj(stream, check=False)
+        fields = kind(stream.read(kind.sizeof_hdr), check=False)
+        if isinstance(fields, Nifti1Header) and any(stream.read(4)[:1]):
+            fields.extensions.extend(_extensions(stream, fields))
     silent = logging.Logger("nifti", logging.CRITICAL + 1)
     fields.copy().check_fix(silent)  # Raises for what cannot be read; the repairs stay out of the output.
     if _intent(fields) in _CIFTI_INTENTS:
         raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
     return fields
+
+
+def _extensions(stream: IO[bytes], fields: Any) -> Iterator[Any]:
+    """Each as opaque bytes (nifti1.h). NiBabel's own reader strips trailing zeros, and parses some kinds."""
+    end = fields.get_data_offset() if fields.is_single else math.inf
+    while (start := stream.tell()) + 8 <= end and len(head := stream.read(8)) == 8:
+        size, code = struct.unpack(fields.endianness + "ii", head)
+        if size < 8 or start + size > end:  # Padding before the voxels.
+            return
+        if len(content := stream.read(size - 8)) < size - 8:
+            raise truncated("a NIfTI extension")
+        yield Nifti1Extension(code, content)
 
 
 def _intent(fields: Any) -> int:
@@ -223,6 +238,8 @@ class FileWriter:
             fields["scl_slope"], fields["scl_inter"] = storage.slope, storage.intercept
         elif type(source) is Spm2AnalyzeHeader and not pair:
             fields["scl_slope"], fields["scl_inter"] = storage.slope, storage.intercept
+        if "glmax" in fields:  # Analyze's largest and smallest values.
+            fields["glmax"] = fields["glmin"] = 0
         if self._target.encoding.residual:
             fields["cal_min"] = fields["cal_max"] = 0
         fields["vox_offset"] = 0 if pair else fields.single_vox_offset + fields.extensions.get_sizeondisk()
@@ -242,8 +259,9 @@ def _zipped(path: Path) -> bool:
 def _new_fields(header: Header) -> Nifti1Header:
     """A header for pixels from another format, placed in the scanner's space if that is known."""
     sizes = list(header.shape[::-1])
-    if header.spatial_ndim == 2 and len(sizes) > 2 and header.series:
-        sizes.insert(2, 1)  # DICOM frames that are not slices go along the fourth axis.
+    others = header.axes[: -header.spatial_ndim]
+    if header.spatial_ndim == 2 and others and (header.series or set(others) != {"stack"}):
+        sizes.insert(2, 1)  # Images that are known not to be slices go along the fourth axis.
     fields = Nifti1Header() if max(sizes) < 2**15 else Nifti2Header()
     fields.set_data_shape(sizes if len(sizes) > 2 or header.geometry is None else [*sizes, 1])
     fields["pixdim"][1 : 1 + len(header.spacing or ())] = (header.spacing or ())[::-1]
@@ -256,7 +274,7 @@ def _new_fields(header: Header) -> Nifti1Header:
         square = np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)
         fields.set_qform(affine, "scanner" if square else "unknown")
         fields.set_sform(affine, "scanner")
-    interval = header.series.repetition_time if header.series and len(sizes) > 3 else None
+    interval = header.time_step if others and (header.series or others[-1] == "time") else None
     fields["pixdim"][4] = interval or 1
     fields.set_xyzt_units("mm" if header.spacing else None, "sec" if interval else None)
     return fields

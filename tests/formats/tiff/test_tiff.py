@@ -72,7 +72,7 @@ def test_an_ome_file_says_that_it_now_holds_floats(tmp_path):
 
 
 def test_alpha_is_untouched(tmp_path):
-    pixels = noise((5, 7, 4), np.uint8)
+    pixels = noise((5, 7, 4), np.uint8, low=1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", extrasamples=["unassalpha"])
     rewrite(tmp_path / "in.tif", tmp_path / "out.tif", plus_one)
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), pixels + np.uint8([1, 1, 1, 0]))

@@ -1,3 +1,4 @@
+import struct
 import tracemalloc
 
 import nibabel
@@ -127,3 +128,18 @@ def test_memory_does_not_grow_with_the_number_of_volumes(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1]
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_extensions_stay_byte_for_byte_and_the_extremes_go(tmp_path, order):
+    contents = {40: b"\1" + bytes(39), 2: b"not DICOM".ljust(24, b"\0"), 6: bytes(8)}
+    extensions = b"".join(
+        struct.pack(order + "ii", 8 + len(body), code) + body for code, body in contents.items()
+    )
+    fields = nibabel.Nifti1Header(endianness=order)
+    fields.set_data_shape((2, 2))
+    fields["vox_offset"], fields["glmax"] = 352 + len(extensions) + 32, 9
+    (tmp_path / "in.nii").write_bytes(fields.binaryblock + b"\1\0\0\0" + extensions + bytes(32 + 16))
+    rewrite(tmp_path / "in.nii", tmp_path / "out.nii")
+    written = (tmp_path / "out.nii").read_bytes()
+    assert written[352:-16] == extensions and nibabel.Nifti1Header(written[:348])["glmax"] == 0

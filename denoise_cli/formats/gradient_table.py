@@ -1,0 +1,28 @@
+"""The `.bval` and `.bvec` files of a diffusion series, in FSL's convention, which BIDS follows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from denoise_cli.formats.scan import Header
+
+
+def gradient_files(header: Header) -> dict[str, bytes]:
+    """The content of each, by suffix. There is no `.bvec` if the header gives no direction."""
+    gradients, place = header.gradients, header.geometry
+    if len(set(gradients)) < 2 or not any(gradient.b_value for gradient in gradients):
+        return {}
+    files = {".bval": _line(gradient.b_value for gradient in gradients)}
+    directions = np.array([(each.b_value and each.direction) or (0, 0, 0) for each in gradients], float)
+    if place and directions.any():
+        # Components are along the voxel axes, with x reversed if those are right-handed.
+        axes = np.array([place.along_x, place.along_y, np.cross(place.along_x, place.along_y)])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        axes[0 if axes[2] @ place.along_z > 0 else 2] *= -1
+        lengths = np.linalg.norm(directions, axis=1)
+        files[".bvec"] = b"".join(map(_line, axes @ directions.T / np.where(lengths, lengths, 1)))
+    return files
+
+
+def _line(values: Iterable[float]) -> bytes:
+    return " ".join(f"{round(value, 6) + 0:g}" for value in values).encode() + b"\n"  # Adding 0 clears -0.
