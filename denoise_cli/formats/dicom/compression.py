@@ -28,6 +28,7 @@ _PLUGINS: dict[str, tuple[str, ...]] = {
 _COLOUR_MODELS = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # Start of frame: ITU-T T.81 B.1, and T.87.
 _JPEG_START, _JPEG_2000_START, _IMAGE_END = b"\xff\xd8", b"\xff\x4f\xff\x51", b"\xff\xd9"
+_START_OF_SCAN, _CODING_STYLE = 0xDA, 0x52
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,33 @@ def split_frames(fragments: bytes, count: int) -> list[bytes]:
     if len(coded) < count:
         raise truncated("the pixel data", f"after {len(coded)} of {count} frames")
     return coded[:count]
+
+
+def lossy_method(syntax: str, frame: bytes) -> str | None:
+    """The Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1), if the frame is known to have lost data.
+
+    The other syntaxes that allow loss may also be exact (PS3.5 A.4.3, A.4.4), so their stream decides.
+    """
+    if syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit):
+        return "ISO_10918_1"
+    if syntax == uid.JPEGLSNearLossless:
+        scan = _segment(frame, 2, _START_OF_SCAN)  # It ends with NEAR, ILV and a point transform.
+        return "ISO_14495_1" if any(scan[-3:-2]) else None
+    if syntax in (uid.JPEG2000, uid.HTJ2K):
+        style = _segment(frame, frame.find(_JPEG_2000_START, 0, 4096) + 2, _CODING_STYLE)
+        if style[9:10] == b"\0":  # The irreversible 9-7 wavelet (ITU-T T.800 table A.20).
+            return "ISO_15444_1" if syntax == uid.JPEG2000 else "ISO_15444_15"
+    return None
+
+
+def _segment(stream: bytes, position: int, marker: int) -> bytes:
+    """The parameters of the first marker segment of this kind; empty if there is none."""
+    while position + 4 <= len(stream) and stream[position] == 0xFF:
+        end = position + 2 + int.from_bytes(stream[position + 2 : position + 4])
+        if stream[position + 1] == marker:
+            return stream[position + 4 : end]
+        position = position + 1 if stream[position + 1] == 0xFF else end
+    return b""
 
 
 @quiet("pydicom")

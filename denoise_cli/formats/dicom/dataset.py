@@ -49,6 +49,7 @@ _PRIVATE = {
 TAGS = keyword_dict
 PIXEL_TAGS = frozenset(TAGS[name] for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData"))
 _CHARACTER_SET = TAGS["SpecificCharacterSet"]
+_PIXEL_DATA_TAG = b"\xe0\x7f\x10\0"
 _UNDEFINED = 0xFFFFFFFF
 _SHORT_FORM = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_16)
 _LONG_FORM = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_32)
@@ -131,10 +132,7 @@ class DataSet:
         return next(iter(self.numbers(keyword)), default)
 
     def items(self, keyword: str) -> list["DataSet"]:
-        value = self.raw(keyword)
-        if isinstance(value, list):
-            return value
-        return _read_items(BytesIO(value), len(value), self.implicit, "<") if value else []
+        return _as_items(self.raw(keyword), self.implicit)
 
     def item(self, keyword: str) -> "DataSet":
         """A sequence's first item; an empty data set if it has none."""
@@ -160,6 +158,29 @@ class DataSet:
         for keyword, value in values.items():
             item.set(keyword, value)
         return item
+
+
+def without_nested_fragments(data: DataSet) -> DataSet:
+    """A copy without the sequences that hold compressed thumbnails.
+
+    Pixel data at any depth may be encapsulated only under an encapsulated transfer syntax (PS3.5 8.2, A.4).
+    """
+    kept = data.copy()
+    for tag, (vr, value) in data.elements.items():
+        unparsed = tag not in PIXEL_TAGS and (vr == "SQ" or isinstance(value, Delimited)) and vr[0] != "O"
+        if isinstance(value, list) or (unparsed and _PIXEL_DATA_TAG in value):
+            items = _as_items(value, data.implicit)
+            if any(isinstance(item.raw("PixelData"), Delimited) for item in items):
+                del kept.elements[tag]
+            elif (cleaned := list(map(without_nested_fragments, items))) != items:
+                kept.elements[tag] = vr, cleaned
+    return kept
+
+
+def _as_items(value: Any, implicit: bool) -> list[DataSet]:
+    if isinstance(value, list):
+        return value
+    return _read_items(BytesIO(value), len(value), implicit, "<") if value else []
 
 
 def read_elements(

@@ -11,14 +11,14 @@ from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.dicom.file import File
 from denoise_cli.formats.dicom.reading import series_identity
 from denoise_cli.formats.errors import quiet
-from denoise_cli.formats.provenance import PRODUCT, Provenance
+from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.target import Encoding
 
 # Added to the source's series number, so that the new series sorts after those of the scanner.
 _SERIES_OFFSETS = {"": 1000, "residual": 2000, "noise map": 3000}
 _LONG_STRING, _SHORT_TEXT = 64, 1024
 _GROUPS = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence")
-_FRAME_TYPES = (
+FRAME_TYPES = (
     "CTImageFrameTypeSequence",
     "MRImageFrameTypeSequence",
     "PETFrameTypeSequence",
@@ -47,15 +47,6 @@ _UNPAIRED = """
     COLON CSPINE CTSPINE ESOPHAGUS FACE HEAD HEADNECK HEART LIVER LSPINE LSSPINE NECK NECKCHEST PANCREAS
     PELVIS PROSTATE SKULL SPINE SSPINE THYROID TLSPINE TSPINE WHOLEBODY
 """
-# Cardiac and bulk motion gating, then the MR Pulse Sequence module: conditional on an ORIGINAL image type.
-_GATING = (0x1083, 0x1084, 0x9070, 0x9172, 0x9173)
-_PULSE_SEQUENCE = (
-    *(0x0023, 0x9005, 0x9008, 0x9011, 0x9012, 0x9014, 0x9015, 0x9017, 0x9018),
-    *(0x9024, 0x9025, 0x9029, 0x9032, 0x9033, 0x9034, 0x9093, 0x9094),
-)
-_ACQUISITION_GROUP, _PRIVATE_GROUP = 0x0018_0000, 0x0017_0000
-_ENHANCED_MR = (uid.EnhancedMRImageStorage, uid.EnhancedMRColorImageStorage)
-_ENHANCED_OTHERS = (uid.EnhancedCTImageStorage, uid.EnhancedPETImageStorage)
 
 
 def derive(data: DataSet, source: File, provenance: Provenance, encoding: Encoding) -> None:
@@ -91,9 +82,13 @@ def derive(data: DataSet, source: File, provenance: Provenance, encoding: Encodi
     description = history if earlier and len(history) <= _SHORT_TEXT else description
     data.set("DerivationDescription", description.encode("latin-1", "replace")[:_SHORT_TEXT])
     _mark_derived(data, "ImageType")
-    for sequence in _FRAME_TYPES:
+    for sequence in FRAME_TYPES:
         edit_groups(data, sequence, lambda item: _mark_derived(item, "FrameType"))
-    _move_original_only_attributes(data)
+    enhanced = any(container in data for container in _GROUPS)
+    if "ContentQualification" in data or (enhanced and data.text("Modality") in _EVIDENCE_MODALITIES):
+        data.set(
+            "ContentQualification", "RESEARCH"
+        )  # Not the work of approved software (PS3.3 C.8.13.2.1.1).
     data.remove("SourceImageSequence")
     if citable:
         _refer_to_source(data, source, provenance.stamp)
@@ -105,18 +100,26 @@ def with_instance_uid(head: bytes, data: DataSet, pixel_digest: str) -> bytes:
     return head.replace(draft.encode(), _uid(draft, pixel_digest).encode())
 
 
+def edit_frames(data: DataSet, edit: Callable[[DataSet], None]) -> None:
+    """Edit a copy of the shared functional groups, and of those of each frame."""
+    for container in _GROUPS:
+        if container in data:
+            groups = [group.copy() for group in data.items(container)]
+            for group in groups:
+                edit(group)
+            data.set(container, groups)
+
+
 def edit_groups(data: DataSet, sequence: str, edit: Callable[[DataSet], None]) -> None:
     """Edit a copy of one functional group's item, shared or in each frame, wherever there is one."""
-    for container in _GROUPS:
-        if container not in data:
-            continue
-        groups = [group.copy() for group in data.items(container)]
-        for group in groups:
-            if sequence in group:
-                item = group.item(sequence).copy()
-                edit(item)
-                group.set(sequence, [item])
-        data.set(container, groups)
+
+    def edit_item(group: DataSet) -> None:
+        if sequence in group:
+            item = group.item(sequence).copy()
+            edit(item)
+            group.set(sequence, [item])
+
+    edit_frames(data, edit_item)
 
 
 def _assign_sop_class(data: DataSet, known: str) -> None:
@@ -134,21 +137,6 @@ def _assign_sop_class(data: DataSet, known: str) -> None:
             data.set(keyword, "")
     if data.text("SOPClassUID") == uid.SecondaryCaptureImageStorage and not data.text("ConversionType"):
         data.set("ConversionType", "WSD")
-
-
-def _move_original_only_attributes(data: DataSet) -> None:
-    """Move what validators allow only in an original enhanced image into a private sequence of ours."""
-    sop_class = data.text("SOPClassUID")
-    if sop_class not in _ENHANCED_MR + _ENHANCED_OTHERS:
-        return
-    numbers = _GATING + _PULSE_SEQUENCE if sop_class in _ENHANCED_MR else _GATING
-    tags = [tag for number in numbers if (tag := _ACQUISITION_GROUP | number) in data.elements]
-    if not tags:
-        return
-    block = next(block for block in range(0x10, 0x100) if _PRIVATE_GROUP | block not in data.elements)
-    moved = DataSet(data.implicit, {tag: data.elements.pop(tag) for tag in tags})
-    data.elements[_PRIVATE_GROUP | block] = "LO", PRODUCT.encode()
-    data.elements[_PRIVATE_GROUP | block << 8] = "SQ", [moved]
 
 
 def _uid(*parts: str) -> str:
@@ -174,7 +162,7 @@ def _appended(data: DataSet, keyword: str, suffix: str) -> str:
         while len(text) > room:
             text = encode_string(characters, encodings).decode("latin-1")
             characters = characters[:-1]
-    return f"{text[:room]} {suffix}".strip()
+    return f"{text[:room]} {suffix}".lstrip(" ")
 
 
 def _refer_to_source(data: DataSet, source: File, stamp: str) -> None:
@@ -191,12 +179,8 @@ def _refer_to_source(data: DataSet, source: File, stamp: str) -> None:
     if not any(container in data for container in _GROUPS):
         return
     # An enhanced image gives its source in a functional group, and lists it under its study and series.
-    shared, each = _GROUPS
-    if each in data:
-        frames = [group.copy() for group in data.items(each)]
-        for group in frames:
-            group.remove("DerivationImageSequence")
-        data.set(each, frames)
+    shared = _GROUPS[0]
+    edit_frames(data, lambda group: group.remove("DerivationImageSequence"))
     group = data.item(shared).copy()
     derivation = group.new_item(
         DerivationDescription=stamp,

@@ -9,7 +9,13 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.pixels import apply_color_lut
 
-from denoise_cli.formats.dicom.compression import PixelDescription, decompress, split_frames, unpack
+from denoise_cli.formats.dicom.compression import (
+    PixelDescription,
+    decompress,
+    lossy_method,
+    split_frames,
+    unpack,
+)
 from denoise_cli.formats.dicom.dataset import DataSet, Delimited
 from denoise_cli.formats.dicom.file import File, OnDisk
 from denoise_cli.formats.dicom.frames import Frames
@@ -60,12 +66,15 @@ class PixelData:
             int(self._dtype.kind == "i"),
         )
         self.notes: tuple[str, ...] = ()
+        self.lossy_method: str | None = None
         self.compression = (
             count * math.prod(self._description.frame_shape) * allocated / 8 / max(len(value), 1)
         )
         # Some writers give encapsulated data a length, which the standard forbids.
         if isinstance(value, bytes) and (isinstance(value, Delimited) or value.startswith(_ITEM)):
-            self._value: bytes | OnDisk | list[bytes] = split_frames(value, count)
+            coded = split_frames(value, count)
+            self._value: bytes | OnDisk | list[bytes] = coded
+            self.lossy_method = next(filter(None, (lossy_method(file.syntax, each) for each in coded)), None)
             return
         subsampled = photometric(data).endswith("422")
         self._frame_bits = (

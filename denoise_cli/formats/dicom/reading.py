@@ -27,13 +27,14 @@ _IMAGE_REGION = 1  # Region Spatial Format: a two-dimensional picture, not a tra
 
 @dataclass(frozen=True)
 class DicomMetadata:
-    """For the writer: the header, a scan's frame numbers, those frames, and their compression ratio."""
+    """For the writer: the header, a scan's frame numbers, those frames, and how they were compressed."""
 
     file: File
     layout: Layout
     numbers: list[int]
     frames: Array
     compression: float
+    lossy_method: str | None
 
 
 def probe(path: Path) -> Header:
@@ -75,7 +76,9 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
                 window=(centre, width) if centre is not None and width > 0 and header.channels == 1 else None,
                 inverted=pixels.photometric(file.data) == "MONOCHROME1",
                 notes=content.notes,
-                metadata=DicomMetadata(file, layout, listed, decoded, content.compression),
+                metadata=DicomMetadata(
+                    file, layout, listed, decoded, content.compression, content.lossy_method
+                ),
             )
 
 

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from pydicom import uid
 
 from denoise_cli.formats.dicom import file
-from denoise_cli.formats.dicom.dataset import TAGS, DataSet, default_vr
-from denoise_cli.formats.dicom.derivation import derive, edit_groups, with_instance_uid
+from denoise_cli.formats.dicom.dataset import TAGS, DataSet, default_vr, without_nested_fragments
+from denoise_cli.formats.dicom.derivation import derive, with_instance_uid
 from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, samples
 from denoise_cli.formats.dicom.reading import DicomMetadata
+from denoise_cli.formats.dicom.residual import describe_residual
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.scan import Scan
@@ -35,18 +35,7 @@ _STALE = (
     "MACParametersSequence",
     "LengthToEnd",
 )
-_PALETTE_TAGS = range(0x0028_1100, 0x0028_1300)
 _FIRST_STORED_TAG = 0x0004_0000  # Lower groups are the command set and the file meta information.
-# Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1) of the syntaxes that are always lossy, and of those
-# that are taken as lossy unless the header says otherwise.
-_LOSSY: dict[str, str] = {uid.JPEGBaseline8Bit: "ISO_10918_1", uid.JPEGExtended12Bit: "ISO_10918_1"}
-_MAYBE_LOSSY: dict[str, str] = {
-    uid.JPEGLSNearLossless: "ISO_14495_1",
-    uid.JPEG2000: "ISO_15444_1",
-    uid.HTJ2K: "ISO_15444_15",
-}
-# The width of a residual's display window, in standard deviations.
-_RESIDUAL_WINDOW = 6
 
 
 class FileWriter:
@@ -86,9 +75,11 @@ class FileWriter:
         original = source.file.data
         kept = {tag: element for tag, element in original.elements.items() if tag >= _FIRST_STORED_TAG}
         data = DataSet(original.implicit, kept)
+        if source.file.syntax not in (file.IMPLICIT, file.EXPLICIT):
+            data = without_nested_fragments(data)
         data.remove(*_STALE)
         if self._encoding.residual:
-            _describe_residual(data, stored, storage, self._encoding.noise_map)
+            describe_residual(data, stored, storage, self._encoding.noise_map)
         colour = samples(data) > 1 or (photometric(data) == "PALETTE COLOR" and storage.table is None)
         data.set("PhotometricInterpretation", "RGB" if colour else photometric(data))
         data.set("SamplesPerPixel", 3 if colour else 1)
@@ -122,43 +113,9 @@ class FileWriter:
 
 def _record_loss(data: DataSet, source: DicomMetadata) -> None:
     """Once the pixels are uncompressed, only these attributes record the loss (PS3.3 C.7.6.1)."""
-    stated, syntax = data.text("LossyImageCompression"), source.file.syntax
-    method = _LOSSY.get(syntax) or (None if stated else _MAYBE_LOSSY.get(syntax))
-    if method and stated != "01":
+    if source.lossy_method and data.text("LossyImageCompression") != "01":
         data.set("LossyImageCompression", "01")
         if not data.text("LossyImageCompressionMethod"):
-            data.set("LossyImageCompressionMethod", method)
+            data.set("LossyImageCompressionMethod", source.lossy_method)
         if not data.text("LossyImageCompressionRatio"):
             data.set("LossyImageCompressionRatio", f"{source.compression:.4g}")
-
-
-def _describe_residual(data: DataSet, stored: Array, storage: Storage, noise_map: bool) -> None:
-    """Window the values around zero. Where the file has a rescale, real values are the residual's own."""
-    middle = 0 if noise_map or storage.dtype.kind == "f" else (sum(storage.limits) + 1) // 2
-    slopes = []
-
-    def rescale(item: DataSet) -> None:
-        if "RescaleIntercept" in item:
-            slopes.append(1 if storage.dtype.kind == "f" else item.number("RescaleSlope") or 1)
-            item.set(
-                "RescaleSlope",
-                item.text("RescaleSlope") if slopes[-1] != 1 else f"{slopes[-1]:.9g}",
-            )
-            item.set("RescaleIntercept", f"{-middle * slopes[-1]:.9g}")
-
-    def window(item: DataSet) -> None:
-        span = float(stored.max()) if noise_map else _RESIDUAL_WINDOW * float(stored.std())
-        width = span * abs(slopes[0] if slopes else 1)
-        item.remove("VOILUTSequence", "WindowCenterWidthExplanation")
-        item.set("WindowCenter", f"{width / 2:.6g}" if noise_map else 0 if slopes else middle)
-        item.set("WindowWidth", f"{max(width, 1):.6g}")
-
-    data.remove("ModalityLUTSequence", "RealWorldValueMappingSequence")
-    data.remove("PixelPaddingValue", "PixelPaddingRangeLimit")
-    rescale(data)
-    edit_groups(data, "PixelValueTransformationSequence", rescale)
-    edit_groups(data, "FrameVOILUTSequence", window)
-    if photometric(data) == "PALETTE COLOR":
-        data.elements = {tag: element for tag, element in data.elements.items() if tag not in _PALETTE_TAGS}
-    elif photometric(data).startswith("MONOCHROME") and "SharedFunctionalGroupsSequence" not in data:
-        window(data)

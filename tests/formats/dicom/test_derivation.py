@@ -1,6 +1,8 @@
-import numpy as np
+import imagecodecs
 import pydicom
 import pytest
+from pydicom import uid
+from pydicom.encaps import encapsulate
 
 from denoise_cli import formats
 from tests.formats.helpers import MADE_BY, dataset, dicom, enhanced, item, noise, rewrite, save, shifted
@@ -80,8 +82,61 @@ def test_an_enhanced_image_is_derived_in_its_functional_groups(tmp_path):
     assert shared.DerivationImageSequence[0].SourceImageSequence[0].ReferencedSOPInstanceUID == "1.2.3.4.5"
 
 
-def test_a_residual_has_its_own_real_values(tmp_path):
-    path = dicom(tmp_path / "in", noise((1, 3)), RescaleSlope=0.5, RescaleIntercept=-1024)
-    after = derived(path, lambda _: np.array([[-3.5, 0, 2]], np.float32), residual=True)
-    assert pydicom.pixels.apply_rescale(after.pixel_array, after).tolist() == [[-3.5, 0, 2]]
-    assert after.WindowCenter == 0
+@pytest.mark.parametrize("characters", ["GBK", "GB18030"])
+def test_bytes_of_a_character_are_not_taken_for_spaces(tmp_path, characters):
+    text = "\u5399a\u71d6"  # Its characters start with the bytes 0x85 and 0xA0.
+    after = derived(
+        dicom(tmp_path / "in", noise((4, 4)), SpecificCharacterSet=characters, SeriesDescription=text)
+    )
+    assert after.SeriesDescription == f"{text} denoised laplace-map"
+
+
+def test_an_enhanced_image_is_research_and_keeps_its_pulse_sequence(tmp_path):
+    data = pydicom.dcmread(enhanced(tmp_path / "in", noise((2, 4, 4)), [0, 1]))
+    data.update({"ContentQualification": "PRODUCT", "PulseSequenceName": "T1TFE", "IntervalsAcquired": 9})
+    after = derived(save(data, tmp_path / "in"))
+    assert (after.ContentQualification, after.PulseSequenceName, after.IntervalsAcquired) == (
+        "RESEARCH",
+        "T1TFE",
+        9,
+    )
+
+
+def encapsulated(data, stream):
+    data.add(pydicom.DataElement("PixelData", "OB", encapsulate([stream]), is_undefined_length=True))
+    return data
+
+
+@pytest.mark.parametrize(
+    ("syntax", "encode", "options", "method"),
+    [
+        (uid.JPEG2000, imagecodecs.jpeg2k_encode, {"codecformat": "J2K", "reversible": True}, None),
+        (
+            uid.JPEG2000,
+            imagecodecs.jpeg2k_encode,
+            {"codecformat": "J2K", "reversible": False, "level": 60},
+            "ISO_15444_1",
+        ),
+        (uid.JPEGLSNearLossless, imagecodecs.jpegls_encode, {"level": 0}, None),
+        (uid.JPEGLSNearLossless, imagecodecs.jpegls_encode, {"level": 2}, "ISO_14495_1"),
+    ],
+)
+def test_loss_is_recorded_only_if_the_stream_shows_it(tmp_path, syntax, encode, options, method):
+    pixels = noise((64, 64))
+    after = derived(save(encapsulated(dataset(pixels), encode(pixels, **options)), tmp_path / "in", syntax))
+    assert after.get("LossyImageCompressionMethod") == method
+    assert after.get("LossyImageCompression") == (method and "01")
+
+
+@pytest.mark.parametrize("undefined_length", [False, True])
+def test_compressed_thumbnails_go_at_any_depth(tmp_path, undefined_length):
+    pixels = noise((64, 64))
+    stream = imagecodecs.jpeg2k_encode(pixels, codecformat="J2K", reversible=True)
+    icon = encapsulated(item(Rows=64), stream)
+    data = dataset(pixels, ReferencedImageSequence=[item(ReferencedFrameNumber=3, IconImageSequence=[icon])])
+    data.private_block(0x09, "GEIIS", create=True).add_new(0x10, "SQ", [icon])
+    for element in data.iterall():
+        element.is_undefined_length |= undefined_length and element.VR == "SQ"
+    after = derived(save(encapsulated(data, stream), tmp_path / "in", uid.JPEG2000Lossless))
+    assert [element.keyword for element in after.iterall()].count("PixelData") == 1
+    assert after.ReferencedImageSequence[0].ReferencedFrameNumber == 3

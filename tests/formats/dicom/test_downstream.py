@@ -1,6 +1,7 @@
 """Real files through the command, and its outputs through the programs that come next."""
 
 import csv
+import re
 import shutil
 import socket
 import subprocess
@@ -12,10 +13,13 @@ import pydicom
 import pytest
 
 from denoise_cli import formats
-from tests.formats.helpers import rewrite, shifted, write
+from tests.formats.helpers import dicom, noise, rewrite, shifted, write
 
 SERIES = ["ct-abdomen-series", "ct-head-series", "mr-t1-series"]
 VOLUME_FILES = ["siemens_mosaic", "philips_enhanced_mr.dcm", "siemens_xa10_enhanced_mr.dcm"]
+ALLOWED_IF_DERIVED = re.compile(
+    "present when condition unsatisfied.*<(MRPulseSequence|CardiacSynchronization|BulkMotionSynchronization)>"
+)
 
 
 def needs(*programs):
@@ -31,7 +35,9 @@ def denoise(*words):
 
 
 def errors(path):
-    return {line for line in run("dciodvfy", path, check=False).stderr.splitlines() if "Error" in line}
+    """dciodvfy objects to pulse sequence and gating attributes in a derived image, which PS3.3 allows."""
+    lines = run("dciodvfy", path, check=False).stderr.splitlines()
+    return {line for line in lines if "Error" in line and not ALLOWED_IF_DERIVED.search(line)}
 
 
 def converted(folder, scratch):
@@ -87,11 +93,44 @@ def test_dciodvfy_finds_no_new_error(data, zoo_rows, sources, denoised):
 
 
 @needs("dciodvfy")
-@pytest.mark.parametrize("name", ["OBXXXX1A_rle_2frame.dcm", "eCT_Supplemental.dcm", "mlut_18.dcm"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "OBXXXX1A_rle_2frame.dcm",
+        "eCT_Supplemental.dcm",
+        "mlut_18.dcm",
+        "parametric_map_float.dcm",
+        "philips_enhanced_mr.dcm",
+    ],
+)
 def test_dciodvfy_finds_no_new_error_in_a_residual(data, tmp_path, name):
     source = data / "zoo/dicom" / name
     rewrite(source, tmp_path / name, lambda pixels: pixels - shifted(pixels), residual=True)
     assert not errors(tmp_path / name) - errors(source)
+
+
+@needs("dciodvfy")
+@pytest.mark.parametrize(
+    ("sop_class", "modality", "intent"),
+    [
+        ("1.1", "DX", "FOR PRESENTATION"),
+        ("1.1.1", "DX", "FOR PROCESSING"),
+        ("1.2.1", "MG", "FOR PROCESSING"),
+        ("128", "PT", None),
+    ],
+)
+def test_a_residual_is_valid_where_there_may_be_no_intercept(tmp_path, sop_class, modality, intent):
+    kind = {"SOPClassUID": f"1.2.840.10008.5.1.4.1.1.{sop_class}", "Modality": modality, "BitsStored": 16}
+    source = dicom(
+        tmp_path / "in",
+        noise((4, 4)),
+        PresentationIntentType=intent,
+        RescaleSlope=1,
+        RescaleIntercept=0,
+        **kind,
+    )
+    rewrite(source, tmp_path / "out", lambda pixels: pixels - 100, residual=True)
+    assert not errors(tmp_path / "out") - errors(source)
 
 
 @needs("dcm2niix")

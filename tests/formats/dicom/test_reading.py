@@ -247,3 +247,11 @@ def test_an_overlay_in_the_spare_bits_survives(tmp_path):
     written = rewrite(save(data, tmp_path / "in"), tmp_path / "out.dcm", shifted)
     np.testing.assert_array_equal(written, np.rint(shifted(pixels)))
     np.testing.assert_array_equal(pydicom.dcmread(tmp_path / "out.dcm").overlay_array(0x6002), overlay)
+
+
+@pytest.mark.parametrize(("stated", "units"), [(None, "HU"), ("HU", "HU"), ("Z_EFF", "Z_EFF"), ("US", None)])
+def test_ct_values_are_hounsfield_units_unless_rescale_type_says_otherwise(tmp_path, stated, units):
+    classic = dicom(tmp_path / "a", noise((4, 4)), Modality="CT", RescaleType=stated)
+    shared = [item(PixelValueTransformationSequence=[item(RescaleType=stated)])]
+    grouped = dicom(tmp_path / "b", noise((4, 4)), Modality="CT", SharedFunctionalGroupsSequence=shared)
+    assert formats.probe(classic).units == formats.probe(grouped).units == units
