@@ -1,12 +1,13 @@
 """Image file directories (TIFF 6.0 section 2). tifffile cannot write the GPS and Exif ones."""
 
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from io import BytesIO
 from typing import IO, Literal, NamedTuple
 
 Order = Literal["<", ">"]
-DESCRIPTION, XMP, ICC = 270, 700, 34675
+DESCRIPTION, SOFTWARE, XMP, ICC = 270, 305, 700, 34675
 _EXIF, _GPS, _INTEROPERABILITY = 34665, 34853, 40965
 _TYPES = {DESCRIPTION: 2, XMP: 1, ICC: 7}
 _LONG, _OFFSET, _LONG8 = 4, 13, 16
@@ -16,7 +17,7 @@ _SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12
 _NOT_CARRIED = frozenset(
     [
         *(254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 280, 281, 282, 283, 284, 288, 289),
-        *(292, 293, 296, 305, 317, 320, 322, 323, 324, 325, 330, 338, 339, 340, 341, 347, 400),
+        *(292, 293, 296, 317, 320, 322, 323, 324, 325, 330, 338, 339, 340, 341, 347, 400),
         *range(512, 533),
         *(32997, 32998, 33628, 33629, 33630, 33631, 34412, 37724, 50674),
     ]
@@ -43,6 +44,14 @@ class Directory:
 
     def without(self, *codes: int) -> "Directory":
         return replace(self, entries=tuple(entry for entry in self.entries if entry.code not in codes))
+
+    def edited(self, code: int, edit: Callable[[bytes], bytes]) -> "Directory":
+        """With a text tag changed wherever it occurs, and left out where that empties it."""
+        changed = (
+            Entry(code, entry.type, len(value := edit(entry.value)), value) if entry.code == code else entry
+            for entry in self.entries
+        )
+        return replace(self, entries=tuple(entry for entry in changed if entry.length))
 
     def with_value(self, code: int, value: bytes | None) -> "Directory":
         """With the description, the XMP packet or the colour profile set, if there is one."""

@@ -63,7 +63,7 @@ class Storage:
         """The nearest stored values that are in range and, where `valid`, are not padding."""
         exact = self._unscaled(pixels)
         stored = exact.astype(self.dtype) if self.dtype.kind == "f" else self._rounded(exact, exact is pixels)
-        if self.padding is not None:
+        if self.padding is not None and self.table is None:
             self._avoid_padding(stored, pixels, valid, *self.padding)
         if self.filler is not None:
             self._avoid_padding(stored, pixels, valid, self.filler, self.filler)
@@ -71,7 +71,11 @@ class Storage:
 
     def _unscaled(self, pixels: Array) -> Array:
         if self.table is not None:
-            return _nearest_entries(self.table, pixels) + float(self.first)
+            entries = np.arange(len(self.table)) + float(self.first)
+            low, high = self.padding or (1, 0)
+            allowed = (entries < low) | (entries > high)  # Neighbouring entries need not be alike.
+            allowed |= not allowed.any()
+            return np.asarray(entries[allowed][_nearest_entries(self.table[allowed], pixels)])
         exact = pixels if self.dtype.itemsize <= 2 else pixels.astype(np.float64, copy=False)
         if _differs(self.intercept, 0):
             exact = exact - self.intercept

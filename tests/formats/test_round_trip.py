@@ -35,8 +35,7 @@ def test_dicom_comes_back_with_the_same_values(data, tmp_path):
         assert (
             after.SOPInstanceUID == after.file_meta.MediaStorageSOPInstanceUID != before.get("SOPInstanceUID")
         )
-        if 0x0017_1000 in after:
-            after.update(after.private_block(0x17, "denoise-cli")[0].value[0])
+        before.pop("ContentQualification", None)
         for element in before:
             if element.tag.is_private or element.tag.group in (0x10, 0x18, 0x6000):
                 assert element.tag.element == 0 or after[element.tag].value == element.value, path.name

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -23,7 +24,10 @@ _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGB_ALPHA = 0, 2, 3, 4, 6
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 # Marked unsafe to copy, but they say what the values mean, and denoising does not change that.
-_CALIBRATION_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"sCAL", b"pCAL")
+_CALIBRATION_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"mDCV", b"sCAL", b"pCAL")
+_SAMPLE_CHUNKS = (b"sBIT", b"bKGD")  # These hold while the colour type and the depth do.
+_VALUE_CHUNKS = (b"pCAL", b"gAMA", *_SAMPLE_CHUNKS)  # These do not apply to differences of values.
+_LARGEST_PROFILE = 2**26
 _XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
 # On medical images, one filter and run-length matching are three times as fast as the default, and as small.
 _CODING: dict[str, Any] = {"level": 1, "strategy": zlib.Z_RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
@@ -66,7 +70,6 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         header,
         stored // step if step > 1 else stored,
         storage,
-        valid=alpha != 0 if key and alpha is not None else None,
         alpha=alpha,
         tags=_tags(chunks),
         metadata=PngMetadata(chunks, depth, colour_type, key),
@@ -76,6 +79,7 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
 class FileWriter:
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._stream = streams[target.path]
+        self._residual = target.encoding.residual
         self._stamp = (b"tEXt", b"Software\0" + provenance.stamp.encode())
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
@@ -86,10 +90,14 @@ class FileWriter:
             image = stored.reshape(*scan.header.shape[-2:], -1)
             coded = _encode(image, None if scan.alpha is None else scan.alpha.astype(stored.dtype))
         if source is None:
-            carried = [*_resolution(scan.header), *_tag_chunks(scan.tags or Directory())]
+            chunks = [*_resolution(scan.header), *_tag_chunks(scan.tags or Directory()), *coded[1:]]
         else:
-            carried = list(filter(_is_carried, source.chunks))
-        self._stream.write(_file([coded[0], self._stamp, *carried, *coded[1:]]))
+            stale = _VALUE_CHUNKS if self._residual else ()
+            same_samples = coded[0][1][8:10] == source.chunks[0][1][8:10]
+            chunks = _in_place(
+                coded[1:], [each for each in source.chunks if each[0] not in stale], same_samples
+            )
+        self._stream.write(_file([coded[0], self._stamp, *chunks]))
 
     def finish(self) -> None:
         """The one image is written already."""
@@ -162,16 +170,28 @@ def _encode(image: Array, alpha: Array | None) -> list[Chunk]:
     return [chunk for chunk in _chunks(BytesIO(coded)) if chunk[0] in _PIXEL_CHUNKS]
 
 
-def _is_carried(chunk: Chunk) -> bool:
-    kind, body = chunk
-    if kind == b"tEXt" and find_stamp(body):
-        return False
-    return kind in _CALIBRATION_CHUNKS or kind[3:].islower()  # The safe-to-copy bit (PNG 5.4).
+def _in_place(coded: list[Chunk], source: list[Chunk], same_samples: bool) -> list[Chunk]:
+    """The new pixel chunks among the source's others, none of which crosses PLTE or IDAT (PNG 14.3)."""
+    chunks, waiting = [], coded
+    for kind, body in source:
+        if kind in (b"PLTE", b"IDAT"):
+            chunks += [chunk for chunk in waiting if kind in (chunk[0], b"IDAT")]
+            waiting = [chunk for chunk in waiting if kind not in (chunk[0], b"IDAT")]
+        elif kind in _SAMPLE_CHUNKS:
+            chunks += [(kind, body)] if same_samples else []
+        elif kind in _CALIBRATION_CHUNKS or kind[3:].islower():  # The safe-to-copy bit (PNG 5.4).
+            chunks += [] if kind == b"tEXt" and find_stamp(body) else [(kind, body)]
+    return chunks
 
 
 def _tags(chunks: list[Chunk]) -> Directory:
     packets = (body.removeprefix(_XMP_START) for _, body in chunks if body.startswith(_XMP_START))
-    return from_exif(dict(chunks).get(b"eXIf")).with_value(XMP, next(packets, None))
+    named = dict(chunks)
+    tags = from_exif(named.get(b"eXIf")).with_value(XMP, next(packets, None))
+    with suppress(zlib.error):  # A name, a zero, the compression method, and the profile.
+        profile = named.get(b"iCCP", b"").partition(b"\0")[2][1:]
+        return tags.with_value(ICC, zlib.decompressobj().decompress(profile, _LARGEST_PROFILE))
+    return tags
 
 
 def _tag_chunks(tags: Directory) -> list[Chunk]:

@@ -4,28 +4,30 @@ import logging
 import math
 import operator
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, truncated
-from denoise_cli.formats.exif import DESCRIPTION, Directory, read_directory
+from denoise_cli.formats.exif import DESCRIPTION, SOFTWARE, Directory, read_directory
 from denoise_cli.formats.provenance import find_stamp
-from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
+from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
+from denoise_cli.formats.tiff import gdal, imagej, units
 
 _COLOUR_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
 _ONE_SAMPLE = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
-_MM_PER_UNIT = {RESUNIT.INCH: 25.4, RESUNIT.CENTIMETER: 10.0}
-_MM_PER_NAME = {"nm": 1e-6, "micron": 1e-3, "um": 1e-3, "µm": 1e-3, "\\u00B5m": 1e-3, "cm": 10.0, "m": 1e3}
-_NO_DATA = 42113  # The GDAL_NODATA tag.
+_SCANIMAGE = struct.Struct(
+    "<4s4xII"
+)  # After the TIFF header: a signature, a version, and two lengths of text.
 # By tifffile's axis codes. E is the emission wavelength.
 _ROLES: dict[str, Axis] = {"T": "time", "C": "channel", "E": "channel"}
 
@@ -42,21 +44,28 @@ class Page:
 
 @dataclass(frozen=True)
 class TiffMetadata:
-    """`numbers` are the places of a scan's pages in the stack. A stack with named axes has one of `pages`."""
+    """`numbers` are the places of a scan's pages in the stack. A stack with `named` axes has one of `pages`.
+
+    `settings` is the block that ScanImage puts before the first page.
+    """
 
     pages: list[Page]
     numbers: list[int]
+    named: bool
+    big: bool
+    settings: bytes
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """`stack` holds the pages' axes as stored, of which `depth_axis` is z."""
+    """`stack` holds the pages' axes as stored, of which `depth_axis` is z. `dropped` pages are smaller."""
 
     header: Header
     pages: list[Any]
     series: Any
     stack: tuple[int, ...]
     depth_axis: int | None
+    dropped: int
 
 
 def probe(path: Path) -> Header:
@@ -76,9 +85,17 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         if others := len(layout.pages) - len(alike):
             check((sum(page.size for page in layout.pages),))
             notes = (f"{others} of its pages differ from the first in size or type, and are not denoised",)
+        if layout.dropped:
+            notes += (f"its pyramid or thumbnail is dropped ({layout.dropped} of reduced size)",)
         with path.open("rb") as stream:
             pages = [_page(file, stream, page, layout) for page in layout.pages]
-        storage = _storage(first, pages[0].tags)
+            metadata = TiffMetadata(pages, [], bool(layout.series), file.is_bigtiff, _settings(stream, file))
+        storage, stated = _storage(first, pages[0].tags, header), file.imagej_metadata or {}
+        if "cf" in stated and storage.dtype.kind == "u" and header.channels == 1:
+            if line := imagej.calibration(stated):
+                storage = replace(storage, slope=line[0], intercept=line[1])
+            else:
+                notes += ("its ImageJ calibration is not a straight line, so values are taken as stored",)
         numbers = np.arange(math.prod(layout.stack)).reshape(layout.stack)
         if layout.depth_axis is not None:
             numbers = np.moveaxis(numbers, layout.depth_axis, -1)
@@ -86,16 +103,37 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         for part in numbers.reshape(parts, -1).tolist():
             decoded = np.stack([_decode(file, layout.series or alike, number) for number in part])
             samples = _interleaved(decoded, first).reshape(*shape, -1).astype(storage.dtype, copy=False)
-            yield build_scan(
+            extra = samples[..., -1] if samples.shape[-1] > count else None
+            # An extra sample of unspecified meaning, such as infrared, is kept but hides nothing.
+            is_alpha = tuple(first.extrasamples[-1:]) != (EXTRASAMPLE.UNSPECIFIED,)
+            scan = build_scan(
                 header,
                 samples[..., 0] if count == 1 else samples[..., :count],
                 storage,
-                alpha=samples[..., -1] if samples.shape[-1] > count else None,
+                valid=_transparency_mask(layout, pages),
+                alpha=extra if is_alpha else None,
                 inverted=first.photometric == PHOTOMETRIC.MINISWHITE,
                 notes=notes,
                 tags=pages[0].tags.without(DESCRIPTION) if layout.series else pages[0].tags,
-                metadata=TiffMetadata(pages, part),
+                metadata=replace(metadata, numbers=part),
             )
+            yield replace(scan, alpha=extra)
+
+
+def _transparency_mask(layout: _Layout, pages: list[Page]) -> Array | None:
+    """From a page that says where a single image has data (TIFF 6.0, NewSubfileType)."""
+    for source, page in zip(layout.pages, pages, strict=True):
+        if source.is_mask and source.shape == layout.header.shape and page.samples is not None:
+            return np.asarray(page.samples.reshape(source.shape) != 0)
+    return None
+
+
+def _settings(stream: BinaryIO, file: Any) -> bytes:
+    stream.seek(16)
+    head = stream.read(_SCANIMAGE.size).ljust(_SCANIMAGE.size)
+    signature, *lengths = _SCANIMAGE.unpack(head)
+    found = file.is_bigtiff and signature == b"\1\3\3\7" and sum(lengths) < file.filehandle.size
+    return head + stream.read(sum(lengths)) if found else b""
 
 
 def _decode(file: Any, pages: Any, number: int) -> Array:
@@ -137,14 +175,21 @@ def _layout(path: Path, file: Any) -> _Layout:
     named = (file.is_imagej or file.is_ome or file.is_shaped or file.is_stk) and len(file.series) == 1
     if named:
         series, pages = file.series[0], [file.series[0].keyframe]
+        dropped = len(series.levels) - 1
         axes = list(zip(series.axes, series.shape, strict=True))[: -len(pages[0].shape)]
         if math.prod(length for _, length in axes) * pages[0].size != series.size:
             axes = [("Q", series.size // pages[0].size)]
     else:
         series, every = None, [page.aspage() for page in file.pages]
-        pages = [page for page in every if not page.is_reduced] or every  # Thumbnails would be stale.
+        pages = [page for page in every if not _is_reduced(page, every[0])] or every  # They would be stale.
+        dropped = len(every) - len(pages)
         axes = [("Q", sum(_alike(page, pages[0]) for page in pages))]
     first = pages[0]
+    dropped = max(dropped, len(first.subifds or ()))
+    colours = _colour_samples(first)
+    if first.photometric == PHOTOMETRIC.PALETTE:
+        measured = (file.is_imagej or file.is_ome) and imagej.is_display_table(first, _palette(first))
+        colours = 1 if measured else 3
     axes = [axis for axis in axes if axis[1] > 1]
     stack = tuple(length for _, length in axes)
     depth_axis = next((index for index, axis in enumerate(axes) if axis[0] == "Z"), None)
@@ -160,12 +205,25 @@ def _layout(path: Path, file: Any) -> _Layout:
         "tiff",
         (*(length for _, length in axes), *depth, first.imagelength, first.imagewidth),
         "uint8" if first.dtype == bool else first.dtype.name,
-        channels=3 if first.photometric == PHOTOMETRIC.PALETTE else _colour_samples(first),
-        spacing=_spacing(file, first, bool(depth)),
+        channels=colours,
+        spacing=units.spacing(file, first, bool(depth)),
         axes=(*(_ROLES.get(code, "stack") for code, _ in axes), *(VOLUME if depth else PLANE)),
-        stamp=find_stamp(str(first.software)),
+        stamp=find_stamp(str(first.tags.valueof(SOFTWARE))),
+        time_step=units.time_step(file, first),
     )
-    return _Layout(header, pages, series, stack, depth_axis)
+    return _Layout(header, pages, series, stack, depth_axis, dropped)
+
+
+def _is_reduced(page: Any, first: Any) -> bool:
+    """Slide scanners do not mark the levels of a pyramid, which are tiled and in the same proportions."""
+    scale = page.imagewidth / first.imagewidth
+    similar = (
+        scale < 1
+        and abs(page.imagelength - scale * first.imagelength) <= 1 + first.imagelength / first.imagewidth
+    )
+    return bool(
+        page.is_reduced or (similar and first.is_tiled and page.is_tiled and page.dtype == first.dtype)
+    )
 
 
 def _alike(page: Any, first: Any) -> bool:
@@ -190,38 +248,17 @@ def _interleaved(decoded: Array, page: Any) -> Array:
     return planes.reshape(-1, page.imagelength, page.imagewidth, page.samplesperpixel)
 
 
-def _spacing(file: Any, page: Any, is_volume: bool) -> tuple[float, ...] | None:
-    if file.is_ome:
-        pattern = r'PhysicalSize{0}="([\d.eE+-]+)"'
-        sizes = [re.search(pattern.format(axis), page.description) for axis in "ZYX"[not is_volume :]]
-        name = re.search(r'PhysicalSizeXUnit="(.*?)"', page.description)
-        length = _MM_PER_NAME.get(name[1] if name else "um", 1.0)
-        return usable_spacing(float(size[1]) * length if size else 0 for size in sizes)
-    stated = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
-    scale = _MM_PER_NAME.get(stated.get("unit"), 1.0) if file.is_imagej and "unit" in stated else None
-    if "XResolution" not in page.tags or not (unit := scale or _MM_PER_UNIT.get(page.resolutionunit)):
-        return None
-    steps = [count and unit / count for count in page.resolution[::-1]]
-    depth = stated.get("spacing") if is_volume else None
-    return usable_spacing([abs(depth) * (scale or 1), *steps] if isinstance(depth, int | float) else steps)
+def _palette(page: Any) -> Array:
+    """Entries should have 16 bits, but some programs write 8."""
+    return np.asarray(page.colormap.T >> (8 if page.colormap.max() > 255 else 0), np.uint8)
 
 
-def _storage(page: Any, tags: Directory) -> Storage:
-    dtype = np.dtype(np.uint8 if page.dtype == bool else page.dtype.name)
+def _storage(page: Any, tags: Directory, header: Header) -> Storage:
+    dtype = np.dtype(header.dtype)
     whole = dtype.kind == "f" or page.bitspersample == 8 * dtype.itemsize
     bits = page.bitspersample if isinstance(page.bitspersample, int) and not whole else None
-    if page.photometric == PHOTOMETRIC.PALETTE:
-        # Entries should have 16 bits, but some programs write 8.
-        table = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        return Storage(dtype, bits, table=table.astype(np.uint8))
-    try:
-        missing = float((tags.value(_NO_DATA) or b"nan").rstrip(b"\0"))
-    except ValueError:
-        missing = math.nan
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            missing = float(dtype.type(missing))
-    return Storage(dtype, bits, padding=(missing, missing) if math.isfinite(missing) else None)
+    table = _palette(page) if page.photometric == PHOTOMETRIC.PALETTE and header.channels == 3 else None
+    return Storage(dtype, bits, table=table, padding=gdal.no_data(tags, dtype))
 
 
 def _page(file: Any, stream: BinaryIO, page: Any, layout: _Layout) -> Page:

@@ -2,8 +2,8 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,24 +11,28 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
-from denoise_cli.formats.exif import DESCRIPTION, Directory, write_children
-from denoise_cli.formats.provenance import Provenance
+from denoise_cli.formats.exif import DESCRIPTION, SOFTWARE, Directory, write_children
+from denoise_cli.formats.provenance import Provenance, find_stamp
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
+from denoise_cli.formats.tiff import gdal, imagej, ome
 from denoise_cli.formats.tiff.reading import Page, TiffMetadata
 
 # Classic TIFF has 32-bit offsets; the margin is for tags.
 _CLASSIC_BYTES = 2**32 - 2**27
+_AXIS_CODES = {"space": "Z", "time": "T", "channel": "C"}
 
 
 class FileWriter:
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self._target = target
-        self._stamp = provenance.stamp
+        self._provenance = provenance
         self._stream = streams[target.path]
         self._writer: Any = None
         self._start = self._placed = 0
+        self._big, self._settings = False, b""
+        self.notes: tuple[str, ...] = ()
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
         samples = stored if scan.header.channels > 1 and storage.table is None else stored[..., np.newaxis]
@@ -43,10 +47,8 @@ class FileWriter:
             else:
                 self._write(self._new_page(scan, samples), images)
             return
-        pages = [
-            page if storage is scan.storage or page.samples is not None else _retyped(page, samples.dtype)
-            for page in source.pages
-        ]
+        self._big, self._settings = source.big, source.settings
+        pages = [self._described(page, scan, storage) for page in source.pages]
         if scan.header.parts > 1:
             self._place(pages[0], images, source.numbers)
         elif len(pages) == 1:
@@ -58,6 +60,40 @@ class FileWriter:
 
     def finish(self) -> None:
         self._writer.close()
+
+    def _described(self, page: Page, scan: Scan, storage: Storage) -> Page:
+        """A source's page, with its description brought up to date."""
+        retyped = storage is not scan.storage and page.samples is None
+
+        def updated(description: bytes) -> bytes:
+            text = description.decode(errors="surrogateescape")
+            if (
+                text.startswith("ImageJ=")
+                and retyped
+                and (self._target.encoding.residual or scan.storage.scaled)
+            ):
+                text = imagej.uncalibrated(text)
+            elif ome.is_ome(text):
+                text = self._ome(ome.retyped(text, storage.dtype) if retyped else text, scan)
+            return text.encode(errors="surrogateescape")
+
+        tags = page.tags.edited(DESCRIPTION, updated)
+        if not retyped:
+            return replace(page, tags=tags)
+        options = {**page.options, "colormap": None}
+        if options["photometric"] == PHOTOMETRIC.PALETTE:
+            options["photometric"] = PHOTOMETRIC.RGB if scan.header.channels == 3 else PHOTOMETRIC.MINISBLACK
+        return Page(options, tags)
+
+    def _ome(self, xml: str, scan: Scan) -> str:
+        source, encoding = scan.header.path.name, self._target.encoding
+        # The files of a set must agree on each other's UUIDs, even if `auto` gives them different methods.
+        made = "" if ome.is_part_of_set(xml, source) else self._provenance.description
+        if made and scan.metadata.named:
+            xml = ome.in_order(xml, math.prod(scan.header.shape[:-2]))
+        if not (result := ome.for_output(xml, source, self._target.path.name, f"{made} {encoding}")):
+            self.notes = ("its OME-XML refers to files that are not beside the output, and is dropped",)
+        return result or ""
 
     def _place(self, page: Page, images: Array, numbers: Sequence[int]) -> None:
         """A volume's pages may be spread among those of others, so lay out an empty stack and fill it in."""
@@ -73,17 +109,20 @@ class FileWriter:
     def _write(self, page: Page, samples: Array, empty: bool = False) -> None:
         if self._writer is None:
             size = math.prod(self._target.header.shape) * samples.shape[-1] * samples.itemsize
-            self._big = size > _CLASSIC_BYTES
+            self._big |= size > _CLASSIC_BYTES
             # tifffile takes a stream's name for a path, which that of a bare descriptor is not.
             handle = tifffile.FileHandle(self._stream, mode="wb", name=self._target.path.name)
             self._writer = tifffile.TiffWriter(
                 handle, byteorder=page.tags.order, bigtiff=self._big, ome=False
             )
+            self._stream.write(self._settings)
         # tifffile drops a tag that points to a directory if given its number, but not if given its name.
         pointers = {code: tifffile.TIFF.TAGS[code] for code, _ in page.tags.children}
-        entries = write_children(self._stream, page.tags, self._big)
+        carried = gdal.for_output(page.tags, self._target.encoding.residual).without(SOFTWARE)
+        entries = write_children(self._stream, carried, self._big)
+        software = _stamped(page.tags.value(SOFTWARE) or b"", self._provenance.stamp)
         tags = [(pointers.get(code, code), *rest, True) for code, *rest in entries]
-        options = {**page.options, "software": self._stamp, "metadata": None, "extratags": tags}
+        options = {**page.options, "software": software, "metadata": None, "extratags": tags}
         image = _as_stored(page, samples)
         if empty:
             options |= {"compression": None, "compressionargs": None, "returnoffset": True}
@@ -103,9 +142,13 @@ class FileWriter:
             options["resolutionunit"] = RESUNIT.CENTIMETER
         if len(header.shape) > 2:
             shape = [*header.shape, samples.shape[-1]] if samples.shape[-1] > 1 else header.shape
-            axes = ("Z" if header.spatial_ndim == 3 else "Q").rjust(len(header.shape) - 2, "Q") + "YXS"
-            depth = {"spacing": header.spacing[0]} if header.spacing and len(header.spacing) == 3 else {}
-            options["description"] = json.dumps({"shape": shape, "axes": axes[: len(shape)], **depth})
+            axes = "".join(_AXIS_CODES.get(role, "Q") for role in header.axes[:-2]) + "YXS"
+            stated: dict[str, Any] = {"shape": shape, "axes": axes[: len(shape)]}
+            if header.spacing and len(header.spacing) == 3:
+                stated["spacing"] = header.spacing[0]
+            if header.time_step and "T" in axes:
+                stated["finterval"] = header.time_step
+            options["description"] = json.dumps(stated)
         return Page(options, scan.tags or Directory())
 
 
@@ -115,14 +158,9 @@ def _as_stored(page: Page, samples: Array) -> Array:
     return samples[..., 0] if samples.shape[-1] == 1 else samples
 
 
-def _retyped(page: Page, dtype: np.dtype[Any]) -> Page:
-    """The page for samples of another type, with a palette's colours looked up."""
-    options = {**page.options, "colormap": None}
-    if options["photometric"] == PHOTOMETRIC.PALETTE:
-        options["photometric"] = PHOTOMETRIC.RGB
-    tags = page.tags
-    if b"<OME" in (description := tags.value(DESCRIPTION) or b""):
-        name = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name).encode()
-        description = re.sub(rb'(<Pixels\b[^>]*?\sType=")\w+', rb"\g<1>" + name, description)
-        tags = tags.with_value(DESCRIPTION, description)
-    return Page(options, tags)
+def _stamped(software: bytes, stamp: str) -> bytes:
+    """The source's text, then the stamp. After settings such as ScanImage's, it is a MATLAB comment."""
+    software = software.rstrip(b"\0")
+    if (earlier := find_stamp(software)) and software.endswith(earlier.encode()):
+        return software.removesuffix(earlier.encode()) + stamp.encode()
+    return software + (b"\n% " if b" = " in software else b"; " if software else b"") + stamp.encode()

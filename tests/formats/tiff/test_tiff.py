@@ -106,7 +106,7 @@ def test_packed_samples_keep_their_values_and_their_range(tmp_path):
     assert tifffile.imread(tmp_path / "out.tif").tolist() == [[2, 15, 8, 1]]
 
 
-def test_a_transparency_mask_is_copied(tmp_path):
+def test_a_transparency_mask_is_obeyed_and_copied(tmp_path):
     mask = noise((6, 9), high=2).astype(bool)
     with tifffile.TiffWriter(tmp_path / "in.tif") as file:
         file.write(noise((6, 9)), metadata=None)
@@ -114,6 +114,7 @@ def test_a_transparency_mask_is_copied(tmp_path):
     rewrite(tmp_path / "in.tif", tmp_path / "out.tif", plus_one)
     with tifffile.TiffFile(tmp_path / "out.tif") as file:
         assert file.pages[1].is_mask
+        np.testing.assert_array_equal(file.pages[0].asarray(), noise((6, 9)) + mask)
         np.testing.assert_array_equal(file.pages[1].asarray(), mask)
 
 
