@@ -15,7 +15,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from denoise_cli.formats.errors import FormatError, NotAnImage
+    from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat
     from denoise_cli.formats.provenance import Provenance
     from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
     from denoise_cli.formats.registry import (
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         has_data_suffix,
         has_image_suffix,
         has_sidecar_suffix,
+        is_sidecar,
         main_file,
         may_have_sidecars,
         other_half,
@@ -55,6 +56,7 @@ __all__ = [
     "Provenance",
     "Scan",
     "Target",
+    "UnreadFormat",
     "Volume",
     "Writer",
     "as_picture",
@@ -64,6 +66,7 @@ __all__ = [
     "has_data_suffix",
     "has_image_suffix",
     "has_sidecar_suffix",
+    "is_sidecar",
     "join_series",
     "keep_tissue",
     "main_file",

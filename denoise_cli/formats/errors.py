@@ -13,6 +13,15 @@ class NotAnImage(FormatError):
     """The file is intact but holds nothing to denoise: the input is skipped."""
 
 
+class UnreadFormat(NotAnImage):
+    """An image of a kind that is not read. Such inputs are skipped too, and counted in a warning."""
+
+    ENDING = ", which is not read; convert it to NIfTI or TIFF"
+
+    def __str__(self) -> str:
+        return super().__str__() + self.ENDING
+
+
 @contextmanager
 def as_format_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> Iterator[None]:
     """Turn whatever a parser or a codec raises on a damaged file into a `FormatError`, except `passing`."""
@@ -24,6 +33,8 @@ def as_format_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> I
         raise
     except MemoryError as error:
         raise FormatError(f"not enough memory to {doing}") from error
+    except ImportError as error:
+        raise library_error(error) from error
     except EOFError as error:
         raise truncated("the data") from error
     except Exception as error:
@@ -48,6 +59,11 @@ def quiet(library: str) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.propagate = propagate
+
+
+def library_error(error: Exception) -> FormatError:
+    cause = " ".join(str(error).split())[:200]
+    return FormatError(f"a library that this format needs fails to load ({cause}); reinstall it")
 
 
 def truncated(what: str, where: str = "early") -> FormatError:

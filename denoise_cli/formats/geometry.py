@@ -1,10 +1,17 @@
-"""Positions of slices in space. Plain tuples, because NumPy is slow on three numbers at a time."""
+"""Positions and orientations of images. Vectors are tuples, because NumPy is slow on three numbers."""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
-from denoise_cli.formats.scan import Vector
+import numpy as np
+
+from denoise_cli.formats.registry import FORMATS
+from denoise_cli.formats.scan import Geometry, Scan, Vector
+from denoise_cli.formats.storage import Array
+
+ORIENTATION = 274  # The tag in TIFF and Exif.
 
 # Scanners round positions and direction cosines; differences below these are rounding.
 LOCATION_TOLERANCE_MM = 0.01
@@ -74,3 +81,56 @@ def is_gap(locations: Sequence[float]) -> list[bool]:
             gaps.append(max(step / usual, usual / step) > _GAP_RATIO)
         usual = None if gaps[-1] else step
     return gaps
+
+
+def affine_of(geometry: Geometry) -> Array:
+    """The matrix from (x, y, z, 1) in voxels to LPS in mm."""
+    affine = np.eye(4)
+    affine[:3] = np.transpose([geometry.along_x, geometry.along_y, geometry.along_z, geometry.origin])
+    return affine
+
+
+class Turn(NamedTuple):
+    """A new order for the first axes of an array, and which of them to reverse afterwards."""
+
+    axes: tuple[int, ...] = (0, 1)
+    reversed: tuple[int, ...] = ()
+
+    def apply(self, array: Array, first: int = 0) -> Array:
+        """A view, in which the axes from `first` on are turned."""
+        places = range(first, first + len(self.axes))
+        moved = np.moveaxis(array, [first + axis for axis in self.axes], places)
+        return np.flip(moved, tuple(first + axis for axis in self.reversed))
+
+    def inverse(self) -> "Turn":
+        axes = tuple(map(self.axes.index, range(len(self.axes))))
+        return Turn(axes, tuple(self.axes[axis] for axis in self.reversed))
+
+
+def exif_turn(orientation: object) -> Turn:
+    """What makes an image upright, given its Orientation (TIFF 6.0 section 8)."""
+    if not isinstance(orientation, int) or not 1 <= orientation <= 8:
+        return Turn()
+    return Turn((1, 0) if orientation > 4 else (0, 1), ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
+
+
+def tagged_turn(scan: Scan) -> Turn | None:
+    """What makes a picture upright, or None if it does not say which way up it is."""
+    if scan.tags and (value := scan.tags.value(ORIENTATION)):
+        return exif_turn(int.from_bytes(value, "big" if scan.tags.order == ">" else "little"))
+    return Turn() if scan.header.format == "jpeg" else None  # It was turned when it was read.
+
+
+def display_turn(scan: Scan) -> Turn:
+    """What makes one image of a scan upright. A volume's has the head or the front at the top.
+
+    The patient's right is on the right whichever way it is stored. DICOM is stored as it is displayed.
+    """
+    header = scan.header
+    if not (header.geometry and FORMATS[header.format].affine):
+        return tagged_turn(scan) or Turn(reversed=(0,) * header.y_up)
+    steps = np.array([unit(header.geometry.along_y), unit(header.geometry.along_x)])
+    across, up = np.delete(range(3), np.abs(np.cross(*steps)).argmax())
+    swapped = abs(steps[0, across] * steps[1, up]) > abs(steps[0, up] * steps[1, across])
+    rows, columns = (steps[::-1] if swapped else steps) * (-1, -1, 1)  # To RAS.
+    return Turn((1, 0) if swapped else (0, 1), (0,) * bool(rows[up] > 0) + (1,) * bool(columns[across] < 0))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, as_format_errors
 from denoise_cli.formats.registry import FORMATS, main_file, recognise
-from denoise_cli.formats.scan import Header, Scan
+from denoise_cli.formats.scan import LABELS, Header, Scan
 from denoise_cli.formats.ultrasound import keep_tissue
 
 # Samples decoded at once: 4 GB as float32, or 3,800 CT slices in one file.
@@ -54,7 +54,7 @@ def read_parts(
 def read_stamp(path: Path) -> str | None:
     """The stamp of a file that this product wrote; None for any other file."""
     try:
-        return probe(path).stamp
+        return probe(path, labels=True).stamp
     except FormatError:
         return None
 
@@ -76,8 +76,8 @@ def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) 
 
 
 def _refuse_labels(header: Header, labels: bool) -> Header:
-    if header.labels and not labels:
-        raise NotAnImage("its intent code says that it holds labels, which are not denoised")
+    if header.content == LABELS and not labels:
+        raise NotAnImage(f"its header says that it is {LABELS}, which is not denoised")
     return header
 
 

@@ -7,20 +7,25 @@ A format is one entry in `FORMATS` and one module, which is imported when a file
     FileWriter(target, provenance, streams)       # add(scan, stored, storage) for each part, then finish()
 """
 
+import os
 import re
 import stat
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import takewhile
 from pathlib import Path
 from types import ModuleType
 
-from denoise_cli.formats.errors import FormatError, NotAnImage, truncated
+from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat, library_error, truncated
+from denoise_cli.formats.unread import archive, unread_image
 
 GZIP = b"\x1f\x8b"
+DETACHED_HEADER = ".nhdr"
+_VOLUME_SIDECARS = (".json", ".bval", ".bvec")
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,13 @@ class Format:
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
     sidecars: tuple[str, ...] = ()  # Suffixes of files with the same stem that are copied with an image.
     pair: tuple[str, ...] = ()  # Suffixes of the header and of the data, where these are two files.
+    types: tuple[str, ...] = ()  # If it cannot store every type: those that it can, narrowest first.
 
     def load(self) -> ModuleType:
-        return import_module(f"denoise_cli.formats.{self.module}")
+        try:
+            return import_module(f"denoise_cli.formats.{self.module}")
+        except Exception as error:  # A broken binary may raise anything.
+            raise library_error(error) from error
 
 
 def _magic(pattern: bytes, *, gzip: bool = False) -> Callable[[bytes], bool]:
@@ -52,7 +61,7 @@ def _magic(pattern: bytes, *, gzip: bool = False) -> Callable[[bytes], bool]:
     def recognise(start: bytes) -> bool:
         if gzip and start.startswith(GZIP):
             with suppress(zlib.error):
-                start = zlib.decompressobj(wbits=31).decompress(start, 4)
+                start = zlib.decompressobj(wbits=31).decompress(start, 32)
         return re.match(pattern, start, re.DOTALL) is not None
 
     return recognise
@@ -72,6 +81,10 @@ def _is_dicom(start: bytes) -> bool:
         if (group, element) == (0, 0) and length == 4:  # A command set (PS3.7 6.3) saved with the data set.
             return True
     return False
+
+
+def _still(title: str, suffixes: str, signature: bytes, written_as: str = "png") -> Format:
+    return Format(title, "raster.still", tuple(suffixes.split()), _magic(signature), written_as)
 
 
 # Tried in order. DICOM is first because its preamble may hold a TIFF header (PS3.10 7.5).
@@ -95,20 +108,63 @@ FORMATS = {
         rescale=True,
         affine=True,
         y_up=True,
-        sidecars=(".json", ".bval", ".bvec", ".mat"),
+        sidecars=(*_VOLUME_SIDECARS, ".mat"),
         pair=(".hdr", ".img"),
+    ),
+    "nrrd": Format(
+        "NRRD",
+        "volume.nrrd_file",
+        (".nrrd", DETACHED_HEADER, ".seg.nrrd", ".seq.nrrd"),
+        _magic(rb"NRRD00"),
+        floats=True,
+        stacks=True,
+        affine=True,
+        sidecars=_VOLUME_SIDECARS,
+        types=(
+            "uint8",
+            "int8",
+            "uint16",
+            "int16",
+            "uint32",
+            "int32",
+            "uint64",
+            "int64",
+            "float32",
+            "float64",
+        ),
+    ),
+    "mgh": Format(
+        "MGH",
+        "volume.mgh",
+        (".mgz", ".mgh", ".mgh.gz"),
+        _magic(rb"\0..\x01(\0(?!\0\0\0)...){4}\0\0\0[\0-\x0a]", gzip=True),  # Version, sizes and type.
+        floats=True,
+        stacks=True,
+        affine=True,
+        sidecars=_VOLUME_SIDECARS,
+        types=("uint8", "int16", "int32", "float32"),
     ),
     "png": Format("PNG", "raster.png", (".png",), _magic(rb"\x89PNG")),
     "tiff": Format(
         "TIFF", "tiff", (".tif", ".tiff"), _magic(rb"II[*+]\0|MM\0[*+]"), floats=True, stacks=True
     ),
-    "jpeg": Format("JPEG", "raster.jpeg_bmp", (".jpg", ".jpeg"), _magic(rb"\xff\xd8\xff"), written_as="png"),
+    "jpeg": _still("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff"),
     # At byte 14 is the size of the DIB header, which has seven known versions.
-    "bmp": Format(
-        "BMP", "raster.jpeg_bmp", (".bmp",), _magic(rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"), "png"
-    ),
+    "bmp": _still("BMP", ".bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
+    "webp": _still("WebP", ".webp", rb"RIFF....WEBP"),
+    "pnm": _still("PNM", ".pnm .pbm .pgm .ppm", rb"P[1-6]((\s|#[^\r\n]*[\r\n])+\d+){2}\s"),
+    "pfm": _still("PFM", ".pfm", rb"P[Ff]\s+\d+\s+\d+\s", "tiff"),
+    "gif": _still("GIF", ".gif", rb"GIF8[79]a"),
+    "jpeg2000": _still("JPEG 2000", ".jp2 .j2k .j2c .jpx", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"),
+    "avif": _still("AVIF", ".avif", rb"....ftypavi[fs]"),
+    "qoi": _still("QOI", ".qoi", rb"qoif"),
+    "pcx": _still("PCX", ".pcx", rb"\x0a[\0\2\3\5]\x01[\1\2\4\x08]"),
+    "sgi": _still("SGI", ".sgi", rb"\x01\xda[\0\1]\x01"),
+    "sun": _still("Sun raster", ".ras", rb"\x59\xa6\x6a\x95"),
+    "tga": _still("TGA", ".tga", rb"(?!)"),  # It has no signature, and so is told by its name.
 }
 _BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
+_SUFFIXES = sorted(_BY_SUFFIX, key=len, reverse=True)
 _PAIRS = {suffix: format.pair for format in FORMATS.values() for suffix in format.pair}
 _SIDECARS = tuple(suffix for format in FORMATS.values() for suffix in format.sidecars)
 
@@ -116,7 +172,7 @@ _SIDECARS = tuple(suffix for format in FORMATS.values() for suffix in format.sid
 def split_suffix(name: str) -> tuple[str, str]:
     """A file name's stem and its image suffix as typed; the suffix is empty if it is not an image's."""
     lower = name.lower()
-    for suffix in _BY_SUFFIX:
+    for suffix in _SUFFIXES:
         if lower.endswith(suffix) and len(name) > len(suffix):
             return name[: -len(suffix)], name[-len(suffix) :]
     return name, ""
@@ -140,6 +196,18 @@ def may_have_sidecars(name: str) -> bool:
     return (format := format_named(name)) is not None and bool(FORMATS[format].sidecars)
 
 
+def sidecars_of(path: Path, format: str) -> tuple[Path, ...]:
+    stem = split_suffix(path.name)[0] or path.name
+    cases = ([path.with_name(stem + case) for case in (end, end.upper())] for end in FORMATS[format].sidecars)
+    return tuple(found for names in cases if (found := next(filter(Path.is_file, names), None)))
+
+
+def is_sidecar(name: str, image: str) -> bool:
+    """Whether a file of this name is copied with the image beside it."""
+    format, (stem, suffix) = format_named(image), os.path.splitext(name)  # noqa: PTH122
+    return bool(format and stem == split_suffix(image)[0] and suffix.lower() in FORMATS[format].sidecars)
+
+
 def has_sidecar_suffix(name: str) -> bool:
     return name.lower().endswith(_SIDECARS)
 
@@ -152,6 +220,9 @@ def has_data_suffix(name: str) -> bool:
 
 def other_half(path: Path) -> Path | None:
     """The existing data file that goes with the header of a pair, or the reverse."""
+    if path.suffix.lower() == DETACHED_HEADER:
+        with suppress(OSError, FormatError), path.open("rb") as stream:
+            return detached_data(path, takewhile(bytes.strip, stream))
     if (own := _uncompressed_suffix(path.name)) not in _PAIRS:
         return None
     stem, suffix = split_suffix(path.name)
@@ -159,6 +230,20 @@ def other_half(path: Path) -> Path | None:
     endings = [wanted + suffix[len(own) :], wanted, wanted + ".gz"]
     candidates = (path.with_name(stem + case) for ending in endings for case in (ending, ending.upper()))
     return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def detached_data(path: Path, lines: Iterable[bytes]) -> Path | None:
+    """The data file that the lines of a NRRD header name, if any."""
+    matches = (re.match(rb"data ?file: (.*)", line, re.IGNORECASE) for line in lines)
+    if (name := next((os.fsdecode(match[1].strip()) for match in matches if match), None)) is None:
+        return None
+    if re.fullmatch(r"LIST( \d+)?|.*%\d*d.*( -?\d+){3,4}", name):
+        raise UnreadFormat("a NRRD whose voxels are in several files")
+    # A header that arrives in a watched folder must not get other files of this machine copied out.
+    relative = Path(os.path.relpath(path.parent / name, path.parent))
+    if relative.parts[:1] == (os.pardir,):
+        raise FormatError("its data file lies outside its folder; put the two together")
+    return path.parent / relative
 
 
 def main_file(path: Path) -> Path:
@@ -176,18 +261,23 @@ def recognise(path: Path) -> str:
     if found := _by_content(start):
         return found
     named = format_named(path.name)
+    if named == "tga" and start:
+        return named
     if not start and not named and path.suffix[1:].isalpha():  # DICOM's names end in digits, if in anything.
         raise NotAnImage("an empty file, not named as an image")
     if not start:
         raise FormatError("the file is empty; copy it again")
+    if kind := unread_image(path.name, start):
+        raise UnreadFormat(kind)
+    if kind := archive(path.name, start):
+        raise NotAnImage(f"{kind}, not an image; unpack it")
     if has_data_suffix(path.name):
         raise NotAnImage("not an image by itself: there is no NIfTI or Analyze .hdr beside it")
     if named and _uncompressed_suffix(path.name) not in _PAIRS:  # Unrelated formats use `.hdr` too.
         raise FormatError(f"named as {FORMATS[named].title}, but the content is damaged or not an image")
     if len(start) < 132 and not any(start[:128]):  # Part of a DICOM preamble.
         raise truncated("the header")
-    *others, last = (format.title for format in FORMATS.values())
-    raise NotAnImage(f"not a {', '.join(others)} or {last} image")
+    raise NotAnImage("not an image in any format that is read")
 
 
 def _uncompressed_suffix(name: str) -> str:

@@ -18,6 +18,8 @@ from denoise_cli.formats.storage import Array, Storage
 Vector = tuple[float, float, float]
 # Given the shape about to be decoded, raises if it is over the size limit.
 SizeCheck = Callable[[tuple[int, ...]], None]
+# What a file may hold in place of a scan.
+LABELS, WARP, VECTORS, STATISTIC = "a label map", "a warp", "a field of vectors or tensors", "a statistic map"
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,9 @@ class Header:
     `format` is a key of `FORMATS`. `shape` is (others..., [z,] y, x), without the colour samples, and
     `axes` gives the role of each. `spacing` covers the last two or three. `channels` counts colour samples
     as stored, alpha aside. `data_file` is the `.img` of a pair. `stamp` is set if this product wrote the
-    file. `labels` is set if the header says that the values name regions. `time_step` is the seconds
-    between time points, or the repetition time. `gradients` has a DICOM volume's diffusion weighting, for
-    each volume in order.
+    file. `content` is set if the header says that it holds something other than a scan, such as `LABELS`.
+    `time_step` is the seconds between time points, or the repetition time. `gradients` has the diffusion
+    weighting of each volume in order, where the header gives it.
     """
 
     path: Path
@@ -76,7 +78,7 @@ class Header:
     sidecars: tuple[Path, ...] = ()
     geometry: Geometry | None = None
     series: SeriesInfo | None = None
-    labels: bool = False
+    content: str | None = None
     time_step: float | None = None
     gradients: tuple[Gradient, ...] = ()
 
@@ -103,6 +105,9 @@ class Header:
     @property
     def y_up(self) -> bool:
         """Whether the first row is displayed at the bottom."""
+        if self.geometry and FORMATS[self.format].affine:
+            left, back, up = self.geometry.along_y
+            return max(-left, -back, up, key=abs) > 0
         return FORMATS[self.format].y_up
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.gradient_table import gradient_files
 from denoise_cli.formats.reading import read_stamp
-from denoise_cli.formats.registry import FORMATS, format_named, split_suffix
+from denoise_cli.formats.registry import DETACHED_HEADER, FORMATS, format_named, split_suffix
 from denoise_cli.formats.scan import Header
 
 
@@ -42,7 +42,7 @@ class Target:
     def generated(self) -> dict[Path, bytes]:
         """Sidecars that are made from the header, with their content."""
         stem, wanted = split_suffix(self.path.name)[0], FORMATS[self.format].sidecars
-        contents = gradient_files(self.header).items()
+        contents = gradient_files(self.header).items() if self.format != self.header.format else ()
         return {self.path.with_name(stem + suffix): text for suffix, text in contents if suffix in wanted}
 
     @property
@@ -73,6 +73,9 @@ def plan_output(header: Header, path: Path, encoding: Encoding, *, named: bool =
     if (half := suffix.lower().removesuffix(".gz")) in output.pair and (named or header.data_file):
         endings = [ending.upper() if suffix[: len(half)].isupper() else ending for ending in output.pair]
         path, data = (path.with_name(stem + ending + suffix[len(half) :]) for ending in endings)
+    elif format == "nrrd" and suffix.lower() == DETACHED_HEADER:
+        zipped = header.data_file and header.data_file.suffix.lower() in (".gz", ".bz2")
+        data = path.with_name(stem + (".raw.gz" if zipped else ".raw"))
     copies = [(source, path.with_name(stem + source.suffix)) for source in header.sidecars]
     sidecars = tuple(
         (source, copy)
@@ -95,7 +98,8 @@ def _default_format(header: Header, encoding: Encoding) -> str:
     if encoding.picture:
         return "png"
     format = FORMATS[header.format].written_as or header.format
-    return "tiff" if encoding.float32 and format == "png" else format
+    too_deep = encoding.float32 or (format != header.format and header.dtype not in ("uint8", "uint16"))
+    return "tiff" if too_deep and format == "png" else format
 
 
 def _check(header: Header, format: str, encoding: Encoding) -> None:

@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from denoise_cli.formats.errors import FormatError, as_format_errors
+from denoise_cli.formats.geometry import display_turn
 from denoise_cli.formats.provenance import Provenance
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
@@ -74,9 +75,10 @@ class Writer:
             self._file.add(scan, stored, storage)
         elif self._parts == 0:
             picture, notes = as_picture(scan, storage.real(stored), encoding)
-            self._file.add(
-                replace(scan, alpha=None, tags=None, metadata=None), picture, Storage(picture.dtype)
-            )
+            steps = scan.spacing and tuple(scan.spacing[-2:][axis] for axis in display_turn(scan).axes)
+            header = replace(scan.header, shape=picture.shape[:2], spacing=steps)
+            plain = replace(scan, header=header, alpha=None, tags=None, metadata=None)
+            self._file.add(plain, picture, Storage(picture.dtype))
         self._parts += 1
         self.notes = tuple(dict.fromkeys(self.notes + notes))
         return written
@@ -104,7 +106,16 @@ def _output_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
             return own, notes
     if several and own.scaled:  # A later volume's values might not fit the first one's type.
         return _FLOAT32, notes
-    return plain, notes
+    return _storable(plain, FORMATS[target.format].types, notes)
+
+
+def _storable(plain: Storage, types: tuple[str, ...], notes: Notes) -> tuple[Storage, Notes]:
+    """The narrowest of a format's types that loses nothing, or else float32."""
+    if not types or plain.dtype.name in types:
+        return plain, notes
+    if wider := next((name for name in types if np.can_cast(plain.dtype, name)), None):
+        return Storage(np.dtype(wider)), notes
+    return _FLOAT32, (*notes, f"the format has no {plain.dtype.name}, so values are rounded to float32")
 
 
 def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
@@ -139,8 +150,7 @@ def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, No
     picture = np.rint(255 - levels if scan.inverted else levels).astype(np.uint8)
     if picture.ndim == 3 and picture.shape[-1] != 3:
         picture = picture[..., 0]
-    if scan.header.y_up:
-        picture = picture[::-1]
+    picture = display_turn(scan).apply(picture)
     images = math.prod(scan.header.shape[:-2])
     return picture, (f"the picture shows one of {images} images, from the middle",) if images > 1 else ()
 

@@ -8,6 +8,7 @@ import warnings
 import zlib
 
 import nibabel
+import nrrd
 import numpy as np
 import pytest
 import tifffile
@@ -26,6 +27,11 @@ NAMES = [
     "deflated.dcm",
     "a.nii",
     "a.nii.gz",
+    "a.nrrd",
+    "raw.nrrd",
+    "a.mgz",
+    "a.webp",
+    "a.pgm",
     "a.tif",
     "a.png",
     "a.jpg",
@@ -44,9 +50,12 @@ def sound(tmp_path_factory):
     save(data, folder / "rle.dcm")
     for name in ("a.nii", "a.nii.gz"):
         nibabel.Nifti1Image(pixels.reshape(16, 16, 2, 2), np.eye(4)).to_filename(folder / name)
+    nrrd.write(str(folder / "a.nrrd"), pixels)
+    nrrd.write(str(folder / "raw.nrrd"), pixels, {"encoding": "raw"})
+    nibabel.MGHImage(pixels, np.eye(4)).to_filename(folder / "a.mgz")
     pages = [Image.fromarray(page) for page in pixels]
     pages[0].save(folder / "a.tif", save_all=True, append_images=pages[1:], dpi=(72, 72))
-    for name in ("a.png", "a.jpg", "a.bmp"):
+    for name in ("a.png", "a.jpg", "a.bmp", "a.webp", "a.pgm"):
         pages[0].save(folder / name)
     return folder
 
@@ -87,8 +96,8 @@ def test_a_corrupted_file_is_refused_or_rewritten_in_silence(sound, tmp_path, ca
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_limit_can_be_lowered_and_raised(sound, name):
-    size = formats.read(sound / name).pixels.size
-    assert formats.read(sound / name, limit=size).pixels.size == size
+    size = formats.read(sound / name).stored.size
+    assert formats.read(sound / name, limit=size).stored.size == size
     with pytest.raises(formats.FormatError, match="--max-pixels"):
         formats.read(sound / name, limit=size - 1)
 

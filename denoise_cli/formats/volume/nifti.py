@@ -8,6 +8,7 @@ import logging
 import math
 import struct
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
@@ -16,25 +17,45 @@ import numpy as np
 from nibabel import AnalyzeHeader, Nifti1Header, Nifti2Header, Spm2AnalyzeHeader
 from nibabel.nifti1 import Nifti1Extension, Nifti1PairHeader
 from nibabel.nifti2 import Nifti2PairHeader
+from nibabel.spatialimages import HeaderDataError
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, NotAnImage, quiet, truncated
+from denoise_cli.formats.geometry import affine_of
 from denoise_cli.formats.provenance import Provenance, find_stamp
-from denoise_cli.formats.registry import FORMATS, GZIP, other_half, split_suffix
-from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
+from denoise_cli.formats.registry import GZIP, other_half, sidecars_of
+from denoise_cli.formats.scan import (
+    LABELS,
+    STATISTIC,
+    VECTORS,
+    WARP,
+    Geometry,
+    Header,
+    Scan,
+    SizeCheck,
+    build_scan,
+    usable_spacing,
+)
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
+from denoise_cli.formats.volume.grid import RAS_TO_LPS, geometry_of, spatial_axes, stored_sizes
+from denoise_cli.formats.volume.voxels import compressing, read_arrays, write_array
 
-_LABEL_INTENTS = (1002, 1003)  # NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME.
+# The intent codes of nifti1.h, and from 2006 on FSL's for the fields of FNIRT and TOPUP.
+_CONTENT_BY_INTENT = {
+    **dict.fromkeys(range(2, 25), STATISTIC),
+    **dict.fromkeys((1002, 1003), LABELS),
+    **dict.fromkeys((1004, 1005, 1007, 1010), VECTORS),
+    **dict.fromkeys((1006, 2006, 2007, 2008, 2009, 2016, 2017, 2018), WARP),
+    **dict.fromkeys((1008, 1009, 2002, 2005), "a surface, or values on one"),
+}
 _VECTOR_INTENTS = (1004, 1005, 1006, 1007, 2003, 2004)  # Matrices, vectors and colours, along dim[5].
 _TIME_SERIES_INTENT = 2001
-_TIME_UNITS = (8, 16, 24)  # Seconds, ms and µs, in bits 3 to 5 of xyzt_units.
+_SECONDS_PER_UNIT = {8: 1.0, 16: 1e-3, 24: 1e-6}  # By bits 3 to 5 of xyzt_units.
 _CIFTI_INTENTS = range(3000, 3100)
+_SILENT = logging.Logger("nifti", logging.CRITICAL + 1)
 _COLOURS = {3: [(name, "u1") for name in "RGB"], 4: [(name, "u1") for name in "RGBA"]}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
-# Higher levels take several times as long on noisy voxels, for files a few percent smaller.
-_GZIP_LEVEL = 1
-_MAX_DEFLATE_RATIO = 1032  # Deflate codes at most 258 bytes in 2 bits.
 
 
 def probe(path: Path) -> Header:
@@ -65,8 +86,7 @@ def _read_fields(path: Path) -> Any:
         fields = kind(stream.read(kind.sizeof_hdr), check=False)
         if isinstance(fields, Nifti1Header) and any(stream.read(4)[:1]):
             fields.extensions.extend(_extensions(stream, fields))
-    silent = logging.Logger("nifti", logging.CRITICAL + 1)
-    fields.copy().check_fix(silent)  # Raises for what cannot be read; the repairs stay out of the output.
+    fields.copy().check_fix(_SILENT)  # Raises for what cannot be read; the repairs stay out of the output.
     if _intent(fields) in _CIFTI_INTENTS:
         raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
     return fields
@@ -96,10 +116,7 @@ def _header(path: Path, fields: Any) -> Header:
     if (dtype.kind == "V" and not dtype.names) or (dtype.kind == "f" and dtype.itemsize > 8):
         raise FormatError(f"NIfTI data of type {fields.get_value_label('datatype')} are not read")
     sizes = [*map(int, fields.get_data_shape()), 1][: max(len(fields.get_data_shape()), 2)]
-    # Axes of length one are dropped, but two spatial axes always stay: a single coronal slice is (z, x).
-    spatial = [axis for axis in range(min(len(sizes), 3)) if sizes[axis] != 1]
-    if len(spatial) < 3:
-        spatial = sorted([*spatial, *(a for a in (0, 1) if a not in spatial)][:2])
+    spatial = spatial_axes(sizes)
     others = [axis for axis in range(3, len(sizes)) if sizes[axis] != 1]
     unit = _MM_PER_UNIT.get(int(fields["xyzt_units"]) & 7, 1.0) if isinstance(fields, Nifti1Header) else 1.0
     data, sidecars = None, _sidecars(path, fields)
@@ -114,21 +131,44 @@ def _header(path: Path, fields: Any) -> Header:
         channels=3 if dtype.names else 1,
         spacing=usable_spacing(abs(fields["pixdim"][axis + 1]) * unit for axis in reversed(spatial)),
         axes=(*roles, *(VOLUME if len(spatial) == 3 else PLANE)),
-        labels=_intent(fields) in _LABEL_INTENTS,
+        content=_CONTENT_BY_INTENT.get(_intent(fields)),
+        geometry=_geometry(path, fields, spatial, unit, sidecars),
+        time_step=_time_step(fields) if 3 in others else None,
         stamp=find_stamp(fields["descrip"].item()),
         data_file=data,
         sidecars=sidecars,
     )
 
 
+def _geometry(
+    path: Path, fields: Any, spatial: list[int], unit: float, sidecars: tuple[Path, ...]
+) -> Geometry | None:
+    """From the sform, else the qform, else SPM's .mat file."""
+    with (
+        suppress(ValueError, HeaderDataError),
+        np.errstate(all="ignore"),
+    ):  # A quaternion that is no rotation.
+        if isinstance(fields, Nifti1Header) and max(fields["sform_code"], fields["qform_code"]) > 0:
+            repaired = fields.copy()
+            repaired.check_fix(_SILENT)
+            return geometry_of(RAS_TO_LPS @ repaired.get_best_affine() * unit, spatial)
+    if any(sidecar.suffix.lower() == ".mat" for sidecar in sidecars):
+        with suppress(Exception):  # Other programs keep other things in a file of that name.
+            return geometry_of(RAS_TO_LPS @ cast(Any, nibabel.load(path)).affine, spatial)
+    return None
+
+
+def _time_step(fields: Any) -> float | None:
+    unit = _SECONDS_PER_UNIT.get(int(fields["xyzt_units"]) & 0o70) if isinstance(fields, Nifti1Header) else 0
+    return step if 0 < (step := (unit or 0) * float(fields["pixdim"][4])) < math.inf else None
+
+
 def _sidecars(path: Path, fields: Any) -> tuple[Path, ...]:
-    stem = split_suffix(path.name)[0] or path.name
     # SPM keeps an Analyze image's geometry in a .mat file; beside a NIfTI image, that is something else.
-    endings = [
-        end for end in FORMATS["nifti"].sidecars if end != ".mat" or not isinstance(fields, Nifti1Header)
-    ]
-    cases = ([path.with_name(stem + case) for case in (ending, ending.upper())] for ending in endings)
-    return tuple(found for names in cases if (found := next(filter(Path.is_file, names), None)))
+    is_analyze = not isinstance(fields, Nifti1Header)
+    return tuple(
+        found for found in sidecars_of(path, "nifti") if is_analyze or found.suffix.lower() != ".mat"
+    )
 
 
 def _role(axis: int, fields: Any, sidecars: tuple[Path, ...]) -> Axis:
@@ -137,7 +177,7 @@ def _role(axis: int, fields: Any, sidecars: tuple[Path, ...]) -> Axis:
         return "channel" if axis == 4 and _intent(fields) in _VECTOR_INTENTS else "stack"
     if any(sidecar.suffix.lower() == ".bval" for sidecar in sidecars):
         return "diffusion"
-    timed = isinstance(fields, Nifti1Header) and int(fields["xyzt_units"]) & 0o70 in _TIME_UNITS
+    timed = isinstance(fields, Nifti1Header) and int(fields["xyzt_units"]) & 0o70 in _SECONDS_PER_UNIT
     return "time" if timed or _intent(fields) == _TIME_SERIES_INTENT else "stack"
 
 
@@ -151,24 +191,13 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     slope, intercept = (None, None) if dtype.names else fields.get_slope_inter()
     storage = Storage(np.dtype(header.dtype), slope=slope or 1.0, intercept=intercept or 0.0)
     single = getattr(fields, "is_single", False)
-    source = header.data_file or path
-    length = math.prod(shape) * dtype.itemsize
-    with _open(source) as stream:
+    with _open(header.data_file or path) as stream:
         stream.seek(max(fields.get_data_offset(), fields.single_vox_offset if single else 0))
-        room = source.stat().st_size * (_MAX_DEFLATE_RATIO if isinstance(stream, gzip.GzipFile) else 1)
-        for part in range(parts):
-            if length > room or len(content := stream.read(length)) < length:
-                raise truncated(
-                    "the voxel data", f"after {part} of {parts} volumes" if parts > 1 else "early"
-                )
-            if part == parts - 1:
-                stream.read(1)  # gzip checks its checksum only on reaching the end.
+        for stored in read_arrays(stream, dtype, shape, parts):
             alpha = None
             if dtype.names:
-                samples = np.frombuffer(content, np.uint8).reshape(*shape, -1)
+                samples = stored.view(np.uint8).reshape(*shape, -1)
                 stored, alpha = samples[..., :3], samples[..., 3] if len(dtype.names) == 4 else None
-            else:
-                stored = np.frombuffer(content, dtype).reshape(shape).astype(storage.dtype, copy=False)
             yield build_scan(header, stored, storage, alpha=alpha, metadata=fields)
 
 
@@ -177,10 +206,7 @@ class FileWriter:
         self._target = target
         self._stamp = provenance.stamp
         self._streams: dict[Path, Any] = {
-            # No name and no time go into the gzip header, so that a rerun gives the same bytes.
-            path: gzip.GzipFile("", "wb", _GZIP_LEVEL, streams[path], mtime=0)
-            if _zipped(path)
-            else streams[path]
+            path: compressing(streams[path]) if _zipped(path) else streams[path]
             for path in {target.path, target.data or target.path}
         }
         self._dtype: np.dtype[Any] | None = None
@@ -202,8 +228,7 @@ class FileWriter:
             if self._target.data is None:
                 stream.write(bytes(fields.get_data_offset() - stream.tell()))
             self._dtype = fields.get_data_dtype()
-        voxels = np.ascontiguousarray(stored, self._dtype)
-        self._streams[self._target.data or self._target.path].write(voxels.reshape(-1).view(np.uint8))
+        write_array(self._streams[self._target.data or self._target.path], stored, self._dtype)
 
     def finish(self) -> None:
         for path, stream in self._streams.items():
@@ -258,23 +283,18 @@ def _zipped(path: Path) -> bool:
 
 def _new_fields(header: Header) -> Nifti1Header:
     """A header for pixels from another format, placed in the scanner's space if that is known."""
-    sizes = list(header.shape[::-1])
-    others = header.axes[: -header.spatial_ndim]
-    if header.spatial_ndim == 2 and others and (header.series or set(others) != {"stack"}):
-        sizes.insert(2, 1)  # Images that are known not to be slices go along the fourth axis.
+    sizes, others = stored_sizes(header), header.axes[: -header.spatial_ndim]
     fields = Nifti1Header() if max(sizes) < 2**15 else Nifti2Header()
-    fields.set_data_shape(sizes if len(sizes) > 2 or header.geometry is None else [*sizes, 1])
+    fields.set_data_shape(sizes)
     fields["pixdim"][1 : 1 + len(header.spacing or ())] = (header.spacing or ())[::-1]
-    if place := header.geometry:
-        affine = np.eye(4)
-        affine[:3] = np.transpose([place.along_x, place.along_y, place.along_z, place.origin])
-        affine[:2] *= -1  # From DICOM's LPS to NIfTI's RAS.
+    if header.geometry:
+        affine = RAS_TO_LPS @ affine_of(header.geometry)
         # A qform cannot hold the shear of a tilted gantry, so then it is marked as unknown.
         directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         square = np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)
         fields.set_qform(affine, "scanner" if square else "unknown")
         fields.set_sform(affine, "scanner")
-    interval = header.time_step if others and (header.series or others[-1] == "time") else None
+    interval = header.time_step if others and (header.series or others[-1] in ("time", "diffusion")) else None
     fields["pixdim"][4] = interval or 1
     fields.set_xyzt_units("mm" if header.spacing else None, "sec" if interval else None)
     return fields

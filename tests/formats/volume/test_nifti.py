@@ -103,9 +103,9 @@ def test_an_analyze_pair_is_one_input_and_keeps_the_geometry_that_spm_gave_it(tm
 def test_labels_are_told_by_intent_and_never_by_value(tmp_path):
     labels = noise((3, 3, 3), np.uint8, high=2)
     assert formats.probe(nifti(tmp_path / "mask.nii", labels)).shape == (3, 3, 3)
-    with pytest.raises(formats.NotAnImage, match="labels"):
+    with pytest.raises(formats.NotAnImage, match="label map"):
         formats.probe(nifti(tmp_path / "in.nii", labels, intent_code=1002))
-    with pytest.raises(formats.NotAnImage, match="labels"):
+    with pytest.raises(formats.NotAnImage, match="label map"):
         formats.read(tmp_path / "in.nii")
     np.testing.assert_array_equal(formats.read(tmp_path / "in.nii", labels=True).pixels, labels.T)
 
