@@ -19,12 +19,14 @@ from importlib import import_module
 from itertools import takewhile
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat, library_error, truncated
 from denoise_cli.formats.unread import archive, unread_image
 
 GZIP = b"\x1f\x8b"
 DETACHED_HEADER = ".nhdr"
+MAP_SIDECARS = (".wld", ".prj")  # A world file for a picture of any format, and its projection.
 _VOLUME_SIDECARS = (".json", ".bval", ".bvec")
 
 
@@ -83,8 +85,19 @@ def _is_dicom(start: bytes) -> bool:
     return False
 
 
+def world_suffixes(*suffixes: str) -> tuple[str, ...]:
+    """Of the world file that places a picture on a map: `.tfw`, then `.tifw`, for `.tif`."""
+    return tuple(dict.fromkeys(world for end in suffixes for world in (f"{end[:2]}{end[-1]}w", f"{end}w")))
+
+
+def _picture(title: str, module: str, suffixes: str, signature: bytes, **abilities: Any) -> Format:
+    endings = tuple(suffixes.split())
+    sidecars = *world_suffixes(*endings), *MAP_SIDECARS
+    return Format(title, module, endings, _magic(signature), sidecars=sidecars, **abilities)
+
+
 def _still(title: str, suffixes: str, signature: bytes, written_as: str = "png") -> Format:
-    return Format(title, "raster.still", tuple(suffixes.split()), _magic(signature), written_as)
+    return _picture(title, "raster.still", suffixes, signature, written_as=written_as)
 
 
 # Tried in order. DICOM is first because its preamble may hold a TIFF header (PS3.10 7.5).
@@ -144,10 +157,8 @@ FORMATS = {
         sidecars=_VOLUME_SIDECARS,
         types=("uint8", "int16", "int32", "float32"),
     ),
-    "png": Format("PNG", "raster.png", (".png",), _magic(rb"\x89PNG")),
-    "tiff": Format(
-        "TIFF", "tiff", (".tif", ".tiff"), _magic(rb"II[*+]\0|MM\0[*+]"), floats=True, stacks=True
-    ),
+    "png": _picture("PNG", "raster.png", ".png", rb"\x89PNG"),
+    "tiff": _picture("TIFF", "tiff", ".tif .tiff", rb"II[*+]\0|MM\0[*+]", floats=True, stacks=True),
     "jpeg": _still("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff"),
     # At byte 14 is the size of the DIB header, which has seven known versions.
     "bmp": _still("BMP", ".bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),

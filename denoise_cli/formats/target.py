@@ -8,7 +8,7 @@ from pathlib import Path
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.gradient_table import gradient_files
 from denoise_cli.formats.reading import read_stamp
-from denoise_cli.formats.registry import DETACHED_HEADER, FORMATS, format_named, split_suffix
+from denoise_cli.formats.registry import DETACHED_HEADER, FORMATS, format_named, split_suffix, world_suffixes
 from denoise_cli.formats.scan import Header
 
 
@@ -76,13 +76,23 @@ def plan_output(header: Header, path: Path, encoding: Encoding, *, named: bool =
     elif format == "nrrd" and suffix.lower() == DETACHED_HEADER:
         zipped = header.data_file and header.data_file.suffix.lower() in (".gz", ".bz2")
         data = path.with_name(stem + (".raw.gz" if zipped else ".raw"))
-    copies = [(source, path.with_name(stem + source.suffix)) for source in header.sidecars]
+    copies = {
+        path.with_name(stem + _sidecar_suffix(source, header, path)): source for source in header.sidecars
+    }
     sidecars = tuple(
         (source, copy)
-        for source, copy in copies
-        if source.suffix.lower() in output.sidecars and source.resolve() != copy.resolve()
+        for copy, source in copies.items()
+        if copy.suffix.lower() in output.sidecars and source.resolve() != copy.resolve()
     )
     return Target(header, path, format, encoding, data, sidecars)
+
+
+def _sidecar_suffix(sidecar: Path, header: Header, output: Path) -> str:
+    """That of a world file follows the suffix of its picture."""
+    ending = output.suffix.lower()
+    is_world = sidecar.suffix.lower() in world_suffixes(*FORMATS[header.format].suffixes)
+    renamed = is_world and ending and ending != header.path.suffix.lower()
+    return world_suffixes(ending)[0] if renamed else sidecar.suffix
 
 
 def foreign_files(target: Target) -> list[Path]:

@@ -5,6 +5,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from denoise_cli import formats
 from tests.formats.helpers import dicom, noise, rewrite
@@ -76,3 +77,22 @@ def test_only_a_stamped_file_is_ours_to_replace(tmp_path):
         assert formats.foreign_files(target) == [target.path]
         rewrite(path, target.path)
         assert formats.foreign_files(target) == []
+
+
+@pytest.mark.parametrize(
+    ("source", "world", "output", "copies"),
+    [
+        ("a.tif", "a.TFW", "b.tif", ["b.TFW", "b.prj"]),
+        ("a.tif", "a.tifw", "b.tiff", ["b.prj", "b.tfw"]),
+        ("a.jpg", "a.jgw", "b.png", ["b.pgw", "b.prj"]),
+        ("a.png", "a.wld", "b.tif", ["b.prj", "b.wld"]),
+        ("a.png", "a.pgw", "b.nii", []),
+    ],
+)
+def test_a_world_file_follows_its_picture(tmp_path, source, world, output, copies):
+    Image.fromarray(noise((4, 4), np.uint8)).save(tmp_path / source)
+    for name in (world, "a.prj"):
+        (tmp_path / name).write_text("placed")
+    rewrite(tmp_path / source, tmp_path / "out" / output)
+    beside = sorted(path for path in (tmp_path / "out").iterdir() if path.name != output)
+    assert [(path.name, path.read_text()) for path in beside] == [(name, "placed") for name in copies]

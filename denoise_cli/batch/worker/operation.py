@@ -4,7 +4,9 @@ import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ADD_NOISE, AUTO, ProcessingOptions, chosen_options
@@ -23,7 +25,7 @@ from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.engine.runtime import progress
-from denoise_cli.formats import Header, Provenance, keep_tissue
+from denoise_cli.formats import Array, Header, Provenance, keep_tissue
 
 if TYPE_CHECKING:
     from denoise_cli.engine.auto_select import MethodSelector
@@ -92,6 +94,8 @@ class Operation:
             return self._add_noise(sample)
         if self._settings is None:
             return DenoiseResult(scan.pixels)
+        if self._dimensions == 3 and scan.stack and scan.axes[len(scan.stack) - 1] not in ("space", "stack"):
+            return self._as_single_slices(sample)
         axes = min(len(spatial_shape(scan)), self._dimensions)
         return denoise(
             scan.pixels,
@@ -103,6 +107,20 @@ class Operation:
             modality=scan.modality,
             noise_map=self.options.noise_map,
         )
+
+    def _as_single_slices(self, sample: Sample) -> DenoiseResult:
+        """Time points, echoes and channels are not depth: each image is a volume of one slice."""
+        scan, depth = sample.scan, len(sample.scan.stack)
+
+        def deepened(array: Array | None) -> Any:
+            return None if array is None else np.expand_dims(array, depth)
+
+        spacing = scan.spacing and (scan.spacing[-2], *scan.spacing[-2:])
+        header = replace(scan.header, axes=(*scan.header.axes, "space"), spacing=spacing)
+        slices = replace(scan, header=header, pixels=deepened(scan.pixels), valid=deepened(scan.valid))
+        result = self.apply_to(sample._replace(scan=slices, mask=deepened(sample.mask)))
+        sigma_map = None if result.sigma_map is None else result.sigma_map.squeeze(depth)
+        return replace(result, pixels=result.pixels.squeeze(depth), sigma_map=sigma_map)
 
     def _add_noise(self, sample: Sample) -> DenoiseResult:
         from denoise_cli.engine.noise.simulate import Recipe, add_noise

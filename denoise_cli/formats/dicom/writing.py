@@ -35,6 +35,7 @@ _STALE = (
     "MACParametersSequence",
     "LengthToEnd",
 )
+_ANY_OVERLAY, _OVERLAY_STATISTICS = 0xFFE1_FFFF, (0x6000_1302, 0x6000_1303)  # ROI Mean and deviation.
 _FIRST_STORED_TAG = 0x0004_0000  # Lower groups are the command set and the file meta information.
 
 
@@ -73,7 +74,7 @@ class FileWriter:
 
     def _describe(self, source: DicomMetadata, stored: Array, storage: Storage) -> DataSet:
         original = source.file.data
-        kept = {tag: element for tag, element in original.elements.items() if tag >= _FIRST_STORED_TAG}
+        kept = {tag: element for tag, element in original.elements.items() if _is_kept(tag)}
         data = DataSet(original.implicit, kept)
         if source.file.syntax not in (file.IMPLICIT, file.EXPLICIT):
             data = without_nested_fragments(data)
@@ -109,6 +110,10 @@ class FileWriter:
         self._digest.update(content.data)
         self._stream.seek(len(self._head) + offset)
         self._stream.write(content.data)
+
+
+def _is_kept(tag: int) -> bool:
+    return tag >= _FIRST_STORED_TAG and tag & _ANY_OVERLAY not in _OVERLAY_STATISTICS
 
 
 def _record_loss(data: DataSet, source: DicomMetadata) -> None:

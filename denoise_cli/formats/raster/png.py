@@ -15,6 +15,7 @@ import numpy as np
 from denoise_cli.formats.errors import FormatError, quiet, truncated
 from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif, to_exif
 from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.target import Target
@@ -137,6 +138,7 @@ def _header(path: Path, chunks: list[Chunk]) -> Header:
         "uint16" if depth == 16 else "uint8",
         channels=1 if colour_type in (_GREY, _GREY_ALPHA) else 3,
         spacing=spacing,
+        sidecars=sidecars_of(path, "png"),
         stamp=find_stamp(b" ".join(body for kind, body in chunks if kind == b"tEXt")),
     )
 

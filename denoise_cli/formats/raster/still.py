@@ -16,7 +16,7 @@ from PIL import Image, features
 from denoise_cli.formats.errors import FormatError, UnreadFormat, quiet
 from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif
 from denoise_cli.formats.geometry import ORIENTATION, Turn, exif_turn
-from denoise_cli.formats.registry import FORMATS, recognise
+from denoise_cli.formats.registry import FORMATS, recognise, sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
 
@@ -74,7 +74,9 @@ class _Picture:
         self._deep_type = _jpeg_2000_type(content) if format == "jpeg2000" else None
         dtype = self._deep_type or _DEEP_TYPES.get(mode, "uint8")
         shape = self._size[::-1] if self.turn.axes[0] else self._size
-        self.header = Header(path, format, shape, dtype, channels=1 if grey else 3)
+        # A world file places the pixels as stored, and so would misplace those of a turned picture.
+        sidecars = sidecars_of(path, format) if self.turn == exif_turn(None) else ()
+        self.header = Header(path, format, shape, dtype, channels=1 if grey else 3, sidecars=sidecars)
 
     def decode(self) -> Array:
         """(y, x, samples) as stored, with alpha last."""

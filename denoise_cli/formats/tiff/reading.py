@@ -19,6 +19,7 @@ from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, truncated
 from denoise_cli.formats.exif import DESCRIPTION, SOFTWARE, Directory, read_directory
 from denoise_cli.formats.provenance import find_stamp
+from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.tiff import gdal, imagej, units
@@ -209,6 +210,7 @@ def _layout(path: Path, file: Any) -> _Layout:
         spacing=units.spacing(file, first, bool(depth)),
         axes=(*(_ROLES.get(code, "stack") for code, _ in axes), *(VOLUME if depth else PLANE)),
         stamp=find_stamp(str(first.tags.valueof(SOFTWARE))),
+        sidecars=sidecars_of(path, "tiff"),
         time_step=units.time_step(file, first),
     )
     return _Layout(header, pages, series, stack, depth_axis, dropped)

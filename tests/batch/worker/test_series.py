@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+import tifffile
 
 from denoise_cli.engine import apply
 from denoise_cli.engine.settings import Settings
@@ -115,3 +116,12 @@ def test_a_series_becomes_one_nifti(denoise):
     dicom_slice("in/other", 0, series="1.2.4")
     assert "one DICOM series" in denoise("nlm3d in -o two.nii", status=1).stderr
     assert not Path("two.nii").exists()
+
+
+def test_time_is_not_taken_as_depth(denoise):
+    frames = np.random.default_rng(0).normal(500, 20, (3, 32, 32)).astype(np.float32)
+    tifffile.imwrite("cine.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    denoise("nlm3d cine.tif -o out.tif")
+    alone = [apply.denoise(frame, Settings("nlm3d")).pixels for frame in frames]
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), alone)
+    assert np.std(alone) < frames.std()

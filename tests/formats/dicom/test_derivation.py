@@ -19,6 +19,7 @@ def test_the_output_is_a_derived_image_of_its_source(tmp_path):
     stale = {"IconImageSequence": [item(Rows=1)], "SeriesDescription": "T1"}
     data = dataset(noise((4, 4)), **stale)
     data.add_new("LargestImagePixelValue", "US", 199)
+    data.add_new(0x6002_1302, "DS", 100)  # The mean under an overlay.
     after = derived(save(data, tmp_path / "in"))
     assert after.ImageType == ["DERIVED", "PRIMARY", "M"]
     assert after.DerivationDescription == MADE_BY.description
@@ -27,6 +28,7 @@ def test_the_output_is_a_derived_image_of_its_source(tmp_path):
     assert after.SOPInstanceUID.is_valid and after.SeriesInstanceUID.is_valid
     assert after.StudyInstanceUID == "1.2.3"
     assert "LargestImagePixelValue" not in after and "IconImageSequence" not in after
+    assert 0x6002_1302 not in after
 
 
 def test_a_rerun_gives_the_same_bytes(tmp_path):
