@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -13,6 +14,8 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile, Job
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError
+from denoise_cli.batch.system.paths import stat_signature
+from denoise_cli.batch.worker.align import aligned
 from denoise_cli.engine.data.image import Mask
 from denoise_cli.formats import Array, FormatError, Header, Scan, Volume, read, read_parts
 
@@ -59,6 +62,11 @@ def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable
             for role, path in (("reference", source.reference), ("mask", source.mask))
         ]
         reference, mask_scan = map(next, partners)
+        reference = reference and aligned(reference, scan, "reference")
+        shared = not options.mask_folder or scan.spatial_ndim == 3
+        mask_scan = mask_scan and aligned(mask_scan, scan, "mask", any_slice=shared)
+        if notes := [note for partner in (reference, mask_scan) if partner for note in partner.notes]:
+            scan = replace(scan, notes=(*scan.notes, *notes))
         mask = _mask_pixels(scan, mask_scan)
         del mask_scan  # As float32 it is as large as the image.
         pixels, valid = _reference_pixels(reference, scan) if reference else (scan.pixels, None)
@@ -110,6 +118,10 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
     """The reference or the mask for each part of an input. One mask may serve every volume of a series."""
     labels = role == "mask"
     with _naming_partner(role, path):
+        if header.is_slice and formats.can_hold_series(path.name):
+            files = filter(None, (path, formats.other_half(path)))
+            yield _read_once(path, limit, labels, *(stat_signature(file.stat()) for file in files))
+            return
         if header.parts == 1:
             yield read(path, limit=limit, labels=labels)
             return
@@ -125,6 +137,12 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             yield from repeat(read(path, limit=limit, labels=labels))
         else:
             raise _other_shape(role, own, header)
+
+
+@lru_cache(maxsize=2)
+def _read_once(path: Path, limit: int, labels: bool, *signatures: str) -> Scan:
+    """The volume in which each slice of a series finds its reference, or its mask."""
+    return read(path, limit=limit, labels=labels)
 
 
 def _reference_pixels(reference: Scan, scan: Scan) -> tuple[Array, Mask | None]:
