@@ -10,6 +10,7 @@ from typing import Any
 from denoise_cli.batch.executors.entry import Crash, run_in_worker
 from denoise_cli.batch.model.job import FileResult, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions
+from denoise_cli.batch.system.atomic_write import only_while
 from denoise_cli.batch.system.errors import RunError, UsageError, cause
 from denoise_cli.version import VERSION
 
@@ -27,8 +28,10 @@ class DaskCluster:
         self._options, self._address, self._max_jobs, self._listener = options, address, max_jobs, listener
         try:
             import distributed
-        except ImportError as error:
-            raise UsageError("--scheduler needs Dask: pip install 'denoise-cli[cluster]'") from error
+        except Exception as error:  # A broken binary may raise anything.
+            if isinstance(error, ModuleNotFoundError) and error.name in ("dask", "distributed"):
+                raise UsageError("--scheduler needs Dask: pip install 'denoise-cli[cluster]'") from error
+            raise RunError(f"the Dask library fails to load ({cause(error)}); reinstall it") from error
         self._logging_level = logging.root.manager.disable
         logging.disable()  # Dask and asyncio log tracebacks for what is reported here in a line.
         try:
@@ -111,4 +114,18 @@ def _run_remotely(version: str, payload: _Opaque) -> list[FileResult]:
         raise RunError(f"it has denoise-cli {VERSION}, not {version}; install the same release everywhere")
     if not os.path.isdir(payload.options.folder):
         raise RunError(f"it cannot see {payload.options.folder}; run from a folder on shared storage")
-    return run_in_worker(payload.options, payload.job, threads=1)
+    with only_while(_check_wanted):
+        return run_in_worker(payload.options, payload.job, threads=1)
+
+
+def _check_wanted() -> None:
+    """Dask cannot stop a task that is running, and by now another run may have claimed its outputs.
+
+    The scheduler is asked, and not the worker, which may have been suspended and know nothing yet.
+    """
+    import distributed
+
+    worker = distributed.get_worker()
+    tasks = distributed.get_client().processing([worker.address])
+    if worker.get_current_task() not in tasks.get(worker.address, ()):
+        raise RunError("its run was stopped, or gave the job to another worker")

@@ -2,12 +2,24 @@
 
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import BinaryIO
 
 _DRAFT_SUFFIX = ".denoise-part"
 _OPEN_FILES = "/proc/self/fd"
+_permission: ContextVar[Callable[[], None]] = ContextVar("permission", default=lambda: None)
+
+
+@contextmanager
+def only_while(check: Callable[[], None]) -> Iterator[None]:
+    """In this thread, call `check` before each file is begun and again before it appears. It may raise."""
+    token = _permission.set(check)
+    try:
+        yield
+    finally:
+        _permission.reset(token)
 
 
 @contextmanager
@@ -18,6 +30,7 @@ def replacing(path: str, *, durable: bool = False, only_if_absent: bool = False)
     it is a hidden draft, locked while its writer lives. `durable` waits until the bytes are on the disk.
     """
     folder = os.path.dirname(path) or "."
+    _permission.get()()
     os.makedirs(folder, exist_ok=True)
     draft = os.path.join(folder, f".{os.urandom(8).hex()}{_DRAFT_SUFFIX}")
     nameless = _open_nameless(folder)
@@ -27,6 +40,7 @@ def replacing(path: str, *, durable: bool = False, only_if_absent: bool = False)
             file.flush()
             if durable or nameless is None:  # A network file system reports a full disk only now.
                 os.fsync(file.fileno())
+            _permission.get()()
             if nameless is not None:
                 # Any folder descriptor makes Python call linkat, which alone can follow this link.
                 os.link(f"{_OPEN_FILES}/{nameless}", draft, src_dir_fd=nameless, follow_symlinks=True)

@@ -13,14 +13,25 @@ import pytest
 
 from denoise_cli.batch.executors.dask_cluster import DaskCluster
 from denoise_cli.batch.model.options import ProcessingOptions
-from tests.batch.helpers import ROOT, before_each_file, contents, images, stable_rows, wait_for
+from tests.batch.helpers import (
+    ROOT,
+    before_each_file,
+    contents,
+    image,
+    images,
+    stable_rows,
+    versions,
+    wait_for,
+)
 
 pytest.importorskip("distributed")
 
-# Makes the worker that first meets 03.png say who it is, and wait to be killed.
+# Makes the worker that first meets 03.png say who it is, and wait to be killed, and late.png wait for `go`.
 STALL = before_each_file(
     "trap = os.path.join(options.folder, 'trap'); source.name == '03.png' and os.path.exists(trap) and "
-    "(os.rename(trap, f'{trap}-{os.getpid()}'), time.sleep(600))"
+    "(os.rename(trap, f'{trap}-{os.getpid()}'), time.sleep(600)); "
+    "beside = options.locate; source.name == 'late.png' and (beside('started').touch(), "
+    "[time.sleep(0.02) for _ in iter(beside('go').exists, True)])"
 )
 
 
@@ -94,3 +105,20 @@ def test_an_unreachable_scheduler_gets_one_line(denoise):
 def test_logging_is_restored_after_a_run(cluster):
     DaskCluster(ProcessingOptions("evaluate"), cluster[1], None, listener=None).close()
     assert logging.root.manager.disable == logging.NOTSET
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_the_worker_of_a_stopped_run_writes_nothing_later(denoise, start, cluster, stop):
+    from distributed import Client
+
+    image("in/late.png")
+    first = start("laplace-map in -o out --strength 0 --scheduler", cluster[1])
+    wait_for(Path("started").exists)
+    first.send(stop)
+    first.wait()
+    denoise("laplace-map in -o out")
+    before = versions()
+    Path("go").touch()
+    with Client(cluster[1], set_as_default=False) as client:
+        wait_for(lambda: not any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()))
+    assert versions() == before
