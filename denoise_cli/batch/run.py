@@ -1,14 +1,17 @@
 """A whole run: find, plan, dispatch, and write the CSV."""
 
 import os
+from collections import Counter
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
+from denoise_cli.batch.derivative import write_metadata
 from denoise_cli.batch.executors.entry import Executor
 from denoise_cli.batch.model.job import InputFile, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.plan import Plan
-from denoise_cli.batch.model.result_row import FOLDER_CSV, Row
+from denoise_cli.batch.model.result_row import FOLDER_CSV, SKIPPED, Row
+from denoise_cli.batch.planning.bids import find_images
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.plan import make_plan
 from denoise_cli.batch.results.csv_file import check_csv, merged, update_csv
@@ -16,6 +19,7 @@ from denoise_cli.batch.resume.record_db import RecordDB
 from denoise_cli.batch.resume.tracker import ResumeTracker
 from denoise_cli.batch.system.atomic_write import remove_stale_drafts
 from denoise_cli.batch.system.errors import RunError, writing
+from denoise_cli.formats import UnreadFormat
 
 
 @dataclass(frozen=True)
@@ -33,25 +37,50 @@ def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener
     if run.csv_path:
         check_csv(run.csv_path, force=options.force)
     sources = find(run.inputs, run.read, run.written)
+    images = find_images(sources)
+    shared = {path for image in images for path in (image.description, *image.inherited)}
+    shared -= {path for image in images for path in set(image.metadata) - set(image.inherited)}
     folder = run.output_folder
     with writing(folder or ""):
-        record = RecordDB(folder, read_only=run.dry_run)
+        record = RecordDB(folder, read_only=run.dry_run, note=listener.note)
     with closing(record):
         used = bool(folder and os.path.exists(os.path.join(folder, FOLDER_CSV)))
         with writing(folder or ""):
             record.open(listener.warn, expected=used and not run.redo_all)
         tracker = ResumeTracker(run, options, record)
-        plan = make_plan(run, options, sources, tracker)
-        tracker.drop(plan.sidecars)
+        plan = make_plan(run, options, [source for source in sources if source.key not in shared], tracker)
+        tracker.drop([*plan.sidecars, *(source for source in sources if source.key in shared)])
+        for warning in plan.warnings:
+            listener.warn(warning)
         try:
             _run_plan(run, options, plan, tracker, listener)
+            write_metadata(run, options, images, tracker, listener.warn)
         except BaseException:
+            record.stop_waiting()
             with suppress(RunError):
                 _write_csv(run, tracker)
             raise
         _write_csv(run, tracker)
     rows = [(source, tracker.rows[source.key]) for source in sources if source.key in tracker.rows]
+    _count_unread(rows, tracker.reused, listener)
     return RunSummary(rows, tracker.reused, plan)
+
+
+def _count_unread(rows: list[tuple[InputFile, Row]], reused: set[str], listener: RunListener) -> None:
+    """A quiet run warns only when it meets a new one, so that cron does not repeat itself."""
+    unread = {
+        source.key: row.message.removesuffix(UnreadFormat.ENDING)
+        for source, row in rows
+        if row.status == SKIPPED and row.message.endswith(UnreadFormat.ENDING)
+    }
+    if unread:
+        kinds = ", ".join(f"{kind} ({count})" for kind, count in Counter(unread.values()).most_common())
+        files = "1 image file was" if len(unread) == 1 else f"{len(unread)} image files were"
+        text = f"{files} skipped for a format that is not read: {kinds}"
+        if unread.keys() <= reused:
+            listener.note(f"warning: {text}")
+        else:
+            listener.warn(text)
 
 
 def _run_plan(

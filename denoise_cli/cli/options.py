@@ -56,6 +56,10 @@ PATH = _Path()
 POSITIVE = Number(min=0, min_open=True)
 
 
+def _choice(words: Sequence[Any]) -> "click.Choice[Any]":
+    return click.Choice(words, case_sensitive=False)
+
+
 def _option(names: str, help: str, **details: Any) -> click.Option:
     shown = details.get("default") is not None
     return click.Option(names.split(), help=help, show_default=shown, **details)
@@ -81,7 +85,7 @@ def _read_config(context: click.Context, _: click.Parameter, path: str | None) -
 
 
 def noise(kinds: Sequence[str]) -> click.Option:
-    return _option("--noise", "The noise model.", type=click.Choice(kinds), default="auto")
+    return _option("--noise", "The noise model.", type=_choice(kinds), default="auto")
 
 
 def output(default: str) -> click.Option:
@@ -97,7 +101,7 @@ def for_parameter(parameter: Parameter) -> click.Option:
         return _option(f"--{flag}/--no-{flag}", parameter.help, default=parameter.default)
     kind: Any = Number() if parameter.kind is float else parameter.kind
     if parameter.choices:
-        kind = click.Choice(parameter.choices)
+        kind = _choice(parameter.choices)
     elif parameter.bounds:
         low, high = parameter.bounds
         kind = click.IntRange(int(low), int(high)) if parameter.kind is int else Number(low, high)
@@ -109,7 +113,7 @@ INPUTS = click.Argument(["inputs"], nargs=-1, required=True, type=PATH, metavar=
 PRESET = _option(
     "--preset",
     "paper: as published. standard: fitted to this image's noise. best: slower and cleaner.",
-    type=click.Choice(PRESETS),
+    type=_choice(PRESETS),
     default="standard",
 )
 SIGMA = _option(
@@ -157,7 +161,7 @@ WINDOW = _option(
 DTYPE = _option(
     "--dtype",
     "The stored type: the input's, or float32 (TIFF and NIfTI).",
-    type=click.Choice(["same", "float32"]),
+    type=_choice(["same", "float32"]),
     default="same",
 )
 PICTURE = _flag("--picture", "Write an 8-bit PNG for viewing.")
@@ -196,7 +200,7 @@ SIMULATION = (
     _option(
         "--noise",
         "The kind of noise.",
-        type=click.Choice(["white", "correlated", "poisson", "rician", "speckle", "log-speckle"]),
+        type=_choice(["white", "correlated", "poisson", "rician", "speckle", "log-speckle"]),
         required=True,
     ),
     _option(

@@ -214,7 +214,7 @@ def sidecars_of(path: Path, format: str) -> tuple[Path, ...]:
 
 
 def is_sidecar(name: str, image: str) -> bool:
-    """Whether a file of this name is copied with the image beside it."""
+    """Whether the file of one path is copied with the image of the other."""
     format, (stem, suffix) = format_named(image), os.path.splitext(name)  # noqa: PTH122
     return bool(format and stem == split_suffix(image)[0] and suffix.lower() in FORMATS[format].sidecars)
 
@@ -288,7 +288,7 @@ def recognise(path: Path) -> str:
         raise FormatError(f"named as {FORMATS[named].title}, but the content is damaged or not an image")
     if len(start) < 132 and not any(start[:128]):  # Part of a DICOM preamble.
         raise truncated("the header")
-    raise NotAnImage("not an image in any format that is read")
+    raise NotAnImage("not a DICOM, NIfTI, PNG, TIFF, JPEG or BMP image")  # As in stored rows.
 
 
 def _uncompressed_suffix(name: str) -> str:

@@ -82,3 +82,10 @@ def test_each_config_runs_as_its_comment_says(denoise, checkout, name):
 
 def test_a_worse_result_fails_the_projects_own_gate(denoise, checkout):
     assert "still-life.png: psnr" in denoise(example("gate.toml") + " --strength 0.7", status=3).stderr
+
+
+def test_choices_are_case_insensitive_in_flags_and_configs(denoise):
+    image("a.png")
+    Path("c.toml").write_text('preset = "PAPER"\n[laplace-map]\nnoise = "White"')
+    (row,) = denoise("laplace-map a.png --config c.toml --dtype FLOAT32 --strength 0 -o out --csv -").rows
+    assert (row["preset"], row["output"]) == ("paper", "out/a.tif")

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 from denoise_cli import formats
 from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
 from denoise_cli.batch.model.result_row import FOLDER_CSV, OK, Row
-from denoise_cli.batch.system.errors import UsageError
+from denoise_cli.batch.system.errors import UsageError, dangling_link
 from denoise_cli.batch.system.paths import file_id, is_stream
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.settings import Settings
+from denoise_cli.formats.unread import archive, unread_image
 
 AUTO, INSPECT, EVALUATE, ADD_NOISE = "auto", "inspect", "evaluate", "add-noise"
 STANDARD_OUTPUT = "-"
@@ -46,6 +47,10 @@ class ProcessingOptions:
 
     def scale(self, method: str) -> IntensityScale:
         return self.method_scales.get(method, self.default_scale)
+
+    def may_skip(self, source: InputFile) -> bool:
+        """Whether it is `skipped`, and not `failed`, if it holds nothing to denoise."""
+        return not self.needs_image and (not source.named or self.command == INSPECT)
 
     def locate(self, path: str) -> Path:
         return Path(self.folder, path)
@@ -137,8 +142,15 @@ class RunOptions:
         """Refuse what cannot work, before anything is written."""
         for option, path in (("--reference", self.reference), ("--mask", self.mask)):
             if path and not os.path.exists(path):
-                raise UsageError(f"{path}: no such file or folder; check {option}")
+                advice = dangling_link(path) or f"no such file or folder; check {option}"
+                raise UsageError(f"{path}: {advice}")
         for kind, path, is_file in self.image_outputs:
+            if not is_file and not os.path.isdir(path):
+                if problem := dangling_link(path.rstrip(os.sep)):
+                    raise UsageError(f"{path}: {problem}")
+                if title := unread_image(path) or archive(path):
+                    advice = f"name a .nii.gz, .nrrd, .tif or .png, or end a folder's name with {os.sep}"
+                    raise UsageError(f"{path}: {title} is not written; {advice}")
             if not is_file and os.path.exists(path) and not os.path.isdir(path):
                 raise UsageError(f"{path}: is not a folder; name a folder, or a file with an image suffix")
             if is_file and not self.output_file and self._several_inputs:

@@ -11,6 +11,7 @@ class Plan:
     refused: list[InputFile] = field(default_factory=list)  # These have a problem: a row, but no job.
     arriving: list[InputFile] = field(default_factory=list)  # Left for the next run by `--settle`.
     sidecars: list[InputFile] = field(default_factory=list)  # Found to belong to another input.
+    warnings: list[str] = field(default_factory=list)
 
     def pending(self) -> list[InputFile]:
         return sorted((s for job in self.jobs for s in job.inputs if s.pending), key=lambda s: s.path)

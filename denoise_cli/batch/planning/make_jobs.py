@@ -14,8 +14,9 @@ from denoise_cli.batch.model.job import InputFile, Job
 from denoise_cli.batch.model.options import AUTO, INSPECT, ProcessingOptions, RunOptions, split_name
 from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED
+from denoise_cli.batch.planning.not_scans import check_content
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
-from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
+from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.formats import FormatError, Header, NotAnImage
@@ -42,12 +43,14 @@ def make_jobs(
             path = options.locate(source.path)
             header = formats.probe(path) if needs_headers else formats.quick_probe(path, source.size)
             source.sidecars, source.series = _sidecar_names(source, header), _series_hash(options, header)
+            extend_signature(source)
+            plan.warnings += filter(None, [check_content(source, header)])
             matcher.attach(source)
             headers[source.key], source.outputs = header, plan_outputs(run, options, source, header)
             if run.dry_run:
                 source.refuse_foreign_outputs(force=options.force)
         except (FormatError, InputError, OSError) as error:
-            skipped = isinstance(error, NotAnImage) and not options.needs_image
+            skipped = isinstance(error, NotAnImage) and options.may_skip(source)
             source.problem = (SKIPPED if skipped else FAILED, cause(error))
 
     for source in _with_new_sidecars(sources):
@@ -79,7 +82,8 @@ def make_jobs(
 
 
 def _sidecar_names(source: InputFile, header: Header) -> tuple[str, ...]:
-    return tuple(path.name for path in header.files if path.name != os.path.basename(source.path))
+    names = (str(path.relative_to(header.path.parent)) for path in header.files)
+    return tuple(name for name in names if name != os.path.basename(source.path))
 
 
 def _with_new_sidecars(sources: list[InputFile]) -> Iterator[InputFile]:

@@ -10,7 +10,7 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import RunOptions, split_name
 from denoise_cli.batch.planning.discovery import find
-from denoise_cli.batch.system.errors import InputError
+from denoise_cli.batch.system.errors import InputError, dangling_link
 from denoise_cli.batch.system.paths import shared_ending, stat_signature
 
 
@@ -24,9 +24,14 @@ class ReferenceAndMaskMatcher:
         """Set an input's reference and mask, and extend its signature to all its files. Raises InputError."""
         for role, match in self._matchers.items():
             setattr(source, role, match(source))
-        if self._matchers or source.sidecars:
-            own = source.stat_signature.partition(" ")[0]
-            source.stat_signature = " ".join([own, *map(_signature, source.files()[1:])])
+        extend_signature(source)
+
+
+def extend_signature(source: InputFile) -> None:
+    """Cover all the files that are read for an input."""
+    if source.reference or source.mask or source.sidecars:
+        own = source.stat_signature.partition(" ")[0]
+        source.stat_signature = " ".join([own, *map(_signature, source.files()[1:])])
 
 
 def _signature(path: str) -> str:
@@ -48,6 +53,8 @@ class _Matcher:
             return self._path
         if os.path.isfile(exact := os.path.join(self._path, source.name)):
             return exact
+        if problem := dangling_link(exact):
+            raise InputError(f"its {self._role} {exact} is {problem}")
         wanted = split_name(source.name)[0]
         ranked = defaultdict(list)
         candidates = self._by_stem.get(os.path.basename(wanted), [])
@@ -69,7 +76,9 @@ class _Matcher:
             raise InputError(
                 f"{best[0]} and {best[1]} in {self._path} could both be its {self._role}; rename one"
             )
-        return os.path.join(self._path, best[0])
+        if problem := dangling_link(found := os.path.join(self._path, best[0])):
+            raise InputError(f"its {self._role} {found} is {problem}")
+        return found
 
     @cached_property
     def _input_stems(self) -> set[str]:
@@ -79,6 +88,7 @@ class _Matcher:
     def _by_stem(self) -> dict[str, list[str]]:
         names = defaultdict(list)
         for found in find([self._path], avoid=self._avoid):
-            if not found.problem and formats.main_file(Path(found.path)) == Path(found.path):
+            usable = not found.problem or dangling_link(found.path)
+            if usable and formats.main_file(Path(found.path)) == Path(found.path):
                 names[os.path.basename(split_name(found.name)[0])].append(found.name)
         return names

@@ -7,7 +7,7 @@ from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import SKIPPED
-from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
+from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
 from denoise_cli.batch.resume.tracker import CacheStatus, ResumeTracker
 from denoise_cli.batch.system.errors import InputError
 
@@ -29,6 +29,8 @@ def make_plan(
             with suppress(InputError):  # It is reported once the input is known to be an image.
                 if entry.row.status != SKIPPED:
                     matcher.attach(source)
+                else:
+                    extend_signature(source)
                 status = tracker.status(source, entry)
         elif not os.path.exists(source.path) and tracker.output_is_valid(entry):
             source.stat_signature, status = entry.stat_signature, CacheStatus.FINISHED

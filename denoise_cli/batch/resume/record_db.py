@@ -5,12 +5,15 @@ import hashlib
 import json
 import os
 import sqlite3
+import time
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from denoise_cli.batch.model.result_row import FIRST_COLUMNS, Row
 from denoise_cli.batch.system.errors import RunError, cause
+
+T = TypeVar("T")
 
 FOLDER = ".denoise"
 FORMAT_VERSION = 2
@@ -22,6 +25,8 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 _WAIT_SECONDS = 600  # For another run's transaction. They are brief, but a network disk can stall.
+_BRIEF_SECONDS = 2  # A longer wait is announced, and a run that is stopping does not make it.
+_ATTEMPT_SECONDS = 0.1  # Python handles no signal while SQLite waits, so SQLite waits no longer than this.
 _PAGE = 500  # Entries fetched at once: more hold memory, and keep other runs from writing for longer.
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
@@ -41,7 +46,10 @@ class RecordEntry(NamedTuple):
 class RecordDB:
     """Without a folder it lives in memory. With `read_only`, nothing is created, repaired or stored."""
 
-    def __init__(self, output_folder: str | None, *, read_only: bool = False) -> None:
+    def __init__(
+        self, output_folder: str | None, *, read_only: bool = False, note: Callable[[str], None] | None = None
+    ) -> None:
+        self._note, self._patience = note, _WAIT_SECONDS
         self._path = ":memory:"
         self._read_only = read_only
         self._database: sqlite3.Connection | None = None
@@ -60,7 +68,7 @@ class RecordDB:
         """Check the record and replace it if it is damaged. With `expected`, warn if it is missing."""
         with self._exclusive(), self._reporting():
             try:
-                if self._prepare() and expected:
+                if self._retrying(self._prepare) and expected:
                     warn("the output folder's record is missing, so finished work is done again")
                 return
             except sqlite3.DatabaseError as error:
@@ -74,7 +82,7 @@ class RecordDB:
                 for path in (self._path, self._path + "-journal"):
                     with suppress(FileNotFoundError):
                         os.unlink(path)
-            self._prepare()
+            self._retrying(self._prepare)
 
     def entries(self, skipping: Container[str] = ()) -> Iterator[tuple[str, RecordEntry]]:
         """Every entry, with its input's key."""
@@ -103,8 +111,11 @@ class RecordDB:
 
     def revision(self) -> int:
         """A number that changes whenever another run writes to the record."""
-        with self._reporting():
-            return int(self._connect().execute("PRAGMA data_version").fetchall()[0][0])
+        return int(self._query("PRAGMA data_version")[0][0])
+
+    def stop_waiting(self) -> None:
+        """From now on, give up soon on a record that another process holds."""
+        self._patience = _BRIEF_SECONDS
 
     def claim(self, names: Sequence[str]) -> bool:
         """Lock all of these names or none. The system drops the locks when this process ends in any way."""
@@ -141,21 +152,58 @@ class RecordDB:
         return bool(version == 0)
 
     def _fetch(self, condition: str, value: bytes) -> list[tuple[bytes, bytes]]:
+        return self._query(f"SELECT path, CAST(entry AS BLOB) FROM inputs WHERE {condition}", value)
+
+    def _query(self, query: str, *values: bytes) -> list[Any]:
         with self._reporting():
-            query = f"SELECT path, CAST(entry AS BLOB) FROM inputs WHERE {condition}"
-            return self._connect().execute(query, (value,)).fetchall()
+            return self._retrying(lambda: self._connect().execute(query, values).fetchall())
 
     def _change(self, statement: str, values: Sequence[tuple[object, ...]]) -> None:
-        if values and not self._read_only:
-            with self._reporting(), self._connect() as database:
+        def commit() -> None:
+            with self._connect() as database:
                 database.executemany(statement, values)
+
+        if values and not self._read_only:
+            with self._reporting():
+                self._retrying(commit)
+
+    def _retrying(self, attempt: Callable[[], T]) -> T:
+        """Repeat a whole transaction while another process holds the record."""
+        start = time.monotonic()
+        try:
+            while True:
+                try:
+                    return attempt()
+                except sqlite3.OperationalError as error:
+                    waited = time.monotonic() - start
+                    if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or waited > self._patience:
+                        raise
+                if self._database is not None:
+                    self._database.rollback()
+                if waited > _BRIEF_SECONDS and self._note:
+                    self._note(f"{self._path}: waiting for another program that has the record open")
+                time.sleep(_ATTEMPT_SECONDS / 10)  # SQLite does not wait where waiting could deadlock.
+        except sqlite3.Error:
+            raise
+        except BaseException:  # A signal.
+            self.stop_waiting()
+            raise
 
     def _connect(self) -> sqlite3.Connection:
         if self._database is None:
-            self._database = sqlite3.connect(os.fsencode(self._path), timeout=_WAIT_SECONDS)
+            if self._claims is not None:
+                # SQLite would create it as 0644 whatever the umask. Its journal takes the same mode.
+                with suppress(FileExistsError):
+                    os.close(os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
+            database = sqlite3.connect(os.fsencode(self._path), timeout=_ATTEMPT_SECONDS)
             # A rollback journal survives any kill and, unlike a write-ahead log, works on a network disk.
             # Without waiting for the disk, a power cut can damage the record; that only costs work.
-            self._database.execute("PRAGMA synchronous = OFF")
+            try:
+                database.execute("PRAGMA synchronous = OFF")
+            except sqlite3.Error:
+                database.close()
+                raise
+            self._database = database
         return self._database
 
     def _disconnect(self) -> None:

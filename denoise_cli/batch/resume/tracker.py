@@ -16,6 +16,7 @@ from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chose
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
 from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
 from denoise_cli.batch.system.paths import content_digest
+from denoise_cli.formats.registry import FORMATS
 from denoise_cli.version import VERSION
 
 _FORMAT_1_METHODS = ("ct-mixture", "laplace-map", "ir-hybrid", "nlm3d", "pixon-diffusion")
@@ -54,6 +55,7 @@ class ResumeTracker:
         subfolder = source.name.rpartition(os.sep)[0]
         if (
             self._redo_all
+            or (entry.row.status == SKIPPED and not self._options.may_skip(source))
             or entry.options_hash != self._hash_for(entry.row)
             or (entry.row.status == OK and entry.outputs[0][0].rpartition(os.sep)[0] != subfolder)
             or (entry.stat_signature != source.stat_signature and not _same_content(source, entry))
@@ -151,8 +153,8 @@ class ResumeTracker:
         return {key: entry.row if (entry := self.record.get(key)) else row for key, row in self.rows.items()}
 
     def _hash_for(self, row: Row) -> str:
-        """A skipped file is tried again by each new release, which may be able to read it."""
-        return VERSION if row.status == SKIPPED else self._options_hash
+        """A skipped file is tried again once there is a new release or format, which may read it."""
+        return f"{VERSION} {len(FORMATS)}" if row.status == SKIPPED else self._options_hash
 
     def _claimed_names(self, job: Job) -> list[str]:
         return [self._relative(source.output) for source in job.inputs] if self._prefix else []

@@ -1,6 +1,7 @@
 """The ways a run can go wrong, and the one line that each becomes."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -35,10 +36,19 @@ def writing(path: str) -> Iterator[None]:
         raise RunError(f"{path}: cannot write: {cause(error)}") from error
 
 
+def dangling_link(path: str | os.PathLike[str]) -> str | None:
+    """What to say if the path is a symbolic link to nothing, as DataLad leaves for a file not yet fetched."""
+    if os.path.islink(path) and not os.path.exists(path):
+        return "a symbolic link whose target is missing; fetch the file, or repair the link"
+    return None
+
+
 def cause(error: BaseException) -> str:
     """Say in one line what went wrong, without the path that an OSError repeats."""
     if isinstance(error, MemoryError):
         return "out of memory; run with fewer --jobs or more memory"
+    if isinstance(error, FileNotFoundError) and error.filename and (link := dangling_link(error.filename)):
+        return link
     if isinstance(error, OSError) and error.strerror:
         advice = _ADVICE.get(error.errno or 0)
         return error.strerror[0].lower() + error.strerror[1:] + (f"; {advice}" if advice else "")

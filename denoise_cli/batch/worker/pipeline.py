@@ -29,7 +29,7 @@ def process(
 def error_result(
     options: ProcessingOptions, source: InputFile, error: Exception, method: str = ""
 ) -> FileResult:
-    if isinstance(error, NotAnImage) and not options.needs_image:
+    if isinstance(error, NotAnImage) and options.may_skip(source):
         return options.result(source, SKIPPED, cause(error), method)
     result = options.result(source, FAILED, cause(error), method)
     return result._replace(traceback="".join(traceback.format_exception(error)))

@@ -52,7 +52,7 @@ class OutputTransaction:
                 for writer in self._writers.values():
                     writer.finish()
         except OSError as error:
-            if not source.outputs:
+            if not source.outputs or error.errno is None:  # A library that fails to load gives no number.
                 raise
             raise InputError(f"cannot write {source.output}: {cause(error)}") from error
 

@@ -11,8 +11,12 @@ from denoise_cli.engine.transforms.dtcwt.filter_bank import PUBLISHED_NAMES
 def _dtcwt() -> ModuleType:
     try:
         import dtcwt
-    except ImportError:
-        raise ValueError("the dtcwt transform needs the dtcwt library; install the [dtcwt] extra") from None
+    except Exception as error:  # A broken binary may raise anything.
+        if isinstance(error, ModuleNotFoundError) and error.name == "dtcwt":
+            raise ValueError(
+                "the dtcwt transform needs the dtcwt library; install the [dtcwt] extra"
+            ) from None
+        raise ValueError(f"the dtcwt library fails to load ({error}); reinstall the [dtcwt] extra") from error
     return dtcwt
 
 
