@@ -22,6 +22,8 @@ def scaling(inputs: Inputs) -> None:
     """The large input is the small one ten times over; `nlm3d`'s small one is every other voxel."""
     header("Method", "Small", "Large", "Time grows", "Memory grows", "Two cores, small", "Two cores, large")
     for method in METHODS.values():
+        if method.dimensions == 4:  # benchmarks/series.py has its figures.
+            continue
         function = getattr(denoise_cli, method.identifier)
         small = inputs.for_method(method.identifier).noisy
         small = small[::2, ::2, ::2].copy() if small.ndim == 3 else small

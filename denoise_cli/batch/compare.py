@@ -13,11 +13,13 @@ from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
 from denoise_cli.batch.results.html_report import scan_views
 from denoise_cli.batch.system.errors import InputError, cause
-from denoise_cli.batch.worker.load import Sample, SampleGroup, first_sample
-from denoise_cli.batch.worker.operation import Operation, method_selector
+from denoise_cli.batch.worker.load import Sample, SampleGroup, first_sample, load_samples
+from denoise_cli.batch.worker.operation import Operation, auto_choice, method_selector
 from denoise_cli.batch.worker.pipeline import process
 from denoise_cli.batch.worker.score import RowBuilder
+from denoise_cli.batch.worker.volume_series import group_series
 from denoise_cli.engine import baselines
+from denoise_cli.engine.catalog import FEWEST_VOLUMES, SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.formats import FormatError, Scan, quantised
 from denoise_cli.report import View
@@ -40,7 +42,7 @@ def compare(
     except (FormatError, InputError, OSError, MemoryError) as error:
         listener.finish(result := options.result(source, FAILED, cause(error)))
         return [(result.row, [])]
-    chosen = method_selector(sample).choice.method
+    chosen = auto_choice(options, method_selector(sample), sample.scan.header).method
     names = [
         chosen,
         *(method for method in options.settings if method != chosen and _fits(method, sample.scan)),
@@ -63,6 +65,8 @@ def compare(
 
 
 def _fits(method: str, scan: Scan) -> bool:
+    if method == SERIES_METHOD:
+        return math.prod(scan.header.shape[: -scan.spatial_ndim]) >= FEWEST_VOLUMES
     if method == "nlm3d":
         return scan.spatial_ndim == 3 or scan.modality == "MR"
     if method == "pixon-diffusion":  # CT and MR have no speckle.
@@ -72,9 +76,12 @@ def _fits(method: str, scan: Scan) -> bool:
 
 def _score(operation: Operation, sample: Sample, sigma: float, *, pictures: bool) -> tuple[Row, list[View]]:
     """The row's seconds are the filter's alone."""
-    scan, results, start = sample.scan, list[DenoiseResult](), time.perf_counter()
-    process(operation, [SampleGroup([sample], sample)], lambda _, result: results.append(result))
-    seconds, (result,) = time.perf_counter() - start, results
+    scan, options, group = sample.scan, operation.options, SampleGroup([sample], sample)
+    if operation.method == SERIES_METHOD:  # It needs every volume, and has the first one's share of its time.
+        group = group_series(options, load_samples(options, sample.source), scan.header)
+    results, start = list[DenoiseResult](), time.perf_counter()
+    process(operation, [group], lambda _, result: results.append(result))
+    seconds, result = (time.perf_counter() - start) / len(results), results[0]
     stored, row = quantised(scan, result.pixels), RowBuilder(operation, sample)
     row.add(sample, result, stored)
     views = scan_views(scan, stored, operation.scale.window, sigma or result.sigma or 0) if pictures else []

@@ -15,6 +15,7 @@ _EXAMPLES = {
     "laplace-map": "photos/ -o clean/",
     "ir-hybrid": "frames/ -o clean/",
     "nlm3d": "t1.nii.gz -o t1-clean.nii.gz",
+    "mp-pca": "dwi.nii.gz -o dwi-clean.nii.gz",
     "pixon-diffusion": "echo.dcm -o clean.dcm",
 }
 

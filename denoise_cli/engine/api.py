@@ -1,11 +1,13 @@
 """The public functions: an array in, a new float32 array of the same shape and units out."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from denoise_cli.engine.apply import denoise
+from denoise_cli.engine.apply_series import FELL_BACK, denoise_series
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.settings import Settings
 
@@ -272,6 +274,67 @@ def nlm3d(
     return _apply(
         image, Settings("nlm3d", preset, noise, sigma, strength, own), mask, spacing, channel_axis, modality
     )
+
+
+def mp_pca(
+    image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
+    strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
+    patch_size: int | None = None,
+) -> Image:  # fmt: skip
+    """Denoise a diffusion, functional, multi-echo or dynamic series across its volumes.
+
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit, indexed by volume and then by two or three spatial axes; NiBabel's arrays
+        need ``.T``. Pixels that are not finite come back as they were. With fewer than five volumes, or
+        volumes that share too little, `nlm3d` runs on each instead, with a warning.
+    preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.
+    noise : {"auto", "rician", "white", "correlated"}
+        The kind of noise. Only "rician" removes the noise floor of magnitudes.
+    sigma : float, optional
+        The noise's standard deviation in tissue, in the image's unit. Measured by default.
+    strength : float
+        Scales how much is removed; 0 returns the input.
+    mask : array_like, optional
+        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    patch_size : int, optional
+        The side of a patch, in voxels. By default it is fitted to the series.
+
+    Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.
+
+    References
+    ----------
+    .. [1] J. Veraart et al., Denoising of diffusion MRI using random matrix theory, NeuroImage 142, 2016.
+    .. [2] L. Cordero-Grande et al., Complex diffusion-weighted image estimation via matrix recovery under
+       general noise models, NeuroImage 200, 2019.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import mp_pca
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (30, 12, 16, 16))
+    >>> bool(mp_pca(noisy).std() < noisy.std() / 3)
+    True
+    """
+    settings = Settings("mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size})
+    denoised = denoise_series(
+        image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis, modality=modality
+    )
+    if denoised.notes and denoised.notes[0].endswith(FELL_BACK):
+        warnings.warn(denoised.notes[0], stacklevel=2)
+    return denoised.pixels.astype(np.float32, copy=False)
 
 
 def pixon_diffusion(

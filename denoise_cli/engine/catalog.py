@@ -5,6 +5,9 @@ from dataclasses import dataclass
 Value = str | int | float | bool | None
 
 PRESETS = ("paper", "standard", "best")
+SERIES_METHOD = "mp-pca"
+# It runs on this many volumes or more, and from the second figure does better than nlm3d on real series.
+FEWEST_VOLUMES, FEWEST_VOLUMES_FOR_AUTO = 5, 10
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,20 @@ _NLM3D = Method(
     ),
 )
 
+_MP_PCA = Method(
+    SERIES_METHOD,
+    "Denoise a diffusion, functional, multi-echo or dynamic series across its volumes.",
+    "J. Veraart et al., Denoising of diffusion MRI using random matrix theory, NeuroImage 142, 2016; "
+    "L. Cordero-Grande et al., NeuroImage 200, 2019",
+    dimensions=4,
+    noises=("auto", "rician", "white", "correlated"),
+    parameters=(
+        Parameter(
+            "patch_size", int, None, "Side of a patch, in voxels (fitted to the series).", bounds=(3, 15)
+        ),
+    ),
+)
+
 _PIXON_DIFFUSION = Method(
     "pixon-diffusion",
     "Remove ultrasound or radar speckle by diffusion on a graph of like regions.",
@@ -149,5 +166,6 @@ _PIXON_DIFFUSION = Method(
 )
 
 METHODS = {
-    method.name: method for method in (_CT_MIXTURE, _LAPLACE_MAP, _IR_HYBRID, _NLM3D, _PIXON_DIFFUSION)
+    method.name: method
+    for method in (_CT_MIXTURE, _LAPLACE_MAP, _IR_HYBRID, _NLM3D, _MP_PCA, _PIXON_DIFFUSION)
 }

@@ -12,7 +12,8 @@ from tests.engine.scenes import noise, psnr, scene
 NAMES = [method.identifier for method in METHODS.values()]
 
 
-@pytest.fixture(params=NAMES)
+# A series has tests of its own.
+@pytest.fixture(params=[name for name in NAMES if name != "mp_pca"])
 def method(request):
     return getattr(denoise_cli, request.param)
 

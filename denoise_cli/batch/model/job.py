@@ -77,6 +77,7 @@ class Job(NamedTuple):
     large: bool = False  # Gets several threads, since one such job on each core could fill the memory.
     volume: "formats.Volume | None" = None  # How the planner grouped the slices.
     join: bool = False
+    repeats: bool = False  # The files of a series whose volumes may be denoised together.
     decode_only: bool = False  # To find the slice that crashes a codec.
 
 

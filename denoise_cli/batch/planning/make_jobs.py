@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -18,7 +18,7 @@ from denoise_cli.batch.planning.not_scans import check_content
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
-from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.catalog import FEWEST_VOLUMES_FOR_AUTO, METHODS, SERIES_METHOD
 from denoise_cli.formats import FormatError, Header, NotAnImage
 
 # From this many pixels a job gets several threads. Lower values use less memory; higher ones scale better.
@@ -73,7 +73,7 @@ def make_jobs(
             raise UsageError(f"{run.output}: several inputs need a folder for -o, or for a series a .nii.gz")
         plan.jobs = [Job(tuple(source for source, _ in ready), large=True, join=True)]
         return plan
-    plan.jobs = list(_volume_jobs([(s, header) for s, header in ready if s.series], unchanged))
+    plan.jobs = list(_volume_jobs(options, [(s, header) for s, header in ready if s.series], unchanged))
     plan.jobs += [
         Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series
     ]
@@ -138,25 +138,30 @@ def _is_arriving(source: InputFile, settle: float) -> bool:
 
 
 def _wants_volumes(options: ProcessingOptions) -> bool:
-    return options.command in (AUTO, INSPECT) or any(METHODS[m].dimensions == 3 for m in options.settings)
+    return options.command in (AUTO, INSPECT) or any(METHODS[m].dimensions >= 3 for m in options.settings)
 
 
 def _series_hash(options: ProcessingOptions, header: Header) -> str:
     """A hash of the series of a slice that this run would stack with others; else empty."""
-    if not (_wants_volumes(options) and header.series and header.is_slice):
+    is_volume = len(header.shape) == header.spatial_ndim == 3 and header.modality == "MR"
+    if not (_wants_volumes(options) and header.series):
+        return ""
+    if not (header.is_slice or (is_volume and options.command in (SERIES_METHOD, AUTO, INSPECT))):
         return ""
     if options.command == AUTO and header.modality != "MR":
         return ""
     return hashlib.sha256(header.series.key.encode(errors="replace")).hexdigest()[:16]
 
 
-def _volume_jobs(slices: list[tuple[InputFile, Header]], unchanged: Container[str]) -> Iterator[Job]:
+def _volume_jobs(
+    options: ProcessingOptions, slices: list[tuple[InputFile, Header]], unchanged: Container[str]
+) -> Iterator[Job]:
     """A new or changed slice redoes its whole volume. Otherwise only what is missing is written."""
     by_series = defaultdict(list)
     for source, header in slices:
         by_series[source.series].append((source, header))
     for series in by_series.values():
-        for job in _group_series(series):
+        for job in _group_series(options, series):
             pending = [source.key for source in job.inputs if source.pending]
             if not all(key in unchanged for key in pending):
                 for source in job.inputs:
@@ -165,10 +170,20 @@ def _volume_jobs(slices: list[tuple[InputFile, Header]], unchanged: Container[st
                 yield job
 
 
-def _group_series(series: list[tuple[InputFile, Header]]) -> Iterator[Job]:
+def _is_mr_series(headers: list[Header]) -> bool:
+    """Whether some place, to the millimetre, is imaged often enough for `auto` to work across volumes."""
+    places = (h.geometry.origin for h in headers if h.geometry and h.modality == "MR")
+    visits = Counter(tuple(map(round, origin)) for origin in places)
+    return max(visits.values(), default=0) >= FEWEST_VOLUMES_FOR_AUTO
+
+
+def _group_series(options: ProcessingOptions, series: list[tuple[InputFile, Header]]) -> Iterator[Job]:
     by_path = {header.path: source for source, header in series}
     headers = [header for _, header in series]
     places = [(h.geometry, h.series.contrast, h.series.order) for h in headers if h.series and h.geometry]
+    if options.command == SERIES_METHOD or (options.command in (AUTO, INSPECT) and _is_mr_series(headers)):
+        yield Job(tuple(by_path.values()), large=True, repeats=True)
+        return
     if len(set(places)) < len(places):
         # Telling a copy from a repeated acquisition may need a codec, so a worker groups this series.
         yield Job(tuple(by_path.values()), large=True)

@@ -14,6 +14,8 @@ from denoise_cli.batch.results.files import refuse_foreign, write_whole
 from denoise_cli.batch.system.errors import cause
 from denoise_cli.batch.system.text import one_line
 from denoise_cli.batch.worker.load import first_sample, group_slices
+from denoise_cli.batch.worker.volume_series import alike_volumes
+from denoise_cli.engine.catalog import SERIES_METHOD
 from denoise_cli.formats import Array, Encoding, FormatError, Scan, Volume
 from denoise_cli.report import GENERATOR, Card, DisplayOptions, View, render, views
 
@@ -83,7 +85,10 @@ def _cards(options: ProcessingOptions, rows: Sequence[Row], group: list[int], jo
             return
         headers = [formats.probe(Path(rows[index].input)) for index in group]
         places = {header.path: index for header, index in zip(headers, group, strict=True)}
-        for volume in formats.join_series(headers)[1][:1] if joined else formats.group_volumes(headers):
+        volumes = formats.join_series(headers)[1][:1] if joined else formats.group_volumes(headers)
+        if rows[group[0]].method == SERIES_METHOD:
+            volumes = [alike[0] for alike in alike_volumes(volumes)]
+        for volume in volumes:
             yield _card(options, rows, [places[header.path] for header in volume.slices], volume)
     except (FormatError, OSError, MemoryError) as error:  # Such as a scan deleted since its run.
         yield Card(one_line(rows[group[0]].input), group, (), one_line(f"No pictures: {cause(error)}."))

@@ -33,6 +33,7 @@ class Sample(NamedTuple):
     reference: Array  # The input's own pixels if no reference was given.
     metric_mask: Mask | None  # The pixels to score.
     eight_bit: bool
+    extent: tuple[float, float] | None = None  # The range of the reference over all of a file, if known.
 
 
 class SampleGroup(NamedTuple):

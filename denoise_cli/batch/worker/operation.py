@@ -21,14 +21,15 @@ from denoise_cli.batch.worker.load import (
     spatial_shape,
     with_partners,
 )
+from denoise_cli.batch.worker.volume_series import apply_to_series, group_series, mr_volumes
 from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.engine.runtime import progress
 from denoise_cli.formats import Array, Header, Provenance, keep_tissue
 
 if TYPE_CHECKING:
-    from denoise_cli.engine.auto_select import MethodSelector
+    from denoise_cli.engine.auto_select import Choice, MethodSelector
 
 
 def method_selector(sample: Sample) -> "MethodSelector":
@@ -45,6 +46,14 @@ def method_selector(sample: Sample) -> "MethodSelector":
     )
 
 
+def auto_choice(options: ProcessingOptions, selector: "MethodSelector", header: Header) -> "Choice":
+    """`selector` has seen one image or volume, and `header` describes all of them."""
+    choice = selector.choice
+    if (volumes := mr_volumes(options, header)) and choice.method != "ct-mixture":
+        return replace(choice, method=SERIES_METHOD, reason=f"a series of {volumes} volumes")
+    return choice
+
+
 class Operation:
     """A denoising method, simulated noise, or for `evaluate` nothing."""
 
@@ -56,11 +65,11 @@ class Operation:
         self._name, self._noised = "", 0
 
     @classmethod
-    def choose(cls, options: ProcessingOptions, first: Sample) -> "Operation":
-        """The command's operation. For `auto`, the first sample decides the method."""
+    def choose(cls, options: ProcessingOptions, first: Sample, whole: Header | None = None) -> "Operation":
+        """The command's operation. For `auto`, the first sample and the header of the whole decide."""
         if options.command != AUTO:
             return cls(options, options.command)
-        choice = method_selector(first).choice
+        choice = auto_choice(options, method_selector(first), whole or first.scan.header)
         if choice.method not in options.settings:
             raise InputError(f"{choice.method} fits it, but does not take that --noise; leave the option out")
         return cls(options, choice.method, (choice.reason,))
@@ -77,7 +86,9 @@ class Operation:
 
     def apply(self, group: SampleGroup) -> Iterator[DenoiseResult]:
         """A result for each of the group's samples. A 2-D operation takes them one by one."""
-        if self._dimensions == 2 or len(group.samples) == 1:
+        if self._settings and self.method == SERIES_METHOD:
+            yield from apply_to_series(group, self._settings, noise_map=self.options.noise_map)
+        elif self._dimensions == 2 or len(group.samples) == 1:
             for sample in group.samples:
                 with progress.part(1 / len(group.samples)):
                     result = self.apply_to(sample)
@@ -139,11 +150,13 @@ class Operation:
 def open_file(
     options: ProcessingOptions, source: InputFile
 ) -> tuple[Operation, Header, Iterator[SampleGroup]]:
-    """A file's operation and header, and its images or volumes as groups of one."""
+    """A file's operation and header, and its images or volumes as groups of one, or as one series."""
     samples = load_samples(options, source, options.command)
     first = next(samples)
     operation, header = Operation.choose(options, first), first.scan.header
     samples = put_back(first, samples)
+    if operation.method == SERIES_METHOD:
+        return operation, header, iter([group_series(options, samples, header)])
     # A picture that `auto` has only now found to be ultrasound: its colour flow is to be left alone.
     unrecognised = options.command == AUTO and header.modality != "US" and first.scan.channel_axis is not None
     if unrecognised and operation.method == ULTRASOUND_METHOD:

@@ -1,9 +1,10 @@
 """Run a job of any kind through the processing loop. An input's error becomes its row."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from itertools import count
+from pathlib import Path
 
 from denoise_cli.batch.model.job import FileResult, InputFile, Job
 from denoise_cli.batch.model.options import INSPECT, ProcessingOptions
@@ -16,6 +17,8 @@ from denoise_cli.batch.worker.load import Sample, SampleGroup
 from denoise_cli.batch.worker.operation import Operation, open_file
 from denoise_cli.batch.worker.pipeline import error_result, process
 from denoise_cli.batch.worker.save import OutputTransaction
+from denoise_cli.batch.worker.volume_series import alike_volumes, group_series, series_header
+from denoise_cli.engine.catalog import SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.engine.runtime.progress import listening
 from denoise_cli.engine.runtime.threads import thread_limit
@@ -34,6 +37,8 @@ def run_job(
                 return describe(options, job)
             if job.join:
                 return _join(options, job.inputs)
+            if job.repeats:
+                return _repeats(options, job)
             if len(job.inputs) > 1:
                 return _series(options, job)
             return [_file(options, job.inputs[0], job.volume.notes if job.volume else ())]
@@ -72,6 +77,34 @@ def _series(options: ProcessingOptions, job: Job) -> list[FileResult]:
         elif wanted:
             group = load.group_slices(options, slices, volume.spacing, len(members) / len(samples))
             written = _volume(Operation.choose(options, group.whole), group, wanted, volume.notes, start)
+            results += [result._replace(digest=digests[result.key]) for result in written]
+            start = time.perf_counter()
+    return results
+
+
+def _repeats(options: ProcessingOptions, job: Job) -> list[FileResult]:
+    """Volumes denoised as a series, and written file by file. One on a grid of its own is denoised alone."""
+    start = time.perf_counter()
+    samples, digests, results = _load_slices(options, job.inputs)
+    by_path = {sample.scan.header.path: sample for sample in samples}
+    del samples  # Each gives up its pixels as the series is gathered.
+    sets = alike_volumes(load.volumes_of(job, list(by_path), lambda path: by_path[path].scan.header))
+    operation, total = None, len(by_path)
+    for volumes in sorted(sets, key=len, reverse=True) if digests else ():
+        header, paths = series_header(volumes), [each.path for volume in volumes for each in volume.slices]
+        # One method for all, since it is part of the new series' identity.
+        operation = operation or Operation.choose(options, by_path[paths[0]], header)
+        if operation.method != SERIES_METHOD:
+            by_path.clear()
+            return _series(options, job)
+        group = group_series(options, map(by_path.pop, paths), header, len(paths) / total)
+        members = [*zip(group.samples, count())] + [
+            (by_path.pop(copy.path), number * len(volume.slices) + at)
+            for number, volume in enumerate(volumes)
+            for copy, at in volume.copies
+        ]
+        if wanted := [(sample, at) for sample, at in members if sample.source.key in digests]:
+            written = _volume(operation, group, wanted, volumes[0].notes, start)
             results += [result._replace(digest=digests[result.key]) for result in written]
             start = time.perf_counter()
     return results
@@ -138,12 +171,16 @@ def _join(options: ProcessingOptions, inputs: Sequence[InputFile]) -> list[FileR
 
     first = load_volume(volumes[0])
     operation, groups = (
-        Operation.choose(options, first.whole),
+        Operation.choose(options, first.whole, header),
         load.put_back(first, map(load_volume, volumes[1:])),
     )
     del first
     with OutputTransaction(operation, inputs[0]).open(header) as output:
-        process(operation, groups, output.add)
+        if operation.method == SERIES_METHOD:
+            del groups
+            _join_repeats(operation, volumes, by_path, output)
+        else:
+            process(operation, groups, output.add)
     seconds = (time.perf_counter() - start) / len(notes)
     return [
         output.result(source, seconds, notes[source.key])
@@ -151,6 +188,28 @@ def _join(options: ProcessingOptions, inputs: Sequence[InputFile]) -> list[FileR
         else options.result(source, SKIPPED, "not part of the volume: a scout, or a copy of a slice")
         for source in inputs
     ]
+
+
+def _join_repeats(
+    operation: Operation,
+    volumes: Sequence[Volume],
+    sources: Mapping[Path, InputFile],
+    output: OutputTransaction,
+) -> None:
+    """Each image type is a series of its own, and they may alternate in the output."""
+    options, done = operation.options, dict[Path, tuple[Sample, DenoiseResult]]()
+    for alike in alike_volumes(volumes):
+        paths = [each.path for volume in alike for each in volume.slices]
+        samples = (_load_to_join(options, sources[path]) for path in paths)
+        group = group_series(options, samples, series_header(alike), len(alike) / len(volumes))
+        process(
+            operation,
+            [group],
+            lambda sample, result: done.update({sample.scan.header.path: (sample, result)}),
+        )
+    for volume in volumes:
+        for each in volume.slices:
+            output.add(*done[each.path])
 
 
 def _load_to_join(options: ProcessingOptions, source: InputFile) -> Sample:

@@ -20,7 +20,7 @@ class RowBuilder:
         window, data_range = operation.scale
         range_is_known = data_range or window or first.eight_bit
         self._metrics = MetricAccumulator(
-            extent=None if range_is_known or first.scan.header.parts == 1 else self._extent(),
+            extent=None if range_is_known or first.scan.header.parts == 1 else first.extent or self._extent(),
             data_range=data_range,
             window=window,
             eight_bit=first.eight_bit,

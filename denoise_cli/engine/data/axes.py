@@ -27,7 +27,7 @@ class Stack:
         shape = math.prod(planes.shape[1:-dimensions]), *(1, *planes.shape[1:])[-dimensions:]
         valid = _valid_pixels(planes, mask)
         self.items = planes.reshape(len(planes), *shape)
-        self.spacing = _spacing(spacing, planes.ndim - 1, dimensions)
+        self.spacing = checked_spacing(spacing, planes.ndim - 1, dimensions)
         self._valid = None if valid is None else valid.reshape(shape)
         self._chosen = None
         if chosen is not None:
@@ -75,7 +75,7 @@ def _valid_pixels(planes: NDArray[np.floating], mask: ArrayLike | None) -> Mask 
     return None if np.all(valid) else np.asarray(valid)
 
 
-def _spacing(spacing: Sequence[float] | None, axes: int, dimensions: int) -> tuple[float, ...] | None:
+def checked_spacing(spacing: Sequence[float] | None, axes: int, dimensions: int) -> tuple[float, ...] | None:
     if spacing is None:
         return None
     steps = tuple(float(step) for step in spacing)

@@ -1,0 +1,188 @@
+"""Apply `mp-pca` to an array whose first axis is the volume, or `nlm3d` where the volumes do not allow it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import threadpool_limits
+
+from denoise_cli.engine.catalog import FEWEST_VOLUMES
+from denoise_cli.engine.data.axes import checked_mask, checked_spacing, real_array
+from denoise_cli.engine.data.image import DenoiseResult, Image, Mask
+from denoise_cli.engine.methods import mp_pca
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.threads import each
+from denoise_cli.engine.series.estimate import SeriesNoise, estimate_series_noise
+from denoise_cli.engine.series.measurements import Measurements, find_measurements
+from denoise_cli.engine.settings import Settings
+
+FELL_BACK = "so nlm3d was used"
+# Fewer voxels than the smallest patch give no spectrum.
+_FEWEST_VOXELS = 27
+# One or two components cannot be told from signal by their spectrum.
+_LEAST_FREEDOM = 2.5
+# Zero filling to four times the size correlates neighbours by 0.9. What is smoother is taken as anatomy.
+_MOST_CORRELATION = 0.92
+
+
+class _Unsuitable(Exception):
+    """Why the series is denoised one volume at a time."""
+
+
+class _Found(NamedTuple):
+    """The noise's deviation is a volume's level times a voxel's relative sigma."""
+
+    removed: mp_pca.Removed
+    sigma: float
+    levels: NDArray[np.float64]
+    relative_sigma: Image
+    kind: str
+    description: str
+
+
+def denoise_series(
+    image: ArrayLike,
+    settings: Settings,
+    *,
+    mask: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
+    spacing: Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    modality: str | None = None,
+    noise_map: bool = False,
+) -> DenoiseResult:
+    """As `apply.denoise`. Of three axes the last two are space; of more, the last three.
+
+    Each colour channel counts as a volume of its own.
+    """
+    source = real_array(image)
+    planes = source[np.newaxis] if channel_axis is None else np.moveaxis(source, channel_axis, 0)
+    shape = planes.shape[1:]
+    if len(shape) < 2:
+        raise ValueError(f"an image needs two spatial axes, but this one has shape {source.shape}")
+    axes = 3 if len(shape) > 3 else 2
+    grid, frames = (1, *shape[-axes:])[-3:], math.prod(shape[:-axes])
+    steps = checked_spacing(spacing, axes, 3)
+
+    def by_volume(given: ArrayLike | None) -> Mask | None:
+        if given is None:
+            return None
+        return np.broadcast_to(checked_mask(given, shape), planes.shape).reshape(series.shape)
+
+    def as_given(volumes: np.ndarray) -> np.ndarray:
+        laid_out = volumes.reshape(planes.shape)
+        return laid_out[0] if channel_axis is None else np.moveaxis(laid_out, 0, channel_axis)
+
+    series = planes.reshape(len(planes) * frames, *grid)
+    chosen, known = by_volume(mask), by_volume(valid)
+    if ((settings.strength == 0 or settings.sigma == 0) and not noise_map) or series.size == 0:
+        return DenoiseResult(source.copy(), settings.sigma)
+    try:
+        # The order of a threaded library's sums depends on its number of threads.
+        with threadpool_limits(1):
+            measurements = _measurements(series, known, frames)
+            found = _find_noise(measurements, steps, settings)
+    except _Unsuitable as reason:
+        from denoise_cli.engine.apply import denoise
+
+        alone = replace(settings, method="nlm3d", parameters={})
+        result = denoise(
+            series, alone, mask=chosen, valid=known, spacing=steps, modality=modality, noise_map=noise_map
+        )
+        notes = (f"{reason}, {FELL_BACK}", *result.notes)
+    else:
+        sigma_map = _sigma_map(measurements, found) if noise_map else None
+        pixels = _subtract(series, measurements, found.removed.noise, chosen, settings)
+        kept = f"a median of {found.removed.components} of {len(measurements.values)} components kept"
+        result = DenoiseResult(pixels, found.sigma, noise=found.kind, sigma_map=sigma_map)
+        notes = (*measurements.notes, found.description, kept)
+    sigma_map = None if result.sigma_map is None else as_given(result.sigma_map)
+    return replace(result, pixels=as_given(result.pixels), notes=notes, sigma_map=sigma_map)
+
+
+def series_noise(series: NDArray[np.floating], valid: Mask | None) -> SeriesNoise | None:
+    """The noise of a 4-D array as `standard` finds it, or None if that would use `nlm3d`."""
+    try:
+        with threadpool_limits(1):
+            return _estimate(_measurements(series, valid, len(series)), Settings("mp-pca"))
+    except _Unsuitable:
+        return None
+
+
+def _measurements(series: NDArray[np.floating], valid: Mask | None, frames: int) -> Measurements:
+    if frames < FEWEST_VOLUMES:
+        raise _Unsuitable(f"mp-pca needs {FEWEST_VOLUMES} volumes and this has {frames}")
+    measurements = find_measurements(series, valid)
+    if (count := len(measurements.values)) < FEWEST_VOLUMES:
+        raise _Unsuitable(f"mp-pca needs {FEWEST_VOLUMES} different volumes and this has {count}")
+    if np.count_nonzero(measurements.measured) < _FEWEST_VOXELS:
+        raise _Unsuitable("too few voxels change between volumes")
+    return measurements
+
+
+def _estimate(measurements: Measurements, settings: Settings) -> SeriesNoise:
+    noise = estimate_series_noise(measurements.values, measurements.measured, white=settings.noise == "white")
+    if noise is None:
+        raise _Unsuitable("no noise shows between the volumes")
+    if settings.sigma:
+        return noise.scaled(settings.sigma / noise.sigma)
+    if noise.freedom < _LEAST_FREEDOM or noise.correlation[:, 1].max() > _MOST_CORRELATION:
+        raise _Unsuitable("the volumes differ too much to tell noise from signal")
+    return noise
+
+
+def _find_noise(measurements: Measurements, spacing: tuple[float, ...] | None, settings: Settings) -> _Found:
+    values, measured = measurements.values, measurements.measured
+    if settings.preset == "paper":
+        removed, sigmas = mp_pca.published(values, measured, settings)
+        sigma = settings.sigma or float(np.median(sigmas[measured]))
+        return _Found(removed, sigma, np.ones(len(values)), sigmas, "white", "noise taken as white")
+    share = 0.05 if settings.preset == "best" else 0.3
+    with progress.part(share):
+        noise = _estimate(measurements, settings)
+    with progress.part(1 - share):
+        removed = mp_pca.denoise(noise, spacing, settings)
+    kind = "rician" if settings.noise == "rician" else noise.kind
+    sigma = settings.sigma or noise.sigma
+    return _Found(removed, sigma, noise.series.levels, noise.series.relative_sigma(), kind, noise.describe())
+
+
+def _subtract(
+    series: NDArray[np.floating], measurements: Measurements, removed: NDArray[np.floating],
+    chosen: Mask | None, settings: Settings,
+) -> NDArray[np.floating]:  # fmt: skip
+    """The series without its noise, in the memory of `removed` if that has its shape."""
+    result = removed if removed.shape == series.shape else np.empty(series.shape, series.dtype)
+    strength = 0 if settings.sigma == 0 else min(settings.strength, 1)
+    lowest = min(np.min(volume, where=measurements.measured, initial=0) for volume in measurements.values)
+
+    def one(index: int) -> None:
+        source = measurements.sources[0][index]
+        if source < 0:
+            result[index] = series[index]
+            return
+        changed = measurements.measured
+        if source in measurements.missing:
+            changed = changed & ~measurements.missing[source]
+        changed = measurements.spread(changed)
+        volume = series[index] - strength * measurements.spread(removed[source])
+        if lowest == 0:  # Magnitudes stay magnitudes.
+            np.maximum(volume, 0, out=volume)
+        result[index] = np.where(
+            changed if chosen is None else changed & chosen[index], volume, series[index]
+        )
+
+    each(one, range(len(series)))
+    return result
+
+
+def _sigma_map(measurements: Measurements, found: _Found) -> Image:
+    """0 where nothing was measured. If all volumes have one level, they share one map's memory."""
+    relative, sources = measurements.spread(found.relative_sigma), measurements.sources[0]
+    levels = np.where(sources < 0, 0, found.levels[sources]).astype(np.float32)
+    if np.ptp(levels) == 0:
+        return np.broadcast_to(relative * levels[0], (len(levels), *relative.shape))
+    return np.multiply.outer(levels, relative)

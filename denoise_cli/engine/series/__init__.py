@@ -1,0 +1,1 @@
+"""Principal components across the volumes of a series: in patches, and over the whole."""

@@ -1,0 +1,71 @@
+"""The principal components of a whole series, each of which is an image that a spatial filter can clean."""
+
+from functools import partial, reduce
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.filters.block_dct import block_shape, shrink_blocks
+from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.threads import each
+from denoise_cli.engine.runtime.tiling import Box
+from denoise_cli.engine.series.whitening import WhitenedSeries
+from denoise_cli.engine.transforms.dct import dct_basis
+
+# The thresholds of nlm3d's prefilter, in deviations: on the noisy coefficients, then on the first result's.
+_FIRST_THRESHOLD, _ORACLE_THRESHOLD = 2.7, 0.8
+# Zero filling leaves some frequencies no power at all, which a few measured lags cannot show exactly.
+_LEAST_POWER = 0.05
+
+
+def principal_axes(series: WhitenedSeries, count: int) -> Image:
+    """The leading eigenvectors of the covariance between volumes, as rows."""
+
+    def gram(box: Box) -> Image:
+        matrix = series[box]
+        return matrix @ matrix.T
+
+    total, boxes = np.zeros((len(series),) * 2), list(series.boxes())
+    for first in range(
+        0, len(boxes), 32
+    ):  # With many volumes, all the boxes' matrices would fill the memory.
+        total += np.sum(each(gram, boxes[first : first + 32]), axis=0, dtype=float)
+    return np.ascontiguousarray(np.linalg.eigh(total)[1][:, ::-1][:, :count].T, np.float32)
+
+
+def filtered_components(
+    series: WhitenedSeries, axes: Image, correlation: np.ndarray, spacing: tuple[float, ...] | None
+) -> Image:
+    """The whitened series' image along each of `axes`, after shrinkage in the DCT of small blocks."""
+    shape, sigma, measured = series.weights.shape, series.relative_sigma(), series.measured
+    valid = None if measured.all() else measured
+    images = np.empty((len(axes), *shape), np.float32)
+
+    def project(box: Box) -> None:
+        images[:, *box] = (axes @ series[box]).reshape(-1, *sigma[box].shape)
+
+    each(project, series.boxes())
+    block, filled = block_shape(shape, spacing), fill_invalid(sigma, valid)
+    deviations = np.sqrt(reduce(np.multiply.outer, map(_dct_power, correlation, block)))
+
+    def clean(image: Image) -> None:
+        # Anatomy is smooth in real units, and not once it is divided by the sigma map.
+        noisy = fill_invalid(image * sigma, valid)
+        shrink = partial(shrink_blocks, noisy, sigma_at=filled.__getitem__, block=block, valid=valid)
+        with progress.part(0.5 / len(images)):
+            guide = shrink(None, _FIRST_THRESHOLD * deviations)
+            np.multiply(shrink(guide, _ORACLE_THRESHOLD * deviations), series.weights, out=image)
+
+    # A large image has tiles enough for all threads, and several at once would take too much memory.
+    if sigma.size > 1 << 18:
+        for image in images:
+            clean(image)
+    else:
+        each(clean, images)
+    return images
+
+
+def _dct_power(correlation: np.ndarray, side: int) -> np.ndarray:
+    basis, lags = dct_basis(side), np.abs(np.subtract.outer(range(side), range(side)))
+    return np.maximum(np.diag(basis @ correlation[lags] @ basis.T), _LEAST_POWER)
