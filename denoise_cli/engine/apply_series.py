@@ -26,6 +26,8 @@ _FEWEST_VOXELS = 27
 _LEAST_FREEDOM = 2.5
 # Zero filling to four times the size correlates neighbours by 0.9. What is smoother is taken as anatomy.
 _MOST_CORRELATION = 0.92
+# So is what is correlated by the first figure and holds the second's share of the variance: unrelated images.
+_SMOOTH, _MOST_SHARE = 0.5, 0.5
 
 
 class _Unsuitable(Exception):
@@ -129,7 +131,9 @@ def _estimate(measurements: Measurements, settings: Settings) -> SeriesNoise:
         raise _Unsuitable("no noise shows between the volumes")
     if settings.sigma:
         return noise.scaled(settings.sigma / noise.sigma)
-    if noise.freedom < _LEAST_FREEDOM or noise.correlation[:, 1].max() > _MOST_CORRELATION:
+    correlation = noise.correlation[:, 1].max()
+    is_anatomy = correlation > _MOST_CORRELATION or (correlation > _SMOOTH and noise.share() > _MOST_SHARE)
+    if noise.freedom < _LEAST_FREEDOM or is_anatomy:
         raise _Unsuitable("the volumes differ too much to tell noise from signal")
     return noise
 

@@ -11,7 +11,7 @@ from denoise_cli.engine.noise import rician
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import Box
-from denoise_cli.engine.series.estimate import PATCH_VOXELS, SeriesNoise
+from denoise_cli.engine.series.estimate import SeriesNoise
 from denoise_cli.engine.series.global_components import filtered_components, principal_axes
 from denoise_cli.engine.series.low_rank import patch_residuals
 from denoise_cli.engine.series.patches import PatchGroup, each_group, kaiser_window, patch_shape
@@ -30,6 +30,8 @@ class _Schedule(NamedTuple):
 
 
 _SCHEDULES = {"standard": _Schedule(16, ((1, 2),)), "best": _Schedule(48, ((0.3, 2), (1, 3), (2.4, 3)))}
+# A larger patch finds the components more exactly, and holds more of them. Set on real runs of 17 to 156 volumes.
+_VOXELS_PER_VOLUME, _FEWEST_VOXELS, _MOST_VOXELS = 2.5, 125, 512
 # A removed value this many deviations large is put back: none of it at the first figure, all at the second.
 # Noise passes the first once in 16,000 times.
 _UNLIKELY, _IMPOSSIBLE = 4.0, 5.5
@@ -64,7 +66,8 @@ def denoise(noise: SeriesNoise, spacing: tuple[float, ...] | None, settings: Set
     with progress.part(0.25):
         images = filtered_components(series, axes, noise.correlation, spacing)
     removed, counts = np.zeros(series.values.shape, series.values.dtype), np.zeros_like(series.weights)
-    voxels = (settings.parameters["patch_size"] or 0) ** 3 or PATCH_VOXELS
+    side = settings.parameters["patch_size"]
+    voxels = side**3 if side else min(max(_VOXELS_PER_VOLUME * len(series), _FEWEST_VOXELS), _MOST_VOXELS)
     ranks = []
     for size, overlap in schedule.passes:
         patch, redundancy = noise.patch(voxels * size)

@@ -32,6 +32,14 @@ _SETTLED, _MOST_PASSES = 0.03, 6
 _MAP_SAMPLES = 600
 # The correlation is measured in so many volumes. Below the least, it is put down to anatomy or chance.
 _CORRELATED_VOLUMES, _LEAST_CORRELATION = 8, 0.05
+# Filters and resampling leave a correlation at lag 2 of at most the Gaussian's, the fourth power of that at
+# lag 1. More than this above it is anatomy, and the noise is then taken as white, which removes less.
+_LONGEST_TAIL = 0.1
+# Where things move, signal fills every component and passes for noise. Coils vary slowly, so a peak of the
+# variance under this many voxels wide is cut to this ratio to its surroundings.
+_NARROWEST_PEAK, _HIGHEST_PEAK = 13, 1.3
+# More noise hides components. So where more than usual show, the variance is at most this times the usual.
+_HIGHEST_WITH_SIGNAL = 4
 # Volumes' levels come from this many differences along each axis, which makes them good to 1%.
 _LEVEL_SAMPLES = 2000
 # Levels that span less than this ratio count as equal.
@@ -61,6 +69,12 @@ class SeriesNoise:
     def describe(self) -> str:
         spread = self.series.levels.max() / self.series.levels.min()
         return f"{self.kind} noise" + f", {spread:.1f} times as strong in some volumes" * bool(spread > 1)
+
+    def share(self) -> float:
+        """Of the variance within a typical volume."""
+        measured = self.series.measured
+        spread = np.median([volume[measured].std(dtype=float) for volume in self.series.values])
+        return float(self.sigma / spread) ** 2
 
     def scaled(self, factor: float) -> "SeriesNoise":
         return replace(self, series=replace(self.series, levels=self.series.levels * factor))
@@ -179,7 +193,13 @@ def _refit(noise: SeriesNoise, white: bool, *, local: bool) -> SeriesNoise | Non
     typical = float(np.median(freedom[noise.tissue]))
     if not energy.any():
         return None
-    variance = _pooled(energy, freedom, _MAP_SAMPLES * noise.patch(PATCH_VOXELS)[1] / max(typical, 1))
+    voxels = _MAP_SAMPLES * noise.patch(PATCH_VOXELS)[1] / max(typical, 1)
+    variance = _local_ratio(energy, freedom, voxels)
+    variance = np.minimum(variance, _HIGHEST_PEAK * _opening(variance))
+    ceiling = _HIGHEST_WITH_SIGNAL * np.median(variance[noise.tissue])
+    if variance.max() > ceiling:
+        crowded = _local_ratio(freedom, measured.astype(np.float32), 8 * PATCH_VOXELS) < typical - 0.25
+        np.minimum(variance, ceiling, out=variance, where=crowded)
     return replace(
         noise, series=replace(series, weights=np.divide(measured, np.sqrt(variance))), freedom=typical
     )
@@ -211,12 +231,26 @@ def _correlation(sums: np.ndarray) -> NDArray[np.float64]:
     correlation = sums[0] / np.maximum(sums[1], 1)
     chance = 1 / np.sqrt(np.maximum(sums[1, :, 1], 1))
     correlation[correlation[:, 1] < _LEAST_CORRELATION + chance] = 0
+    if (correlation[:, 2] > correlation[:, 1] ** 4 + _LONGEST_TAIL).any():
+        correlation[:] = 0
     correlation[:, 0] = 1
     return correlation
 
 
-def _pooled(energy: Image, freedom: Image, voxels: float) -> Image:
-    """The variance over a Gaussian neighbourhood of about this many voxels. It is positive everywhere."""
+def _opening(image: Image) -> Image:
+    """Grey opening by a cube. Importing SciPy's would add a twentieth to a command's time."""
+    for extreme in (np.minimum, np.maximum):
+        for axis in range(3):
+            image = image.copy()
+            rows = np.moveaxis(image, axis, 0)
+            for _ in range(_NARROWEST_PEAK // 2):
+                rows[:-1] = extreme(rows[:-1], rows[1:])
+                rows[1:] = extreme(rows[:-1], rows[1:])
+    return image
+
+
+def _local_ratio(energy: Image, freedom: Image, voxels: float) -> Image:
+    """Their ratio over a Gaussian neighbourhood of about this many voxels. It is positive everywhere."""
     overall = np.float32(energy.sum(dtype=float) / max(freedom.sum(dtype=float), 1))
     widths = np.array(patch_shape(energy.shape, max(voxels, 16))) / (2 * math.sqrt(math.pi))
     for length, width in zip(energy.shape, widths, strict=True):
