@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.apply_series import FELL_BACK, denoise_series
+from denoise_cli.engine.data.axes import real_array
 from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.data.neighbours import are_close, within_volumes
 from denoise_cli.engine.settings import Settings
 
 
@@ -16,7 +18,7 @@ def ct_mixture(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None,
-    variant: str = "bivariate", levels: int = 4, transform: str = "builtin",
+    variant: str = "bivariate", across_slices: bool = False, levels: int = 4, transform: str = "builtin",
 ) -> Image:  # fmt: skip
     """Denoise CT slices with a Laplace mixture prior on complex wavelets.
 
@@ -43,6 +45,9 @@ def ct_mixture(
         DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     variant : {"bivariate", "univariate"}
         Whether a coefficient is estimated together with its parent.
+    across_slices : bool
+        Take the third axis from the end as evenly spaced slices of a grey volume, and denoise each with
+        its neighbours. It has no effect under the paper preset, or if `spacing` puts them over 4 mm apart.
     levels : int
         Wavelet levels; more reach coarser noise.
     transform : {"builtin", "dtcwt"}
@@ -66,7 +71,7 @@ def ct_mixture(
     >>> bool(ct_mixture(noisy).std() < noisy.std() / 3)
     True
     """
-    own = {"variant": variant, "levels": levels, "transform": transform}
+    own = {"variant": variant, "across_slices": across_slices, "levels": levels, "transform": transform}
     return _apply(
         image,
         Settings("ct-mixture", preset, noise, sigma, strength, own),
@@ -410,7 +415,12 @@ def _apply(
     channel_axis: int | None,
     modality: str | None,
 ) -> Image:
+    neighbours = None
+    if settings.across_slices and channel_axis is None and np.ndim(image) >= 3:
+        close = spacing is None or len(spacing) < 3 or are_close(spacing[-3])
+        neighbours = within_volumes(real_array(image)) if close else None
     denoised = denoise(
-        image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis, modality=modality
-    )
+        image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis, modality=modality,
+        neighbours=neighbours,
+    )  # fmt: skip
     return denoised.pixels.astype(np.float32, copy=False)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image
+from denoise_cli.engine.data.neighbours import Neighbours
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.planes import Planes, method_module
@@ -29,12 +30,14 @@ def denoise(
     channel_axis: int | None = None,
     modality: str | None = None,
     noise_map: bool = False,
+    neighbours: Neighbours | None = None,
 ) -> DenoiseResult:
     """Denoise the last two spatial axes, or three for a 3-D method; earlier axes are a stack.
 
     `mask` chooses the pixels that are changed. Those that are not `valid` or not finite are also never read.
     Neither has a channel axis, and both may leave out leading axes. `modality` is DICOM's code, such as
     "CT". The result is float64 for float64 input, so that no digits are lost, and float32 otherwise.
+    `neighbours` gives the slices that `ct-mixture` may use with each grey item.
     """
     dimensions = METHODS[settings.method].dimensions
     stack = Stack(image, dimensions, valid, spacing, channel_axis, mask)
@@ -45,7 +48,8 @@ def denoise(
     def one(item: int) -> DenoiseResult:
         # Each channel of each item reports its own progress as a whole.
         with progress.part(1 / (len(stack) * len(stack.items))):
-            denoised = _denoise_item(stack, item, modality, settings, noise_map)
+            beside = neighbours(item) if neighbours and channel_axis is None else ()
+            denoised = _denoise_item(stack, item, modality, settings, noise_map, beside)
         if sigma_map is not None and denoised.sigma_map is not None:
             sigma_map[:, item] = denoised.sigma_map
         return replace(denoised, sigma_map=None)
@@ -73,13 +77,14 @@ def denoise(
 
 
 def _denoise_item(
-    stack: Stack, item: int, modality: str | None, settings: Settings, noise_map: bool
-) -> DenoiseResult:
+    stack: Stack, item: int, modality: str | None, settings: Settings, noise_map: bool,
+    neighbours: Sequence[Image],
+) -> DenoiseResult:  # fmt: skip
     """One image or volume, channels first. The result shares no memory with the stack."""
     channels, valid, chosen = stack.items[:, item], stack.valid(item), stack.chosen(item)
     if chosen is not None and (settings.preset == "paper" or not chosen.any()):
         valid = chosen if valid is None else valid & chosen  # The papers measure only what they filter.
-    planes = Planes(channels, valid, stack.spacing, modality, settings)
+    planes = Planes(channels, valid, stack.spacing, modality, settings, neighbours)
     if not planes.images:
         return DenoiseResult(channels.copy(), notes=(UNMEASURED,))
 

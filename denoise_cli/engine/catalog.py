@@ -9,6 +9,10 @@ SERIES_METHOD = "mp-pca"
 # It runs on this many volumes or more, and from the second figure does better than nlm3d on real series.
 FEWEST_VOLUMES, FEWEST_VOLUMES_FOR_AUTO = 5, 10
 
+# In mm. Slices further apart share little of their fine detail, and have little noise.
+LONGEST_SLICE_STEP = 4.0
+SLICE_BY_SLICE = "denoised slice by slice"
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -64,6 +68,13 @@ _CT_MIXTURE = Method(
             "bivariate",
             "Whether a coefficient is judged together with its parent.",
             choices=("bivariate", "univariate"),
+        ),
+        Parameter(
+            "across_slices",
+            bool,
+            True,
+            f"Use the adjacent slices of a series or volume, up to {LONGEST_SLICE_STEP:g} mm away "
+            "(not in the paper preset).",
         ),
         _levels(4),
         _TRANSFORM,

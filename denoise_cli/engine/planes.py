@@ -1,7 +1,7 @@
 """Prepare one image or volume for a method: separate its colours, find its valid pixels, and scale it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
@@ -35,7 +35,7 @@ class Planes:
 
     def __init__(
         self, channels: NDArray[np.floating], valid: Mask | None, spacing: tuple[float, ...] | None,
-        modality: str | None, settings: Settings,
+        modality: str | None, settings: Settings, neighbours: Sequence[Image] = (),
     ) -> None:  # fmt: skip
         adaptive, flat = settings.preset != "paper", channels.ndim == 3
         self.mixed = adaptive and flat and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
@@ -56,6 +56,9 @@ class Planes:
         if self.exponent:
             self.images = [replace(image, pixels=np.ldexp(image.pixels, -exponent)) for image in self.images]
             self.settings = replace(settings, sigma=settings.sigma and settings.sigma / self.unit)
+        if neighbours and self.images:
+            beside = tuple(np.ldexp(image, -exponent) if self.exponent else image for image in neighbours)
+            self.images = [replace(self.images[0], neighbours=beside)]
 
     def analyses(self) -> Iterator[Analysis[NoiseModel]]:
         """The method's view of each plane. Those of a colour picture are measured together."""

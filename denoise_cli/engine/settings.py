@@ -37,6 +37,11 @@ class Settings:
         object.__setattr__(self, "parameters", complete)
 
     @property
+    def across_slices(self) -> bool:
+        """Whether a slice is to be denoised with its neighbours, if it has any."""
+        return bool(self.parameters.get("across_slices")) and self.preset != "paper"
+
+    @property
     def boost(self) -> float:
         """Above strength 1, a method acts as if the noise were this many times stronger.
 

@@ -20,7 +20,7 @@ class Dispatcher:
         self._claimed: deque[Job] = deque()
         self._running = 0
         self._crashes: Counter[str] = Counter()
-        self._decoding: dict[str, Job] = {}
+        self._decoding: dict[str, list[Job]] = {}  # The crashed jobs that wait for each slice.
 
     def run(self, jobs: Iterable[Job]) -> None:
         waiting, blocked = deque(jobs), deque[Job]()
@@ -62,28 +62,30 @@ class Dispatcher:
             if self._crashes[key] == 1:  # The job may not have been the cause.
                 self._claimed.append(job)
                 return
-            if self._crashes[key] == 2 and len(job.inputs) > 1 and not job.join:
-                for source in job.inputs:
-                    self._decoding[source.key] = job
-                    self._claimed.append(Job((source,), decode_only=True))
+            if self._crashes[key] == 2 and len(job.everything_read()) > 1 and not job.join:
+                for source in job.everything_read():
+                    if source.key not in self._decoding:
+                        self._claimed.append(Job((source,), decode_only=True))
+                    self._decoding.setdefault(source.key, []).append(job)
                 return
             reply = [self._options.result(s, FAILED, reply.message) for s in job.inputs if s.pending]
         self._store(job, reply)
         self._tracker.release(job)
 
     def _after_decoding(self, source: InputFile, reply: list[FileResult] | Crash) -> None:
-        """Once each slice of a crashed volume has been decoded alone, resubmit the readable ones."""
-        job = self._decoding.pop(source.key)
+        """Once each slice of a crashed job has been decoded alone, resubmit the readable ones."""
         if isinstance(reply, Crash):
             source.problem = (FAILED, reply.message)
-            self._store(job, [self._options.result(source, *source.problem)] if source.pending else [])
-        if not any(member.key in self._decoding for member in job.inputs):
-            self._tracker.release(job._replace(inputs=tuple(s for s in job.inputs if s.problem)))
-            readable = job._replace(inputs=tuple(s for s in job.inputs if not s.problem))
-            if not any(member.pending for member in readable.inputs):
-                self._tracker.release(readable)
-            else:
-                self._claimed.append(readable)
+        for job in self._decoding.pop(source.key):
+            if source.problem and source.pending and source in job.inputs:
+                self._store(job, [self._options.result(source, *source.problem)])
+            if not any(job in self._decoding.get(member.key, ()) for member in job.everything_read()):
+                self._tracker.release(job._replace(inputs=tuple(s for s in job.inputs if s.problem)))
+                readable = job._replace(inputs=tuple(s for s in job.inputs if not s.problem))
+                if not any(member.pending for member in readable.inputs):
+                    self._tracker.release(readable)
+                else:
+                    self._claimed.append(readable)
 
     def _store(self, job: Job, results: list[FileResult]) -> None:
         self._tracker.store(job.inputs, results, self._listener)

@@ -70,6 +70,13 @@ class InputFile:
                 raise InputError(f"{shown} exists and is not our output; choose another -o, or use --force")
 
 
+class Adjacent(NamedTuple):
+    """The slices that one slice is denoised with, and remarks on its place in its series."""
+
+    slices: tuple[InputFile, ...]
+    notes: tuple[str, ...]
+
+
 class Job(NamedTuple):
     """One file, the slices of a volume, or the files to be joined into one."""
 
@@ -79,6 +86,12 @@ class Job(NamedTuple):
     join: bool = False
     repeats: bool = False  # The files of a series whose volumes may be denoised together.
     decode_only: bool = False  # To find the slice that crashes a codec.
+    adjacent: Mapping[str, Adjacent] | None = None  # By key, if each input has a result of its own.
+
+    def everything_read(self) -> list[InputFile]:
+        """The inputs, and the adjacent slices that are finished or belong to other jobs."""
+        beside = (other for each in (self.adjacent or {}).values() for other in each.slices)
+        return list({source.key: source for source in (*self.inputs, *beside)}.values())
 
 
 class FileResult(NamedTuple):

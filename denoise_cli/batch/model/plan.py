@@ -11,6 +11,7 @@ class Plan:
     refused: list[InputFile] = field(default_factory=list)  # These have a problem: a row, but no job.
     arriving: list[InputFile] = field(default_factory=list)  # Left for the next run by `--settle`.
     sidecars: list[InputFile] = field(default_factory=list)  # Found to belong to another input.
+    regrouped: list[InputFile] = field(default_factory=list)  # Finished, and only now given a series.
     warnings: list[str] = field(default_factory=list)
 
     def pending(self) -> list[InputFile]:

@@ -17,6 +17,7 @@ from denoise_cli.batch.model.result_row import FAILED, SKIPPED
 from denoise_cli.batch.planning.not_scans import check_content
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
+from denoise_cli.batch.planning.slice_jobs import slice_jobs, takes_adjacent, wants_adjacent
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
 from denoise_cli.engine.catalog import FEWEST_VOLUMES_FOR_AUTO, METHODS, SERIES_METHOD
 from denoise_cli.formats import FormatError, Header, NotAnImage
@@ -35,7 +36,10 @@ def make_jobs(
     """`unchanged` holds the keys of pending inputs whose content and options are as in the record."""
     plan, headers = Plan(), dict[str, Header]()
     needs_headers = (
-        run.dry_run or _wants_volumes(options) or any(is_file for *_, is_file in run.image_outputs)
+        run.dry_run
+        or _wants_volumes(options)
+        or (wants_adjacent(options) and len(sources) > 1)
+        or any(is_file for *_, is_file in run.image_outputs)
     )
 
     def examine(source: InputFile) -> None:
@@ -65,6 +69,15 @@ def make_jobs(
     neighbours = [source for source in sources if not source.pending and source.series in touched]
     for source in neighbours:
         examine(source)
+    # A slice that was finished alone, or by an earlier release, has no series in the record.
+    folders = {
+        os.path.dirname(s.key) for s in todo if not s.problem and takes_adjacent(options, headers[s.key])
+    }
+    for source in sources if folders else ():
+        if not (source.pending or source.series or source.problem) and os.path.dirname(source.key) in folders:
+            examine(source)
+            plan.regrouped += [source] if source.series else []
+    neighbours += [source for source in plan.regrouped if source.series in touched]
     refuse_clashes(run, todo + neighbours, sources)
     plan.refused = [source for source in todo if source.problem]
     ready = [(source, headers[source.key]) for source in todo + neighbours if not source.problem]
@@ -73,7 +86,11 @@ def make_jobs(
             raise UsageError(f"{run.output}: several inputs need a folder for -o, or for a series a .nii.gz")
         plan.jobs = [Job(tuple(source for source, _ in ready), large=True, join=True)]
         return plan
-    plan.jobs = list(_volume_jobs(options, [(s, header) for s, header in ready if s.series], unchanged))
+    stacked = [(s, header) for s, header in ready if s.series and not takes_adjacent(options, header)]
+    plan.jobs = list(_volume_jobs(options, stacked, unchanged))
+    plan.jobs += slice_jobs(
+        ((s, header) for s, header in ready if takes_adjacent(options, header)), LARGE_PIXELS
+    )
     plan.jobs += [
         Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series
     ]
@@ -144,11 +161,12 @@ def _wants_volumes(options: ProcessingOptions) -> bool:
 def _series_hash(options: ProcessingOptions, header: Header) -> str:
     """A hash of the series of a slice that this run would stack with others; else empty."""
     is_volume = len(header.shape) == header.spatial_ndim == 3 and header.modality == "MR"
-    if not (_wants_volumes(options) and header.series):
-        return ""
-    if not (header.is_slice or (is_volume and options.command in (SERIES_METHOD, AUTO, INSPECT))):
-        return ""
-    if options.command == AUTO and header.modality != "MR":
+    stacks = (
+        _wants_volumes(options)
+        and (header.is_slice or (is_volume and options.command in (SERIES_METHOD, AUTO, INSPECT)))
+        and (options.command != AUTO or header.modality == "MR")
+    )
+    if not header.series or not (stacks or takes_adjacent(options, header)):
         return ""
     return hashlib.sha256(header.series.key.encode(errors="replace")).hexdigest()[:16]
 

@@ -104,7 +104,7 @@ class ResumeTracker:
         owners = [(s, self.record.owner(self._relative(s.output))) for s in job.inputs]
         entries = [owner[1] if owner else self.record.get(source.key) for source, owner in owners]
         statuses = [entry and self.status(s, entry) for s, entry in zip(job.inputs, entries, strict=True)]
-        if set(statuses) <= {CacheStatus.FINISHED, CacheStatus.UNFINISHED}:
+        if job.adjacent or set(statuses) <= {CacheStatus.FINISHED, CacheStatus.UNFINISHED}:
             # Another run may have done some since planning, or before the inputs were moved here.
             for source, entry, status in zip(job.inputs, entries, statuses, strict=True):
                 if entry and status is CacheStatus.FINISHED and source.pending:

@@ -1,7 +1,7 @@
 """Read an input with its reference and its mask, and stack slices into volumes."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
@@ -14,7 +14,7 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile, Job
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError
-from denoise_cli.batch.system.paths import stat_signature
+from denoise_cli.batch.system.paths import content_digest, stat_signature
 from denoise_cli.batch.worker.align import aligned
 from denoise_cli.engine.data.image import Mask
 from denoise_cli.formats import Array, FormatError, Header, Scan, Volume, read, read_parts
@@ -34,6 +34,7 @@ class Sample(NamedTuple):
     metric_mask: Mask | None  # The pixels to score.
     eight_bit: bool
     extent: tuple[float, float] | None = None  # The range of the reference over all of a file, if known.
+    adjacent: tuple[Scan, ...] = ()  # The files beside a slice that it may be denoised with.
 
 
 class SampleGroup(NamedTuple):
@@ -52,6 +53,13 @@ def load_samples(options: ProcessingOptions, source: InputFile, method: str = ""
 
 def first_sample(options: ProcessingOptions, source: InputFile, method: str = "") -> Sample:
     return next(load_samples(options, source, method))
+
+
+def input_digest(options: ProcessingOptions, source: InputFile) -> str:
+    """Taken before the files are read, so that a change during the work shows at the next run."""
+    with suppress(OSError):  # Reading will say what is wrong.
+        return content_digest(map(options.locate, source.files())) if source.outputs else ""
+    return ""
 
 
 def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable[Scan]) -> Iterator[Sample]:

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ADD_NOISE, AUTO, ProcessingOptions, chosen_options
 from denoise_cli.batch.system.errors import InputError
 from denoise_cli.batch.system.paths import content_digest
+from denoise_cli.batch.worker.across_slices import neighbours_of, with_adjacent
 from denoise_cli.batch.worker.load import (
     ULTRASOUND_METHOD,
     Sample,
@@ -89,10 +91,11 @@ class Operation:
         if self._settings and self.method == SERIES_METHOD:
             yield from apply_to_series(group, self._settings, noise_map=self.options.noise_map)
         elif self._dimensions == 2 or len(group.samples) == 1:
-            for sample in group.samples:
+            across = self._settings and self._settings.across_slices and len(group.samples) > 1
+            for sample, note in with_adjacent(group.samples) if across else zip(group.samples, repeat(None)):
                 with progress.part(1 / len(group.samples)):
                     result = self.apply_to(sample)
-                yield result
+                yield _noted(result, note)
         else:
             result = self.apply_to(group.whole)
             for index, pixels in enumerate(result.pixels):
@@ -108,7 +111,8 @@ class Operation:
         if self._dimensions == 3 and scan.stack and scan.axes[len(scan.stack) - 1] not in ("space", "stack"):
             return self._as_single_slices(sample)
         axes = min(len(spatial_shape(scan)), self._dimensions)
-        return denoise(
+        neighbours, note = neighbours_of(sample) if self._settings.across_slices else (None, None)
+        result = denoise(
             scan.pixels,
             self._settings,
             mask=sample.mask,
@@ -117,7 +121,9 @@ class Operation:
             channel_axis=scan.channel_axis,
             modality=scan.modality,
             noise_map=self.options.noise_map,
+            neighbours=neighbours,
         )
+        return _noted(result, note)
 
     def _as_single_slices(self, sample: Sample) -> DenoiseResult:
         """Time points, echoes and channels are not depth: each image is a volume of one slice."""
@@ -145,6 +151,10 @@ class Operation:
         recipe = Recipe(amounts.pop("noise"), **amounts)
         noisy = add_noise(scan.pixels, recipe, seed=seed, mask=sample.mask, channel_axis=scan.channel_axis)
         return DenoiseResult(noisy, recipe.sigma)
+
+
+def _noted(result: DenoiseResult, note: str | None) -> DenoiseResult:
+    return replace(result, notes=(*result.notes, note)) if note else result
 
 
 def open_file(

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 
@@ -10,13 +10,13 @@ from denoise_cli.batch.model.job import FileResult, InputFile, Job
 from denoise_cli.batch.model.options import INSPECT, ProcessingOptions
 from denoise_cli.batch.model.result_row import SKIPPED
 from denoise_cli.batch.system.errors import InputError, cause
-from denoise_cli.batch.system.paths import content_digest
 from denoise_cli.batch.worker import load
 from denoise_cli.batch.worker.inspect_file import describe
 from denoise_cli.batch.worker.load import Sample, SampleGroup
 from denoise_cli.batch.worker.operation import Operation, open_file
 from denoise_cli.batch.worker.pipeline import error_result, process
 from denoise_cli.batch.worker.save import OutputTransaction
+from denoise_cli.batch.worker.slice_window import run_slices
 from denoise_cli.batch.worker.volume_series import alike_volumes, group_series, series_header
 from denoise_cli.engine.catalog import SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
@@ -37,6 +37,8 @@ def run_job(
                 return describe(options, job)
             if job.join:
                 return _join(options, job.inputs)
+            if job.adjacent:
+                return run_slices(options, job)
             if job.repeats:
                 return _repeats(options, job)
             if len(job.inputs) > 1:
@@ -50,7 +52,7 @@ def _file(options: ProcessingOptions, source: InputFile, notes: Sequence[str]) -
     """One input, one output. A 4-D file passes through one volume at a time."""
     start = time.perf_counter()
     try:
-        digest = _digest(options, source)
+        digest = load.input_digest(options, source)
         operation, header, groups = open_file(options, source)
         with OutputTransaction(operation, source).open(header) as output:
             process(operation, groups, output.add)
@@ -141,7 +143,7 @@ def _load_slices(
         wanted = source.pending or rewrite_all
         if not wanted and not digests:  # Every pending slice has failed, so the rest need not be read.
             break
-        digest = _digest(options, source)
+        digest = load.input_digest(options, source)
         try:
             samples.append(load.first_sample(options, source))
         except Exception as error:
@@ -217,10 +219,3 @@ def _load_to_join(options: ProcessingOptions, source: InputFile) -> Sample:
         return load.first_sample(options, source)
     except (FormatError, InputError) as error:
         raise InputError(f"the series cannot be joined, because of {source.path}: {cause(error)}") from error
-
-
-def _digest(options: ProcessingOptions, source: InputFile) -> str:
-    """Taken before the files are read, so that a change during the work shows at the next run."""
-    with suppress(OSError):  # Reading will say what is wrong.
-        return content_digest(map(options.locate, source.files())) if source.outputs else ""
-    return ""

@@ -17,13 +17,15 @@ class MaskedImage:
     """One grey image, or for a 3-D method one volume.
 
     `pixels` is finite, C-contiguous and must not be written to. Where `valid` is False (None means all
-    True) it holds the mean of nearby valid pixels, which stay out of every estimate.
+    True) it holds the mean of nearby valid pixels, which stay out of every estimate. `neighbours` are the
+    adjacent slices that may share its anatomy, with NaN where they are not valid.
     """
 
     pixels: Image
     valid: Mask | None = None
     spacing: tuple[float, ...] | None = None
     modality: str | None = None
+    neighbours: tuple[Image, ...] = ()
 
     @cached_property
     def extremes(self) -> tuple[np.float32, np.float32]:

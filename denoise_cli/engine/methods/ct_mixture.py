@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from denoise_cli.engine.catalog import SLICE_BY_SLICE
 from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Mask, MaskedImage
 from denoise_cli.engine.masking.resample import valid_coefficients
 from denoise_cli.engine.methods.analysis import WaveletAnalysis, analyse_wavelets
@@ -19,6 +20,7 @@ from denoise_cli.engine.refine.stage import finish
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.shrinkage import laplace_mixture
+from denoise_cli.engine.shrinkage.across_slices import average_neighbours
 from denoise_cli.engine.shrinkage.local_mixture import shrink_mixture
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid, on_child_grid
@@ -27,6 +29,7 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 # The paper's C, by which it overstates the noise to make up for the median's underestimate on CT.
 _NOISE_FACTOR = 1.5
 _HOUNSFIELD_OFFSET = 1024
+_COUNTS = "its noise is that of photon counts"
 
 
 def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAnalysis]:
@@ -36,20 +39,31 @@ def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAn
 def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
     masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
 
-    def cleaned(pyramid: Pyramid, noise: NoiseModel) -> Image:
-        bivariate = options["variant"] == "bivariate"
-        shrink_mixture(pyramid, noise.scaled(settings.boost), options["levels"], masked.valid, bivariate)
+    def cleaned(pyramid: Pyramid, noise: NoiseModel, remaining: Sequence[Image] = ()) -> Image:
+        bivariate, assumed = options["variant"] == "bivariate", noise.scaled(settings.boost)
+        shrink_mixture(pyramid, assumed, options["levels"], masked.valid, bivariate, remaining)
         return dual_tree.inverse(pyramid)
 
     def cleaned_counts(stable: Image) -> Image:
         depth = len(pyramid.levels)
         return cleaned(dual_tree.forward(stable, depth, options["transform"]), NoiseModel("white", 1))
 
-    if quantum := quantum_of_counts(masked, noise):
-        result = in_anscombe_domain(cleaned_counts, quantum, masked.pixels)
-    else:
-        result = cleaned(pyramid, noise)
-    return DenoiseResult(finish(masked, result, noise, settings))
+    quantum, notes = quantum_of_counts(masked, noise), tuple[str, ...]()
+    if masked.neighbours:
+        averaging = _COUNTS if quantum else average_neighbours(masked, pyramid, noise, options["levels"])
+        if isinstance(averaging, str):
+            notes = (f"{SLICE_BY_SLICE}: {averaging}",)
+        elif settings.preset == "best":
+            from denoise_cli.engine.refine.across_slices import refined_across_slices
+
+            averaged, guide = dual_tree.inverse(pyramid), cleaned(pyramid, noise, averaging.remaining)
+            return DenoiseResult(refined_across_slices(masked, averaged, guide, averaging, noise, settings))
+        else:
+            return DenoiseResult(cleaned(pyramid, noise, averaging.remaining))
+    result = (
+        in_anscombe_domain(cleaned_counts, quantum, masked.pixels) if quantum else cleaned(pyramid, noise)
+    )
+    return DenoiseResult(finish(masked, result, noise, settings), notes=notes)
 
 
 def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:

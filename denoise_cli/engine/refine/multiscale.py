@@ -33,11 +33,13 @@ def refine(
     *,
     schedule: schedules.Schedule | None = None,
     curvature: float = 0.0,
+    slice_correlation: Sequence[float] = (1.0,),
 ) -> Image:
     """A better estimate than `guide` of an image or volume under additive noise of zero mean.
 
     Pixels that are not `valid` are ignored, and come back as in the guide. With a `curvature` c, it is
     `expm1(c * noise) / c` that has zero mean and that the model describes: see `TileProblem.residual`.
+    `slice_correlation` is the noise's between slices 0, 1, 2... apart.
     """
     axes = noisy.ndim
     schedule = schedule or _default_schedule(axes, noise)
@@ -55,7 +57,7 @@ def refine(
         problem = TileProblem(
             (noisy[box] - level) / sigma,
             (guide[box] - level) / sigma,
-            TileNoise.of(noise, noisy.shape, box),
+            TileNoise.of(noise, noisy.shape, box).across_slices(slice_correlation),
             inside,
             spacing or (1.0,) * axes,
             curvature * float(sigma),

@@ -27,10 +27,12 @@ class TileNoise:
 
     variances: each source's, at each pixel.
     spectra: each source's power within a slice, of mean 1; None for one white source.
+    slice_correlation: between slices 0, 1, 2... apart; there is none further.
     """
 
     variances: Image
     spectra: Image | None
+    slice_correlation: tuple[float, ...] = (1.0,)
 
     @classmethod
     def of(cls, noise: NoiseModel, shape: Sequence[int], box: Box) -> "TileNoise":
@@ -47,6 +49,12 @@ class TileNoise:
     def _normalised(cls, variances: Image, spectra: Image) -> "TileNoise":
         power = spectra.mean(axis=(1, 2), keepdims=True)
         return cls(variances * power.reshape(-1, *(1,) * (variances.ndim - 1)), spectra / power)
+
+    def across_slices(self, correlation: Sequence[float]) -> "TileNoise":
+        if not any(correlation[1:]):
+            return self
+        spectra = np.ones((1, _GRID, _GRID), np.float32) if self.spectra is None else self.spectra
+        return TileNoise(self.variances, spectra, tuple(correlation))
 
     def halved(self) -> "TileNoise":
         """The noise in the means of squares of four pixels."""
@@ -67,7 +75,7 @@ class TileNoise:
         *slices, rows, columns = (np.subtract.outer(place, place) for place in places)
         matrices = lags[:, rows, columns]
         for gap in slices:
-            matrices *= gap == 0
+            matrices *= np.array([*self.slice_correlation, 0]).take(abs(gap).astype(np.intp), mode="clip")
         padded = np.tile(np.eye(whole_lanes(len(rows)), dtype=np.float32), (len(lags), 1, 1))
         padded[:, : len(rows), : len(rows)] = matrices
         return padded.ravel()

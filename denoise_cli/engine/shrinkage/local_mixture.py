@@ -1,5 +1,7 @@
 """The Laplace mixture on complex coefficients, with a weight that follows each one's neighbourhood."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
@@ -25,20 +27,37 @@ _WINDOW = 5
 _EVEN_ODDS = np.float32(2.9)
 _NOISE_SHARE, _LEAST_SIGNAL = np.float32(0.5), np.float32(0.05)
 _PARENT_TRUST = 0.75  # Under 1, since a parent partly repeats what the neighbours say.
+# Averaging slices uncovers faint texture, which is not sparse. For each share of the noise that has gone,
+# this much of the gain is a local Wiener filter's, which adds 0.07 dB on an abdomen.
+_WIENER, _WIENER_WINDOW = np.float32(0.7), 3
 
 
 def shrink_mixture(
-    pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool
-) -> None:
-    """Fit one mixture to each level, and replace the coefficients by their posterior means."""
+    pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool,
+    remaining: Sequence[Image] = (),
+) -> None:  # fmt: skip
+    """Fit one mixture to each level, and replace the coefficients by their posterior means.
+
+    `remaining` is the share of the noise's variance that is still there, at each place of the first levels.
+    """
     levels = pyramid.levels[: depth + 1]
-    energies = [np.empty((6, *bands.shape[2:]), np.float32) for bands in levels]
-    for level, bands in enumerate(levels):
-        by_orientations(_energies, bands, *noise_at(noise, level), energies[level])
+    energies = [band_energies(bands, noise, level) for level, bands in enumerate(levels)]
+    for own, share in zip(energies, remaining, strict=False):
+        own /= share
     for level, own in enumerate(energies[:depth]):
         parents = energies[level + 1] if bivariate and level + 1 < len(energies) else None
         table = _fitted_table(own, parents, valid)
-        by_orientations(_posterior_mean, levels[level], own, own if parents is None else parents, table)
+        wiener = _WIENER * (1 - remaining[level]) if level < len(remaining) else np.empty((0, 0), np.float32)
+        by_orientations(
+            _posterior_mean, levels[level], own, own if parents is None else parents, table, wiener
+        )
+
+
+def band_energies(bands: Image, noise: NoiseModel, level: int) -> Image:
+    """The energy of each coefficient of one level, against the noise's."""
+    energies = np.empty((6, *bands.shape[2:]), np.float32)
+    by_orientations(_energies, bands, *noise_at(noise, level), energies)
+    return energies
 
 
 def _fitted_table(energies: Image, parents: Image | None, valid: Mask | None) -> Image:
@@ -80,13 +99,15 @@ def _energies(bands: Image, sigma_maps: Image, scales: Image, out: Image, start:
 
 
 @kernel
-def _posterior_mean(bands: Image, own: Image, parents: Image, table: Image, start: int, stop: int) -> None:
+def _posterior_mean(
+    bands: Image, own: Image, parents: Image, table: Image, wiener: Image, start: int, stop: int
+) -> None:
     for orientation in range(start, stop):
-        _shrink_band(bands[orientation], own[orientation], parents[orientation], table)
+        _shrink_band(bands[orientation], own[orientation], parents[orientation], table, wiener)
 
 
 @helper
-def _shrink_band(band: Image, own: Image, parents: Image, table: Image) -> None:
+def _shrink_band(band: Image, own: Image, parents: Image, table: Image, wiener: Image) -> None:
     height, width = own.shape
     scratch, rows = np.empty((6, width), np.float32), scratch_rows(2, width)
     line, near = rows[0], rows[1]
@@ -114,4 +135,10 @@ def _shrink_band(band: Image, own: Image, parents: Image, table: Image) -> None:
             cut = wide[x] + share * (narrow[x] - wide[x])
             size = max(sizes[x], np.float32(1e-6))
             odds[x] = max(np.float32(1) - cut / size, np.float32(0)) if entries[x] else np.float32(0)
+        if wiener.size:
+            mean_row(own, y, _WIENER_WINDOW, line, near)
+            for x in range(width):
+                odds[x] += wiener[y, x] * (
+                    np.float32(1) - np.float32(1) / max(near[x], np.float32(1)) - odds[x]
+                )
         scale_row(band, y, odds, band)

@@ -1,0 +1,73 @@
+"""Jobs for series in which each slice is denoised with the two beside it.
+
+A result depends on those three files alone, however the series is cut into jobs. Finished slices are read as
+neighbours, and never written again.
+"""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from denoise_cli import formats
+from denoise_cli.batch.model.job import Adjacent, InputFile, Job
+from denoise_cli.batch.model.options import AUTO, ProcessingOptions
+from denoise_cli.batch.worker.slice_spacing import series_obstacle
+from denoise_cli.formats import Header
+
+_SLICES_PER_JOB = 8  # Each job reads two more. Longer jobs share the cores less evenly.
+
+
+def wants_adjacent(options: ProcessingOptions) -> bool:
+    return any(settings.across_slices for settings in options.settings.values())
+
+
+def takes_adjacent(options: ProcessingOptions, header: Header) -> bool:
+    return (
+        wants_adjacent(options) and header.is_slice and (options.command != AUTO or header.modality == "CT")
+    )
+
+
+def slice_jobs(slices: Iterable[tuple[InputFile, Header]], large_pixels: int) -> Iterator[Job]:
+    """Files at one place are taken for copies, since only their pixels could tell otherwise."""
+    places: dict[Any, list[tuple[InputFile, Header]]] = defaultdict(list)
+    for source, header in sorted(slices, key=lambda pair: pair[0].key):
+        info = header.series
+        place = (
+            info and header.geometry and (info.key, info.contrast, info.order, header.geometry, header.shape)
+        )
+        places[place or source.key].append((source, header))
+    files = {same[0][1].path: [source for source, _ in same] for same in places.values()}
+    for volume in formats.group_volumes(same[0][1] for same in places.values()):
+        in_order = [files[header.path] for header in volume.slices]
+        obstacle = series_obstacle(volume.slices) if len(in_order) > 1 else None
+        notes = (*volume.notes, obstacle) if obstacle else volume.notes
+        members = [
+            *((same, at) for at, same in enumerate(in_order)),
+            *((files[c.path], at) for c, at in volume.copies),
+        ]
+        todo = [
+            (source, Adjacent(() if obstacle else _beside(source, in_order, at), notes))
+            for same, at in members
+            for source in same
+            if source.pending
+        ]
+        large, jobs = (
+            math.prod(volume.slices[0].shape) >= large_pixels,
+            math.ceil(len(todo) / _SLICES_PER_JOB),
+        )
+        for number in range(jobs):
+            part = todo[len(todo) * number // jobs : len(todo) * (number + 1) // jobs]
+            yield Job(tuple(source for source, _ in part), large, adjacent={s.key: a for s, a in part})
+
+
+def _beside(source: InputFile, in_order: Sequence[Sequence[InputFile]], at: int) -> tuple[InputFile, ...]:
+    """Of several files at a place, that with the most similar path: two exports of a series stay apart."""
+
+    def likeness(other: InputFile) -> int:
+        return len(os.path.commonprefix([source.key, other.key]))  # noqa: RUF071  Names count too.
+
+    return tuple(
+        max(in_order[other], key=likeness) for other in (at - 1, at + 1) if 0 <= other < len(in_order)
+    )

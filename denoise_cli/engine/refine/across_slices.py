@@ -1,0 +1,80 @@
+"""`best` for a slice that was averaged with its neighbours.
+
+The average is refined in 2-D, and the three slices as a slab. The two err in different places, so their mean
+is better than either.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, MaskedImage
+from denoise_cli.engine.noise.estimate2d.power_spectrum import total_variance, with_spectrum
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.refine.by_noise_kind import refined
+from denoise_cli.engine.refine.multiscale import refine
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.shrinkage.across_slices import Averaging
+from denoise_cli.engine.shrinkage.local_mixture import shrink_mixture
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+
+_SPACING = 2.0, 1.0, 1.0  # Gives patches of two slices. Three leave too few pixels in each.
+_DIFFERENCE_LEVELS = 4
+_PLANAR_SHARE_OF_TIME = 0.35
+
+
+def refined_across_slices(
+    masked: MaskedImage, averaged: Image, guide: Image, averaging: Averaging, noise: NoiseModel,
+    settings: Settings,
+) -> Image:  # fmt: skip
+    """`averaged` is the slice after `average_neighbours`, and `guide` its `standard` result."""
+    with progress.part(_PLANAR_SHARE_OF_TIME):
+        remaining = _remaining_noise(masked, noise, averaging.remaining)
+        planar = refined(replace(masked, pixels=averaged), guide, remaining, settings)
+    with progress.part(1 - _PLANAR_SHARE_OF_TIME):
+        in_slab = _refined_in_slab(masked, guide, averaging, noise.scaled(settings.boost))
+    return np.clip((planar + in_slab) / np.float32(2), *masked.extremes)
+
+
+def _refined_in_slab(masked: MaskedImage, guide: Image, averaging: Averaging, noise: NoiseModel) -> Image:
+    """A neighbour's guide is the slice's, plus their denoised difference."""
+    valid = np.ones(guide.shape, bool) if masked.valid is None else masked.valid
+    in_difference = noise.scaled(math.sqrt(2 - 2 * averaging.correlation.adjacent))
+    slices = []
+    for neighbour in averaging.neighbours:
+        known = valid & np.isfinite(neighbour)
+        pixels = np.where(known, neighbour, masked.pixels)
+        pyramid = dual_tree.forward(pixels - masked.pixels, _DIFFERENCE_LEVELS)
+        shrink_mixture(pyramid, in_difference, _DIFFERENCE_LEVELS, masked.valid, bivariate=True)
+        slices.append((pixels, guide + dual_tree.inverse(pyramid), known))
+    slices.insert(1, (masked.pixels, guide, valid))
+    noisy, guides, measured = (np.stack(images) for images in zip(*slices, strict=True))
+    along = averaging.correlation.by_distance
+    slab: Image = refine(noisy, guides, with_spectrum(noise), measured, _SPACING, slice_correlation=along)[1]
+    return slab
+
+
+def _remaining_noise(masked: MaskedImage, noise: NoiseModel, remaining: list[Image]) -> NoiseModel:
+    """The model has one sigma map for all levels. It follows the second, which holds the most noise."""
+    shape = masked.pixels.shape
+
+    def stretched(grid: Image, onto: tuple[int, ...]) -> Image:
+        return resample(grid, onto, box_of(onto, (0, 0)))
+
+    shares = [float(masked.inside(stretched(level, shape)).mean()) for level in remaining]
+    second = min(1, len(remaining) - 1)
+    cells = remaining[second].shape if noise.sigma_map is None else noise.sigma_map.shape
+    local = np.sqrt(stretched(remaining[second], cells) / np.float32(shares[second]))
+    noise = replace(
+        noise,
+        sigma_map=local if noise.sigma_map is None else noise.sigma_map * local,
+        streaks=None if noise.streaks is None else noise.streaks * local,
+    )
+    if noise.bands is None:
+        return noise.scaled(shares[second] ** 0.5)
+    bands = noise.bands * np.array([*shares, *[1] * len(noise.bands)], np.float32)[: len(noise.bands), None]
+    variance = total_variance(bands)
+    return replace(noise, bands=bands / np.float32(variance), spectrum=None).scaled(variance**0.5)
