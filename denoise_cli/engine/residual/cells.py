@@ -1,0 +1,60 @@
+"""Local statistics on a grid of square or cubic cells, for images and volumes alike."""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.data.statistics import gaussian
+from denoise_cli.engine.filters.smoothing import smooth
+from denoise_cli.engine.runtime.fir import Indices, weighted_sum
+from denoise_cli.engine.runtime.jit import kernel
+
+
+def cell_sums(values: np.ndarray, side: int) -> np.ndarray:
+    """The sum over each cell. Those at the far edges may be cut short."""
+    for axis in range(values.ndim):
+        lines = values.swapaxes(0, axis)
+        sums = lines[::side].copy(order="K")
+        for step in range(1, side):
+            sums[: len(lines[step::side])] += lines[step::side]
+        values = sums.swapaxes(0, axis)
+    return values
+
+
+def cell_rows(shape: tuple[int, ...], side: int) -> Indices:
+    """For each row of an image or a volume, the row of cells that it lies in."""
+    rows = np.arange(shape[-2]) // side
+    return (
+        rows if len(shape) == 2 else np.add.outer(np.arange(shape[0]) // side * (rows[-1] + 1), rows).ravel()
+    )
+
+
+def spread(cells: Image, side: int, shape: tuple[int, ...]) -> Image:
+    """Give each pixel of `shape` its cell's value."""
+    for axis in reversed(range(cells.ndim)):
+        cells = cells.take(np.arange(shape[axis]) // side, axis)
+    return cells
+
+
+def gaussian_taps(deviation: float) -> Image:
+    """Weights that sum to 1."""
+    radius = round(2.2 * deviation)
+    taps = gaussian(np.arange(-radius, radius + 1), deviation)
+    return (taps / taps.sum()).astype(np.float32)
+
+
+def blur(values: Image, taps: Image) -> Image:
+    """Filter along every axis, mirroring at the edges."""
+    planes = smooth(values, taps)
+    if values.ndim == 2:
+        return planes
+    slices = np.pad(np.arange(len(planes)), len(taps) // 2, "symmetric")
+    out = np.empty_like(planes)
+    _across_slices(planes, slices * planes[0].size, taps, out)
+    return out
+
+
+@kernel
+def _across_slices(planes: Image, starts: Indices, taps: Image, out: Image) -> None:
+    size = planes.shape[1] * planes.shape[2]
+    for index in range(len(planes)):
+        weighted_sum(out, index * size, planes, 0, starts[index:], taps, len(taps), size)

@@ -1,0 +1,198 @@
+"""Find points and short lines in a residual, by matched filters at a constant false-alarm rate."""
+
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.data.statistics import gaussian, mad_sigma
+from denoise_cli.engine.residual.cells import blur, gaussian_taps
+from denoise_cli.engine.residual.standardise import MEAN_OF_GAUSSIAN
+from denoise_cli.engine.residual.templates import RADIUS, templates
+from denoise_cli.engine.runtime.fir import Indices
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.simd import LANES, broadcast, lane_sum, load, store
+
+BORDER = {2: 8, 3: 4}  # The zeros that `detect` needs around its input.
+
+# The aim is one false alarm in a million pixels, half among points and half among lines. A Gaussian passes
+# 5.2 either way once in 5 million, and the bank makes 2 or 3 independent tests for points at a pixel, and
+# about 7 for lines. A voxel has twice as many.
+_POINT, _LINE = {2: 5.2, 3: 5.35}, {2: 5.4, 3: 5.55}
+# Neighbours that correlate by 0.6 or more make a fifth as many independent tests for points.
+_FULL_CORRELATION, _RELIEF = 0.6, 0.3
+_RAMP = 0.4  # A finding's weight goes from 0 to 1 over this span around the threshold.
+# The bank is applied only at peaks over this many deviations, of the scores or of their blur.
+_SCREEN, _SCREEN_BLUR = 3.1, 1.0
+# Pixels this near to a peak of this height may hold a finding, and are not used to measure the noise.
+_CENSORED, _CENSORED_RADIUS = 4.0, {2: 3, 3: 2}
+_SAMPLES, _FEWEST_SAMPLES = 2048, 100  # The first measures each filter's deviation to 1.7%.
+# The reference cells around a peak are every other pixel up to the first distance, and beyond the second.
+_REFERENCE, _GUARD, _FEWEST_REFERENCES = {2: 16, 3: 6}, {2: 4, 3: 2}, 20
+# Whitening magnifies what is rare and sharp, such as a JPEG block's edge or a null of speckle. So the
+# spectrum is smoothed by a lag window, white noise of this power is added to it, and a whitened score counts
+# for at most this much over the plain one.
+_LAG_WINDOW, _WHITE_POWER, _MOST_WHITENING_GAIN = 3.0, 0.3, 0.25
+
+
+class Detections(NamedTuple):
+    """Flat indices, strongest first; the template that fits each best; and a weight from 0 to 1."""
+
+    places: Indices
+    shapes: Indices
+    weights: Image
+
+
+NOTHING = Detections(np.arange(0), np.arange(0), np.zeros(0, np.float32))
+
+
+def flat_offsets(offsets: np.ndarray, image: np.ndarray) -> Indices:
+    return offsets @ (np.array(image.strides) // image.itemsize)
+
+
+def detect(scores: Image) -> Detections:
+    """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in a BORDER around."""
+    ndim, bank = scores.ndim, templates(scores.ndim)
+    quiet = scores != 0
+    samples = _spread_over(quiet)
+    if len(samples) < _FEWEST_SAMPLES:
+        return NOTHING
+    places = _screen(scores, samples, quiet)
+    samples = samples[quiet.ravel()[samples]]
+    if len(samples) < _FEWEST_SAMPLES or not places.size:
+        return NOTHING
+
+    noise, patches = _patches(scores, samples), _patches(scores, places)
+    correlation = np.clip(noise[:, noise.shape[1] // 2], -3, 3) @ noise
+    correlation = (correlation + correlation[::-1]) / (2 * correlation[len(correlation) // 2])
+    neighbours = np.sort(correlation[abs(bank.offsets).sum(axis=1) == 1])[-4:].mean()
+    relief = _RELIEF * np.clip(neighbours / _FULL_CORRELATION, 0, 1)
+    thresholds = np.where(bank.is_point, _POINT[ndim] - relief, _LINE[ndim]) - _RAMP / 2
+
+    responses = patches @ bank.shapes.T
+    signs = np.sign(responses[:, :1] + responses[:, 1:2])
+    responses *= signs
+    ceilings = (responses / _deviations(noise, bank.shapes)).max(axis=1) + _MOST_WHITENING_GAIN
+    passed = np.flatnonzero(ceilings > thresholds.min())
+    if not passed.size:
+        return NOTHING
+    passed = passed[np.argsort(-ceilings[passed])]
+
+    filters = _whitened(bank.shapes, correlation, ndim)
+    filters /= _deviations(noise, filters)[:, np.newaxis]
+    whitened = np.minimum(signs[passed] * patches[passed] @ filters.T, ceilings[passed, np.newaxis])
+    best = (whitened - thresholds).argmax(axis=1)
+    heights = whitened[np.arange(len(best)), best]
+    over = heights > thresholds[best]
+    passed, best, heights = passed[over], best[over], heights[over]
+    heights /= np.maximum(_reference_deviations(scores, quiet, places[passed], filters[best]), 1)
+    weights = np.minimum((heights - thresholds[best]) / _RAMP, 1).astype(np.float32)
+    passed = passed[weights > 0]
+    fits = (responses[passed] / np.linalg.norm(bank.shapes, axis=1)).argmax(axis=1)
+    return Detections(places[passed], fits, weights[weights > 0])
+
+
+def _spread_over(valid: Mask) -> Indices:
+    """About _SAMPLES valid places. Steps of the golden ratio fall in with no grid."""
+    count = min(_SAMPLES * valid.size // max(int(np.count_nonzero(valid)), 1), valid.size)
+    turns = np.arange(count) * (5**0.5 - 1) / 2
+    places = np.sort(((turns - np.floor(turns)) * valid.size).astype(np.int64))
+    return places[valid.ravel()[places]]
+
+
+@cache
+def _cube(radius: int, ndim: int, step: int = 1) -> np.ndarray:
+    return np.array(list(product(range(-radius, radius + 1, step), repeat=ndim)))
+
+
+def _screen(scores: Image, samples: Indices, quiet: Mask) -> Indices:
+    """The places worth a closer look. Clears `quiet` around the highest."""
+    around = flat_offsets(_cube(1, scores.ndim), scores)
+    censored = flat_offsets(_cube(_CENSORED_RADIUS[scores.ndim], scores.ndim), scores)
+    found = []
+    for image in (scores, blur(scores, gaussian_taps(_SCREEN_BLUR))):
+        sizes = abs(image).ravel()
+        deviation = mad_sigma(sizes[samples])
+        peaks = np.flatnonzero(sizes > np.float32(_SCREEN * deviation))
+        peaks = peaks[scores.ravel()[peaks] != 0]
+        peaks = peaks[sizes[peaks] >= sizes[around[:, np.newaxis] + peaks].max(axis=0)]
+        quiet.ravel()[peaks[sizes[peaks] > _CENSORED * deviation, np.newaxis] + censored] = False
+        found.append(peaks)
+    places = np.sort(np.concatenate(found))
+    return places[np.diff(places, prepend=-1) > 0]
+
+
+def _deviations(noise: Image, filters: Image) -> Image:
+    sums = np.ones(len(noise), np.float32) @ abs(noise @ filters.T)
+    return np.maximum(sums / np.float32(len(noise) * MEAN_OF_GAUSSIAN), np.float32(1e-6))
+
+
+@cache
+def _cosines(ndim: int) -> tuple[Image, Indices]:
+    """The Fourier transform of an even patch as a matrix, and the circular lag between any two pixels."""
+    offsets, side = templates(ndim).offsets, 2 * RADIUS[ndim] + 1
+    lags = (offsets[:, np.newaxis] - offsets + RADIUS[ndim]) % side @ side ** np.arange(ndim)[::-1]
+    return np.cos(2 * np.pi / side * (offsets @ offsets.T)).astype(np.float32), lags
+
+
+def _whitened(shapes: Image, correlation: Image, ndim: int) -> Image:
+    """The shapes over the noise's power spectrum, at any scale."""
+    cosines, lags = _cosines(ndim)
+    window = gaussian(np.linalg.norm(templates(ndim).offsets, axis=1), _LAG_WINDOW).astype(np.float32)
+    power = np.maximum(cosines @ (correlation * window), 0) + np.float32(_WHITE_POWER)
+    return np.matmul(shapes, (cosines @ (1 / power)).take(lags))
+
+
+def _row_starts(scores: Image) -> Indices:
+    return flat_offsets(templates(scores.ndim).offsets[:: 2 * RADIUS[scores.ndim] + 1], scores)
+
+
+def _patches(scores: Image, places: Indices) -> Image:
+    """The pixels under a template at each place, as rows."""
+    starts, side = _row_starts(scores), 2 * RADIUS[scores.ndim] + 1
+    out = np.empty(len(places) * len(starts) * side + LANES, np.float32)
+    _copy_rows(scores.ravel(), places, starts, side, out)
+    return out[:-LANES].reshape(len(places), -1)
+
+
+def _reference_deviations(scores: Image, quiet: Mask, places: Indices, filters: Image) -> Image:
+    """Each place's own filter's deviation around it, which CT's streaks raise along their direction."""
+    ndim, starts = scores.ndim, _row_starts(scores)
+    cells = _cube(_REFERENCE[ndim], ndim, 2)
+    cells = flat_offsets(cells[abs(cells).max(axis=1) > _GUARD[ndim]], scores)
+    rows = np.zeros((len(places), len(starts), LANES), np.float32)
+    rows[..., : 2 * RADIUS[ndim] + 1] = filters.reshape(len(places), len(starts), 2 * RADIUS[ndim] + 1)
+    means = np.zeros(len(places), np.float32)
+    _mean_responses(scores.ravel(), quiet.ravel(), places, cells, starts, rows.ravel(), means)
+    return means / np.float32(MEAN_OF_GAUSSIAN)
+
+
+# Both kernels read whole vectors, past the end of a template's row. BORDER keeps that inside the array.
+@kernel
+def _copy_rows(scores: Image, places: Indices, starts: Indices, side: int, out: Image) -> None:
+    at = 0
+    for place in places:
+        for start in starts:
+            store(out, at, load(scores, place + start))
+            at += side
+
+
+@kernel
+def _mean_responses(
+    scores: Image, quiet: Mask, places: Indices, cells: Indices, starts: Indices, rows: Image, means: Image
+) -> None:
+    for index in range(len(places)):
+        total, count = 0.0, 0
+        for cell in cells:
+            centre = places[index] + cell
+            if 0 <= centre < len(quiet) and quiet[centre]:
+                response = broadcast(0)
+                for row in range(len(starts)):
+                    weights = load(rows, (index * len(starts) + row) * LANES)
+                    response += weights * load(scores, centre + starts[row])
+                total += min(abs(lane_sum(response)), _CENSORED)
+                count += 1
+        if count > _FEWEST_REFERENCES:
+            means[index] = total / count

@@ -1,0 +1,123 @@
+"""The last stage of `standard` and `best`: put back points and lines that noise does not explain."""
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.residual.detection import BORDER, detect, flat_offsets
+from denoise_cli.engine.residual.refit import dimmed_contrast
+from denoise_cli.engine.residual.standardise import (
+    gaussianised,
+    local_deviation,
+    model_deviation,
+    removed_noise,
+)
+from denoise_cli.engine.residual.templates import templates
+from denoise_cli.engine.runtime.fir import Indices
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.threads import each, thread_limit
+from denoise_cli.engine.runtime.tiling import Tile, tiles
+
+# Tiles are measured apart, which bounds the memory and lets the spectrum change from one to the next.
+_TILE, _MARGIN = {2: 640, 3: 80}, {2: 16, 3: 4}
+_FOOTPRINT = np.float32(0.3)  # A finding reaches to where its template falls to this share.
+# Beside a finding, a line through it is detected too. Once the finding is out, it must fit by this score.
+_STILL_THERE = 2.0
+
+
+def restore_findings(
+    noisy: Image, denoised: Image, noise: NoiseModel, valid: Mask | None = None, *, single_pixels: bool = True
+) -> Image:
+    """A copy of a denoised image or volume, with small findings at the contrast that they have in `noisy`.
+
+    It does not matter how `denoised` was made. `noisy` must be without any stripes and bad pixels that the
+    method removed. The model says where the noise is stronger; its level and spectrum are measured again.
+    Without `single_pixels`, a lone pixel is not a finding.
+    """
+    result = np.array(denoised, np.float32, order="C")
+    ndim = sum(length > 1 for length in noisy.shape)
+    if ndim < 2:
+        return result
+
+    low, high = min(noisy.min(), result.min()), max(noisy.max(), result.max())
+
+    def restore(tile: Tile) -> None:
+        before, after = noisy[tile.outer], denoised[tile.outer]
+        inside = None if valid is None else valid[tile.outer].squeeze()
+        if inside is None or inside.any():
+            deviation = model_deviation(noise, noisy.shape, tile.outer).squeeze()
+            with thread_limit(1):
+                places, change = _changes(
+                    before.squeeze(), after.squeeze(), noise, deviation, inside, single_pixels
+                )
+            index = np.unravel_index(places, before.shape)
+            index = tuple(at + outer.start for at, outer in zip(index, tile.outer, strict=True))
+            own = np.all(
+                [(core.start <= at) & (at < core.stop) for at, core in zip(index, tile.core, strict=True)],
+                axis=0,
+            )
+            index = tuple(at[own] for at in index)
+            # A fitted shape may pass the input a little, but never leaves its range.
+            result[index] = np.clip(denoised[index] + change[own], low, high)
+
+    each(restore, tiles(noisy.shape, [_TILE[ndim]] * noisy.ndim, [_MARGIN[ndim]] * noisy.ndim))
+    return result
+
+
+def _changes(
+    noisy: Image, denoised: Image, noise: NoiseModel, deviation: Image | np.float32, valid: Mask | None,
+    single_pixels: bool,
+) -> tuple[Indices, Image]:  # fmt: skip
+    """Flat indices, and what to add to `denoised` there."""
+    residual = np.ascontiguousarray(removed_noise(noisy, denoised, noise, deviation), np.float32)
+    residual /= deviation
+    if valid is not None:
+        residual *= valid
+    deviations = local_deviation(residual, valid)
+    residual /= deviations
+    deviations *= deviation
+
+    border, bank = BORDER[noisy.ndim], templates(noisy.ndim)
+    inner = (slice(border, -border),) * noisy.ndim
+    padded = np.zeros(np.add(noisy.shape, 2 * border), np.float32)
+    padded[inner] = scores = gaussianised(residual, noise.kind)
+    places, shapes, weights = detect(padded)
+    if not single_pixels:
+        weights = weights * (shapes > 0)
+    if scores is not residual:
+        padded[inner] = residual
+    _take_out(padded.ravel(), places, shapes, weights, bank.shapes, flat_offsets(bank.offsets, padded))
+
+    left = padded[inner].copy()
+    places, dimmed = dimmed_contrast(denoised, left, deviations, single_pixels and scores is residual)
+    change = np.subtract(residual, left, out=left).ravel()
+    change[places] += dimmed / deviations.ravel()[places]
+    places = np.flatnonzero(change != 0 if valid is None else (change != 0) & valid.ravel())
+    return places, change[places] * deviations.ravel()[places]
+
+
+@kernel
+def _take_out(
+    residual: Image, places: Indices, shapes: Indices, weights: Image, bank: Image, offsets: Indices
+) -> None:
+    """Subtract each template's least-squares fit, and the misfit by the share that noise does not explain.
+
+    So a finding that is like its template comes back without noise, and any other in its own shape.
+    """
+    for index in range(len(places)):
+        shape, place = bank[shapes[index]], places[index]
+        shared = energy = misfit = area = 1e-12
+        for k in range(len(offsets)):
+            shared += shape[k] * residual[place + offsets[k]]
+            energy += shape[k] * shape[k]
+        if shared**2 < _STILL_THERE**2 * energy:
+            continue
+        for k in range(len(offsets)):
+            inside = min(shape[k] / _FOOTPRINT, 1)
+            misfit += inside * (residual[place + offsets[k]] - shared / energy * shape[k]) ** 2
+            area += inside
+        unexplained = max(1 - area / misfit, 0)
+        for k in range(len(offsets)):
+            fit, value = shared / energy * shape[k], residual[place + offsets[k]]
+            rest = unexplained * min(shape[k] / _FOOTPRINT, 1) * (value - fit)
+            residual[place + offsets[k]] = value - weights[index] * (fit + rest)

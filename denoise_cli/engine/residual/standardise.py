@@ -1,0 +1,94 @@
+"""Bring a residual to Gaussian noise of deviation 1, by its own statistics where the model may be wrong."""
+
+import math
+
+import numpy as np
+
+from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.data.statistics import quantile
+from denoise_cli.engine.noise import rician
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.residual.cells import blur, cell_sums, spread
+from denoise_cli.engine.runtime.tiling import Box, resample
+
+MEAN_OF_GAUSSIAN = math.sqrt(2 / math.pi)  # The mean absolute value of a standard normal variable.
+_LEAST_RELATIVE_SIGMA = 0.05
+# The local deviation is that of this many cells each way, of this side: 1,600 pixels or 1,728 voxels.
+_WINDOW, _CELL = {2: 5, 3: 3}, {2: 8, 3: 4}
+# It counts as at least this share of the model's, or of the top decile's if that is less. One coil's air has
+# a deviation of 0.66, and passes 5 x 0.85 about as rarely as a Gaussian passes 5.
+_FLOOR, _TOP = 0.85, 0.9
+
+_TAIL_SAMPLE = 1 << 14
+# Bands of ranks, in which a standard normal variable has the means -2, -1, 0, 1 and 2.
+_BANDS = np.array([[0.0102, 0.0376], [0.0787, 0.2537], [0.35, 0.65], [0.7463, 0.9213], [0.9624, 0.9898]])
+_CHANCE = 8  # A fitted g under this over the root of the sample's size is within three standard errors of 0.
+# Anatomy skews the residual of clinical CT by a g of up to 0.07, so noise held to be Gaussian must show more.
+_GAUSSIAN_KINDS, _ANATOMY = ("white", "correlated"), 0.12
+
+
+def model_deviation(noise: NoiseModel, shape: tuple[int, ...], box: Box) -> Image | np.float32:
+    """The model's deviation in a box of an image of this shape."""
+    if noise.sigma_map is None:
+        return np.float32(noise.sigma)
+    deviations = np.maximum(noise.sigma_map, np.float32(_LEAST_RELATIVE_SIGMA)) * np.float32(noise.sigma)
+    return resample(deviations, shape, box)
+
+
+def removed_noise(noisy: Image, denoised: Image, noise: NoiseModel, deviation: Image | np.float32) -> Image:
+    """What the method removed, apart from the Rician bias."""
+    if noise.kind != "rician":
+        return noisy - denoised
+    coils, power = getattr(noise, "coils", 1.0), np.square(denoised / deviation)
+    variance = rician.magnitude_variance(np.sqrt(power + np.float32(rician.air_mean(coils) ** 2)), coils)
+    return noisy - deviation * np.sqrt(power + np.float32(2 * coils) - variance)
+
+
+def local_deviation(residual: Image, valid: Mask | None) -> Image:
+    """The deviation around each pixel, of a residual in the model's deviations that is 0 where not valid."""
+    side, window = _CELL[residual.ndim], _WINDOW[residual.ndim]
+    inside = np.ones(residual.shape, np.uint8) if valid is None else valid.view(np.uint8)
+    sums, counts = (
+        blur(cell_sums(values, side), np.ones(window, np.float32)) for values in (abs(residual), inside)
+    )
+    deviations = sums / np.maximum(counts, 1) / np.float32(MEAN_OF_GAUSSIAN)
+    floor = _FLOOR * min(quantile(deviations[counts >= counts.max() / 2], _TOP), 1)
+    return spread(np.maximum(deviations, np.float32(max(floor, 1e-6))), side, residual.shape)
+
+
+def gaussianised(scores: Image, kind: str) -> Image:
+    """Undo skew and heavy tails, by fitting each tail with Tukey's g-distribution. Zeros are not valid.
+
+    The fit uses ranks, which a few findings do not move. Speckle needs it: a null of B-mode is 11 deviations
+    deep as often as Gaussian noise is 5, and a peak is hardly ever 3 high.
+    """
+    sample = scores.ravel()[:: scores.size // _TAIL_SAMPLE | 1]
+    sample = np.sort(sample[sample != 0])
+    if not sample.size:
+        return scores
+    far_low, low, centre, high, far_high = (
+        float(sample[start : stop + 1].mean()) for start, stop in (_BANDS * len(sample)).astype(int)
+    )
+    if not far_low < low < centre < high < far_high:
+        return scores
+    below, above = centre - low, high - centre
+    skew = math.log(above / below)
+    # Findings lengthen one tail, so only what both show counts as heavy.
+    heavy = min(math.log((low - far_low) / below) + skew, math.log((far_high - high) / above) - skew)
+    chance = _CHANCE / math.sqrt(len(sample))
+    heavy = heavy if heavy > chance else 0
+    skew = skew if abs(skew) > max(chance, _ANATOMY if kind in _GAUSSIAN_KINDS else 0) else 0
+    if not skew and not heavy:
+        return scores
+    centred = scores - np.float32(centre)
+    # A short lower tail is left as it is: that of air or of few counts does not hold in brighter parts.
+    lower = _normal_tail(np.maximum(-centred, 0) / np.float32(below), max(heavy - skew, 0))
+    upper = _normal_tail(np.maximum(centred, 0) / np.float32(above), heavy + skew)
+    return (upper - lower) * (scores != 0)
+
+
+def _normal_tail(values: Image, g: float) -> Image:
+    """Invert (exp(gz) - 1) / (exp(g) - 1). A short tail has an end, so it is inverted to first order."""
+    if g > 0:
+        return np.divide(np.log(1 + values * math.expm1(g)), g, dtype=np.float32)
+    return np.divide(values * (1 - g / 2 * values), 1 - g / 2, dtype=np.float32)
