@@ -14,6 +14,7 @@ from denoise_cli.engine.data.neighbours import Neighbours
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.planes import Planes, method_module
+from denoise_cli.engine.residual.findings import restore_findings
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
@@ -125,7 +126,13 @@ def _denoise_plane(analysis: Analysis[NoiseModel], settings: Settings) -> Denois
         notes = () if analysis.repaired or analysis.stripe_variance else (UNMEASURED,)
         return DenoiseResult(masked.pixels, notes=notes, repaired=analysis.repaired)
     denoised = method_module(settings).denoise(analysis, noise, settings)
-    return replace(denoised, sigma=analysis.sigma, repaired=analysis.repaired, noise=noise.kind)
+    single_pixels = not settings.parameters.get("repair")
+    pixels = restore_findings(
+        masked.pixels, denoised.pixels, noise, masked.valid, single_pixels=single_pixels
+    )
+    return replace(
+        denoised, pixels=pixels, sigma=analysis.sigma, repaired=analysis.repaired, noise=noise.kind
+    )
 
 
 def _recombined(

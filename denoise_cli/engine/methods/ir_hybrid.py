@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from denoise_cli.engine.artefacts.bad_pixels import defective_pixels
-from denoise_cli.engine.artefacts.point_targets import lost_spots, restore_spots
 from denoise_cli.engine.artefacts.stripes import stripe_offsets
 from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, MaskedImage
 from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
@@ -50,11 +49,7 @@ def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) ->
         pilot = dual_tree.forward(_adaptive_haar(masked.pixels, assumed, 0), _LEVELS, options["transform"])
     else:
         pilot = pilot_estimate(pyramid, assumed)
-    filtered = wiener(pyramid, pilot, assumed)
-    spots = lost_spots(masked.pixels, filtered, assumed)
-    result = finish(masked, filtered, noise, settings)
-    restore_spots(masked.pixels, result, *spots)
-    return DenoiseResult(result)
+    return DenoiseResult(finish(masked, wiener(pyramid, pilot, assumed), noise, settings))
 
 
 def _destriped(masked: MaskedImage) -> tuple[MaskedImage, float]:

@@ -18,11 +18,7 @@ from denoise_cli.engine.noise.vst import (
 )
 from denoise_cli.engine.refine import schedules
 from denoise_cli.engine.refine.multiscale import refine
-from denoise_cli.engine.refine.safeguards import (
-    keep_significant_changes,
-    match_residual_energy,
-    with_lost_spots,
-)
+from denoise_cli.engine.refine.safeguards import keep_significant_changes, match_residual_energy
 from denoise_cli.engine.refine.tile_problem import LEAST_RELATIVE_SIGMA
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
@@ -46,8 +42,7 @@ def refined(masked: MaskedImage, guide: Image, noise: NoiseModel, settings: Sett
         result = in_anscombe_domain(stabilised, quantum, masked.pixels, guide)
     else:
         assumed = _map_from_guide(guide, noise) if noise.kind == "poisson" else noise
-        start = with_lost_spots(masked, guide, boost * deviations) if noise.kind == "white" else guide
-        result = refine(masked.pixels, start, assumed.scaled(boost), masked.valid, schedule=schedule)
+        result = refine(masked.pixels, guide, assumed.scaled(boost), masked.valid, schedule=schedule)
 
     if settings.sigma is None:
         result = match_residual_energy(masked, guide, result, deviations, white=noise.spectrum is None)

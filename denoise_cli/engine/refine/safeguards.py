@@ -15,8 +15,6 @@ _BY_CHANCE, _BY_CHANCE_IF_BLANK, _BLANK = 0.03, 0.11, 0.045
 # The guide's weight for each share less removed. More is safer, and gains less on heavy noise.
 _GUIDE_BLEND, _MOST_GUIDE_BLEND = 8.0, 0.9
 _EQUAL_RESIDUAL = 0.988  # A guide's residual holds some detail, so removing this share of it counts as all.
-# A spot counts if its mean is this many deviations out. Lower finds fainter ones, and some in pure noise.
-_SPOT_WIDTHS, _SPOT_DEVIATIONS = (3, 5), 5.5
 
 
 def match_residual_energy(
@@ -55,16 +53,3 @@ def keep_significant_changes(masked: MaskedImage, guide: Image, result: Image, d
     detail = energy(centred - local_mean(centred, _DETAIL_WINDOW)) / np.float32(_BLANK**2)
     chance = _BY_CHANCE**2 + _BY_CHANCE_IF_BLANK**2 / (1 + np.square(np.minimum(detail, 1e6)))
     return np.add(guide, change * (1 - chance / np.maximum(energy(change), chance)), dtype=np.float32)
-
-
-def with_lost_spots(masked: MaskedImage, guide: Image, deviations: Image) -> Image:
-    """Put back the small spots that the guide removed, though white noise could not have made them.
-
-    The filters are fitted to the guide, so they would not keep what is missing from it.
-    """
-    removed = (masked.pixels - guide) / deviations
-    lost = np.zeros(guide.shape, bool)
-    for width in _SPOT_WIDTHS:
-        centres = abs(local_mean(removed, width)) > _SPOT_DEVIATIONS / width
-        lost |= local_mean(centres.astype(np.float32), _SPOT_WIDTHS[0]) > 0
-    return np.where(lost, masked.pixels, guide)

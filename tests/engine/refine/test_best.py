@@ -103,9 +103,9 @@ def test_blind_it_passes_bm3d_on_a_photograph(data):
     assert 20 * np.log10(255 / error(result, clean)) > 29.6
 
 
-def test_a_small_spot_keeps_far_more_of_its_contrast():
+def test_a_small_spot_keeps_its_contrast_in_both_presets():
     target = np.zeros(SHAPE, bool)
     for y, x in rng().integers(10, 150, (6, 2)):
         target[y : y + 2, x : x + 2] = True
     standard, best = (result[target].mean() for result in both("laplace_map", white(SHAPE, 1) + 6 * target))
-    assert best > max(2.4, standard)
+    assert min(standard, best) > 0.85 * 6

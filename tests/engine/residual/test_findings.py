@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import denoise_cli
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
 from denoise_cli.engine.residual import cells
@@ -120,6 +121,20 @@ def test_findings_on_the_seams_of_tiles_come_back_once():
 @pytest.mark.parametrize("shape", [(1, 1), (1, 300), (3, 5), (2, 300), (1, 48, 48), (2, 48, 48), (48, 48, 1)])
 def test_thin_arrays_of_noise_are_left_alone(shape):
     assert not restore_findings(noise(shape), np.zeros(shape, np.float32), WHITE).any()
+
+
+@pytest.mark.parametrize("method", ["laplace_map", "ct_mixture", "ir_hybrid", "pixon_diffusion", "nlm3d"])
+def test_every_method_keeps_small_findings(method):
+    added = 8 * findings((48, 48, 48) if method == "nlm3d" else (144, 144), 0.7, 0)
+    noisy, denoise = 100 + noise(added.shape), getattr(denoise_cli, method)
+    assert kept(denoise(noisy + added) - denoise(noisy), added) > 0.85
+
+
+def test_ir_hybrid_keeps_a_lone_pixel_only_without_repair():
+    noisy = noise((96, 96))
+    noisy[40, 40] = 12
+    assert denoise_cli.ir_hybrid(noisy)[40, 40] < 1
+    assert denoise_cli.ir_hybrid(noisy, repair=False)[40, 40] > 11
 
 
 @pytest.mark.parametrize("shape", [(21, 35), (7, 21, 35)])
