@@ -17,13 +17,14 @@ from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.series.estimate import SeriesNoise, estimate_series_noise
 from denoise_cli.engine.series.measurements import Measurements, find_measurements
+from denoise_cli.engine.series.whitening import WhitenedSeries
 from denoise_cli.engine.settings import Settings
 
 FELL_BACK = "so nlm3d was used"
 # Fewer voxels than the smallest patch give no spectrum.
 _FEWEST_VOXELS = 27
-# One or two components cannot be told from signal by their spectrum.
-_LEAST_FREEDOM = 2.5
+# One or two components cannot be told from signal by their eigenvalues, only by being nearly white in space.
+_LEAST_FREEDOM, _AMPLE_FREEDOM, _NEARLY_WHITE = 0.75, 2.5, 0.3
 # Zero filling to four times the size correlates neighbours by 0.9. What is smoother is taken as anatomy.
 _MOST_CORRELATION = 0.92
 # So is what is correlated by the first figure and holds the second's share of the variance: unrelated images.
@@ -35,12 +36,9 @@ class _Unsuitable(Exception):
 
 
 class _Found(NamedTuple):
-    """The noise's deviation is a volume's level times a voxel's relative sigma."""
-
     removed: mp_pca.Removed
+    series: WhitenedSeries
     sigma: float
-    levels: NDArray[np.float64]
-    relative_sigma: Image
     kind: str
     description: str
 
@@ -96,6 +94,9 @@ def denoise_series(
         )
         notes = (f"{reason}, {FELL_BACK}", *result.notes)
     else:
+        if settings.noise == "rician":
+            mp_pca.add_noise_floor(found.series, found.removed.noise)
+            found = found._replace(kind="rician", description=f"{found.description}, Rician floor removed")
         sigma_map = _sigma_map(measurements, found) if noise_map else None
         pixels = _subtract(series, measurements, found.removed.noise, chosen, settings)
         kept = f"a median of {found.removed.components} of {len(measurements.values)} components kept"
@@ -133,7 +134,7 @@ def _estimate(measurements: Measurements, settings: Settings) -> SeriesNoise:
         return noise.scaled(settings.sigma / noise.sigma)
     correlation = noise.correlation[:, 1].max()
     is_anatomy = correlation > _MOST_CORRELATION or (correlation > _SMOOTH and noise.share() > _MOST_SHARE)
-    if noise.freedom < _LEAST_FREEDOM or is_anatomy:
+    if noise.freedom < (_LEAST_FREEDOM if correlation < _NEARLY_WHITE else _AMPLE_FREEDOM) or is_anatomy:
         raise _Unsuitable("the volumes differ too much to tell noise from signal")
     return noise
 
@@ -143,15 +144,15 @@ def _find_noise(measurements: Measurements, spacing: tuple[float, ...] | None, s
     if settings.preset == "paper":
         removed, sigmas = mp_pca.published(values, measured, settings)
         sigma = settings.sigma or float(np.median(sigmas[measured]))
-        return _Found(removed, sigma, np.ones(len(values)), sigmas, "white", "noise taken as white")
+        weights = np.divide(1, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
+        series = WhitenedSeries(values, np.zeros(len(values)), np.ones(len(values)), weights)
+        return _Found(removed, series, sigma, "white", "noise taken as white")
     share = 0.05 if settings.preset == "best" else 0.3
     with progress.part(share):
         noise = _estimate(measurements, settings)
     with progress.part(1 - share):
         removed = mp_pca.denoise(noise, spacing, settings)
-    kind = "rician" if settings.noise == "rician" else noise.kind
-    sigma = settings.sigma or noise.sigma
-    return _Found(removed, sigma, noise.series.levels, noise.series.relative_sigma(), kind, noise.describe())
+    return _Found(removed, noise.series, settings.sigma or noise.sigma, noise.kind, noise.describe())
 
 
 def _subtract(
@@ -173,7 +174,7 @@ def _subtract(
             changed = changed & ~measurements.missing[source]
         changed = measurements.spread(changed)
         volume = series[index] - strength * measurements.spread(removed[source])
-        if lowest == 0:  # Magnitudes stay magnitudes.
+        if lowest == 0 and settings.preset != "paper":  # Magnitudes stay magnitudes.
             np.maximum(volume, 0, out=volume)
         result[index] = np.where(
             changed if chosen is None else changed & chosen[index], volume, series[index]
@@ -185,8 +186,8 @@ def _subtract(
 
 def _sigma_map(measurements: Measurements, found: _Found) -> Image:
     """0 where nothing was measured. If all volumes have one level, they share one map's memory."""
-    relative, sources = measurements.spread(found.relative_sigma), measurements.sources[0]
-    levels = np.where(sources < 0, 0, found.levels[sources]).astype(np.float32)
+    relative, sources = measurements.spread(found.series.relative_sigma()), measurements.sources[0]
+    levels = np.where(sources < 0, 0, found.series.levels[sources]).astype(np.float32)
     if np.ptp(levels) == 0:
         return np.broadcast_to(relative * levels[0], (len(levels), *relative.shape))
     return np.multiply.outer(levels, relative)

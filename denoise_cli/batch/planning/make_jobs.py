@@ -19,7 +19,7 @@ from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
 from denoise_cli.batch.planning.slice_jobs import slice_jobs, takes_adjacent, wants_adjacent
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
-from denoise_cli.engine.catalog import FEWEST_VOLUMES_FOR_AUTO, METHODS, SERIES_METHOD
+from denoise_cli.engine.catalog import FEWEST_VOLUMES, METHODS, SERIES_METHOD
 from denoise_cli.formats import FormatError, Header, NotAnImage
 
 # From this many pixels a job gets several threads. Lower values use less memory; higher ones scale better.
@@ -192,7 +192,7 @@ def _is_mr_series(headers: list[Header]) -> bool:
     """Whether some place, to the millimetre, is imaged often enough for `auto` to work across volumes."""
     places = (h.geometry.origin for h in headers if h.geometry and h.modality == "MR")
     visits = Counter(tuple(map(round, origin)) for origin in places)
-    return max(visits.values(), default=0) >= FEWEST_VOLUMES_FOR_AUTO
+    return max(visits.values(), default=0) >= FEWEST_VOLUMES
 
 
 def _group_series(options: ProcessingOptions, series: list[tuple[InputFile, Header]]) -> Iterator[Job]:

@@ -9,7 +9,7 @@ import numpy as np
 from denoise_cli import formats
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.worker.load import Sample, SampleGroup, spatial_shape
-from denoise_cli.engine.catalog import FEWEST_VOLUMES_FOR_AUTO
+from denoise_cli.engine.catalog import FEWEST_VOLUMES
 from denoise_cli.engine.data.image import DenoiseResult, Mask
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import FormatError, Header, Volume
@@ -34,7 +34,7 @@ def mr_volumes(options: ProcessingOptions, header: Header) -> int:
     is_mr = header.modality == "MR" or (header.modality is None and of_volumes)
     fits = math.prod(header.shape) <= (options.max_pixels or formats.MAX_PIXELS)
     grey = header.channels == 1 and "channel" not in roles
-    return count if is_mr and repeats and grey and fits and count >= FEWEST_VOLUMES_FOR_AUTO else 0
+    return count if is_mr and repeats and grey and fits and count >= FEWEST_VOLUMES else 0
 
 
 def alike_volumes(volumes: Iterable[Volume]) -> list[list[Volume]]:

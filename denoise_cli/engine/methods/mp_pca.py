@@ -23,14 +23,18 @@ Floats = NDArray[np.floating]
 
 
 class _Schedule(NamedTuple):
-    """How many global components are filtered, and each pass's relative patch size and overlap."""
+    """Global components filtered, and refined; each pass's relative patch size and overlap."""
 
     components: int
+    refined: int
     passes: tuple[tuple[float, float], ...]
 
 
-_SCHEDULES = {"standard": _Schedule(16, ((1, 2),)), "best": _Schedule(48, ((0.3, 2), (1, 3), (2.4, 3)))}
-# A larger patch finds the components more exactly, and holds more of them. Set on real runs of 17 to 156 volumes.
+_SCHEDULES = {
+    "standard": _Schedule(16, 0, ((1, 2),)),
+    "best": _Schedule(48, 12, ((0.3, 2), (1, 3), (2.4, 3))),
+}
+# A larger patch finds components more exactly, and holds more. Set on real runs of 17 to 156 volumes.
 _VOXELS_PER_VOLUME, _FEWEST_VOXELS, _MOST_VOXELS = 2.5, 125, 512
 # A removed value this many deviations large is put back: none of it at the first figure, all at the second.
 # Noise passes the first once in 16,000 times.
@@ -63,8 +67,8 @@ def denoise(noise: SeriesNoise, spacing: tuple[float, ...] | None, settings: Set
     """
     series, schedule = noise.scaled(settings.boost).series, _SCHEDULES[settings.preset]
     axes = principal_axes(series, schedule.components)
-    with progress.part(0.25):
-        images = filtered_components(series, axes, noise.correlation, spacing)
+    with progress.part(0.4):
+        images = filtered_components(series, axes, noise.correlation, spacing, schedule.refined)
     removed, counts = np.zeros(series.values.shape, series.values.dtype), np.zeros_like(series.weights)
     side = settings.parameters["patch_size"]
     voxels = side**3 if side else min(max(_VOXELS_PER_VOLUME * len(series), _FEWEST_VOXELS), _MOST_VOXELS)
@@ -91,7 +95,7 @@ def denoise(noise: SeriesNoise, spacing: tuple[float, ...] | None, settings: Set
             counts[box] += len(versions) * weights.reshape(group.shape)
             return own[noise.tissue[box].ravel()[group.corners[:, None] + group.offsets].mean(axis=1) >= 0.25]
 
-        with progress.part(0.75 / len(schedule.passes)):
+        with progress.part(0.6 / len(schedule.passes)):
             found = each_group(shrink, counts.shape, patch, overlap)
         ranks += found if size == 1 else []
 
@@ -100,8 +104,6 @@ def denoise(noise: SeriesNoise, spacing: tuple[float, ...] | None, settings: Set
         _put_back_findings(matrix, axes)
         matrix *= series.relative_sigma(box).ravel()
         matrix *= series.levels.astype(matrix.dtype)[:, None]
-        if settings.noise == "rician":
-            matrix += _rician_bias(noise.series, box, matrix)
         removed[:, *box] = matrix.reshape(-1, *counts[box].shape)
 
     each(finish, series.boxes())
@@ -122,13 +124,19 @@ def _put_back_findings(removed: Floats, axes: Image) -> None:
     removed[:, voxels] = rest - excess(rest)
 
 
-def _rician_bias(series: WhitenedSeries, box: Box, removed: Floats) -> Floats:
-    """Near the noise floor, magnitudes vary less than the noise in each channel, which is solved for."""
-    measured = series.measured[box].ravel()
-    mean = np.where(measured, series.values[:, *box].reshape(len(series), -1) - removed, 0)
-    seen = np.where(measured, series.relative_sigma(box).ravel(), 1) * np.sqrt(np.mean(series.levels**2))
-    sigma = seen
-    for _ in range(4):
-        sigma = seen / np.sqrt(rician.magnitude_variance((mean / sigma).astype(np.float32)).mean(axis=0))
-    relative = (mean / sigma).astype(np.float32)
-    return (relative - rician.remove_bias(relative)) * sigma
+def add_noise_floor(series: WhitenedSeries, removed: Floats) -> None:
+    """Add the Rician bias of magnitudes to what is removed.
+
+    Near the floor, magnitudes vary less than the noise in each channel does, so that is solved for.
+    """
+
+    def add(box: Box) -> None:
+        measured = series.weights[box] > 0
+        mean = np.where(measured, series.values[:, *box] - removed[:, *box], 0)
+        sigma = seen = np.where(measured, series.relative_sigma(box), 1) * np.sqrt(np.mean(series.levels**2))
+        for _ in range(4):
+            sigma = seen / np.sqrt(rician.magnitude_variance((mean / sigma).astype(np.float32)).mean(axis=0))
+        relative = (mean / sigma).astype(np.float32)
+        removed[:, *box] += (relative - rician.remove_bias(relative)) * sigma
+
+    each(add, series.boxes())

@@ -33,7 +33,8 @@ _MAP_SAMPLES = 600
 # The correlation is measured in so many volumes. Below the least, it is put down to anatomy or chance.
 _CORRELATED_VOLUMES, _LEAST_CORRELATION = 8, 0.05
 # Filters and resampling leave a correlation at lag 2 of at most the Gaussian's, the fourth power of that at
-# lag 1. More than this above it is anatomy, and the noise is then taken as white, which removes less.
+# lag 1. Partial Fourier sampling may leave more along one axis. This much more along two is anatomy, and the
+# noise is then taken as white, which removes less.
 _LONGEST_TAIL = 0.1
 # Where things move, signal fills every component and passes for noise. Coils vary slowly, so a peak of the
 # variance under this many voxels wide is cut to this ratio to its surroundings.
@@ -231,7 +232,7 @@ def _correlation(sums: np.ndarray) -> NDArray[np.float64]:
     correlation = sums[0] / np.maximum(sums[1], 1)
     chance = 1 / np.sqrt(np.maximum(sums[1, :, 1], 1))
     correlation[correlation[:, 1] < _LEAST_CORRELATION + chance] = 0
-    if (correlation[:, 2] > correlation[:, 1] ** 4 + _LONGEST_TAIL).any():
+    if np.sum(correlation[:, 2] > correlation[:, 1] ** 4 + _LONGEST_TAIL) > 1:
         correlation[:] = 0
     correlation[:, 0] = 1
     return correlation

@@ -30,7 +30,7 @@ Doubles = NDArray[np.float64]
 _SPARE_STEPS = 7
 # Between these multiples of the edge, the gain rises from Gavish and Donoho's to 1, so that a clear
 # effect keeps its size.
-_SHRUNK, _WHOLE = 1.5, 3.0
+_SHRUNK, _WHOLE = 1.0, 2.0
 
 
 def patch_residuals(

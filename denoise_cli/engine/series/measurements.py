@@ -109,7 +109,7 @@ def _originals(values: Floats, measured: Mask, axis: int) -> list[int]:
     originals = []
     for index, (plane, used) in enumerate(zip(planes, inside, strict=True)):
         middle = len(plane) // 2
-        if axis and np.count_nonzero(used[0]) * len(used) < _SMALLEST_PLANE:
+        if axis and np.count_nonzero(used[:1]) * len(used) < _SMALLEST_PLANE:
             originals.append(index)
             continue
         alike = seen.setdefault(plane[middle].tobytes(), [])

@@ -125,6 +125,21 @@ def test_a_damaged_slice_fails_alone_and_a_lost_output_is_made_again(denoise):
     np.testing.assert_array_equal(written(), pixels)
 
 
+def test_files_that_each_hold_a_volume_form_a_series(denoise, data):
+    source = next((data / "zoo/dicom").rglob("siemens_mosaic*"))
+    dataset = pydicom.dcmread(next(source.iterdir()) if source.is_dir() else source)
+    clean = dataset.pixel_array + 100.0
+    for volume in range(8):
+        dataset.PixelData = np.rint(with_noise(clean, 20, volume)).astype(np.uint16).tobytes()
+        dataset.InstanceNumber = dataset.AcquisitionNumber = volume + 1
+        dataset.SOPInstanceUID = f"1.2.3.{volume}"
+        dataset.save_as(place(f"in/{volume}.dcm"))
+    denoise("auto in -o out --noise-map maps --report page.html")
+    assert all("of 8 components kept" in row["message"] for row in table().values())
+    assert rmse(pydicom.dcmread("out/5.dcm").pixel_array, clean) < 12
+    assert np.median(pydicom.dcmread("maps/5.dcm").pixel_array) == pytest.approx(20, abs=1)
+
+
 def test_compare_ranks_it_on_the_first_volume(denoise):
     nifti("a.nii", NOISY)
     nifti("clean.nii", CLEAN)

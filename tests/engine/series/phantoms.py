@@ -29,7 +29,9 @@ def diffusion(directions=30, shape=(12, 28, 28)):
     z, y, x = np.indices(shape) - np.reshape(shape, (3, 1, 1, 1)) / 2
     radius = np.hypot(y + 12, x + 12)
     curved, straight = abs(radius - 13) < 3, (abs(y - 8) < 2) & (abs(z) < 4)
-    along = np.where(straight, np.reshape([0, 0, 1.0], (3, 1, 1, 1)), [0 * z, x + 12, -y - 12] / (radius + 1e-9))
+    along = np.where(
+        straight, np.reshape([0, 0, 1.0], (3, 1, 1, 1)), [0 * z, x + 12, -y - 12] / (radius + 1e-9)
+    )
     excess = np.where(curved | straight, 1.2 + 0.15 * texture(shape, 4), 0.15)
     across = np.where(curved | straight, 0.35, np.where(np.hypot(y + 8, x - 8) < 4, 2.5, 0.8))
     gradients = np.random.default_rng(5).standard_normal((directions, 3))
@@ -50,7 +52,7 @@ def magnitude(clean, sigma=10.0):
 
 
 def block_design(denoise, volumes, corners=((4, 4, 4), (5, 15, 6), (3, 5, 17), (6, 16, 15))):
-    """The share kept of an effect of one deviation in 27 voxels, and the share found in those that touch them."""
+    """The share kept of an effect of one deviation in 27 voxels, and the share found beside them."""
     noisy = with_noise(functional(volumes))
     course, active = np.where(np.arange(volumes) // 5 % 2, 1, -1), np.zeros(noisy.shape[1:], bool)
     for z, y, x in corners:
