@@ -9,6 +9,7 @@ sample = $(BIN)/denoise $(1) sample_data/noisy/$(2) --reference sample_data/clea
 demo: $(VENV)/.run
 	$(call sample,ct-mixture,ct)
 	$(call sample,nlm3d,mri)
+	$(call sample,mp-pca,diffusion)
 	$(call sample,ir-hybrid,thermal)
 	$(call sample,pixon-diffusion,ultrasound)
 	$(call sample,laplace-map,photo)
@@ -21,7 +22,7 @@ test: lint gate
 	$(BIN)/pytest -q -n 2
 
 # Each method on its samples, held to the committed figures. `make baseline` accepts today's instead.
-GATED := ct-mixture:ct laplace-map:photo ir-hybrid:thermal nlm3d:mri pixon-diffusion:ultrasound
+GATED := ct-mixture:ct laplace-map:photo ir-hybrid:thermal nlm3d:mri mp-pca:diffusion pixon-diffusion:ultrasound
 run-gated = for pair in $(GATED); do kind=$${pair\#*:}; \
 	$(BIN)/denoise $${pair%:*} sample_data/noisy/$$kind --reference sample_data/clean/$$kind \
 	-o build/gate/$$kind $(1) || exit; done

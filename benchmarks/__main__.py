@@ -21,6 +21,7 @@ SECTIONS = {
     "ants": ("speed", "nlm3d beside ANTs"),
     "best": ("speed", "the best preset beside BM3D and BM4D"),
     "command": ("commands", "the whole command beside a plain script"),
+    "series": ("series", "mp-pca beside dwidenoise"),
     "startup": ("commands", "first runs, which compile, and later ones"),
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),

@@ -22,6 +22,7 @@ FIRST_RUNS = {
     "laplace-map": "photo/still-life.png",
     "ir-hybrid": "thermal/street.png",
     "nlm3d": "mri/head.nii.gz",
+    "mp-pca": "diffusion/brain.nii.gz",
     "pixon-diffusion": "ultrasound/cysts-b-mode.png",
 }
 

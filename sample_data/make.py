@@ -23,6 +23,7 @@ CT_PHOTONS = 2e5  # For each ray, before the body: a low dose.
 CT_PADDING = -2000
 WATER = 0.019  # Attenuation for each millimetre, at about 70 keV.
 MR_SHAPE, MR_VOXEL = (80, 96, 80), 2.0
+DWI_SHAPE, DWI_DIRECTIONS = (40, 48, 10), 20
 
 
 def pairs() -> Iterator[tuple[str, NDArray[Any], NDArray[Any]]]:
@@ -53,6 +54,22 @@ def pairs() -> Iterator[tuple[str, NDArray[Any], NDArray[Any]]]:
     photo = phantoms.still_life(240, 320)
     noisy = add_noise(photo, Recipe("white", sigma=15), seed=[SEED, 4], channel_axis=-1)
     yield "photo/still-life.png", _stored(photo, np.uint8), _stored(noisy, np.uint8)
+
+    b_values, directions = _gradients()
+    brain = phantoms.diffusion(
+        DWI_SHAPE, np.sqrt(b_values)[:, None] * directions, np.random.default_rng(SEED)
+    )
+    noisy = add_noise(brain, Recipe("rician", sigma=25), seed=[SEED, 5])
+    yield "diffusion/brain.nii.gz", _stored(brain, np.int16), _stored(noisy, np.int16)
+
+
+def _gradients() -> tuple[Field, Field]:
+    """Two volumes at b = 0, then a spiral over a hemisphere at b = 1000."""
+    steps = np.arange(DWI_DIRECTIONS)
+    height, turn = (steps + 0.5) / DWI_DIRECTIONS, steps * np.pi * (3 - np.sqrt(5))
+    across = np.sqrt(1 - height**2)
+    directions = np.c_[across * np.cos(turn), across * np.sin(turn), height]
+    return np.r_[0, 0, np.full(DWI_DIRECTIONS, 1000.0)], np.r_[np.zeros((2, 3)), directions]
 
 
 def _stored(values: NDArray[Any], dtype: type[np.integer]) -> NDArray[Any]:
@@ -129,11 +146,19 @@ def write(folder: Path, tree: str, name: str, pixels: NDArray[Any]) -> None:
     if path.suffix == ".dcm":
         _ct_dataset(pixels, tree, int(path.stem.split("-")[1])).save_as(path, enforce_file_format=True)
     elif path.suffix == ".gz":
-        affine = nibabel.affines.from_matvec(MR_VOXEL * np.eye(3), -MR_VOXEL * (np.array(MR_SHAPE) - 1) / 2)
+        affine = nibabel.affines.from_matvec(
+            MR_VOXEL * np.eye(3), -MR_VOXEL * (np.array(pixels.shape[:3]) - 1) / 2
+        )
         volume = nibabel.Nifti1Image(pixels, affine)
         volume.set_qform(affine, "scanner")
         volume.header.set_xyzt_units("mm")
         volume.to_filename(path)
+        if pixels.ndim == 4:
+            b_values, directions = _gradients()
+            stem = str(path).removesuffix(".nii.gz")
+            np.savetxt(f"{stem}.bval", [b_values], "%g")
+            # FSL's convention negates x where the affine's determinant is positive.
+            np.savetxt(f"{stem}.bvec", (directions * [-1, 1, 1] + 0).T, "%.5f")
     else:
         Image.fromarray(pixels).save(path, optimize=True)
 

@@ -96,6 +96,31 @@ def head(shape: tuple[int, int, int], random: np.random.Generator) -> Field:
     return ndimage.gaussian_filter(volume * (1 + 0.05 * y), 1.1)[::2, ::2, ::2]
 
 
+def diffusion(shape: tuple[int, int, int], weighting: Field, random: np.random.Generator) -> Field:
+    """A slab of brain with crossing bundles. `weighting` is each direction times the root of its b-value."""
+    x, y, z = np.meshgrid(*(np.linspace(-1, 1, 2 * size) for size in shape), indexing="ij")
+    radius, arch = np.hypot(x / 0.85, y / 0.9), np.hypot(x, np.abs(y) - 0.75) + 1e-9
+    fluid = (radius > 0.93) | (np.hypot((np.abs(x) - 0.14) / 0.08, y / 0.22) < 1)
+    bundles = (
+        (
+            np.abs(arch - 0.4 - 0.05 * z) < 0.09,
+            np.stack([0.75 - np.abs(y), x * np.sign(y), 0 * z], -1) / arch[..., None],
+        ),
+        (np.abs(np.abs(x) - 0.45) < 0.1, np.broadcast_to([0, 0.8, 0.6], (*x.shape, 3))),
+    )
+    b = np.sum(weighting**2, axis=1) / 1000  # In ms/µm², so that diffusivities are near 1.
+    count = sum(inside.astype(int) for inside, _ in bundles)[..., None]
+    white = sum(
+        inside[..., None] * np.exp(-0.35 * b - 1.3 * (along @ weighting.T) ** 2 / 1000)
+        for inside, along in bundles
+    )
+    signal = np.where(count, 450 * white / np.maximum(count, 1), 600 * np.exp(-0.8 * b))
+    signal = np.where(fluid[..., None], 1100 * np.exp(-3 * b), signal)
+    grain = ndimage.gaussian_filter(random.standard_normal(x.shape), 2)
+    signal *= ((radius < 1) * (1 + 0.06 * grain / grain.std()))[..., None]
+    return ndimage.gaussian_filter(signal, (1, 1, 1, 0))[::2, ::2, ::2]
+
+
 def street(height: int, width: int) -> Field:
     """A house, a pole, a car and a walker at night, in degrees Celsius."""
     x, y = _grid(height, width)

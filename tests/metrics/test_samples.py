@@ -14,7 +14,11 @@ def pixels(path):
 
 
 def names(folder):
-    return sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    return sorted(
+        path.relative_to(folder)
+        for path in folder.rglob("*")
+        if path.is_file() and path.suffix not in (".bval", ".bvec")
+    )
 
 
 def test_the_samples_are_small_matching_pairs(samples):

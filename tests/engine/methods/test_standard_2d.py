@@ -24,7 +24,9 @@ def method(request):
 
 
 def test_clean_samples_come_back_nearly_as_they_were(method, samples):
-    paths = [path for path in (samples / "clean").rglob("*.*") if path.parent.name != "mri"]
+    paths = [
+        path for path in (samples / "clean").rglob("*.*") if path.parent.name not in ("mri", "diffusion")
+    ]
     assert len(paths) == 7
     for path in paths:
         scan = formats.read(path)
