@@ -208,4 +208,5 @@ def _group_series(options: ProcessingOptions, series: list[tuple[InputFile, Head
         return
     for volume in formats.group_volumes(headers):
         members = [*volume.slices, *(copy for copy, _ in volume.copies)]
-        yield Job(tuple(by_path[header.path] for header in members), len(members) > 1, volume)
+        large = len(members) > 1 or math.prod(members[0].shape) >= LARGE_PIXELS
+        yield Job(tuple(by_path[header.path] for header in members), large, volume)
