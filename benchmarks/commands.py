@@ -5,18 +5,18 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from itertools import cycle
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pydicom
-from pydicom.uid import generate_uid
 
-from benchmarks.inputs import CT_SLICES, SAMPLES, Inputs, Pair
-from benchmarks.timing import at_least, duel_header, duel_row, duration, header, race, row
+from benchmarks.inputs import CT_SLICES, SAMPLES, Inputs
+from benchmarks.timing import Timing, at_least, duel_header, duel_row, duration, header, race, row
 
 DENOISE = (sys.executable, "-m", "denoise_cli")
 SCRIPT = (sys.executable, Path(__file__).with_name("plain_script.py"))
+SCORED_SLICES = 20
 FIRST_RUNS = {
     "ct-mixture": "ct/abdomen-1.dcm",
     "laplace-map": "photo/still-life.png",
@@ -28,33 +28,38 @@ FIRST_RUNS = {
 
 
 def command(inputs: Inputs) -> None:
-    count = 2 if inputs.smoke else 500
-    pairs = Inputs(inputs.folder, smoke=False).ct()
+    count, rounds = 2 if inputs.smoke else 500, 3 if inputs.full else 1
+    whole = Inputs(inputs.folder, smoke=False)
+    pairs = list(islice(whole.ct_series(), SCORED_SLICES))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        slices = _write_slices(inputs, pairs, folder / "slices", count)
+        slices = _write_series(whole, folder / "slices", count)
 
         def ours(source: Path, *options: str) -> Path:
             return _run(folder, *DENOISE, "ct-mixture", source, "-q", *options, "-o")
 
+        def report(
+            option: str, title: str, timings: list[Timing], target: float, scored: int = count
+        ) -> None:
+            cases = list(zip(pairs, slices[:scored], strict=False))
+            psnrs = (np.mean([pair.psnr(_hu(t.result / path.name)) for pair, path in cases]) for t in timings)
+            duel_row((f"`denoise ct-mixture{option}`", title, "`plain_script.py`"), timings, target, psnrs)
+
         duel_header()
         race(partial(ours, slices[0]), partial(_run, folder, *SCRIPT, slices[0]), budget=0, rounds=1)
-        for title, source, scored, target, budget in (
-            ("one CT slice", slices[0], slices[:1], 1, 0 if inputs.smoke else 12),
-            (f"{count} CT slices", folder / "slices", slices[: len(pairs)], 4, 0),
-        ):
-            rivals = partial(ours, source), partial(_run, folder, *SCRIPT, source)
-            timings = race(*rivals, budget=budget, rounds=3 if inputs.full else 1)
-            psnrs = (
-                np.mean(
-                    [
-                        pair.psnr(_hu(timing.result / path.name))
-                        for pair, path in zip(pairs, scored, strict=False)
-                    ]
-                )
-                for timing in timings
-            )
-            duel_row(("`denoise ct-mixture`", title, "`plain_script.py`"), timings, target, psnrs)
+        rivals = partial(ours, slices[0]), partial(_run, folder, *SCRIPT, slices[0])
+        report(
+            "", "one CT slice", race(*rivals, budget=0 if inputs.smoke else 12, rounds=rounds), 1, scored=1
+        )
+        across, alone, script = race(
+            partial(ours, folder / "slices"),
+            partial(ours, folder / "slices", "--no-across-slices"),
+            partial(_run, folder, *SCRIPT, folder / "slices"),
+            budget=0,
+            rounds=rounds,
+        )
+        report("", f"{count} CT slices", [across, script], 3)
+        report(" --no-across-slices", f"{count} CT slices", [alone, script], 4)
 
         one, two = race(
             *(partial(ours, folder / "slices", "--jobs", jobs) for jobs in "12"), budget=0, rounds=1
@@ -83,21 +88,20 @@ def _run(folder: Path, *arguments: str | Path, **environment: str) -> Path:
     return output
 
 
-def _write_slices(inputs: Inputs, pairs: list[Pair], folder: Path, count: int) -> list[Path]:
-    """The clinical slices' headers and padding, around the low-dose pixels that were made from them."""
-    datasets = [pydicom.dcmread(path) for path in sorted((inputs.folder / CT_SLICES).iterdir())]
-    for dataset, pair in zip(datasets, pairs, strict=True):
-        original = dataset.pixel_array
+def _write_series(inputs: Inputs, folder: Path, count: int) -> list[Path]:
+    """One series of slices 2 mm apart, with the header and the padding of the first clinical slice."""
+    dataset = pydicom.dcmread(min((inputs.folder / CT_SLICES).iterdir()))
+    original = dataset.pixel_array
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+    folder.mkdir()
+    paths = [folder / f"{number:04}.dcm" for number in range(count)]
+    for number, (path, pair) in enumerate(zip(paths, inputs.ct_series(), strict=False)):
         noisy = (pair.noisy - float(dataset.RescaleIntercept)) / float(dataset.RescaleSlope)
         pixels = np.where(
             original == dataset.get("PixelPaddingValue"), original, noisy.astype(original.dtype)
         )
-        dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
         dataset.set_pixel_data(pixels, dataset.PhotometricInterpretation, dataset.BitsStored)
-    folder.mkdir()
-    paths = [folder / f"{number:04}.dcm" for number in range(count)]
-    for path, dataset in zip(paths, cycle(datasets)):
-        dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
+        dataset.InstanceNumber, dataset.ImagePositionPatient = number + 1, [0, 0, 2 * number]
         dataset.save_as(path)
     return paths
 

@@ -1,7 +1,9 @@
 """The seeded noisy and clean pairs that the benchmarks share. docs/benchmarks.md describes the folder."""
 
 import shutil
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -17,7 +19,8 @@ SAMPLES = Path(__file__).parents[1] / "sample_data"
 LENA = "photo/08.png"
 BRAIN = "mri/brainweb_t1.nii.gz"
 CT_SLICES = "scans/ct-slices"
-NEEDED = (LENA, BRAIN, CT_SLICES, "ct-lowdose/noisy", "ct-lowdose/reference", "thermal", "texture")
+CT_SERIES = "scans/ct-abdomen-series"
+NEEDED = (LENA, BRAIN, CT_SLICES, CT_SERIES, "ct-lowdose/noisy", "ct-lowdose/reference", "thermal", "texture")
 SOFT_TISSUE = (-160, 240)
 CT_OFFSET = 1024
 SMOKE_SIDE = 48
@@ -72,6 +75,14 @@ class Inputs:
             )
             pairs.append(Pair(noisy, clean, float(np.std((noisy - clean)[clean > -500])), SOFT_TISSUE))
         return pairs
+
+    def ct_series(self) -> Iterator[Pair]:
+        """Consecutive slices, back and forth without end, each with the noise of another low-dose slice."""
+        (volume,) = formats.group_volumes(map(formats.probe, (self.folder / CT_SERIES).iterdir()))
+        slices = [np.asarray(formats.read(header.path).pixels, np.float32) for header in volume.slices]
+        for clean, other in zip(cycle(slices + slices[-2:0:-1]), cycle(self.ct())):
+            noisy = np.maximum(clean + (other.noisy - other.clean), -CT_OFFSET)
+            yield replace(other, noisy=noisy, clean=clean)
 
     def brain(self, percent: float = 9) -> Pair:
         """The head with Rician noise, scored inside it."""
@@ -129,6 +140,7 @@ def write_stand_ins(folder: Path) -> None:
     save("thermal/street.png", stretched("thermal/street.png"))
     save(BRAIN, stretched("mri/head.nii.gz"))
     shutil.copytree(SAMPLES / "noisy/ct", folder / CT_SLICES)
+    shutil.copytree(SAMPLES / "clean/ct", folder / CT_SERIES)
     for source, target in (("noisy", "noisy"), ("clean", "reference")):
         for path in (SAMPLES / source / "ct").iterdir():
             counts = np.maximum(formats.read(path).pixels + CT_OFFSET, 0)
