@@ -72,9 +72,9 @@ class SeriesNoise:
         return f"{self.kind} noise" + f", {spread:.1f} times as strong in some volumes" * bool(spread > 1)
 
     def share(self) -> float:
-        """Of the variance within a typical volume."""
+        """Of the variance within the volume that shows most: many others may hold noise alone."""
         measured = self.series.measured
-        spread = np.median([volume[measured].std(dtype=float) for volume in self.series.values])
+        spread = max(volume[measured].std(dtype=float) for volume in self.series.values)
         return float(self.sigma / spread) ** 2
 
     def scaled(self, factor: float) -> "SeriesNoise":

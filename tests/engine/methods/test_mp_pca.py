@@ -87,6 +87,12 @@ def test_correlated_noise_is_measured_and_removed(blur):
     assert rmse(result.pixels, CLEAN) < 4.7
 
 
+def test_interpolated_volumes_without_signal_do_not_hide_the_series():
+    clean = CLEAN * (np.arange(20) < 4).reshape(-1, 1, 1, 1)
+    result = run(clean + zero_filled(with_noise(0 * clean, 20)))
+    assert result.notes[-1].endswith("of 20 components kept")
+
+
 @pytest.mark.parametrize(
     "sigma",
     [
