@@ -13,6 +13,7 @@ import tifffile
 from denoise_cli import mp_pca
 from tests.batch.helpers import dicom_slice, nifti, place, rewritten, statuses, table, versions
 from tests.engine.series.phantoms import functional, rmse, with_noise
+from tests.formats.helpers import enhanced, item
 
 CLEAN = functional(12, (4, 20, 24))
 NOISY = np.rint(with_noise(CLEAN)).astype(np.int16)
@@ -138,6 +139,15 @@ def test_files_that_each_hold_a_volume_form_a_series(denoise, data):
     assert all("of 8 components kept" in row["message"] for row in table().values())
     assert rmse(pydicom.dcmread("out/5.dcm").pixel_array, clean) < 12
     assert np.median(pydicom.dcmread("maps/5.dcm").pixel_array) == pytest.approx(20, abs=1)
+
+
+def test_an_enhanced_file_keeps_the_order_of_its_frames(denoise):
+    times = [item(TemporalPositionIndex=volume + 1) for _ in range(4) for volume in range(12)]
+    by_slice = NOISY.swapaxes(0, 1).reshape(48, 20, 24)
+    enhanced(Path("a.dcm"), by_slice, np.repeat(range(4), 12).tolist(), FrameContentSequence=times)
+    denoise("mp-pca a.dcm -o b.dcm")
+    result = pydicom.dcmread("b.dcm").pixel_array.reshape(4, 12, 20, 24).swapaxes(0, 1)
+    assert abs(result - mp_pca(NOISY)).max() == EXPECTED
 
 
 def test_compare_ranks_it_on_the_first_volume(denoise):
