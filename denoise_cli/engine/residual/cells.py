@@ -35,6 +35,10 @@ def spread(cells: Image, side: int, shape: tuple[int, ...]) -> Image:
     return cells
 
 
+def flat_offsets(offsets: np.ndarray, image: np.ndarray) -> Indices:
+    return offsets @ (np.array(image.strides) // image.itemsize)
+
+
 def gaussian_taps(deviation: float) -> Image:
     """Weights that sum to 1."""
     radius = round(2.2 * deviation)

@@ -8,7 +8,7 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.data.statistics import gaussian, mad_sigma
-from denoise_cli.engine.residual.cells import blur, gaussian_taps
+from denoise_cli.engine.residual.cells import blur, flat_offsets, gaussian_taps
 from denoise_cli.engine.residual.standardise import MEAN_OF_GAUSSIAN
 from denoise_cli.engine.residual.templates import RADIUS, templates
 from denoise_cli.engine.runtime.fir import Indices
@@ -46,10 +46,6 @@ class Detections(NamedTuple):
 
 
 NOTHING = Detections(np.arange(0), np.arange(0), np.zeros(0, np.float32))
-
-
-def flat_offsets(offsets: np.ndarray, image: np.ndarray) -> Indices:
-    return offsets @ (np.array(image.strides) // image.itemsize)
 
 
 def detect(scores: Image) -> Detections:
@@ -92,6 +88,16 @@ def detect(scores: Image) -> Detections:
     passed = passed[weights > 0]
     fits = (responses[passed] / np.linalg.norm(bank.shapes, axis=1)).argmax(axis=1)
     return Detections(places[passed], fits, weights[weights > 0])
+
+
+def fit_points(scores: Image, places: Indices, signed_weights: Image) -> Detections:
+    """Choose the templates for points that are known to be there."""
+    bank = templates(scores.ndim)
+    shapes = bank.shapes[bank.is_point]
+    fits = (
+        signed_weights[:, np.newaxis] * (_patches(scores, places) @ shapes.T) / np.linalg.norm(shapes, axis=1)
+    )
+    return Detections(places, fits.argmax(axis=1), abs(signed_weights) * (fits.max(axis=1) > 0))
 
 
 def _spread_over(valid: Mask) -> Indices:
@@ -154,7 +160,7 @@ def _patches(scores: Image, places: Indices) -> Image:
     starts, side = _row_starts(scores), 2 * RADIUS[scores.ndim] + 1
     out = np.empty(len(places) * len(starts) * side + LANES, np.float32)
     _copy_rows(scores.ravel(), places, starts, side, out)
-    return out[:-LANES].reshape(len(places), -1)
+    return out[:-LANES].reshape(len(places), len(starts) * side)
 
 
 def _reference_deviations(scores: Image, quiet: Mask, places: Indices, filters: Image) -> Image:

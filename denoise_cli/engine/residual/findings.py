@@ -4,8 +4,9 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.residual.detection import BORDER, detect, flat_offsets
-from denoise_cli.engine.residual.refit import dimmed_contrast
+from denoise_cli.engine.residual.cells import flat_offsets
+from denoise_cli.engine.residual.detection import BORDER, detect, fit_points
+from denoise_cli.engine.residual.refit import dimmed_contrast, dimmed_points, fine_detail
 from denoise_cli.engine.residual.standardise import (
     gaussianised,
     local_deviation,
@@ -82,14 +83,22 @@ def _changes(
     padded = np.zeros(np.add(noisy.shape, 2 * border), np.float32)
     padded[inner] = scores = gaussianised(residual, noise.kind)
     places, shapes, weights = detect(padded)
-    if not single_pixels:
-        weights = weights * (shapes > 0)
     if scores is not residual:
         padded[inner] = residual
-    _take_out(padded.ravel(), places, shapes, weights, bank.shapes, flat_offsets(bank.offsets, padded))
+    offsets = flat_offsets(bank.offsets, padded)
+    weights = weights if single_pixels else weights * (shapes > 0)
+    _take_out(padded.ravel(), places, shapes, weights, bank.shapes, offsets, _STILL_THERE)
+
+    detail = fine_detail(denoised)
+    if scores is residual:  # A peak's height says little in noise with heavy tails.
+        places, weights = dimmed_points(denoised, detail, residual, deviations)
+        places = flat_offsets(np.transpose(np.unravel_index(places, noisy.shape)) + border, padded)
+        places, shapes, weights = fit_points(padded, places, weights)
+        weights = weights if single_pixels else weights * (shapes > 0)
+        _take_out(padded.ravel(), places, shapes, weights, bank.shapes, offsets, 0.0)
 
     left = padded[inner].copy()
-    places, dimmed = dimmed_contrast(denoised, left, deviations, single_pixels and scores is residual)
+    places, dimmed = dimmed_contrast(detail, left, deviations)
     change = np.subtract(residual, left, out=left).ravel()
     change[places] += dimmed / deviations.ravel()[places]
     places = np.flatnonzero(change != 0 if valid is None else (change != 0) & valid.ravel())
@@ -98,8 +107,9 @@ def _changes(
 
 @kernel
 def _take_out(
-    residual: Image, places: Indices, shapes: Indices, weights: Image, bank: Image, offsets: Indices
-) -> None:
+    residual: Image, places: Indices, shapes: Indices, weights: Image, bank: Image, offsets: Indices,
+    least: float,
+) -> None:  # fmt: skip
     """Subtract each template's least-squares fit, and the misfit by the share that noise does not explain.
 
     So a finding that is like its template comes back without noise, and any other in its own shape.
@@ -110,7 +120,7 @@ def _take_out(
         for k in range(len(offsets)):
             shared += shape[k] * residual[place + offsets[k]]
             energy += shape[k] * shape[k]
-        if shared**2 < _STILL_THERE**2 * energy:
+        if shared**2 < least**2 * energy:
             continue
         for k in range(len(offsets)):
             inside = min(shape[k] / _FOOTPRINT, 1)

@@ -1,35 +1,72 @@
-"""Give their contrast back to lines and blobs that a method kept but dimmed, whatever their shape."""
+"""Give their contrast back to findings that a method kept but dimmed."""
+
+from functools import cache
+from itertools import product
 
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
-from denoise_cli.engine.residual.cells import blur, cell_rows, gaussian_taps
+from denoise_cli.engine.residual.cells import blur, cell_rows, flat_offsets, gaussian_taps
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 
 _DETAIL_BLUR = 2.0  # Detail is what a Gaussian of this many pixels smooths away.
+# A peak is measured against the pixels this far away. It must be the first number of deviations high in
+# the result, and the second in the noisy image, which Gaussian noise reaches once in 26 million pixels.
+_RING, _LEAST_KEPT, _HEIGHT = 3, 2.5, 5.5
+_OVER_CLUTTER = 2.5  # The second grows by this many times the median detail at twice that distance.
 # The deviation of the window in which a gain is fitted, and the width of its surroundings, in cells of 2.
 _WINDOW, _SURROUNDINGS = {2: 1.0, 3: 0.75}, {2: 17, 3: 5}
 # These were set on pure noise, for few false alarms, and on the benchmarks' images, for no loss of PSNR.
 _SIZE = 4.0  # The detail's norm in the window, in deviations.
-_AREA = 3.0  # The pixels that it covers.
+_AREA = 3.0  # The pixels that it covers. Fewer may be a spike of heavy-tailed noise.
 _RESEMBLANCE = 2.5  # The residual's projection on it, in deviations.
 # The noisy image's projection must pass this, plus this many times its mean in the surroundings.
 _CONSPICUOUS, _OVER_SURROUNDINGS = 2.3, {2: 1.7, 3: 0.9}
 _MOST_GAIN = 2
 
 
-def dimmed_contrast(
-    denoised: Image, residual: Image, deviations: Image, points: bool
+def fine_detail(denoised: Image) -> Image:
+    detail = blur(denoised, gaussian_taps(_DETAIL_BLUR))
+    return np.subtract(denoised, detail, out=detail)
+
+
+def dimmed_points(
+    denoised: Image, detail: Image, residual: Image, deviations: Image
 ) -> tuple[Indices, Image]:
+    """The flat indices of peaks that stand over all around them, and a weight of the peak's sign for each.
+
+    The noisy image shows that they are real, so their residual need not be significant by itself.
+    """
+    sizes = abs(detail)
+    places = np.flatnonzero(sizes > _LEAST_KEPT / 2 * deviations)
+    steps, ring = (flat_offsets(offsets, detail)[:, np.newaxis] for offsets in _directions(detail.ndim))
+    around = np.maximum(*(sizes.take(places + way, mode="clip") for way in (steps, -steps)))
+    places = places[sizes.take(places) >= around.max(axis=0)]
+    index = np.transpose(np.unravel_index(places, detail.shape))
+    places = places[((index >= _RING) & (index < np.subtract(detail.shape, _RING))).all(axis=1)]
+    signs, pixels = np.sign(detail.take(places)), np.ravel(denoised)
+    falls = signs * (pixels[places] - (pixels[places + ring] + pixels[places - ring]) / 2)
+    kept = falls.min(axis=0) / deviations.take(places)
+    clutter = np.sort(sizes.take(places + 2 * np.vstack((ring, -ring)), mode="clip"), axis=0)[len(ring)]
+    least = _HEIGHT + _OVER_CLUTTER * clutter / deviations.take(places)
+    weights = np.clip(kept + signs * residual.take(places) - least + 1, 0, 1) * (kept > _LEAST_KEPT)
+    return places[weights > 0], (signs * weights)[weights > 0]
+
+
+@cache
+def _directions(ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """One of each pair of opposite neighbours, and the pixels _RING away in those directions."""
+    steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if step > (0,) * ndim])
+    return steps, np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int)
+
+
+def dimmed_contrast(detail: Image, residual: Image, deviations: Image) -> tuple[Indices, Image]:
     """Flat indices, and what to add there: the detail, times the residual's local regression on it.
 
-    `residual` is in multiples of `deviations`. Detail is only scaled, so none can appear. Without `points`,
-    detail of under three pixels is left, as a likely spike of heavy-tailed noise or a bad pixel.
+    `residual` is in multiples of `deviations`. Detail is only scaled, so none can appear.
     """
-    ndim, shape = denoised.ndim, denoised.shape
-    detail = blur(denoised, gaussian_taps(_DETAIL_BLUR))
-    np.subtract(denoised, detail, out=detail)
+    ndim, shape = detail.ndim, detail.shape
     grid, window = [(length + 1) // 2 for length in shape], gaussian_taps(_WINDOW[ndim])
     sums = np.zeros((3, *grid), np.float32)
     rows = [image.reshape(-1, shape[-1]) for image in (detail, residual, deviations)]
@@ -45,7 +82,7 @@ def dimmed_contrast(
     margins = (
         4 * size / _SIZE - 3,
         resemblance - _RESEMBLANCE + 1,
-        energy[at] ** 2 / fourth[at] - (0 if points else _AREA),
+        energy[at] ** 2 / fourth[at] - _AREA,
         4 * (size + resemblance) / (_CONSPICUOUS + _OVER_SURROUNDINGS[ndim] * around[at]) - 4,
     )
     gains = np.clip(margins, 0, 1).prod(axis=0) * np.minimum(resemblance / size, _MOST_GAIN)

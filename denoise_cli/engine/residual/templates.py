@@ -16,7 +16,10 @@ _SHARPEST = 0.2  # A Gaussian this narrow is a single pixel.
 
 
 class Templates(NamedTuple):
-    """Each row of `shapes` has a peak of 1, and a value for each row of `offsets`. The first is one pixel."""
+    """Each row of `shapes` has a peak of 1, and a value for each row of `offsets`.
+
+    Points come first, and the very first is one pixel.
+    """
 
     offsets: np.ndarray
     shapes: Image

@@ -145,3 +145,10 @@ def test_blur_and_cell_sums_equal_scipys(shape):
     labels = np.arange(np.prod(-np.floor_divide(shape, -4))).reshape(-np.floor_divide(shape, -4))
     expected = ndimage.sum_labels(image, cells.spread(labels, 4, shape), labels)
     np.testing.assert_allclose(cells.cell_sums(image, 4), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(144, 144), (48, 48, 48)])
+def test_points_that_were_dimmed_by_less_than_the_threshold_get_their_contrast_back(shape):
+    added = 9 * findings(shape, 0.5, 0)
+    result = restore_findings(added + noise(shape), np.float32(0.8) * added, WHITE)
+    assert 0.93 < kept(result, added) < 1.07
