@@ -29,6 +29,8 @@ _LEAST_FREEDOM, _AMPLE_FREEDOM, _NEARLY_WHITE = 0.75, 2.5, 0.3
 _MOST_CORRELATION = 0.92
 # So is what is correlated by the first figure and holds the second's share of the variance: unrelated images.
 _SMOOTH, _MOST_SHARE = 0.5, 0.5
+# Runs and echoes differ in noise by less than this ratio. Volumes that differ more share no sigma map.
+_MOST_UNEVEN = 10
 
 
 class _Unsuitable(Exception):
@@ -130,6 +132,8 @@ def _estimate(measurements: Measurements, settings: Settings) -> SeriesNoise:
     noise = estimate_series_noise(measurements.values, measurements.measured, white=settings.noise == "white")
     if noise is None:
         raise _Unsuitable("no noise shows between the volumes")
+    if noise.series.levels.max() > _MOST_UNEVEN * noise.series.levels.min():
+        raise _Unsuitable("the volumes seem to hold different quantities, such as magnitude and phase")
     if settings.sigma:
         return noise.scaled(settings.sigma / noise.sigma)
     correlation = noise.correlation[:, 1].max()

@@ -37,8 +37,11 @@ _CORRELATED_VOLUMES, _LEAST_CORRELATION = 8, 0.05
 # noise is then taken as white, which removes less.
 _LONGEST_TAIL = 0.1
 # Where things move, signal fills every component and passes for noise. Coils vary slowly, so a peak of the
-# variance under this many voxels wide is cut to this ratio to its surroundings.
-_NARROWEST_PEAK, _HIGHEST_PEAK = 13, 1.3
+# variance that reaches no more voxels from its middle than this is cut to this ratio to its surroundings.
+_PEAK_REACH, _HIGHEST_PEAK = 6, 1.3
+# Smoothing spreads a much noisier region, such as the air of a phase image, into its quiet neighbours. So the
+# variance is at most this ratio to the least within this many voxels.
+_STEP_REACH, _HIGHEST_STEP = 3, 16
 # More noise hides components. So where more than usual show, the variance is at most this times the usual.
 _HIGHEST_WITH_SIGNAL = 4
 # Volumes' levels come from this many differences along each axis, which makes them good to 1%.
@@ -196,7 +199,9 @@ def _refit(noise: SeriesNoise, white: bool, *, local: bool) -> SeriesNoise | Non
         return None
     voxels = _MAP_SAMPLES * noise.patch(PATCH_VOXELS)[1] / max(typical, 1)
     variance = _local_ratio(energy, freedom, voxels)
-    variance = np.minimum(variance, _HIGHEST_PEAK * _opening(variance))
+    opened = _extreme(_extreme(variance, np.minimum, _PEAK_REACH), np.maximum, _PEAK_REACH)
+    np.minimum(variance, _HIGHEST_PEAK * opened, out=variance)
+    np.minimum(variance, _HIGHEST_STEP * _extreme(variance, np.minimum, _STEP_REACH), out=variance)
     ceiling = _HIGHEST_WITH_SIGNAL * np.median(variance[noise.tissue])
     if variance.max() > ceiling:
         crowded = _local_ratio(freedom, measured.astype(np.float32), 8 * PATCH_VOXELS) < typical - 0.25
@@ -238,15 +243,14 @@ def _correlation(sums: np.ndarray) -> NDArray[np.float64]:
     return correlation
 
 
-def _opening(image: Image) -> Image:
-    """Grey opening by a cube. Importing SciPy's would add a twentieth to a command's time."""
-    for extreme in (np.minimum, np.maximum):
-        for axis in range(3):
-            image = image.copy()
-            rows = np.moveaxis(image, axis, 0)
-            for _ in range(_NARROWEST_PEAK // 2):
-                rows[:-1] = extreme(rows[:-1], rows[1:])
-                rows[1:] = extreme(rows[:-1], rows[1:])
+def _extreme(image: Image, extreme: np.ufunc, reach: int) -> Image:
+    """Grey erosion or dilation by a cube. Importing SciPy's would add a twentieth to a command's time."""
+    image = image.copy()
+    for axis in range(3):
+        rows = np.moveaxis(image, axis, 0)
+        for _ in range(reach):
+            rows[:-1] = extreme(rows[:-1], rows[1:])
+            rows[1:] = extreme(rows[:-1], rows[1:])
     return image
 
 

@@ -164,6 +164,17 @@ def test_what_is_no_series_goes_to_nlm3d_with_a_warning(series, reason):
         np.testing.assert_array_equal(mp_pca(series), nlm3d(series))
 
 
+def test_phase_is_not_harmed_by_its_noisy_air_or_by_magnitudes_beside_it():
+    head = np.broadcast_to(np.hypot(*(np.indices((40, 40)) - 20)) < 14, (12, 10, 40, 40))
+    phase = np.broadcast_to(0.7 * texture(head.shape[1:], 9, 5), head.shape)
+    clean = functional(12, head.shape[1:]) * head * np.exp(1j * phase)
+    noisy = with_noise(clean.real, seed=1) + 1j * with_noise(clean.imag, seed=2)
+    angles = 1300 * np.angle(noisy)
+    before = rmse(angles[head], 1300 * phase[head])
+    assert rmse(run(angles).pixels[head], 1300 * phase[head]) < before
+    assert "different quantities" in run(np.r_[abs(noisy), angles]).notes[0]
+
+
 def test_moving_texture_is_not_taken_for_noise():
     scene = np.full((96, 128), 100.0)
     scene[36:60, 50:74] += 60 * texture((24, 24), 0, 0.6)
