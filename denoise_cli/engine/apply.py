@@ -127,9 +127,9 @@ def _denoise_plane(analysis: Analysis[NoiseModel], settings: Settings) -> Denois
         return DenoiseResult(masked.pixels, notes=notes, repaired=analysis.repaired)
     denoised = method_module(settings).denoise(analysis, noise, settings)
     single_pixels = not settings.parameters.get("repair")
-    pixels = restore_findings(
-        masked.pixels, denoised.pixels, noise, masked.valid, single_pixels=single_pixels
-    )
+    pixels = denoised.pixels
+    if not denoised.has_findings:
+        pixels = restore_findings(masked.pixels, pixels, noise, masked.valid, single_pixels=single_pixels)
     return replace(
         denoised, pixels=pixels, sigma=analysis.sigma, repaired=analysis.repaired, noise=noise.kind
     )

@@ -16,7 +16,7 @@ from denoise_cli.batch.model.options import AUTO, ProcessingOptions
 from denoise_cli.batch.worker.slice_spacing import series_obstacle
 from denoise_cli.formats import Header
 
-_SLICES_PER_JOB = 8  # Each job reads two more. Longer jobs share the cores less evenly.
+_SLICES_PER_JOB = 16  # Each job reads two more. Longer jobs share the cores less evenly.
 
 
 def wants_adjacent(options: ProcessingOptions) -> bool:

@@ -56,3 +56,4 @@ class DenoiseResult:
     description: str | None = None
     noise: str | None = None
     sigma_map: Image | None = None
+    has_findings: bool = False  # The method has put back small findings itself.

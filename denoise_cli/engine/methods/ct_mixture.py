@@ -17,10 +17,11 @@ from denoise_cli.engine.noise.vst import (
     quantum_of_counts,
 )
 from denoise_cli.engine.refine.stage import finish
+from denoise_cli.engine.residual.findings import restore_findings
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.shrinkage import laplace_mixture
-from denoise_cli.engine.shrinkage.across_slices import average_neighbours
+from denoise_cli.engine.shrinkage.across_slices import Averaging, average_neighbours, blended, where_restored
 from denoise_cli.engine.shrinkage.local_mixture import shrink_mixture
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid, on_child_grid
@@ -39,31 +40,53 @@ def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAn
 def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
     masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
 
-    def cleaned(pyramid: Pyramid, noise: NoiseModel, remaining: Sequence[Image] = ()) -> Image:
-        bivariate, assumed = options["variant"] == "bivariate", noise.scaled(settings.boost)
-        shrink_mixture(pyramid, assumed, options["levels"], masked.valid, bivariate, remaining)
-        return dual_tree.inverse(pyramid)
-
     def cleaned_counts(stable: Image) -> Image:
-        depth = len(pyramid.levels)
-        return cleaned(dual_tree.forward(stable, depth, options["transform"]), NoiseModel("white", 1))
+        transformed = dual_tree.forward(stable, len(pyramid.levels), options["transform"])
+        return _cleaned(masked, transformed, NoiseModel("white", 1), settings)
 
     quantum, notes = quantum_of_counts(masked, noise), tuple[str, ...]()
     if masked.neighbours:
         averaging = _COUNTS if quantum else average_neighbours(masked, pyramid, noise, options["levels"])
-        if isinstance(averaging, str):
-            notes = (f"{SLICE_BY_SLICE}: {averaging}",)
-        elif settings.preset == "best":
-            from denoise_cli.engine.refine.across_slices import refined_across_slices
-
-            averaged, guide = dual_tree.inverse(pyramid), cleaned(pyramid, noise, averaging.remaining)
-            return DenoiseResult(refined_across_slices(masked, averaged, guide, averaging, noise, settings))
-        else:
-            return DenoiseResult(cleaned(pyramid, noise, averaging.remaining))
-    result = (
-        in_anscombe_domain(cleaned_counts, quantum, masked.pixels) if quantum else cleaned(pyramid, noise)
-    )
+        if isinstance(averaging, Averaging):
+            return _across_slices(analysis, averaging, noise, settings)
+        notes = (f"{SLICE_BY_SLICE}: {averaging}",)
+    if quantum:
+        result = in_anscombe_domain(cleaned_counts, quantum, masked.pixels)
+    else:
+        result = _cleaned(masked, pyramid, noise, settings)
     return DenoiseResult(finish(masked, result, noise, settings), notes=notes)
+
+
+def _cleaned(
+    masked: MaskedImage,
+    pyramid: Pyramid,
+    noise: NoiseModel,
+    settings: Settings,
+    remaining: Sequence[Image] = (),
+) -> Image:
+    depth, bivariate = settings.parameters["levels"], settings.parameters["variant"] == "bivariate"
+    shrink_mixture(pyramid, noise.scaled(settings.boost), depth, masked.valid, bivariate, remaining)
+    return dual_tree.inverse(pyramid)
+
+
+def _across_slices(
+    analysis: WaveletAnalysis, averaging: Averaging, noise: NoiseModel, settings: Settings
+) -> DenoiseResult:
+    """Findings are sought in the slice's result alone, since the average has diluted them."""
+    masked = analysis.masked
+    averaged = dual_tree.inverse(averaging.pyramid) if settings.preset == "best" else None
+    result = _cleaned(masked, averaging.pyramid, noise, settings, averaging.remaining)
+    alone = _cleaned(masked, analysis.pyramid, noise, settings)
+    restored = restore_findings(masked.pixels, alone, noise, masked.valid)
+    own = where_restored(alone, restored, noise.sigma)
+    if averaged is None:
+        return DenoiseResult(
+            blended(result, restored, np.maximum(own, 1 - averaging.shared)), has_findings=True
+        )
+    from denoise_cli.engine.refine.across_slices import refined_across_slices
+
+    result = refined_across_slices(masked, averaged, result, averaging, noise, settings)
+    return DenoiseResult(blended(result, restored, own))
 
 
 def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:

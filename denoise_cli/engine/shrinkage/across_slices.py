@@ -5,7 +5,7 @@ noise, the linear estimate of least error adds less. Only the slice's own noise 
 neighbour looks like one that differs, and gets less weight.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.slice_correlation import SliceCorrelation, independent_neighbours
 from denoise_cli.engine.shrinkage.local_mixture import band_energies
-from denoise_cli.engine.shrinkage.slice_difference import halved, slice_difference
+from denoise_cli.engine.shrinkage.slice_difference import add_weighted, blurred, halved, slice_difference
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 
@@ -25,26 +25,29 @@ _BY_CHANCE = np.float32(0.1)  # Of the noise's energy: about half the standard e
 # Faint edges are the places of the third level with this many times the noise's energy, if this common.
 _ANATOMY_LEVEL, _FAINT_EDGE, _FEWEST_EDGES = 2, (3, 12), 0.02
 _MOST_UNSHARED = 0.6  # An abdomen's slices measure under 0.3, and unrelated ones over 1.
+# A finding covers the places where a third of a deviation was put back, after this blur.
+_FINDING_REACH, _FINDING_GAIN = 0.6, 3
 
 
 @dataclass(frozen=True)
 class Averaging:
-    """`remaining` is, for each level that was averaged, the share of the noise's variance at each place."""
+    """A slice averaged with its neighbours.
 
+    remaining: for each level that was averaged, the share of the noise's variance that is left at each place.
+    shared: as in `SliceDifference`.
+    """
+
+    pyramid: Pyramid
     neighbours: list[Image]
     correlation: SliceCorrelation
     remaining: list[Image]
-
-    @property
-    def most_weight(self) -> float:
-        """No neighbour counts for more than the slice itself, though under correlated noise it could."""
-        return 1 / (self.correlation.count + 1)
+    shared: Image
 
 
 def average_neighbours(
     masked: MaskedImage, pyramid: Pyramid, noise: NoiseModel, depth: int
 ) -> Averaging | str:
-    """Change the slice's pyramid in place, or else say why its neighbours cannot help."""
+    """The average, in a new pyramid; or else why the neighbours cannot help."""
     neighbours, correlation = independent_neighbours(masked)
     if correlation is None:
         return "no adjacent slice has noise of its own"
@@ -55,17 +58,31 @@ def average_neighbours(
     if _unshared_anatomy(own, energies[_ANATOMY_LEVEL], correlation) > _MOST_UNSHARED:
         return "the adjacent slices show other anatomy"
 
-    averaging = Averaging(neighbours, correlation, [])
+    # No neighbour counts for more than the slice itself, though under correlated noise it could.
+    most, remaining = 1 / (correlation.count + 1), []
     variance, covariance, shared = correlation.sum_variance, correlation.own_covariance, difference.shared
     for bands, change, measured in zip(pyramid.levels[:depth], changes, energies, strict=False):
         energy = np.maximum(measured - _BY_CHANCE * variance, variance)
-        weight = np.minimum(covariance / energy, averaging.most_weight)
+        weight = np.minimum(covariance / energy, most)
         change *= weight
-        bands += change
+        change += bands
         removed = _fitted(shared, weight.shape) * weight * (2 * covariance - weight * energy)
-        averaging.remaining.append(np.maximum(1 - removed, averaging.most_weight))
+        remaining.append(np.maximum(1 - removed, most))
         shared = halved(shared)
-    return averaging
+    levels = changes[: len(remaining)] + [bands.copy() for bands in pyramid.levels[len(remaining) :]]
+    return Averaging(replace(pyramid, levels=levels), neighbours, correlation, remaining, difference.shared)
+
+
+def where_restored(denoised: Image, restored: Image, sigma: float) -> Image:
+    """At half the resolution: 1 on the findings that were put back, falling to 0 around them."""
+    return np.minimum(blurred(halved(abs(restored - denoised)), _FINDING_REACH, _FINDING_GAIN / sigma), 1)
+
+
+def blended(image: Image, other: Image, share: Image) -> Image:
+    """`share` is that of the other image, at half the resolution."""
+    result = np.array(image, np.float32, order="C")
+    add_weighted((other - result)[np.newaxis], share[np.newaxis], result)
+    return result
 
 
 def _local_energy(bands: Image, noise: NoiseModel, level: int) -> Image:

@@ -6,7 +6,6 @@ spreads over too many wavelet coefficients to show in any, so it is sought here 
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +15,19 @@ from denoise_cli.engine.data.statistics import gaussian, mad_sigma
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.slice_correlation import SliceCorrelation
+from denoise_cli.engine.runtime.jit import inlined, kernel
 from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.shrinkage.local_energy import onto_children
 
-_FILTER = (
-    0.65  # The deviation of the Gaussian that finds spots, in pixels at full and at half the resolution.
-)
+# The deviation of the Gaussian that finds spots, in pixels at full and at half the resolution.
+_FILTER = 0.65
 # A spot begins to count at this many deviations, and counts fully at one more. Noise alone gets there at
 # under 1 pixel in 370, and a false alarm only leaves a slice out of the average at that place.
-_SIGNIFICANT = 3.0
+_SIGNIFICANT = np.float32(3)
 # A spot reaches beyond its significant pixels, so those are blurred at half the resolution, and amplified.
 _REACH, _AMPLIFICATION = (0.6, 1.5), 4
 _SAMPLES = 8192
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
 class SliceDifference(NamedTuple):
@@ -39,89 +40,103 @@ class SliceDifference(NamedTuple):
 def slice_difference(
     masked: MaskedImage, neighbours: Sequence[Image], noise: NoiseModel, correlation: SliceCorrelation
 ) -> SliceDifference:
-    differences, present = [], []
-    for neighbour in neighbours:
-        difference = neighbour - masked.pixels
-        known = np.isfinite(difference) if masked.valid is None else np.isfinite(difference) & masked.valid
+    differences = np.empty((len(neighbours), *masked.pixels.shape), np.float32)
+    present = []
+    for neighbour, difference in zip(neighbours, differences, strict=True):
+        known = np.isfinite(np.subtract(neighbour, masked.pixels, out=difference))
+        if masked.valid is not None:
+            known &= masked.valid
         np.copyto(difference, 0, where=~known)
-        differences.append(difference)
         present.append(known[::2, ::2])
-    lean, alone = _spots(differences, reduce(np.logical_and, present), noise, correlation)
-    height, width = masked.pixels.shape
-    weights = [(1 - alone) * known * (1 + sign * lean) for sign, known in zip((1, -1), present, strict=False)]
-    for difference, weight in zip(differences, weights, strict=True):
-        wide = weight.repeat(2, axis=1)[:, :width]
-        difference[::2] *= wide
-        difference[1::2] *= wide[: height // 2]
-    return SliceDifference(reduce(np.add, differences), reduce(np.add, weights) / np.float32(len(weights)))
+    lean, alone = _spots(differences, present[0] & present[-1], noise, correlation)
+    weights = np.array([1 + lean, 1 - lean][: len(neighbours)]) * (1 - alone) * np.array(present)
+    total = np.zeros_like(masked.pixels)
+    add_weighted(differences, weights, total)
+    return SliceDifference(total, weights.mean(axis=0))
 
 
-def halved(image: Image) -> Image:
+def halved(images: Image) -> Image:
     """The mean of each square of four pixels. An odd last row or column stands for two."""
-    if image.shape[0] % 2 or image.shape[1] % 2:
-        image = np.pad(image, [(0, length % 2) for length in image.shape], "edge")
-    pairs = image[::2] + image[1::2]
-    return (pairs[:, ::2] + pairs[:, 1::2]) * np.float32(0.25)
+    if images.shape[-2] % 2 or images.shape[-1] % 2:
+        odd = [(0, length % 2) for length in images.shape[-2:]]
+        images = np.pad(images, [(0, 0)] * (images.ndim - 2) + odd, "edge")
+    pairs = images[..., ::2, :] + images[..., 1::2, :]
+    return (pairs[..., ::2] + pairs[..., 1::2]) * np.float32(0.25)
+
+
+def blurred(images: Image, deviation: float, gain: float = 1) -> Image:
+    reach = round(2.5 * deviation)
+    weights = gaussian(np.arange(-reach, reach + 1), deviation)
+    return smooth(images, weights * (gain**0.5 / weights.sum()))
 
 
 def _spots(
-    differences: Sequence[Image], known: Mask, noise: NoiseModel, correlation: SliceCorrelation
+    differences: Image, known: Mask, noise: NoiseModel, correlation: SliceCorrelation
 ) -> tuple[Image, Image]:
     """At half the resolution: how far to lean to the first neighbour (-1 to 1), and to neither (0 to 1)."""
-    shape = known.shape
-    level = np.ones(shape, np.float32)
+    level = np.ones(known.shape, np.float32)
     if noise.sigma_map is not None:
-        level = np.maximum(resample(noise.sigma_map, shape, box_of(shape, (0, 0))), np.float32(1e-3))
-    fine = [smooth(difference, _taps(_FILTER)) for difference in differences]
-    coarse = [smooth(halved(image), _taps(_FILTER)) for image in fine]
-    lean, alone = np.zeros((2, *shape), np.float32)
-    for filtered, zoom, reach in zip((fine, coarse), (2, 1), _REACH, strict=True):
-        found = _significant(filtered, zoom, level, known, correlation)
-        leaning, lone = np.clip(_AMPLIFICATION * smooth(found, _taps(reach)), -1, 1)
-        lean, alone = np.where(abs(leaning) > abs(lean), leaning, lean), np.maximum(alone, lone)
-    return lean, alone
-
-
-def _significant(
-    filtered: Sequence[Image], zoom: int, level: Image, known: Mask, correlation: SliceCorrelation
-) -> Image:
-    """The same two maps from one filter, whose images have `zoom` times the resolution."""
+        level = np.maximum(resample(noise.sigma_map, known.shape, box_of(known.shape, (0, 0))), 1e-3)
+    # The deviation of one difference less half the other, against that of their sum.
+    ratio = np.float32(math.sqrt(1 + 9 * (2 - 2 * correlation.opposite) / correlation.sum_variance) / 4)
     step = max(math.isqrt(level.size // _SAMPLES), 1)
-    sampled = reduce(np.add, (image[:: zoom * step, :: zoom * step] for image in filtered))
-    sampled = (sampled / level[::step, ::step])[known[::step, ::step]]
-    # The deviation of the sum is measured, since a noise model knows the low frequencies least well.
-    deviation = mad_sigma(sampled[sampled != 0])
-    if not deviation:
-        return np.stack([np.zeros_like(level), np.ones_like(level)])
-    # That of one difference less half the other, which is three quarters of theirs and a quarter of the sum.
-    ratio = math.sqrt(1 + 9 * (2 - 2 * correlation.opposite) / correlation.sum_variance) / 4
-    least = _SIGNIFICANT / len(filtered)  # No difference under this can pass either test.
-    height, width = filtered[0].shape
-    limit = (np.float32(least * deviation) * level).repeat(zoom, axis=1).repeat(zoom, axis=0)
-    places = np.flatnonzero(reduce(np.maximum, map(abs, filtered)) > limit[:height, :width])
-    rows, columns = np.divmod(places, width)
-    cells = rows // zoom * level.shape[1] + columns // zoom
-    scores = [image.take(places) / (deviation * level.take(cells)) for image in filtered]
-
-    if len(scores) == 1:  # The only neighbour has more weight, so its spots are left out more widely.
-        lean, alone = np.zeros(len(cells)), 2 * np.clip(abs(scores[0]) - _SIGNIFICANT, 0, 1)
-    else:
-        first, second = scores
-        larger, smaller = np.maximum(abs(first), abs(second)), np.minimum(abs(first), abs(second))
-        same_sign = first * second > 0
-        # Differences of opposite signs are anatomy that changes along the axis, as far as they cancel.
-        excess = larger - np.where(same_sign, smaller / 2, smaller)
-        # The lean that makes the differences cancel, or else leaves only the smaller one.
-        cancelling = (abs(second) - abs(first)) / np.maximum(abs(first - second), 1e-6)
-        lean = cancelling * np.clip(excess / ratio - _SIGNIFICANT, 0, 1)
-        alone = np.clip(2 * smaller * same_sign - _SIGNIFICANT, 0, 1)
-    found = np.zeros((2, level.size), np.float32)
-    for image, values in zip(found, (lean, alone), strict=True):
-        np.add.at(image, cells, (values / zoom).astype(np.float32))
-    return found.reshape(2, *level.shape)
+    fine = blurred(differences, _FILTER)
+    maps = []
+    for filtered, zoom, reach in zip((fine, blurred(halved(fine), _FILTER)), (2, 1), _REACH, strict=True):
+        # The sum's deviation is measured, since a noise model knows the low frequencies least well.
+        sampled = filtered[:, :: zoom * step, :: zoom * step].sum(axis=0) / level[::step, ::step]
+        deviation = mad_sigma(sampled[known[::step, ::step] & (sampled != 0)])
+        if not deviation:
+            return np.zeros_like(level), np.ones_like(level)
+        found = np.zeros((2, *level.shape), np.float32)
+        _count_significant(filtered, zoom, 1 / (deviation * level), ratio, found)
+        maps.append(np.clip(blurred(found, reach, _AMPLIFICATION / zoom), -1, 1))
+    (lean, alone), (wide_lean, wide_alone) = maps
+    return np.where(abs(wide_lean) > abs(lean), wide_lean, lean), np.maximum(alone, wide_alone)
 
 
-def _taps(deviation: float) -> Image:
-    reach = round(2.5 * deviation)
-    weights = gaussian(np.arange(-reach, reach + 1), deviation)
-    return (weights / weights.sum()).astype(np.float32)
+@kernel
+def _count_significant(differences: Image, zoom: int, scales: Image, ratio: np.float32, found: Image) -> None:
+    """Add each pixel's lean and its own spot to its cell. `scales` gives the differences' sum deviation 1."""
+    count, height, width = differences.shape
+    scale, leans, spots = np.zeros((3, width), np.float32)
+    for y in range(height):
+        if y % zoom == 0:
+            for x in range(width):
+                scale[x] = scales[y // zoom, x >> (zoom - 1)]
+        first, second = differences[0, y], differences[count - 1, y]
+        if count == 1:  # The only neighbour has more weight, so its spots are left out more widely.
+            for x in range(width):
+                spots[x] = np.float32(2) * _ramp(abs(first[x]) * scale[x])
+        else:
+            for x in range(width):
+                one, other = first[x] * scale[x], second[x] * scale[x]
+                larger, smaller = max(abs(one), abs(other)), min(abs(one), abs(other))
+                common = smaller if one * other > 0 else _ZERO
+                # As far as the differences cancel, they are anatomy that changes along the axis.
+                excess = larger - smaller + _HALF * common
+                # The lean that makes the differences cancel, or else leaves only the smaller one.
+                cancelling = (abs(other) - abs(one)) / max(abs(one - other), np.float32(1e-6))
+                leans[x], spots[x] = cancelling * _ramp(excess / ratio), _ramp(common + common)
+        for x in range(width):
+            if leans[x] != 0 or spots[x] != 0:
+                found[0, y // zoom, x // zoom] += leans[x]
+                found[1, y // zoom, x // zoom] += spots[x]
+
+
+@inlined
+def _ramp(score: np.float32) -> np.float32:
+    return min(max(score - _SIGNIFICANT, _ZERO), _ONE)
+
+
+@kernel
+def add_weighted(images: Image, weights: Image, total: Image) -> None:
+    """`weights` are at half the resolution."""
+    height, width = total.shape
+    wide = np.empty(width, np.float32)
+    for index in range(len(images)):
+        for y in range(height):
+            if y % 2 == 0:
+                onto_children(wide, weights[index, y // 2])
+            for x in range(width):
+                total[y, x] += wide[x] * images[index, y, x]

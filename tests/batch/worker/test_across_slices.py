@@ -14,7 +14,7 @@ from denoise_cli import ct_mixture
 from tests.batch.helpers import before_each_file, contents, dicom_slice, rewritten, statuses, table, versions
 
 COMMAND = "ct-mixture in -o out"
-NAMES = "qdxbmftakcwe"  # Not in the order of the slices. They make two jobs of six.
+NAMES = "qdxbmfhantkcwezrgs"  # Not in the order of the slices. They make two jobs of nine.
 ALL = range(len(NAMES))
 
 
@@ -135,10 +135,10 @@ def test_a_bad_slice_fails_alone_though_two_jobs_read_it(denoise, fault):
     setup = before_each_file("source.name == 't' and os.abort()") if fault == "crash" else ""
     denoise(COMMAND, setup=setup, status=1)
     assert [name for name, status in statuses().items() if status != "ok"] == ["in/t"]
-    for part in (range(6), range(7, 12)):
+    for part in (range(9), range(10, 18)):
         np.testing.assert_array_equal(volume("out", part), denoised(part))
     before = versions()
-    series([6])
+    series([9])
     denoise(COMMAND)
     assert rewritten(before) == ["t"]
 

@@ -12,6 +12,7 @@ from denoise_cli import ct_mixture
 from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.noise.slice_correlation import independent_neighbours
 from denoise_cli.engine.runtime.threads import thread_limit
+from denoise_cli.engine.shrinkage.slice_difference import _count_significant, halved
 
 across = partial(ct_mixture, across_slices=True)
 SIDE, SIGMA = 128, 20
@@ -104,6 +105,19 @@ def test_a_finding_stays_in_its_slice(preset, width, deviations):
     )
     assert together[1] > min(alone[1], 0.95) - 0.05
     assert abs(together[0]) < 0.06 and abs(together[2]) < 0.04 and together[3] == 0  # The first has no other.
+
+
+@pytest.mark.parametrize("zoom", [1, 2])
+def test_the_kernel_that_counts_spots_agrees_with_numpy(zoom):
+    first, second = differences = np.random.default_rng(0).normal(0, 1.5, (2, 10, 14)).astype(np.float32)
+    found = np.zeros((2, 10 // zoom, 14 // zoom), np.float32)
+    _count_significant(differences, zoom, np.full_like(found[0], 2), np.float32(0.5), found)
+    smaller, larger = np.sort(abs(2 * differences), axis=0)
+    alike = first * second > 0
+    excess = larger - np.where(alike, smaller / 2, smaller)
+    lean = (abs(second) - abs(first)) / abs(first - second) * np.clip(2 * excess - 3, 0, 1)
+    expected = np.array([lean, np.clip(2 * smaller * alike - 3, 0, 1)])
+    np.testing.assert_allclose(found, zoom**2 * halved(expected) if zoom == 2 else expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("preset", PRESETS)
