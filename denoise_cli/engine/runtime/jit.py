@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from denoise_cli.engine.runtime.kernel_cache import KernelCache
+from denoise_cli.engine.runtime import kernel_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,15 +15,26 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
-_PYTHON_WRAPPER_ONLY: dict[str, Any] = {"no_cfunc_wrapper": True}
-_INLINED: dict[str, Any] = {"forceinline": True, "_nrt": False}
-_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def _if_known(**options: bool) -> dict[str, Any]:
+    """Those of these undocumented options that this release of Numba has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+_PYTHON_WRAPPER_ONLY = _if_known(no_cfunc_wrapper=True)
+_INLINED = _if_known(forceinline=True, _nrt=False)
+_NO_WRAPPERS = _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code for later runs."""
     dispatcher = numba.njit(**_OPTIONS, **_PYTHON_WRAPPER_ONLY)(function)
-    dispatcher._cache = KernelCache(function)
+    kernel_cache.attach(dispatcher, function)
     return cast(Function, dispatcher)
 
 

@@ -3,6 +3,8 @@
 Numba's own cache fails where nothing beside the code or under HOME is writable, misses an edit to a helper
 in another file, and keeps an index that two machines can corrupt by writing at once. Here each kernel is
 one file, named by a hash of everything that its machine code depends on, and it appears by a rename.
+
+This rests on names that Numba keeps private. If a release moves one, kernels are compiled in every run.
 """
 
 import ast
@@ -22,10 +24,6 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 
 from denoise_cli.engine.runtime import progress
 
@@ -35,32 +33,53 @@ _CHECKSUM_BYTES = 32
 _FIRST_DEFINITION = re.compile(rb"^(?:@\w|def \w+\(|class \w+[(:])", re.MULTILINE)
 
 
-class KernelCache(NullCache):
-    """A Numba dispatcher calls `load_overload` before it compiles, and `save_overload` afterwards."""
+def attach(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Give a Numba dispatcher this cache in place of its own, which does nothing."""
+    with suppress(AttributeError):
+        dispatcher._cache = _KernelCache(function, dispatcher._cache)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        name = self._file_name(signature, context.codegen())
-        for folder in _folders():
-            with suppress(OSError):
-                stored = (folder / name).read_bytes()
-                payload = stored[_CHECKSUM_BYTES:]
-                if hashlib.sha256(payload).digest() == stored[:_CHECKSUM_BYTES]:
-                    rtsys.initialize(context)  # Far quicker than loading the whole compiler.
-                    return CompileResult._rebuild(context, *pickle.loads(payload))
+class _KernelCache:
+    """A dispatcher calls `load_overload` before it compiles, and `save_overload` afterwards."""
+
+    def __init__(self, function: Callable[..., Any], original: Any) -> None:
+        self._function, self._original = function, original
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._original, name)
+
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        with suppress(Exception):
+            if (compiled := self._load(*arguments, **keywords)) is not None:
+                return compiled
         progress.announce_compile()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        with suppress(Exception):
+            self._save(*arguments, **keywords)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        name = self._file_name(signature, context.codegen())
+        for folder in _folders():
+            if payload := _read(folder / name):
+                rtsys.initialize(context)  # Far quicker than loading the whole compiler.
+                return CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
+
+    def _save(self, signature: Any, compiled: Any) -> None:
+        from numba.core.serialize import dumps
+
         if compiled.library.has_dynamic_globals:  # It holds addresses that only this process can use.
             return
         payload = dumps(compiled._reduce())
         name = self._file_name(signature, compiled.codegen)
         for folder in _folders():
             with suppress(OSError):
-                return _write(folder / name, hashlib.sha256(payload).digest() + payload)
+                return _write(folder / name, payload)
 
     def _file_name(self, signature: Any, generator: Any) -> str:
         sources = [_source(path) for path in sorted(_dependencies(Path(self._function.__code__.co_filename)))]
@@ -114,19 +133,43 @@ def _folders() -> Iterator[Path]:
         yield Path(home, ".cache", "denoise-cli")
     if hasattr(os, "getuid"):
         with suppress(OSError):
-            private = Path(tempfile.gettempdir(), f"denoise-cli-{os.getuid()}")
-            private.mkdir(mode=0o700, exist_ok=True)
-            # A kernel is code, so one that another user could have planted is never loaded.
-            status = private.lstat()
-            if status.st_uid == os.getuid() and not status.st_mode & 0o022:
-                yield private
+            temporary = Path(tempfile.gettempdir(), f"denoise-cli-{os.getuid()}")
+            if not temporary.is_symlink():  # Anyone can make a link of that name.
+                yield temporary
 
 
-def _write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
+def _is_trusted(status: os.stat_result) -> bool:
+    """A kernel is code, so only this user, root and the owner of the package may be able to change it."""
+    if not hasattr(os, "getuid"):  # Windows has no such modes, and gives each user private folders.
+        return True
+    return status.st_uid in (os.getuid(), 0, _PACKAGE.stat().st_uid) and not status.st_mode & 0o022
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    """It covers the name, so that no kernel can stand in for another."""
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    with suppress(OSError):
+        if _is_trusted(path.parent.stat()):
+            with path.open("rb") as file:
+                # The open file is checked too, because its folder may have been exchanged since.
+                stored = file.read() if _is_trusted(os.fstat(file.fileno())) else b""
+            if _checksum(path, payload := stored[_CHECKSUM_BYTES:]) == stored[:_CHECKSUM_BYTES]:
+                return payload
+    return None
+
+
+def _write(path: Path, payload: bytes) -> None:
+    """Whatever the umask allows, no one else may write the folder or the file."""
+    path.parent.mkdir(0o755, parents=True, exist_ok=True)
+    if not _is_trusted(path.parent.stat()):
+        raise PermissionError(path.parent)
     draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
-        draft.write_bytes(content)
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o644)) as file:
+            file.write(_checksum(path, payload) + payload)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -5,9 +5,11 @@ import sys
 
 import pytest
 
-from denoise_cli.engine.runtime import kernel_cache
+from denoise_cli.engine.runtime import jit, kernel_cache
 
 PROGRAM = """
+import os
+exec(os.environ.get("SETUP", ""))
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.jit import kernel
 
@@ -52,12 +54,39 @@ def test_with_no_home_and_no_writable_folder_kernels_are_kept_among_temporary_fi
     assert run(**nowhere) == ["14"]
 
 
-def test_a_temporary_folder_that_others_can_write_is_not_used(tmp_path, monkeypatch):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    private = tmp_path / f"denoise-cli-{os.getuid()}"
-    assert private in list(kernel_cache._folders())
-    private.chmod(0o777)
-    assert private not in list(kernel_cache._folders())
+@pytest.mark.parametrize("change", ["folder", "file", "owner"])
+def test_a_kernel_that_others_could_have_written_is_not_loaded(tmp_path, change):
+    path = tmp_path / "cache/a.kernel"
+    kernel_cache._write(path, b"code")
+    assert kernel_cache._read(path) == b"code"
+    if change != "owner":
+        (path if change == "file" else path.parent).chmod(0o775)
+    elif os.getuid() == 0:
+        os.chown(path.parent, 65534, 65534)
+    else:
+        pytest.skip("only root can give a folder away")
+    assert kernel_cache._read(path) is None
+
+
+def test_a_folder_that_others_can_write_is_passed_over_under_any_umask(run, tmp_path):
+    (shared := tmp_path / "cache/denoise-cli").mkdir(parents=True)
+    shared.chmod(0o777)
+    assert [run(SETUP="os.umask(0)") for _ in range(2)] == [["compiling", "14"], ["14"]]
+    assert not list(shared.iterdir())
+
+
+def test_kernels_are_compiled_if_numba_moves_its_private_names(run):
+    run()
+    moved = """if True:
+        import numba.core.compiler as compiler, numba.core.cpu as cpu
+        del compiler.CompileResult._rebuild, compiler.CompileResult._reduce
+        del cpu._options_mixin.no_cfunc_wrapper
+    """
+    assert run(SETUP=moved) == ["compiling", "14"]
+
+
+def test_this_release_of_numba_has_every_option_that_saves_time():
+    assert len(jit._INLINED | jit._NO_WRAPPERS) == 4
 
 
 @pytest.mark.parametrize(
