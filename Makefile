@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 sample = $(BIN)/denoise $(1) sample_data/noisy/$(2) --reference sample_data/clean/$(2) -o denoised/$(2)
 
-.PHONY: baseline gate bench demo test lint test-dtcwt test-wheel
+.PHONY: baseline gate bench demo test lint test-dtcwt test-oldest test-wheel
 
 demo: $(VENV)/.run
 	$(call sample,ct-mixture,ct)
@@ -44,6 +44,13 @@ lint: $(VENV)/.dev
 test-dtcwt: .venv-dtcwt/.ready
 	REQUIRE_DTCWT=1 .venv-dtcwt/bin/pytest -q -n 2 tests/engine
 
+# Every dependency at its lower bound, which needs Python 3.11 for the wheels. It runs
+# the tests that use each of them and compile few kernels.
+OLDEST := tests/formats tests/batch/planning tests/batch/executors/test_cluster.py \
+	tests/batch/results/test_html_report.py tests/engine/test_baselines.py
+test-oldest: .venv-oldest/.ready
+	.venv-oldest/bin/pytest -q $(OLDEST) --ignore tests/formats/dicom/test_downstream.py
+
 test-wheel: $(VENV)/.dev
 	rm -rf build dist
 	$(BIN)/python -m build --quiet --wheel
@@ -65,6 +72,12 @@ $(VENV)/.run: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.run
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/lower-bounds.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install -q --no-compile -r .venv-oldest/pins.txt hypothesis pytest python-gdcm
 	touch $@
 
 .venv-dtcwt/.ready: pyproject.toml

@@ -30,7 +30,8 @@ def start(launcher, tmp_path, tmp_path_factory, monkeypatch):
         arguments = [*words.split(), *map(str, more)]
         request = {"arguments": arguments, "setup": setup, "cwd": str(tmp_path / cwd), "logs": str(logs)}
         print(json.dumps(request), file=launcher.stdin, flush=True)
-        wait_for(lambda: (logs / "pid").exists() and (logs / "pid").read_text())
+        wait_for(lambda: launcher.poll() or ((logs / "pid").exists() and (logs / "pid").read_text()))
+        assert launcher.poll() is None, "the launcher has died"
         processes.append(Process(logs))
         return processes[-1]
 

@@ -66,7 +66,8 @@ class _Picture:
 
     def __init__(self, path: Path, format: str, content: bytes, file: Any, folded: int) -> None:
         self._content, self._file = content, file
-        self._info = file.metadata(index=0, exclude_applied=False)
+        # Only the full metadata have the orientation, but they list a palette too, which can fail.
+        self._info = file.metadata(index=0, exclude_applied=file.metadata(index=0)["mode"] == "P")
         self.turn: Turn = exif_turn(self._info.get("Orientation"))
         mode, (width, height) = self._info["mode"], self._info["shape"]
         self._size = height, width // folded

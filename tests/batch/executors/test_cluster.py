@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -74,6 +75,12 @@ def trapped_worker():
     return int(trap.name.partition("-")[2])
 
 
+def figures(folder):
+    rows = stable_rows(f"{folder}/metrics.csv")
+    cells = {(name, column): cell for name, row in rows.items() for column, cell in row.items()}
+    return {key: float(cell) if re.fullmatch(r"[\d.]+", cell) else cell for key, cell in cells.items()}
+
+
 def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise, start, cluster):
     scheduler, address = cluster
     images("in", 8)
@@ -83,7 +90,9 @@ def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise
     run = start("laplace-map in -o out --scheduler", address)
     os.kill(trapped_worker(), signal.SIGKILL)
     assert run.wait() == 1, run.stderr
-    assert (contents(), stable_rows()) == (contents("local"), stable_rows("local/metrics.csv"))
+    assert contents() == contents("local")
+    # The process that compiles a kernel may round its last digit otherwise than those that load it.
+    assert figures("out") == pytest.approx(figures("local"), rel=1e-4)
 
     Path("trap").touch()
     run = start("laplace-map in -o again -q --scheduler", address)
