@@ -75,10 +75,10 @@ def trapped_worker():
     return int(trap.name.partition("-")[2])
 
 
-def figures(folder):
+def cells(folder, number):
     rows = stable_rows(f"{folder}/metrics.csv")
-    cells = {(name, column): cell for name, row in rows.items() for column, cell in row.items()}
-    return {key: float(cell) if re.fullmatch(r"[\d.]+", cell) else cell for key, cell in cells.items()}
+    texts = {(name, column): cell for name, row in rows.items() for column, cell in row.items()}
+    return {key: number(cell) if re.fullmatch(r"[\d.]+", cell) else cell for key, cell in texts.items()}
 
 
 def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise, start, cluster):
@@ -92,7 +92,7 @@ def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise
     assert run.wait() == 1, run.stderr
     assert contents() == contents("local")
     # The process that compiles a kernel may round its last digit otherwise than those that load it.
-    assert figures("out") == pytest.approx(figures("local"), rel=1e-4)
+    assert cells("out", float) == cells("local", lambda cell: pytest.approx(float(cell), rel=1e-4))
 
     Path("trap").touch()
     run = start("laplace-map in -o again -q --scheduler", address)
