@@ -31,6 +31,7 @@ SECTIONS = {
     "set12": ("quality", "PSNR on Set12 beside published figures"),
     "ideas": ("refinement", "what each idea in the best preset gains and costs"),
     "spots": ("refinement", "small detail kept, and texture made up, by each preset"),
+    "slices": ("ct_series", "CT across slices beside slice by slice"),
     "papers": ("papers", "each paper's comparison, redone"),
 }
 PACKAGES = "numpy numba scikit-image dtcwt dipy antspyx opencv-python-headless bm3d bm4d"
