@@ -85,7 +85,7 @@ def _across_slices(
         )
     from denoise_cli.engine.refine.across_slices import refined_across_slices
 
-    result = refined_across_slices(masked, averaged, result, averaging, noise, settings)
+    result = refined_across_slices(masked, averaged, result, alone, averaging, noise, settings)
     return DenoiseResult(blended(result, restored, own))
 
 

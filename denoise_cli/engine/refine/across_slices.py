@@ -23,20 +23,28 @@ from denoise_cli.engine.transforms.dtcwt import dual_tree
 
 _SPACING = 2.0, 1.0, 1.0  # Gives patches of two slices. Three leave too few pixels in each.
 _DIFFERENCE_LEVELS = 4
-_PLANAR_SHARE_OF_TIME = 0.35
+_SLAB_TIME = 2  # Against that of refining one slice.
+# Between these correlations, the slice refined by itself takes over. At 0.67 it is as good as the others.
+_MOSTLY_SHARED_NOISE = 0.5, 0.8
 
 
 def refined_across_slices(
-    masked: MaskedImage, averaged: Image, guide: Image, averaging: Averaging, noise: NoiseModel,
-    settings: Settings,
+    masked: MaskedImage, averaged: Image, guide: Image, alone: Image, averaging: Averaging,
+    noise: NoiseModel, settings: Settings,
 ) -> Image:  # fmt: skip
-    """`averaged` is the slice after `average_neighbours`, and `guide` its `standard` result."""
-    with progress.part(_PLANAR_SHARE_OF_TIME):
+    """`averaged` is the slice after `average_neighbours`, and `guide` and `alone` its `standard` results."""
+    own = float(np.interp(averaging.correlation.adjacent, _MOSTLY_SHARED_NOISE, (0, 1)))
+    planar_share = 1 / (1 + _SLAB_TIME + bool(own))
+    with progress.part(planar_share):
         remaining = _remaining_noise(masked, noise, averaging.remaining)
         planar = refined(replace(masked, pixels=averaged), guide, remaining, settings)
-    with progress.part(1 - _PLANAR_SHARE_OF_TIME):
+    with progress.part(_SLAB_TIME * planar_share):
         in_slab = _refined_in_slab(masked, guide, averaging, noise.scaled(settings.boost))
-    return np.clip((planar + in_slab) / np.float32(2), *masked.extremes)
+    result = (planar + in_slab) / np.float32(2)
+    if own:
+        with progress.part(planar_share):
+            result += np.float32(own) * (refined(masked, alone, noise, settings) - result)
+    return np.clip(result, *masked.extremes)
 
 
 def _refined_in_slab(masked: MaskedImage, guide: Image, averaging: Averaging, noise: NoiseModel) -> Image:
