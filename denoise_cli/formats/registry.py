@@ -175,17 +175,16 @@ FORMATS = {
     "tga": _still("TGA", ".tga", rb"(?!)"),  # It has no signature, and so is told by its name.
 }
 _BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
-_SUFFIXES = sorted(_BY_SUFFIX, key=len, reverse=True)
 _PAIRS = {suffix: format.pair for format in FORMATS.values() for suffix in format.pair}
 _SIDECARS = tuple(suffix for format in FORMATS.values() for suffix in format.sidecars)
 
 
 def split_suffix(name: str) -> tuple[str, str]:
     """A file name's stem and its image suffix as typed; the suffix is empty if it is not an image's."""
-    lower = name.lower()
-    for suffix in _SUFFIXES:
-        if lower.endswith(suffix) and len(name) > len(suffix):
-            return name[: -len(suffix)], name[-len(suffix) :]
+    last = name.rfind(".")
+    for start in (name.rfind(".", 0, max(last, 0)), last):  # Two parts, as in `.nii.gz`, before one.
+        if start > 0 and name[start:].lower() in _BY_SUFFIX:
+            return name[:start], name[start:]
     return name, ""
 
 

@@ -11,6 +11,7 @@ from denoise_cli.batch.model.result_row import FAILED, FOLDER_CSV, SKIPPED
 from denoise_cli.batch.resume.record_db import FOLDER
 from denoise_cli.batch.system.errors import UsageError, cause
 from denoise_cli.batch.system.paths import file_id, path_key, stat_signature
+from denoise_cli.formats import UnreadFormat
 
 
 def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str] = ()) -> list[InputFile]:
@@ -62,6 +63,10 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
         if (this := file_id(folder.path)) in seen:
             continue
         seen.add(this)
+        if folder.key.lower().endswith(".zarr"):  # One image, whose files are its chunks.
+            folder.problem = (FAILED if folder is root else SKIPPED, str(UnreadFormat("a Zarr array")))
+            yield folder
+            continue
         try:
             with os.scandir(folder.path) as listing:
                 entries = sorted(listing, key=lambda entry: entry.name)

@@ -48,7 +48,7 @@ def make_jobs(
             header = formats.probe(path) if needs_headers else formats.quick_probe(path, source.size)
             source.sidecars, source.series = _sidecar_names(source, header), _series_hash(options, header)
             extend_signature(source)
-            plan.warnings += filter(None, [check_content(source, header)])
+            plan.warnings += filter(None, [check_content(source, header, writes=bool(run.output))])
             matcher.attach(source)
             headers[source.key], source.outputs = header, plan_outputs(run, options, source, header)
             if run.dry_run:

@@ -25,13 +25,13 @@ _IN_VOLUMES = (
 _IN_PICTURES = _ending("dseg|probseg|mask")  # BIDS microscopy, as PNG and TIFF.
 
 
-def check_content(source: InputFile, header: Header) -> str | None:
+def check_content(source: InputFile, header: Header, *, writes: bool) -> str | None:
     """Raise `NotAnImage` if a folder's file is not a scan. For one that was named, return a warning instead.
 
     Labels in a volume are refused even then, since an average of two labels is a third.
     """
     by_name = None if header.content else _by_name(source, header)
-    if not (content := header.content or by_name):
+    if not (content := header.content or by_name) or (source.named and not writes):
         return None
     finding = f"its {'name' if by_name else 'header'} says that it is {content}"
     if not source.named or (content == LABELS and FORMATS[header.format].affine):

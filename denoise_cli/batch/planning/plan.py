@@ -32,6 +32,8 @@ def make_plan(
                 else:
                     extend_signature(source)
                 status = tracker.status(source, entry)
+        elif source.problem == (SKIPPED, entry.row.message):
+            status = CacheStatus.FINISHED
         elif not os.path.exists(source.path) and tracker.output_is_valid(entry):
             source.stat_signature, status = entry.stat_signature, CacheStatus.FINISHED
         if status is CacheStatus.UNFINISHED:

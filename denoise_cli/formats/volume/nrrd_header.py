@@ -38,6 +38,7 @@ _MM_PER_UNIT = {"m": 1e3, "cm": 10, "um": 1e-3, "micron": 1e-3, "microns": 1e-3,
 _SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3}
 _MAYBE_SPACE = ("domain", "space", "???", "none")
 _COLOURS = {"rgb-color": 3, "3-color": 3, "rgba-color": 4, "4-color": 4}
+_COMPONENTS = (2, 3, 6, 9)  # Of a vector or a tensor in space.
 _VECTOR_KINDS = re.compile("vector|normal|gradient|matrix|quaternion|point")
 
 
@@ -89,8 +90,10 @@ class NrrdMetadata:
 
     @cached_property
     def colour(self) -> list[int]:
-        """The axis of colour samples, if there is one."""
-        return [axis for axis, kind in enumerate(self.kinds) if _COLOURS.get(kind) == self.sizes[axis]][:1]
+        """The axis of colour samples, if there is one. ITK calls RGB a vector of bytes."""
+        is_bytes = self.dtype == np.uint8 and "modality" not in self.keys
+        samples = _COLOURS | ({"vector": 3} if is_bytes else {})
+        return [axis for axis, kind in enumerate(self.kinds) if samples.get(kind) == self.sizes[axis]][:1]
 
     @cached_property
     def directions(self) -> dict[int, Array]:
@@ -164,8 +167,10 @@ def _role(metadata: NrrdMetadata, axis: int, diffusion: bool) -> Axis:
         return "diffusion"
     if metadata.kinds[axis] == "time" or _interval(metadata, axis):
         return "time"
-    # 3D Slicer's older series call their frames a vector.
-    is_series = any(key.startswith("MultiVolume.") for key in metadata.keys)
+    # ITK and 3D Slicer call the volumes of a series a vector too.
+    is_series = any(key.startswith("MultiVolume.") for key in metadata.keys) or (
+        metadata.kinds[axis] == "vector" and metadata.sizes[axis] not in _COMPONENTS
+    )
     return "channel" if _VECTOR_KINDS.search(metadata.kinds[axis]) and not is_series else "stack"
 
 

@@ -35,12 +35,13 @@ def test_a_folder_run_skips_what_is_not_a_scan(denoise):
         volume.to_filename(f"in/{intent}.nii")
     image("in/cells_mask.png")
     nrrd.write("in/a.seg.nrrd", VOLUME)
-    nrrd.write("in/field.nrrd", np.stack([VOLUME] * 3), {"kinds": ["vector", *["domain"] * 3]})
+    nrrd.write("in/field.nrrd", np.float32([VOLUME] * 3), {"kinds": ["vector", *["domain"] * 3]})
     denoise(f"{COPY} in -o out")
     assert sorted(outputs()) == sorted(scans)
     for name, reason in (expected | {"field.nrrd": "vectors"}).items():
         assert table()[f"in/{name}"]["status"] == "skipped" and reason in table()[f"in/{name}"]["message"]
     assert "label map" in denoise(f"{COPY} in/sub-1_dseg.nii.gz -o out", status=1).stderr
+    denoise("evaluate in/mask.nii --reference in/mask.nii")
     assert "warning: in/3.nii" in denoise(f"{COPY} in/3.nii -o out").stderr
 
 
@@ -49,11 +50,12 @@ def test_a_named_file_fails_and_a_folders_unread_images_are_counted(denoise):
     for name in kinds:
         place(f"in/{name}").write_text("ZISRAWFILE" if name == "b" else "words")
     Path("in/plan.dcm").write_bytes(Path(pydicom.data.get_testdata_file("rtplan.dcm")).read_bytes())
+    place("in/c.ome.zarr/0/0").write_text("a chunk")
     (line,) = denoise(f"{COPY} in -o out -q").stderr.splitlines()
-    assert line.startswith("warning: 2 image files") and "MetaImage" in line
+    assert line.startswith("warning: 3 image files") and "MetaImage" in line
     assert denoise(f"{COPY} in -o out -q").stderr == ""
     assert line in denoise(f"{COPY} in -o out").stderr
-    for name, kind in (kinds | {"plan.dcm": "not an image to denoise"}).items():
+    for name, kind in (kinds | {"plan.dcm": "not an image to denoise", "c.ome.zarr": "Zarr"}).items():
         assert kind in denoise(f"{COPY} in/{name} -o out -q", status=1).stderr
 
 

@@ -101,6 +101,18 @@ def test_interleaved_diffusion_volumes_keep_their_layout_and_convert_with_their_
         next(formats.read_parts(path, limit=voxels.size - 1))
 
 
+@pytest.mark.parametrize(
+    ("length", "dtype", "channels", "skipped"),
+    [(3, "u1", 3, False), (3, "f4", 1, True), (17, "i2", 1, False)],
+)
+def test_itks_vector_is_colour_a_field_or_a_series(tmp_path, length, dtype, channels, skipped):
+    nrrd.write(
+        str(tmp_path / "a.nrrd"), noise((length, 4, 5), dtype), {"kinds": ["vector", "domain", "domain"]}
+    )
+    header = formats.probe(tmp_path / "a.nrrd")
+    assert (header.channels, bool(header.content)) == (channels, skipped)
+
+
 def test_colour_in_nrrd(tmp_path):
     samples = noise((4, 5, 6), np.uint8, low=1)
     nrrd.write(str(tmp_path / "a.nrrd"), samples, {"kinds": ["RGBA-color", "domain", "domain"]})
