@@ -11,7 +11,7 @@ from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED, Row
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
-from denoise_cli.batch.results.html_report import scan_views
+from denoise_cli.batch.results.report_images import display_options, shown
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker.load import Sample, SampleGroup, first_sample, load_samples
 from denoise_cli.batch.worker.operation import Operation, auto_choice, method_selector
@@ -22,7 +22,7 @@ from denoise_cli.engine import baselines
 from denoise_cli.engine.catalog import FEWEST_VOLUMES, SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.formats import FormatError, Scan, quantised
-from denoise_cli.report import View
+from denoise_cli.report import PICTURE_BYTES, Images, Pictures, draw
 
 UNFILTERED = "none"
 # A classic filter works in 3-D on a volume this thick and this near to cubic voxels, else slice by slice.
@@ -31,7 +31,7 @@ _LEAST_DEPTH, _MOST_ANISOTROPY = 16, 2
 
 def compare(
     run: RunOptions, options: ProcessingOptions, listener: RunListener, *, pictures: bool
-) -> list[tuple[Row, list[View]]]:
+) -> list[tuple[Row, Pictures]]:
     """A row for each filter, the best first if there is a reference. `options` holds every method."""
     (source,) = find(run.inputs)
     try:
@@ -41,7 +41,8 @@ def compare(
         sample = first_sample(options, source)
     except (FormatError, InputError, OSError, MemoryError) as error:
         listener.finish(result := options.result(source, FAILED, cause(error)))
-        return [(result.row, [])]
+        return [(result.row, Pictures())]
+    options = replace(options, noise_map=pictures)
     chosen = auto_choice(options, method_selector(sample), sample.scan.header).method
     names = [
         chosen,
@@ -49,7 +50,7 @@ def compare(
     ]
     names += [*baselines.FILTERS, *[UNFILTERED] * bool(source.reference)]
     listener.begin(len(names))
-    entries: list[tuple[Row, list[View]]] = []
+    entries: list[tuple[Row, Pictures]] = []
     for name in names:
         # The noise that `auto`'s method measured is given to the classic filters, and scales all residuals.
         sigma = float(entries[0][0].sigma or 0) if entries else 0
@@ -57,9 +58,9 @@ def compare(
             Operation(options, name) if name in options.settings else _ClassicFilter(options, name, sigma)
         )
         try:
-            entries.append(_score(operation, sample, sigma, pictures=pictures and name != UNFILTERED))
+            entries.append(_score(operation, sample, sigma, PICTURE_BYTES // len(names) if pictures else 0))
         except (ValueError, FormatError, MemoryError) as error:
-            entries.append((options.row(source.path, FAILED, f"{name}: {cause(error)}", name), []))
+            entries.append((options.row(source.path, FAILED, f"{name}: {cause(error)}", name), Pictures()))
         listener.finish(FileResult(name, entries[-1][0]._replace(output=name)))
     return sorted(entries, key=lambda entry: -float(entry[0].psnr or "-inf")) if source.reference else entries
 
@@ -74,7 +75,7 @@ def _fits(method: str, scan: Scan) -> bool:
     return True
 
 
-def _score(operation: Operation, sample: Sample, sigma: float, *, pictures: bool) -> tuple[Row, list[View]]:
+def _score(operation: Operation, sample: Sample, sigma: float, picture_bytes: int) -> tuple[Row, Pictures]:
     """The row's seconds are the filter's alone."""
     scan, options, group = sample.scan, operation.options, SampleGroup([sample], sample)
     if operation.method == SERIES_METHOD:  # It needs every volume, and has the first one's share of its time.
@@ -84,8 +85,13 @@ def _score(operation: Operation, sample: Sample, sigma: float, *, pictures: bool
     seconds, result = (time.perf_counter() - start) / len(results), results[0]
     stored, row = quantised(scan, result.pixels), RowBuilder(operation, sample)
     row.add(sample, result, stored)
-    views = scan_views(scan, stored, operation.scale.window, sigma or result.sigma or 0) if pictures else []
-    return row.build(seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1)), views
+    pictures = Pictures()
+    if picture_bytes:
+        display = display_options(scan, operation.scale.window, sigma or result.sigma or 0)
+        pictures = draw(Images.of_stack(shown(scan, stored), display, result.sigma_map), picture_bytes)
+    return row.build(
+        seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1)
+    ), pictures
 
 
 class _ClassicFilter(Operation):

@@ -7,7 +7,7 @@ from typing import Any
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.results.baseline import read_baseline
-from denoise_cli.batch.results.gate import Gate
+from denoise_cli.batch.results.gate import Gate, GateResult
 from denoise_cli.batch.results.junit import check_junit, write_junit
 from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.cli.console import say
@@ -33,12 +33,14 @@ def make_gate(values: Mapping[str, Any]) -> Gate:
     return Gate(minimums, read_baseline(values["baseline"]) if values["baseline"] else None, tolerances)
 
 
-def apply_gate(gate: Gate, command: str, rows: Sequence[tuple[InputFile, Row]], junit: str | None) -> bool:
-    """Print each failure, and return whether there was none."""
+def apply_gate(
+    gate: Gate, command: str, rows: Sequence[tuple[InputFile, Row]], junit: str | None
+) -> list[GateResult]:
+    """Print each failure, and return the outcomes that have one."""
     outcomes = gate.judge(rows)
     for outcome in outcomes:
         for failure in outcome.failures:
             say(f"gate failed: {outcome.path}: {failure}")
     if junit:
         write_junit(junit, command, outcomes)
-    return not any(outcome.failures for outcome in outcomes)
+    return [outcome for outcome in outcomes if outcome.failures]

@@ -1,6 +1,20 @@
 """One self-contained HTML page of pictures and metrics: arrays and rows in, text out."""
 
-from denoise_cli.report.page import GENERATOR, Card, render
-from denoise_cli.report.pictures import DisplayOptions, View, views
+from denoise_cli.report.entries import Entry, common_folder, ranked
+from denoise_cli.report.images import DisplayOptions, Images, Plane
+from denoise_cli.report.page import GENERATOR, PICTURE_BYTES, render
+from denoise_cli.report.pictures import Pictures, draw
 
-__all__ = ["GENERATOR", "Card", "DisplayOptions", "View", "render", "views"]
+__all__ = [
+    "GENERATOR",
+    "PICTURE_BYTES",
+    "DisplayOptions",
+    "Entry",
+    "Images",
+    "Pictures",
+    "Plane",
+    "common_folder",
+    "draw",
+    "ranked",
+    "render",
+]

@@ -1,61 +1,81 @@
-"""Fill the template. Everything that comes from a user goes through its escaping."""
+"""Fill the template. What comes from a user goes in escaped or as JSON, which the script sets as text."""
 
 import base64
 import hashlib
-import math
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from importlib import resources
-from itertools import takewhile
+from typing import Any
 
 import jinja2
 
-from denoise_cli.report.pictures import View
+from denoise_cli.report.entries import Cells, Entry, common_folder, picture_order
+from denoise_cli.report.pictures import Pictures
 from denoise_cli.version import VERSION
 
 # Marks a page as ours. It stands near the top, followed by the version.
 GENERATOR = '<meta name="generator" content="denoise-cli '
 
-# With more of either, more of a large run shows, and the page opens more slowly.
-MOST_CARDS, MOST_PICTURE_BYTES = 48, 16_000_000
-ROWS_SHOWN = 300  # A button shows the rest, since a long table is slow to lay out.
-
-# Each metric's title and format.
-_METRICS = {
-    "psnr": ("PSNR", ".2f"),
-    "ssim": ("SSIM", ".4f"),
-    "epi": ("EPI", ".4f"),
-    "coc": ("CoC", ".4f"),
-    "fom": ("FOM", ".4f"),
-    "rmse": ("RMSE", ".4g"),
-    "snr": ("SNR", ".2f"),
-    "sigma": ("Sigma", ".4g"),
-    "seconds": ("Seconds", ".2f"),
-}
-
-Cells = Mapping[str, str]
+# Pictures get what the table leaves of the first figure, and never less than the second.
+PICTURE_BYTES, _LEAST_PICTURE_BYTES = 26_000_000, 6_000_000
+# An entry is drawn with this many even shares, since others may need less; the heaviest are thinned after.
+_SHARES = 8
+_REASONS_SHOWN = 3
+_SCRIPTS = ("common.js", "pixels.js", "plots.js", "viewer.js", "table.js", "page.js")
+# Cells that repeat, and are stored once.
+_WORDS = ("method", "preset", "status", "noise", "message", "look")
+_FIGURES = (
+    "sigma", "noise_left", "detail_lost", "psnr", "ssim", "epi", "coc", "fom", "rmse", "snr", "seconds",
+    "arrival",
+)  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Card:
-    """The pictures of some rows, given by their places in the table. The metrics shown are the first's."""
+def render(
+    title: str, rows: Sequence[Cells], entries: Sequence[Entry], draw: Callable[[Entry, int], Pictures],
+    *, comparison: bool = False, missing: Sequence[tuple[str, str]] = (), limit: float | None = None,
+) -> str:  # fmt: skip
+    """`rows` hold the CSV's cells, `look`, which says why a row needs one, and `arrival`, its rank in time.
 
-    title: str
-    rows: Sequence[int]
-    views: Sequence[View]
-    note: str = ""
-
-
-def render(title: str, rows: Sequence[Cells], cards: Iterable[Card]) -> str:
-    """`rows` hold the CSV's cells. `cards` come in order of priority, and are drawn up to the limits."""
-    kept = sorted(_capped(cards), key=lambda card: card.rows[0])
-    script = _asset("page.js")
-    folders = zip(*(row["input"].split("/")[:-1] for row in rows), strict=False)
+    `draw` is given an entry and the bytes that it may take. In a `comparison` all rows are of one input.
+    `missing` holds the paths and causes of failures that have no row. `limit` is marked on `detail_lost`.
+    """
+    folder = "" if comparison else common_folder([row["input"] for row in rows])
+    words = {
+        word: at for at, word in enumerate(dict.fromkeys(row.get(c, "") for row in rows for c in _WORDS))
+    }
+    run = {
+        "columns": {"words": _WORDS, "figures": _FIGURES},
+        "words": list(words),
+        "rows": [
+            [
+                row["input"].removeprefix(folder),
+                *(words[row.get(c, "")] for c in _WORDS),
+                *(row.get(c, "") for c in _FIGURES),
+            ]
+            for row in rows
+        ],
+        "entries": [[entry.name.removeprefix(folder) or entry.name, entry.rows] for entry in entries],
+        "comparison": comparison,
+        "reference": any(row["compared_to"] == "reference" for row in rows),
+        "limit": limit,
+    }
+    table = _json(run)
+    pictures = _pictures(entries, rows, draw, max(PICTURE_BYTES - len(table.encode()), _LEAST_PICTURE_BYTES))
+    flagged = [rows[at] for entry in entries for at in entry.rows if rows[at]["look"]]
+    flagged.sort(key=lambda row: row["status"] != "failed")
+    reasons = defaultdict(list)
+    for path, reason in (
+        *missing,
+        *((row["method" if comparison else "input"], row["look"]) for row in flagged),
+    ):
+        reasons[reason].append(path.removeprefix(folder))
+    script = "\n".join(map(_asset, _SCRIPTS))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["metric"] = _format_metric
+    environment.filters["number"] = "{:,}".format
     return environment.from_string(_asset("page.html")).render(
         title=title,
         generator=GENERATOR,
@@ -63,36 +83,44 @@ def render(title: str, rows: Sequence[Cells], cards: Iterable[Card]) -> str:
         style=_asset("page.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        rows=rows,
-        folder="".join(f"{names[0]}/" for names in takewhile(lambda names: len(set(names)) == 1, folders)),
-        order=sorted(range(len(rows)), key=lambda index: rows[index]["status"] != "failed"),
+        place=rows[0]["input"] if comparison else folder,
+        noun="result" if comparison else "file",
         counts=Counter(row["status"] for row in rows),
-        against_input=any(row["compared_to"] == "input" for row in rows),
-        one_input=len({row["input"] for row in rows}) == 1 < len(rows),
-        metrics={name: heading for name, (heading, _) in _METRICS.items()},
-        rows_shown=ROWS_SHOWN,
-        cards=kept,
-        card_of={index: number for number, card in enumerate(kept) for index in card.rows},
+        total=len(rows) + len(missing),
+        flagged=len(flagged) + len(missing),
+        reasons=list(reasons.items()),
+        reasons_shown=_REASONS_SHOWN,
+        reference=run["reference"],
+        table=table,
+        pictures={at: _json(asdict(each)) for at, each in sorted(pictures.items())},
     )
 
 
-def _capped(cards: Iterable[Card]) -> Iterable[Card]:
-    size_bytes = 0
-    for count, card in enumerate(cards, 1):
-        size_bytes += sum(view.size_bytes for view in card.views)
-        if size_bytes > MOST_PICTURE_BYTES:
-            return
-        yield card
-        if count == MOST_CARDS:
-            return
+def _pictures(
+    entries: Sequence[Entry], rows: Sequence[Cells], draw: Callable[[Entry, int], Pictures], budget: int
+) -> dict[int, Pictures]:
+    order, drawn, least = picture_order(entries, rows), {}, 0
+    for at in order:
+        pictures = draw(entries[at], min(budget, _SHARES * budget // len(order)))
+        if (least := least + pictures.least_bytes) > budget:
+            break
+        drawn[at] = pictures
+    sizes = {at: pictures.size_bytes for at, pictures in drawn.items()}
+    spare = set(drawn)
+    while spare and sum(sizes.values()) > budget:
+        heaviest = max(sorted(spare), key=sizes.__getitem__)
+        if not drawn[heaviest].thin():
+            spare.remove(heaviest)
+        sizes[heaviest] = drawn[heaviest].size_bytes
+    return drawn
 
 
-def _format_metric(row: Cells, name: str) -> str:
-    if not row[name]:
-        return ""
-    value = float(row[name])
-    return format(value, _METRICS[name][1]) if math.isfinite(value) else row[name]
+def _json(value: Any) -> str:
+    """Without `<`, nothing in it can end the element that holds it."""
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False).replace(
+        "<", "\\u003c"
+    )
 
 
 def _asset(name: str) -> str:
-    return resources.files("denoise_cli.report").joinpath(name).read_text("utf-8")
+    return resources.files("denoise_cli.report").joinpath("assets", name).read_text("utf-8")

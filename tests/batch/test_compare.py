@@ -6,7 +6,7 @@ import pytest
 
 from denoise_cli.engine.baselines import FILTERS
 from tests.batch.helpers import dicom_slice, nifti, table
-from tests.report.helpers import noisy_step, pictures, rows_of
+from tests.report.helpers import Report, frames, noisy_step, rows_of
 
 
 def test_a_reference_ranks_the_rows_and_a_method_scores_as_its_own_command_does(denoise):
@@ -19,10 +19,13 @@ def test_a_reference_ranks_the_rows_and_a_method_scores_as_its_own_command_does(
     assert list(scores.values()) == sorted(scores.values(), reverse=True)
     assert scores["median"] > scores["none"] + 5
     assert all(row["message"].startswith("tuned") for row in rows if row["method"] in FILTERS)
-    assert len(pictures("r.html", "after")) == len(rows) - 1
+    pictures = Report("r.html").pictures
+    assert list(pictures) == list(scores)
+    assert len({round(each["facts"]["reach"], 2) for each in pictures.values()}) == 1
     assert {path.name for path in Path().iterdir()} == {"a.png", "clean.png", "r.html"}
     denoise("laplace-map a.png --reference clean.png -o out")
     assert float(table()["a.png"]["psnr"]) == scores["laplace-map"]
+    assert np.array_equal(frames(pictures["laplace-map"]["views"][0], "after")[0], iio.imread("out/a.png"))
 
 
 def test_without_a_reference_nothing_is_ranked_or_tuned(denoise):

@@ -1,22 +1,65 @@
 import base64
 import csv
-import html
 import io
+import json
+import math
 import re
+import zlib
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
 
+from denoise_cli.batch.model.result_row import Row
+from denoise_cli.report import DisplayOptions, Images, Plane
 
-def decoded(address):
-    return iio.imread(base64.b64decode(address.partition(",")[2])).astype(int)
+
+def unpacked(text, shape):
+    count = math.prod(shape)
+    planes = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8).reshape(-1, count)
+    unsigned = 256 ** np.arange(len(planes)) @ planes
+    return np.where(unsigned % 2, -(unsigned + 1) // 2, unsigned // 2)
 
 
-def pictures(path, kind):
-    """The page's pictures of one kind: before, after or residual."""
-    found = re.findall(rf'<img class="{kind}" alt="[^"]*" src="([^"]*)"', Path(path).read_text("utf-8"))
-    return [decoded(html.unescape(address)) for address in found]
+def frames(view, side):
+    """The values before or after in each frame of a view, with channels last if there are three."""
+    found = []
+    for frame in view["frames"]:
+        shape = frame["channels"], *view["shape"]
+        codes = unpacked(frame["after"], shape).cumsum()
+        codes += unpacked(frame["removed"], shape) * (side == "before")
+        values = (frame["origin"] + frame["step"] * codes).reshape(shape)
+        found.append(values[0] if len(values) == 1 else np.moveaxis(values, 0, -1))
+    return np.stack(found)
+
+
+class Report:
+    """The data in a page: each entry's rows and pictures, by its name and in the page's order."""
+
+    def __init__(self, path):
+        self.text = Path(path).read_text("utf-8")
+        blocks = dict(re.findall(r'<script type="application/json" id="([^"]*)">(.*?)</script>', self.text))
+        entries = json.loads(blocks["run"])["entries"]
+        self.entries = dict(entries)
+        self.pictures = {
+            name: json.loads(blocks[f"pictures-{at}"])
+            for at, (name, _) in enumerate(entries)
+            if f"pictures-{at}" in blocks
+        }
+        self.verdict = " ".join(re.search("<h1>(.*?)</h1>", self.text, re.DOTALL)[1].split())
+
+    @property
+    def only(self):
+        (pictures,) = self.pictures.values()
+        return pictures
+
+
+def cells(name, **more):
+    return Row(name)._asdict() | {"look": ""} | {column: str(value) for column, value in more.items()}
+
+
+def images_of(before, after, valid=True, *, colour=False, noise_map=None, **display):
+    valid = np.broadcast_to(valid, before.shape[: before.ndim - colour])
+    return Images.of_stack(Plane(before, after, valid), DisplayOptions(**display), noise_map)
 
 
 def rows_of(text):

@@ -1,88 +1,281 @@
-"""The page in a real browser. A second page frames it, works its controls and prints what it saw."""
+"""The page in Chromium, worked with a mouse and a keyboard."""
 
-import html
-import json
-import re
 import shutil
-import subprocess
 
+import numpy as np
 import pytest
 
-from denoise_cli.batch.model.result_row import Row
-from denoise_cli.report import Card, DisplayOptions, page, render, views
-from tests.report.helpers import noisy_step
+from denoise_cli.report import Entry, Pictures, draw, ranked, render
+from tests.report.helpers import cells, images_of, noisy_step
 
-HOSTILE = "<img src=x onerror=document.title='run'>\"</script><b>{{7*7}}.png"
-DRIVER = """<!doctype html><iframe src="page.html" width="1300" height="900"></iframe><pre></pre><script>
-addEventListener("load", () => {
-  const frame = document.querySelector("iframe"), page = frame.contentDocument, seen = {};
-  const all = (selector) => [...page.querySelectorAll(selector)];
-  const column = (at) => all("tbody tr:not([hidden])").map((row) => row.cells[at].textContent);
-  const grey = (canvas) => canvas.getContext("2d").getImageData(128, 128, 1, 1).data[0];
-  Object.assign(seen, {title: page.title, names: column(0), heading: all("h2")[0].textContent});
-  seen.strays = all("b, img:not([src^='data:'])").length;
-  seen.widths = all("img").map((image) => image.naturalWidth);
-  seen.sorted = [0, 1].map(() => (all("th button")[3].click(), column(3).slice(0, 4)));
-  all("#all")[0].click();
-  seen.rows = column(0).length;
-  Object.assign(all("input")[0], {value: 20}).dispatchEvent(new Event("input"));
-  seen.clip = frame.contentWindow.getComputedStyle(all(".before")[0]).clipPath;
-  seen.zoom = [0.1, 0.9].map((share) => {
-    const box = all(".wipe")[0].getBoundingClientRect();
-    all(".wipe")[0].dispatchEvent(new PointerEvent("pointermove", {clientY: box.top + share * box.height}));
-    return grey(all("canvas")[1]);
-  });
-  seen.layouts = [1300, 360].map((width) => {
-    frame.width = width;
-    const box = all(".wipe")[0].getBoundingClientRect();
-    return [page.documentElement.scrollWidth <= width, box.width / box.height];
-  });
-  document.querySelector("pre").textContent = JSON.stringify(seen);
-});
-</script>"""
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
+
+HOSTILE = "<img src=x onerror=document.title='run'>\"<!--</script><u>{{7*7}}.png"
+SLICES = 7
+
+
+def ct_series():
+    """Slice z is 10 z HU before and 20 less after, but for 1000 HU in one corner and one checked row."""
+    before = np.broadcast_to(10.0 * np.arange(SLICES)[:, None, None], (SLICES, 600, 600)).copy()
+    before[:, :60, :60] = 1000
+    before[:, 400, ::2] = 1000
+    images = images_of(
+        before, before - 20, window=(40, 400), units="HU", volume=True, noise_map=0 * before + 8
+    )
+    return draw(images, 10**7)
+
+
+def pictures(entry, _):
+    if entry.name == "ct/":
+        return ct_series()
+    if entry.name == HOSTILE:
+        clean, noisy = noisy_step()
+        return draw(images_of(noisy, clean, window=(127.5, 255), spacing=(2, 1), inverted=True), 0)
+    return Pictures(note="No pictures: gone.")
 
 
 @pytest.fixture(scope="module")
-def seen(tmp_path_factory):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not browser:
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
         pytest.skip("Chromium is not installed")
-    folder = tmp_path_factory.mktemp("browser")
-    rows = [Row(f"{index}.png", psnr=str(9 + index % 900)) for index in range(997)]
-    rows += [Row("same.png", psnr="inf"), Row(HOSTILE, message=HOSTILE), Row("bad.png", status="failed")]
-    clean, noisy = noisy_step()
-    cards = [
-        Card(HOSTILE, [998], views(noisy, clean, None, DisplayOptions((127.5, 255), spacing=(2, 1))), HOSTILE)
+    expect.set_options(timeout=30_000)
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program)
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    rows = [
+        cells(
+            f"ct/{z}.dcm",
+            method="ct-mixture",
+            sigma=8,
+            detail_lost=0.9 if z == 3 else 0.1,
+            look="lost" * (z == 3),
+        )
+        for z in range(SLICES)
     ]
-    (folder / "page.html").write_text(render("denoise", [row._asdict() for row in rows], cards), "utf-8")
-    (folder / "driver.html").write_text(DRIVER)
-    flags = (
-        "--headless --no-sandbox --disable-gpu --disable-background-networking --allow-file-access-from-files"
+    rows += [
+        cells(f"{at}.png", method="nlm3d", psnr=9 + at, sigma=99 if at == 150 else 5) for at in range(250)
+    ]
+    rows += [
+        cells("same.png", psnr="inf"),
+        cells(HOSTILE, message=HOSTILE, look=HOSTILE),
+        cells("bad.png", status="failed", look="cut short"),
+    ]
+    rows = [row | {"arrival": str(len(rows) - 1 - at)} for at, row in enumerate(rows)]
+    entries = [
+        Entry("ct/", range(SLICES)),
+        *(Entry(rows[at]["input"], [at]) for at in range(SLICES, len(rows))),
+    ]
+    entries = [entry._replace(rows=list(entry.rows)) for entry in entries]
+    path = tmp_path_factory.mktemp("page") / "page.html"
+    path.write_text(render("denoise", rows, ranked(entries, rows), pictures, limit=0.3), "utf-8")
+    return path.as_uri()
+
+
+@pytest.fixture(scope="module")
+def tab(browser):
+    return browser.new_page()
+
+
+@pytest.fixture
+def page(tab, address):
+    """Every test also checks that the page raised no error and asked for nothing but itself."""
+    seen = []
+    listeners = {
+        "pageerror": lambda error: seen.append(error),
+        "console": lambda message: seen.append(message.text) if message.type == "error" else None,
+        "request": lambda request: seen.append(request.url),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+    tab.set_viewport_size({"width": 1366, "height": 768})
+    tab.emulate_media(media="screen")
+    tab.goto(address)
+    tab.wait_for_selector("body[data-state=complete]")
+    yield tab
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    assert seen == [address]
+
+
+def greys(page, panel, x=0.5, y=0.5, count=1):
+    """Levels along a row of a panel's canvas, from a place given as shares of it."""
+    return page.locator(f"#stage .{panel} canvas").evaluate(
+        """(canvas, [x, y, count]) => [...canvas.getContext("2d")
+            .getImageData(x * canvas.width, y * canvas.height, count, 1).data]
+            .filter((_, at) => at % 4 == 0)""",
+        [x, y, count],
     )
-    command = [browser, *flags.split(), f"--user-data-dir={folder}/profile", "--dump-dom"]
-    dom = subprocess.check_output([*command, (folder / "driver.html").as_uri()], text=True, timeout=300)
-    return json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom)[1]))
 
 
-def test_a_name_made_of_html_stays_text(seen):
-    assert (seen["title"], seen["strays"]) == ("denoise", 0)
-    assert seen["heading"] == HOSTILE
+def level(value, centre=40, width=400):
+    return [pytest.approx(127.5 + 255 * (value - centre) / width, abs=0.51)]
 
 
-def test_failures_come_first_and_a_long_table_opens_on_request(seen):
-    assert seen["names"][:3] == ["bad.png", "0.png", "1.png"]
-    assert (len(seen["names"]), seen["rows"]) == (page.ROWS_SHOWN, 1000)
+def column(page, at=0):
+    return page.locator(f"tbody td:nth-child({at + 1})").all_text_contents()
 
 
-def test_sorting_is_by_value_over_all_rows(seen):
-    assert seen["sorted"] == [["", "9.00", "9.00", "10.00"], ["", "inf", "908.00", "907.00"]]
+def shows_slice(page, z):
+    expect(page.locator("#place")).to_contain_text(f"Slice {z + 1} of {SLICES}")
+    assert (greys(page, "before"), greys(page, "after")) == (level(10 * z), level(10 * z - 20))
 
 
-def test_the_slider_wipes_and_the_zoom_follows_the_pointer(seen):
-    assert seen["widths"] == [48] * 3
-    assert "80%" in seen["clip"]
-    assert seen["zoom"] == [60, 180]
+def test_the_first_screen_has_the_verdict_and_the_worst_pictures(page):
+    assert page.inner_text("h1") == "3 of 260 files need a look"
+    assert page.locator(".counts b").all_text_contents() == ["259", "1", "0", "3"]
+    assert page.locator(".reasons li").first.inner_text() == "bad.png: cut short"
+    assert page.inner_text("#name").startswith("ct/")
+    for panel in ("before", "after", "removed"):
+        expect(page.locator(f"#stage .{panel} canvas")).to_be_in_viewport(ratio=1)
+    assert page.inner_text("#map .scale span") == "8 HU"
 
 
-def test_pictures_keep_their_aspect_and_fit_wide_and_narrow(seen):
-    assert seen["layouts"] == [[True, pytest.approx(48 / 80, abs=0.01)]] * 2
+def test_a_name_made_of_html_stays_text(page):
+    page.locator("nav button").nth(1).click()
+    expect(page.locator("#name")).to_contain_text(HOSTILE)
+    assert HOSTILE in column(page) and HOSTILE in page.inner_text(".reasons")
+    assert (page.title(), page.locator("u, img").count()) == ("denoise", 0)
+
+
+def test_wheel_keys_and_slider_move_all_panels_in_step(page):
+    shows_slice(page, 3)
+    page.hover("#stage .removed canvas")
+    page.mouse.wheel(0, 100)
+    shows_slice(page, 4)
+    assert page.evaluate("scrollY") == 0
+    page.focus("#stage")
+    for key in ("ArrowLeft", "ArrowUp"):
+        page.keyboard.press(key)
+    shows_slice(page, 2)
+    page.press("#frame", "End")
+    shows_slice(page, 6)
+    assert greys(page, "removed") == level(20, 0, 2 * 3 * 20 * (np.pi / 2) ** 0.5)
+
+
+def test_ct_windows_apply_to_both_sides_and_hold_from_slice_to_slice(page):
+    page.select_option("#window", "Brain")
+    assert (greys(page, "before"), greys(page, "after")) == (level(30, 40, 80), level(10, 40, 80))
+    page.select_option("#window", "Bone")
+    page.press("#frame", "Home")
+    expect(page.locator("#place")).to_contain_text("Slice 1 ")
+    assert greys(page, "before", 0.05, 0.05) == level(1000, 400, 1800)
+    page.fill("#level", "-100")
+    assert (greys(page, "before"), page.input_value("#window")) == (level(0, -100, 1800), "Custom")
+    page.hover("#stage .before canvas", position={"x": 10, "y": 10})
+    assert page.locator("#stage figcaption span").all_text_contents() == ["1000 HU", "980 HU", "20 HU"]
+
+
+def test_the_wipe_follows_the_pointer_and_the_keyboard(page):
+    page.check("#wipe")
+    assert (greys(page, "after", 0.4), greys(page, "after", 0.6)) == (level(30), level(10))
+    box = page.locator("#stage .after canvas").bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 100)
+    page.mouse.up()
+    assert (greys(page, "after", 0.6), greys(page, "after", 0.8)) == (level(30), level(10))
+    page.press("#split", "Home")
+    assert greys(page, "after", 0.4) == level(10)
+
+
+def test_true_pixels_are_one_to_one_and_the_panels_pan_together(page):
+    page.press("#stage", "+")
+    assert page.locator("#zoom option:checked").inner_text() == "True pixels"
+    height = page.locator("#stage .before canvas").evaluate("canvas => canvas.height")
+    checked = greys(page, "before", y=(round(height / 2 - 300 + 0.01) + 400.5) / height, count=8)
+    assert checked[::2] == checked[:1] * 4 and sorted(checked[:2]) == [*level(30), 255]
+    for key in ["Shift+ArrowLeft", "Shift+ArrowUp"] * 5:
+        page.keyboard.press(key)
+    assert greys(page, "before", 0.1, 0.1) == greys(page, "after", 0.1, 0.1) == [255]
+    page.drag_and_drop("#stage .after canvas", "#stage .before canvas")
+    assert greys(page, "before", 0.1, 0.1) == level(30)
+
+
+def test_the_list_goes_by_arrow_keys_and_pictures_keep_aspect_and_polarity(page):
+    page.locator("nav button").first.press("ArrowDown")
+    expect(page.locator("#stage .after span")).to_have_text("0 to 255")
+    assert [greys(page, "after", 0.5, y) for y in (0.25, 0.75)] == [[195], [75]]
+    box = page.locator("#stage .after canvas").bounding_box()
+    drawn = np.count_nonzero(greys(page, "after", 0, 0.25, int(box["width"])))
+    assert drawn / box["height"] == pytest.approx(48 / 80, abs=0.01)
+    expect(page.locator("#spectrum polyline")).to_have_count(6)
+    page.keyboard.press("ArrowDown")
+    expect(page.locator("#notes")).to_have_text("No pictures: gone.")
+    expect(page.locator("#stage")).to_be_hidden()
+
+
+def test_a_series_is_one_line_that_opens_to_its_slices(page):
+    assert column(page)[:3] == ["bad.png", "ct/7 files", HOSTILE]
+    assert page.locator("tbody tr").nth(1).locator(".n").all_text_contents()[:2] == ["8", "0.90"]
+    page.press(".opener", "Enter")
+    assert column(page)[2:9] == [f"{z}.dcm" for z in range(SLICES)]
+    page.keyboard.press("Enter")
+    assert column(page)[2] == HOSTILE
+
+
+def test_sorting_is_by_value_over_all_rows_and_more_come_on_request(page):
+    assert len(column(page)) == 100
+    page.click("#sort-psnr")
+    assert column(page)[:3] == ["same.png", "249.png", "248.png"]
+    page.keyboard.press("Enter")
+    assert column(page)[:3] == ["0.png", "1.png", "2.png"]
+    page.click("#more")
+    assert len(column(page)) == 254 and column(page)[250] == "same.png"
+
+
+def test_filters_by_status_method_and_figure(page):
+    page.click(".counts [data-status=look]")
+    assert column(page) == ["bad.png", "ct/1 of 7 files", HOSTILE]
+    page.select_option("#status", "")
+    page.select_option("#method", "nlm3d")
+    page.select_option("#figure", "psnr")
+    page.fill("#bound", "257")
+    assert column(page) == ["248.png", "249.png"]
+    page.select_option("#side", "at most")
+    page.fill("#find", "24")
+    assert column(page) == [f"{at}.png" for at in range(249) if "24" in str(at)]
+
+
+def test_an_outlier_stands_at_the_top_of_the_plot_and_opens(page):
+    plot = page.locator("[data-figure=sigma] svg")
+
+    def highest():
+        paths = "".join(plot.locator(".dots").evaluate_all("all => all.map(each => each.getAttribute('d'))"))
+        dots = [map(float, dot.removesuffix("h0").split(",")) for dot in paths.split("M")[1:]]
+        return min((dict(zip("xy", dot, strict=True)) for dot in dots), key=lambda dot: dot["y"])
+
+    by_name = highest()
+    page.select_option("#order", "arrival")
+    assert highest()["x"] < by_name["x"]
+    plot.click(position=highest())
+    expect(page.locator("#name")).to_contain_text("150.png")
+
+
+def test_tab_reaches_every_control(page):
+    reached = set()
+    for _ in range(40):
+        page.keyboard.press("Tab")
+        reached.add(page.evaluate("document.activeElement.id"))
+    assert {"view", "window", "zoom", "wipe", "stage", "frame", "order", "status", "sort-sigma"} <= reached
+
+
+def test_a_narrow_screen_does_not_scroll_sideways(page):
+    page.set_viewport_size({"width": 340, "height": 740})
+    expect(page.locator("#stage .after canvas")).to_be_in_viewport()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340
+
+
+def test_print_is_dark_on_white_and_has_the_pictures_of_every_entry(page):
+    page.emulate_media(media="print")
+    expect(page.locator("body")).to_have_css("background-color", "rgb(255, 255, 255)")
+    expect(page.locator("#filters")).to_be_hidden()
+    second = page.locator("nav button").nth(1)
+    expect(second.locator("canvas:visible")).to_have_count(3)
+    middle = "canvas => canvas.getContext('2d').getImageData(128, 64, 1, 1).data[0]"
+    assert second.locator(".after").evaluate(middle) == 195
+    assert page.locator("nav").evaluate("list => list.scrollHeight <= list.clientHeight")

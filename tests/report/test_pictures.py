@@ -1,62 +1,119 @@
+import json
+from dataclasses import asdict
+
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from denoise_cli.report import DisplayOptions, views
-from denoise_cli.report.pictures import LONGEST_SIDE
-from tests.report.helpers import decoded
+from denoise_cli.report import draw
+from denoise_cli.report.pictures import FEWEST_FRAMES, LONGEST_SIDE, MOST_FRAMES, REDUCED_SIDE
+from tests.report.helpers import frames, images_of, unpacked
 
 
-def test_both_sides_share_one_window():
-    before = np.array([[-160.0, 40, 240, 1000]])
-    (view,) = views(before, before - 100, None, DisplayOptions((40, 400), units="HU", sigma=50))
-    assert decoded(view.before).tolist() == [[0, 128, 255, 255]]
-    assert decoded(view.after).tolist() == [[0, 64, 191, 255]]
-    assert decoded(view.residual).tolist() == [[212] * 4]
-    assert (view.window, view.residual_range) == ("-160 to 240 HU", "±150 HU")
+def drawn(*arrays, allowance=10**7, **options):
+    return json.loads(json.dumps(asdict(draw(images_of(*arrays, **options), allowance)), allow_nan=False))
+
+
+def noise(*shape, sigma=10):
+    return np.random.default_rng(0).normal(0, sigma, shape)
+
+
+def test_whole_hounsfield_units_are_exact_far_outside_the_window():
+    before = np.array([[-3024.0, -1000, 41, 30000]])
+    (view,) = drawn(before, before - 99, window=(-600, 1500), units="HU")["views"]
+    assert np.array_equal(frames(view, "before")[0], before)
+    assert np.array_equal(frames(view, "after")[0], before - 99)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_fractions_are_kept_to_a_tenth_of_what_was_removed(unit):
+    after = np.tile(np.linspace(1e6, 1e6 + 500, 40), (30, 1)) * unit
+    before = after + noise(30, 40) * unit
+    (view,) = drawn(before, after)["views"]
+    assert abs(frames(view, "before")[0] - before).max() < unit
+    assert abs(frames(view, "after")[0] - after).max() < unit
 
 
 def test_a_measured_window_ignores_padding_hot_pixels_and_the_result():
     before = np.tile(np.linspace(100, 200, 50), (50, 1))
     before[:10], before[30, 30], before[31, 31] = -2000, 60000, np.nan
-    (view,) = views(before, before / 2, before > 0, DisplayOptions())
-    assert view.window == "100 to 200"
-    assert decoded(view.after)[40].max() == 0
+    (view,) = drawn(before, before / 2, before > 0)["views"]
+    assert view["frames"][0]["window"] == [150, 100]
 
 
-def test_monochrome1_shows_low_values_white():
-    before = np.array([[0.0, 100]])
-    (view,) = views(before, before, None, DisplayOptions((50, 100), inverted=True))
-    assert decoded(view.before).tolist() == decoded(view.after).tolist() == [[255, 0]]
+def test_a_noise_floor_taken_from_the_background_does_not_flatten_the_residual():
+    after = np.zeros((60, 60))
+    after[20:40] = 500
+    before = np.where(after > 0, after + noise(60, 60, sigma=2), 30)
+    assert drawn(before, after)["facts"]["reach"] == pytest.approx(6, rel=0.1)
 
 
 @pytest.mark.parametrize("y_up", [False, True])
-def test_a_volume_has_three_planes_at_true_aspect_with_later_slices_on_top(y_up):
+def test_a_volume_has_its_slices_and_two_cuts_with_later_slices_on_top(y_up):
     z, y, x = np.indices((4, 6, 10))
     volume = 60 * z + 10 * y + x
-    found = views(
-        volume, volume, None, DisplayOptions((127.5, 255), spacing=(5, 1, 0.5), volume=True, y_up=y_up)
-    )
-    assert [view.aspect for view in found] == pytest.approx([5 / 6, 5 / 20, 6 / 20])
-    expected = volume[2, :: -1 if y_up else 1], volume[::-1, 3], volume[::-1, :, 5]
-    assert [decoded(view.before).tolist() for view in found] == [plane.tolist() for plane in expected]
+    views = drawn(volume, volume, spacing=(5, 1, 0.5), volume=True, y_up=y_up)["views"]
+    assert [view["pixel"] for view in views] == [2, 10, 5]
+    expected = volume[:, :: -1 if y_up else 1], volume[None, ::-1, 3], volume[None, ::-1, :, 5]
+    assert [frames(view, "before").tolist() for view in views] == [each.tolist() for each in expected]
 
 
-def test_a_colour_cine_shows_its_middle_frame():
-    cine = np.random.default_rng(0).integers(0, 256, (5, 4, 6, 3))
-    (view,) = views(cine, cine, None, DisplayOptions((127.5, 255), colour=True))
-    assert view.caption == "Frame 3 of 5"
-    assert np.array_equal(decoded(view.after), cine[2])
+def test_each_volume_of_a_series_has_its_own_window_unless_one_is_fixed():
+    series = np.rint(noise(3, 4, 8, 8)) * np.reshape([1, 2, 4], (3, 1, 1, 1))
+    volumes = drawn(series, series, volume=True)["views"][1]
+    assert np.array_equal(frames(volumes, "after"), series[:, 2])
+    assert volumes["frames"][2]["window"][1] > 2 * volumes["frames"][0]["window"][1]
+    volumes = drawn(series, series, window=(0, 50), fixed_window=True)["views"][1]
+    assert [frame["window"] for frame in volumes["frames"]] == [[0, 50]] * 3
+
+
+@pytest.mark.parametrize(("allowance", "count"), [(0, FEWEST_FRAMES), (10**7, MOST_FRAMES)])
+def test_a_long_colour_cine_is_sampled_from_end_to_end(allowance, count):
+    cine = np.random.default_rng(0).integers(0, 256, (200, 4, 6, 3))
+    (view,) = drawn(cine, cine, colour=True, allowance=allowance)["views"]
+    places = [frame["at"] for frame in view["frames"]]
+    assert (len(places), places[0], places[-1]) == (count, 0, 199) and view["first"] in places
+    assert np.array_equal(frames(view, "after"), cine[places])
 
 
 def test_a_large_image_is_thinned_and_its_middle_is_shown_whole():
-    image = np.random.default_rng(0).integers(0, 256, (10, 3 * LONGEST_SIDE))
-    whole, middle = views(image, image, None, DisplayOptions((127.5, 255)))
-    assert whole.aspect == 3 * LONGEST_SIDE / 10
-    assert np.array_equal(decoded(whole.before), image[:, ::3])
-    assert np.array_equal(decoded(middle.before), image[:, LONGEST_SIDE:-LONGEST_SIDE])
+    image = np.random.default_rng(0).integers(0, 256, (10, 3 * REDUCED_SIDE))
+    assert image.shape[1] > LONGEST_SIDE
+    whole, middle = drawn(image, image)["views"]
+    assert np.array_equal(frames(whole, "before")[0], image[::3, ::3])
+    assert np.array_equal(frames(middle, "before")[0], image[:, REDUCED_SIDE:-REDUCED_SIDE])
 
 
-@pytest.mark.parametrize(("value", "level"), [(0, 128), (1e30, 128), (np.nan, 0)])
-def test_a_flat_or_empty_image_has_pictures(value, level):
-    (view,) = views(np.full((1, 1), value), np.full((1, 1), value), None, DisplayOptions())
-    assert (decoded(view.before).item(), decoded(view.residual).item()) == (level, 128)
+@pytest.mark.parametrize(("value", "shown"), [(0, 0), (1e30, 1e30), (np.nan, -0.5), (np.inf, 0)])
+def test_a_flat_or_empty_image_has_pictures_and_no_spectrum(value, shown):
+    pictures = drawn(np.full((9, 9), value), np.full((9, 9), value))
+    assert frames(pictures["views"][0], "before") == pytest.approx(shown)
+    assert pictures["facts"]["spectrum"] is None
+
+
+def test_the_noise_map_is_turned_as_the_pictures_are():
+    sigmas, image = np.tile(np.linspace(0, 20, 11)[:, None], 12), noise(11, 12)
+    found = drawn(image, image, noise_map=sigmas, y_up=True)["facts"]["map"]
+    values = unpacked(found["codes"], found["shape"]).cumsum().reshape(found["shape"]) * found["top"] / 255
+    assert values == pytest.approx(sigmas[::-1], abs=0.05)
+
+
+def test_the_spectrum_of_white_noise_is_its_variance_times_the_area_of_a_pixel():
+    clean = np.full((4, 256, 256), 40.0)
+    clean[:, :, 100:110], clean[:, :60] = 900, -1000
+    added = noise(*clean.shape) * np.where(clean < 0, 0.1, 1)
+    options = {"spacing": (0.5, 0.5), "millimetres": True, "units": "HU"}
+    spectrum = drawn(clean + added, clean + added / 4, **options)["facts"]["spectrum"]
+    assert spectrum["frequencies"][-1] == 1
+    assert spectrum["before"] == pytest.approx([25] * 15, rel=0.25)
+    assert np.mean(spectrum["before"]) == pytest.approx(25, rel=0.1)
+    assert np.divide(spectrum["after"], spectrum["before"]) == pytest.approx(1 / 16, rel=0.01)
+    assert np.divide(spectrum["removed"], spectrum["before"]) == pytest.approx(9 / 16, rel=0.01)
+
+
+def test_anatomy_that_all_volumes_share_stays_out_of_the_spectrum():
+    anatomy = 1000 + ndimage.gaussian_filter(noise(96, 96, sigma=900), 1)
+    series = anatomy + np.random.default_rng(1).normal(0, 10, (12, 1, 96, 96))
+    series[1] = series[0]
+    spectrum = drawn(series, series, volume=True)["facts"]["spectrum"]
+    assert spectrum["differences"] and np.mean(spectrum["before"]) == pytest.approx(100, rel=0.2)

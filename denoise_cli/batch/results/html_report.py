@@ -1,27 +1,24 @@
-"""`--report`: read some of a run's inputs and outputs back from disk, and write the page."""
+"""`--report`: gather a run's rows into files and series, and write the page."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
-
-import numpy as np
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 
 from denoise_cli import formats
-from denoise_cli.batch.model.job import DENOISED, InputFile
+from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
-from denoise_cli.batch.model.result_row import OK, Row
+from denoise_cli.batch.model.result_row import OK, SKIPPED, Row
 from denoise_cli.batch.results.files import refuse_foreign, write_whole
-from denoise_cli.batch.system.errors import cause
+from denoise_cli.batch.results.gate import GateResult
+from denoise_cli.batch.results.report_images import read_back
+from denoise_cli.batch.results.review import MOST_DETAIL_LOST, reasons_to_look
+from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.text import one_line
-from denoise_cli.batch.worker.load import first_sample, group_slices
-from denoise_cli.batch.worker.volume_series import alike_volumes
-from denoise_cli.engine.catalog import SERIES_METHOD
-from denoise_cli.formats import Array, Encoding, FormatError, Scan, Volume
-from denoise_cli.report import GENERATOR, Card, DisplayOptions, View, render, views
-
-_SOFT_TISSUE = (40.0, 400.0)  # For CT that states no window of its own.
-_LOWEST_SHOWN = 8  # Results with the lowest PSNR that always get pictures; the others are spread evenly.
-_GOLDEN = (5**0.5 - 1) / 2
+from denoise_cli.formats import FormatError
+from denoise_cli.formats.registry import recognise
+from denoise_cli.report import GENERATOR, Entry, Pictures, common_folder, draw, ranked, render
 
 
 def check_report(path: str, *, force: bool) -> None:
@@ -29,112 +26,81 @@ def check_report(path: str, *, force: bool) -> None:
     refuse_foreign(path, lambda start: GENERATOR.encode() in start, message, force=force)
 
 
-def write_page(path: str, command: str, rows: Sequence[Row], cards: Iterable[Card]) -> None:
-    cells = [row._replace(input=one_line(row.input), message=one_line(row.message))._asdict() for row in rows]
-    write_whole(path, render(f"denoise {command}", cells, cards).encode())
-
-
 def write_report(
-    path: str, options: ProcessingOptions, results: Sequence[tuple[InputFile, Row]], *, joined: bool = False
-) -> None:
+    path: str, options: ProcessingOptions, results: Sequence[tuple[InputFile, Row]],
+    *, joined: bool = False, gate: Sequence[GateResult] = (),
+) -> None:  # fmt: skip
     """`joined` means that all the inputs went into one output."""
     rows = [row for _, row in results]
-    groups = defaultdict(list)
-    for index, (source, row) in enumerate(results):
-        if row.status == OK:
-            groups[row.output if joined else source.series or source.key].append(index)
-    wanted = _in_picture_order(list(groups.values()), rows)
-    cards = (card for group in wanted for card in _cards(options, rows, group, joined))
-    write_page(path, options.command, rows, cards)
-
-
-def scan_views(scan: Scan, result: Array, window: tuple[float, float] | None, sigma: float = 0) -> list[View]:
-    """A scan beside a result of its shape. With `sigma`, the residual's scale follows from that alone."""
-    before, colour = scan.pixels, scan.channel_axis is not None
-    if scan.tint is not None and scan.tint.any():
-        before, result = (grey[..., np.newaxis] + scan.tint for grey in (before, result))
-        colour = True
-    usual = (127.5, 255.0) if scan.eight_bit else _SOFT_TISSUE if scan.header.units == "HU" else None
-    display = DisplayOptions(
-        window or (None if colour else scan.window) or usual,
-        scan.inverted,
-        scan.spacing,
-        scan.spatial_ndim == 3,
-        colour,
-        y_up=scan.header.y_up,
-        units="HU" if scan.header.units == "HU" else "",
-        sigma=sigma,
+    gated = {outcome.path: [f"gate failed: {failure}" for failure in outcome.failures] for outcome in gate}
+    cells = [_cells(row, gated.pop(row.input, [])) for row in rows]
+    for rank, at in enumerate(sorted(range(len(rows)), key=lambda at: results[at][0].modified)):
+        cells[at]["arrival"] = str(rank)
+    page = render(
+        f"denoise {options.command}",
+        cells,
+        ranked(_entries(options, results, joined), cells),
+        partial(_pictures, options, rows, [bool(row["look"]) for row in cells], joined),
+        missing=[(one_line(name), one_line("; ".join(failures))) for name, failures in gated.items()],
+        limit=MOST_DETAIL_LOST,
     )
-    return views(before, result, scan.valid, display)
+    write_whole(path, page.encode())
 
 
-def _in_picture_order(groups: list[list[int]], rows: Sequence[Row]) -> list[list[int]]:
-    """The lowest scores first; then a golden-ratio order, of which any prefix is spread over the run."""
-    scores = [min(float(rows[index].psnr or "inf") for index in group) for group in groups]
-    lowest = set(sorted(range(len(groups)), key=scores.__getitem__)[:_LOWEST_SHOWN])
-    return [
-        groups[at] for at in sorted(range(len(groups)), key=lambda at: (at not in lowest, at * _GOLDEN % 1))
-    ]
+def write_comparison(path: str, results: Sequence[tuple[Row, Pictures]]) -> None:
+    """The page of `compare`, which keeps the order that it is given."""
+    entries = [Entry(row.method, [at]) for at, (row, _) in enumerate(results)]
+    cells = [_cells(row, []) for row, _ in results]
+    page = render(
+        "denoise compare", cells, entries, lambda entry, _: results[entry.rows[0]][1], comparison=True
+    )
+    write_whole(path, page.encode())
 
 
-def _cards(options: ProcessingOptions, rows: Sequence[Row], group: list[int], joined: bool) -> Iterator[Card]:
-    """One card for a file, or for each volume of a series, which an earlier run may have denoised."""
+def _cells(row: Row, gate_failures: list[str]) -> dict[str, str]:
+    look = one_line("; ".join([*gate_failures, *reasons_to_look(row)]))
+    return row._asdict() | {"input": one_line(row.input), "message": one_line(row.message), "look": look}
+
+
+def _entries(
+    options: ProcessingOptions, results: Sequence[tuple[InputFile, Row]], joined: bool
+) -> list[Entry]:
+    """A series is named by its folder, since its UID and its description may identify a patient."""
+    groups = defaultdict(list)
+    for at, (source, row) in enumerate(results):
+        groups[source.key if row.status == SKIPPED else joined or _series(options, source)].append(at)
+    paths = [[one_line(results[at][1].input) for at in group] for group in groups.values()]
+    folders = [common_folder(files) for files in paths]
+    own = {folder for folder, count in Counter(folders).items() if folder and count == 1}
+    entries = []
+    for group, files, folder in zip(groups.values(), paths, folders, strict=True):
+        name = folder if folder in own else f"{files[0]} to {os.path.basename(files[-1])}"
+        entries.append(Entry(files[0] if len(files) == 1 else name, group))
+    return entries
+
+
+def _series(options: ProcessingOptions, source: InputFile) -> str:
+    """The planner knows a file's series only if the method uses it."""
+    if not source.series:
+        with suppress(FormatError, OSError):
+            path = options.locate(source.path)
+            if recognise(path) == "dicom" and (header := formats.probe(path)).series and header.is_slice:
+                return header.series.key
+    return source.series or source.key
+
+
+def _pictures(
+    options: ProcessingOptions, rows: Sequence[Row], flagged: Sequence[bool], joined: bool,
+    entry: Entry, allowance: int,
+) -> Pictures:  # fmt: skip
+    done = [at for at in entry.rows if rows[at].status == OK]
+    worst = max(
+        (at for at in done if flagged[at]),
+        key=lambda at: float(getattr(rows[at], "detail_lost", "") or 0),
+        default=None,
+    )
     try:
-        if len(group) == 1:
-            yield _card(options, rows, group, None)
-            return
-        headers = [formats.probe(Path(rows[index].input)) for index in group]
-        places = {header.path: index for header, index in zip(headers, group, strict=True)}
-        volumes = formats.join_series(headers)[1][:1] if joined else formats.group_volumes(headers)
-        if rows[group[0]].method == SERIES_METHOD:
-            volumes = [alike[0] for alike in alike_volumes(volumes)]
-        for volume in volumes:
-            yield _card(options, rows, [places[header.path] for header in volume.slices], volume)
-    except (FormatError, OSError, MemoryError) as error:  # Such as a scan deleted since its run.
-        yield Card(one_line(rows[group[0]].input), group, (), one_line(f"No pictures: {cause(error)}."))
-
-
-def _card(options: ProcessingOptions, rows: Sequence[Row], members: list[int], volume: Volume | None) -> Card:
-    middle = members[len(members) // 2]
-    row, notes = rows[middle], []
-    if options.picture:
-        members = [middle]
-    scan = _load(options, (rows[index].input for index in members), row.method, volume)
-    result = _load(options, (rows[index].output for index in members), row.method, volume)
-    if options.picture:
-        pictures = _picture_views(options.encoding(DENOISED, row.method), scan, result.pixels)
-    else:
-        pictures = scan_views(scan, _reshaped_like(scan, result), options.scale(row.method).window)
-    if len(members) > 1:
-        notes.append(f"A volume of {len(members)} files; the name and the figures are its middle slice's.")
-    if scan.header.parts > 1:
-        notes.append(f"The first of {scan.header.parts} volumes is shown.")
-    others = (index for index in members if index != middle)
-    return Card(one_line(row.input), [middle, *others], pictures, " ".join(notes))
-
-
-def _load(options: ProcessingOptions, paths: Iterable[str], method: str, volume: Volume | None) -> Scan:
-    samples = [first_sample(options, InputFile(path, path, path), method) for path in dict.fromkeys(paths)]
-    return group_slices(options, samples, volume.spacing if volume else None).whole.scan
-
-
-def _reshaped_like(scan: Scan, result: Scan) -> Array:
-    """The result's pixels in the input's shape, which a conversion to another format may have changed."""
-    pixels = result.pixels
-    if scan.channel_axis is not None and result.channel_axis is None and pixels.size < scan.pixels.size:
-        return np.broadcast_to(pixels[..., np.newaxis], scan.pixels.shape)  # It came out grey.
-    if pixels.size % scan.pixels.size:
-        raise FormatError("the input and its output differ in shape")
-    return pixels.reshape(-1, *scan.pixels.shape)[0]
-
-
-def _picture_views(encoding: Encoding, scan: Scan, picture: Array) -> list[View]:
-    """The input is made a picture too. With no window each spans its own range, so the two are matched."""
-    before = formats.as_picture(scan, scan.pixels, encoding)[0]
-    if picture.shape != before.shape:
-        raise FormatError("the input and its output differ in shape")
-    if not (encoding.window or scan.window) and np.ptp(picture):
-        picture = np.polyval(np.polyfit(picture.ravel().astype(float), before.ravel(), 1), picture)
-    spacing = scan.spacing and scan.spacing[-2:]
-    display = DisplayOptions((127.5, 255), spacing=spacing, colour=before.ndim == 3)
-    return views(before, picture, None, display)
+        images, note = read_back(options, {at: rows[at] for at in done}, worst, joined=joined)
+        return draw(images, allowance, note)
+    except (FormatError, InputError, OSError, MemoryError, ValueError) as error:  # Such as a deleted scan.
+        return Pictures(note=one_line(f"No pictures: {cause(error)}."))

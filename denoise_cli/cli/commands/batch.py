@@ -35,12 +35,12 @@ def execute(context: click.Context) -> int:
         emit(csv_text(rows))
     elif command == EVALUATE and not run.csv:
         print_rows(rows)
-    passed = not gate or run.dry_run or apply_gate(gate, command, summary.rows, values["junit"])
+    gated = apply_gate(gate, command, summary.rows, values["junit"]) if gate and not run.dry_run else []
     if report and not run.dry_run:
-        write_report(report, options, summary.rows, joined=bool(run.output_file))
+        write_report(report, options, summary.rows, joined=bool(run.output_file), gate=gated)
     if not values["quiet"]:
         say(_summary_line(summary, run))
-    return INPUT_FAILED if any(row.status == FAILED for row in rows) else DONE if passed else GATE_FAILED
+    return INPUT_FAILED if any(row.status == FAILED for row in rows) else GATE_FAILED if gated else DONE
 
 
 def _summary_line(summary: RunSummary, run: RunOptions) -> str:

@@ -10,7 +10,7 @@ from denoise_cli.batch.executors.entry import COMPILING
 from denoise_cli.batch.model.options import STANDARD_OUTPUT
 from denoise_cli.batch.model.result_row import FAILED, csv_text
 from denoise_cli.batch.results.csv_file import check_csv, update_csv
-from denoise_cli.batch.results.html_report import check_report, write_page
+from denoise_cli.batch.results.html_report import check_report, write_comparison
 from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.cli.console import Console, emit, print_rows, say
 from denoise_cli.cli.exit_status import DONE, INPUT_FAILED
@@ -18,7 +18,6 @@ from denoise_cli.cli.job_spec import resolve_options
 from denoise_cli.engine.runtime.cpu_count import available_cores
 from denoise_cli.engine.runtime.progress import on_compile
 from denoise_cli.engine.runtime.threads import thread_limit
-from denoise_cli.report import Card
 
 
 def execute(context: click.Context) -> int:
@@ -43,8 +42,7 @@ def execute(context: click.Context) -> int:
     else:
         print_rows(rows, "method", also=("seconds", "message"))
     if report:
-        cards = (Card(row.method, [at], views) for at, (row, views) in enumerate(entries) if views)
-        write_page(report, options.command, rows, cards)
+        write_comparison(report, entries)
     if len(rows) > 1 and not run.reference and not values["quiet"]:
         say("not ranked: against the input, the figures say how much changed, not how good the result is")
     return INPUT_FAILED if any(row.status == FAILED for row in rows) else DONE
