@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 from denoise_cli.batch.model.job import InputFile
+from denoise_cli.batch.model.options import EVALUATE
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.results.baseline import read_baseline
 from denoise_cli.batch.results.gate import Gate, GateResult
@@ -13,24 +14,29 @@ from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.cli.console import say
 
 
-def make_gate(values: Mapping[str, Any]) -> Gate:
+def make_gate(command: str, values: Mapping[str, Any]) -> Gate:
     minimums: dict[str, Decimal] = dict(values["min"])
+    maximums: dict[str, Decimal] = dict(values["max"])
     tolerances: dict[str, Decimal] = dict(values["tolerance"])
     if tolerances and not values["baseline"]:
         raise UsageError("--tolerance needs a --baseline to compare with")
-    if not minimums and not values["baseline"]:
-        raise UsageError("--junit reports a gate; add --min or --baseline")
-    if not values["reference"]:
+    if not minimums and not maximums and not values["baseline"]:
+        raise UsageError("--junit reports a gate; add --min, --max or --baseline")
+    if not values["reference"] and (minimums or values["baseline"] or "rmse" in maximums):
         raise UsageError(
-            "a gate needs --reference: figures against the input do not say how good a result is"
+            "this gate needs --reference: figures against the input do not say how good a result is; "
+            "without one, use --max with noise_left or detail_lost"
         )
+    if command == EVALUATE and (unknown := [metric for metric in maximums if metric != "rmse"]):
+        raise UsageError(f"{unknown[0]} is measured while denoising, so evaluate cannot bound it")
     if "rmse" in minimums:
-        raise UsageError("--min rmse would ask for a worse result; bound psnr, or use --baseline")
+        raise UsageError("--min rmse would ask for a worse result; use --max")
     if any(tolerance < 0 for tolerance in tolerances.values()):
         raise UsageError("--tolerance is how much worse a figure may be, so it cannot be negative")
     if values["junit"]:
         check_junit(values["junit"], force=values["force"])
-    return Gate(minimums, read_baseline(values["baseline"]) if values["baseline"] else None, tolerances)
+    baseline = read_baseline(values["baseline"]) if values["baseline"] else None
+    return Gate(minimums, maximums, baseline, tolerances)
 
 
 def apply_gate(

@@ -28,7 +28,7 @@ _BY_METHOD = ("preset", "noise", "sigma", "strength", "window", "data_range")
 
 
 def wants_gate(values: Values) -> bool:
-    return any(values.get(name) for name in ("min", "baseline", "tolerance", "junit"))
+    return any(values.get(name) for name in ("min", "max", "baseline", "tolerance", "junit"))
 
 
 def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptions]:
@@ -48,7 +48,8 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         also_written=[values[name] for name in ("junit", "report") if values.get(name)],
         jobs=values["jobs"],
         settle=values.get("settle") or 0.0,
-        redo_all=values.get("force") or wants_gate(values),
+        redo_all=values.get("force") or (wants_gate(values) and bool(values["reference"])),
+        gated_cells=[metric for metric, _ in values.get("max") or ()],
         dry_run=values.get("dry_run", False),
         verbose=values["verbose"],
     )

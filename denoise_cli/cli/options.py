@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from denoise_cli.batch.model.result_row import METRICS
+from denoise_cli.batch.model.result_row import MAX_METRICS, METRICS
 from denoise_cli.engine.catalog import PRESETS, Parameter
 
 
@@ -42,12 +42,17 @@ class _Bound(click.ParamType):
 
     name = "bound"
 
+    def __init__(self, metrics: tuple[str, ...] = METRICS, example: str = "psnr=30") -> None:
+        self._metrics, self._example = metrics, example
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         from decimal import Decimal
 
         metric, _, number = (word.strip() for word in value.lower().partition("="))
-        if metric not in METRICS or not number:
-            self.fail(f"{value!r} is not like psnr=30; the figures are {', '.join(METRICS)}.", param, ctx)
+        metric = metric.replace("-", "_")
+        if metric not in self._metrics or not number:
+            figures = ", ".join(self._metrics)
+            self.fail(f"{value!r} is not like {self._example}; the figures are {figures}.", param, ctx)
         Number().convert(number, param, ctx)
         return metric, Decimal(number)
 
@@ -224,6 +229,14 @@ GATE = (
         "--min",
         "Exit 3 if a figure is below this; repeatable.",
         type=_Bound(),
+        multiple=True,
+        metavar="METRIC=VALUE",
+    ),
+    _option(
+        "--max",
+        "Exit 3 if rmse, sigma, noise_left or detail_lost is above this; repeatable. Only rmse needs a "
+        "reference.",
+        type=_Bound(MAX_METRICS, "detail_lost=0.4"),
         multiple=True,
         metavar="METRIC=VALUE",
     ),

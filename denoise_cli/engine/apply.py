@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from denoise_cli.engine.assess import assess, blind, pooled
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.axes import Stack
-from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image
+from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Removal
 from denoise_cli.engine.data.neighbours import Neighbours
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
@@ -32,25 +33,27 @@ def denoise(
     modality: str | None = None,
     noise_map: bool = False,
     neighbours: Neighbours | None = None,
+    judge: bool = False,
 ) -> DenoiseResult:
     """Denoise the last two spatial axes, or three for a 3-D method; earlier axes are a stack.
 
     `mask` chooses the pixels that are changed. Those that are not `valid` or not finite are also never read.
     Neither has a channel axis, and both may leave out leading axes. `modality` is DICOM's code, such as
     "CT". The result is float64 for float64 input, so that no digits are lost, and float32 otherwise.
-    `neighbours` gives the slices that `ct-mixture` may use with each grey item.
+    `neighbours` gives the slices that `ct-mixture` may use with each grey item. `judge` asks for the
+    result's `removal`.
     """
     dimensions = METHODS[settings.method].dimensions
     stack = Stack(image, dimensions, valid, spacing, channel_axis, mask)
     if ((settings.strength == 0 or settings.sigma == 0) and not noise_map) or stack.items.size == 0:
-        return DenoiseResult(stack.as_given(stack.items).copy(), settings.sigma)
+        return DenoiseResult(stack.as_given(stack.items).copy(), settings.sigma, removal=Removal())
     sigma_map = np.zeros(stack.items.shape, np.float32) if noise_map else None
 
     def one(item: int) -> DenoiseResult:
         # Each channel of each item reports its own progress as a whole.
         with progress.part(1 / (len(stack) * len(stack.items))):
             beside = neighbours(item) if neighbours and channel_axis is None else ()
-            denoised = _denoise_item(stack, item, modality, settings, noise_map, beside)
+            denoised = _denoise_item(stack, item, modality, settings, noise_map, beside, judge)
         if sigma_map is not None and denoised.sigma_map is not None:
             sigma_map[:, item] = denoised.sigma_map
         return replace(denoised, sigma_map=None)
@@ -74,12 +77,13 @@ def denoise(
         _notes(results),
         noise=measured[len(measured) // 2].noise if measured else None,
         sigma_map=None if sigma_map is None else stack.as_given(sigma_map),
+        removal=pooled(denoised.removal for denoised in results),
     )
 
 
 def _denoise_item(
     stack: Stack, item: int, modality: str | None, settings: Settings, noise_map: bool,
-    neighbours: Sequence[Image],
+    neighbours: Sequence[Image], judge: bool,
 ) -> DenoiseResult:  # fmt: skip
     """One image or volume, channels first. The result shares no memory with the stack."""
     channels, valid, chosen = stack.items[:, item], stack.valid(item), stack.chosen(item)
@@ -87,10 +91,11 @@ def _denoise_item(
         valid = chosen if valid is None else valid & chosen  # The papers measure only what they filter.
     planes = Planes(channels, valid, stack.spacing, modality, settings, neighbours)
     if not planes.images:
-        return DenoiseResult(channels.copy(), notes=(UNMEASURED,))
+        return DenoiseResult(channels.copy(), notes=(UNMEASURED,), removal=Removal())
 
     results: list[DenoiseResult] = []
     variances: list[Image] = []
+    analyses: list[Analysis[NoiseModel]] = []
     if settings.preset == "paper":
         for masked in planes.images:
             results.append(method_module(settings).published(masked, planes.settings))
@@ -100,6 +105,14 @@ def _denoise_item(
         for analysis in planes.analyses():
             variances += [planes.variances(analysis)] if noise_map else []
             results.append(_denoise_plane(analysis, planes.settings))
+            analyses.append(Analysis(analysis.masked, analysis.noise))
+
+    removal, kind = None, None
+    if judge and settings == blind(settings):
+        removal, kind = assess(planes, results, planes, analyses, chosen)
+    elif judge:
+        again = Planes(channels, valid, stack.spacing, modality, blind(settings))
+        removal, kind = assess(planes, results, again, again.analyses(), chosen)
 
     out = _recombined(channels, planes, results)
     for denoised_plane, channel, masked in zip(out, channels, planes.images, strict=True):
@@ -114,8 +127,9 @@ def _denoise_item(
         tuple(note for denoised in measured or results for note in denoised.notes),
         max(denoised.repaired for denoised in results),
         results[0].description,
-        measured[0].noise if measured else None,
+        (measured[0].noise if measured else None) or kind,
         planes.sigma_maps(variances) if noise_map else None,
+        removal=removal,
     )
 
 

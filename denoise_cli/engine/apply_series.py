@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
+from denoise_cli.engine.assess import assess_series
 from denoise_cli.engine.catalog import FEWEST_VOLUMES
 from denoise_cli.engine.data.axes import checked_mask, checked_spacing, real_array
-from denoise_cli.engine.data.image import DenoiseResult, Image, Mask
+from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, Removal
 from denoise_cli.engine.methods import mp_pca
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
@@ -43,6 +44,7 @@ class _Found(NamedTuple):
     sigma: float
     kind: str
     description: str
+    noise: SeriesNoise | None = None  # If it was measured with no stated level.
 
 
 def denoise_series(
@@ -55,6 +57,7 @@ def denoise_series(
     channel_axis: int | None = None,
     modality: str | None = None,
     noise_map: bool = False,
+    judge: bool = False,
 ) -> DenoiseResult:
     """As `apply.denoise`. Of three axes the last two are space; of more, the last three.
 
@@ -81,7 +84,7 @@ def denoise_series(
     series = planes.reshape(len(planes) * frames, *grid)
     chosen, known = by_volume(mask), by_volume(valid)
     if ((settings.strength == 0 or settings.sigma == 0) and not noise_map) or series.size == 0:
-        return DenoiseResult(source.copy(), settings.sigma)
+        return DenoiseResult(source.copy(), settings.sigma, removal=Removal())
     try:
         # The order of a threaded library's sums depends on its number of threads.
         with threadpool_limits(1):
@@ -92,17 +95,19 @@ def denoise_series(
 
         alone = replace(settings, method="nlm3d", parameters={})
         result = denoise(
-            series, alone, mask=chosen, valid=known, spacing=steps, modality=modality, noise_map=noise_map
-        )
+            series, alone, mask=chosen, valid=known, spacing=steps, modality=modality, noise_map=noise_map,
+            judge=judge,
+        )  # fmt: skip
         notes = (f"{reason}, {FELL_BACK}", *result.notes)
     else:
         if settings.noise == "rician":
             mp_pca.add_noise_floor(found.series, found.removed.noise)
             found = found._replace(kind="rician", description=f"{found.description}, Rician floor removed")
         sigma_map = _sigma_map(measurements, found) if noise_map else None
+        removal = _removal(measurements, found, settings) if judge else None
         pixels = _subtract(series, measurements, found.removed.noise, chosen, settings)
         kept = f"a median of {found.removed.components} of {len(measurements.values)} components kept"
-        result = DenoiseResult(pixels, found.sigma, noise=found.kind, sigma_map=sigma_map)
+        result = DenoiseResult(pixels, found.sigma, noise=found.kind, sigma_map=sigma_map, removal=removal)
         notes = (*measurements.notes, found.description, kept)
     sigma_map = None if result.sigma_map is None else as_given(result.sigma_map)
     return replace(result, pixels=as_given(result.pixels), notes=notes, sigma_map=sigma_map)
@@ -156,7 +161,19 @@ def _find_noise(measurements: Measurements, spacing: tuple[float, ...] | None, s
         noise = _estimate(measurements, settings)
     with progress.part(1 - share):
         removed = mp_pca.denoise(noise, spacing, settings)
-    return _Found(removed, noise.series, settings.sigma or noise.sigma, noise.kind, noise.describe())
+    blind = None if settings.sigma else noise
+    return _Found(removed, noise.series, settings.sigma or noise.sigma, noise.kind, noise.describe(), blind)
+
+
+def _removal(measurements: Measurements, found: _Found, settings: Settings) -> Removal | None:
+    noise = found.noise
+    if noise is None:
+        try:
+            noise = _estimate(measurements, Settings("mp-pca"))
+        except _Unsuitable:
+            return None
+    strength = 0 if settings.sigma == 0 else min(settings.strength, 1)
+    return assess_series(measurements.values, found.removed.noise, noise, measurements.measured, strength)
 
 
 def _subtract(

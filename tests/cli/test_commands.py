@@ -41,7 +41,7 @@ def test_one_file_gets_the_python_functions_pixels_and_a_csv_beside_it(denoise):
     row = table("b.csv")["a.png"]
     assert ",".join(row) == (
         "input,output,method,preset,status,compared_to,psnr,ssim,epi,coc,fom,rmse,snr,"
-        "data_range,sigma,seconds,message"
+        "data_range,sigma,seconds,message,noise,noise_left,detail_lost"
     )
     assert list(row.values())[1:6] == ["b.png", "laplace-map", "standard", "ok", "reference"]
     expected = denoise_cli.evaluate(written, scene(sigma=0))
@@ -55,7 +55,7 @@ def test_one_file_gets_the_python_functions_pixels_and_a_csv_beside_it(denoise):
 def test_folders_are_mirrored_and_several_get_a_subfolder_each(denoise):
     for path in ("x/scans/a.png", "x/scans/deep/b.png", "y/scans/a.png", "z/c.png", "loose.png"):
         image(path)
-    assert "how much changed" in denoise("laplace-map x/scans").stderr
+    assert "median noise_left 0." in denoise("laplace-map x/scans").stderr
     assert sorted(outputs("denoised")) == ["a.png", "deep/b.png"]
     denoise("laplace-map x/scans y/scans z loose.png z/c.png -o out")
     assert sorted(outputs()) == [

@@ -97,6 +97,7 @@ class RunOptions:
     scheduler: str | None = None
     settle: float = 0.0
     redo_all: bool = False
+    gated_cells: Sequence[str] = ()  # A recorded row that lacks one is made again.
     dry_run: bool = False
     verbose: bool = False
 

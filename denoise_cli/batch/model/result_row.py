@@ -10,6 +10,9 @@ from typing import NamedTuple
 from denoise_cli.batch.system.text import valid_unicode
 
 METRICS = ("psnr", "ssim", "epi", "coc", "fom", "rmse", "snr")
+NO_REFERENCE_METRICS = ("noise_left", "detail_lost")
+# The figures of which less is better, so that a gate can give them a maximum.
+MAX_METRICS = ("rmse", "sigma", *NO_REFERENCE_METRICS)
 OK, FAILED, SKIPPED = "ok", "failed", "skipped"
 FOLDER_CSV = "metrics.csv"
 
@@ -37,6 +40,9 @@ class Row(NamedTuple):
     sigma: str = ""
     seconds: str = ""
     message: str = ""
+    noise: str = ""
+    noise_left: str = ""
+    detail_lost: str = ""
 
     @classmethod
     def from_cells(cls, cells: Mapping[str, str]) -> "Row":

@@ -1,4 +1,4 @@
-"""Judge a run's metrics against minimums and a baseline."""
+"""Judge a run's metrics against bounds and a baseline."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,6 +26,7 @@ class Gate:
     """
 
     minimums: Mapping[str, Decimal]
+    maximums: Mapping[str, Decimal]
     baseline: Sequence[BaselineRow] | None
     tolerances: Mapping[str, Decimal]
 
@@ -53,6 +54,11 @@ class Gate:
                 yield f"{metric} is undefined, and must be at least {least}"
             elif Decimal(cell) < least:
                 yield f"{metric} {cell} is below the minimum {least}"
+        for metric, most in self.maximums.items():
+            if not (cell := getattr(row, metric)):
+                yield f"{metric} is undefined, and must be at most {most}"
+            elif Decimal(cell) > most:
+                yield f"{metric} {cell} is above the maximum {most}"
         if self.baseline is None:
             return
         if not matches:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
-from denoise_cli.batch.model.result_row import FAILED, METRICS, OK
+from denoise_cli.batch.model.result_row import FAILED, MAX_METRICS, METRICS, OK
 from denoise_cli.batch.results.files import refuse_foreign, write_whole
 from denoise_cli.batch.results.gate import GateResult
 from denoise_cli.batch.system.text import one_line
@@ -35,7 +35,7 @@ def write_junit(path: str, command: str, outcomes: Sequence[GateResult]) -> None
             )
         if row and row.status == OK:
             ElementTree.SubElement(case, "system-out").text = " ".join(
-                f"{name}={getattr(row, name)}" for name in METRICS
+                f"{name}={getattr(row, name)}" for name in dict.fromkeys(METRICS + MAX_METRICS)
             )
     for attribute, tag in (("failures", "failure"), ("errors", "error"), ("skipped", "skipped")):
         suite.set(attribute, str(len(suite.findall(f"testcase/{tag}"))))

@@ -45,6 +45,7 @@ class ResumeTracker:
         self.former_spellings: set[str] = set()  # How earlier runs spelled this run's inputs in the CSV.
         self.record = record
         self._options, self._redo_all = options, run.redo_all
+        self._gated_cells = run.gated_cells
         self._prefix = os.path.join(run.output_folder or "", "")
         self._options_hash = options_hash(run, options)
         self._revision = record.revision()
@@ -55,6 +56,7 @@ class ResumeTracker:
         subfolder = source.name.rpartition(os.sep)[0]
         if (
             self._redo_all
+            or (self._gated_cells and _lacks(entry.row, self._gated_cells))
             or (entry.row.status == SKIPPED and not self._options.may_skip(source))
             or entry.options_hash != self._hash_for(entry.row)
             or (entry.row.status == OK and entry.outputs[0][0].rpartition(os.sep)[0] != subfolder)
@@ -169,6 +171,10 @@ class ResumeTracker:
             )
         except OSError:
             return False
+
+
+def _lacks(row: Row, cells: Iterable[str]) -> bool:
+    return row.status == OK and not all(getattr(row, name) for name in cells)
 
 
 def _same_content(source: InputFile, entry: RecordEntry) -> bool:

@@ -122,6 +122,7 @@ class Operation:
             modality=scan.modality,
             noise_map=self.options.noise_map,
             neighbours=neighbours,
+            judge=True,
         )
         return _noted(result, note)
 

@@ -1,13 +1,15 @@
 """Gather one input's metrics and notes into its row."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 
-from denoise_cli.batch.model.result_row import METRICS, Row, format_metric
+from denoise_cli.batch.model.result_row import METRICS, NO_REFERENCE_METRICS, Row, format_metric
 from denoise_cli.batch.worker.load import Sample, load_samples
 from denoise_cli.batch.worker.operation import Operation
-from denoise_cli.engine.data.image import DenoiseResult
+from denoise_cli.engine.assess import pooled
+from denoise_cli.engine.data.image import DenoiseResult, Removal
 from denoise_cli.formats import Array
 from denoise_cli.metrics import MetricAccumulator
 
@@ -17,6 +19,8 @@ class RowBuilder:
         self._operation, self._source = operation, first.source
         self._notes = list(operation.notes)
         self._sigmas: list[float] = []
+        self._kinds = Counter[str]()
+        self._removal: Removal | None = None
         window, data_range = operation.scale
         range_is_known = data_range or window or first.eight_bit
         self._metrics = MetricAccumulator(
@@ -32,6 +36,8 @@ class RowBuilder:
         """`written` is the result as quantised for its file, which is what is scored."""
         self._metrics.add(written, sample.reference, sample.metric_mask)
         self._sigmas += [] if result.sigma is None else [result.sigma]
+        self._kinds.update([result.noise] if result.noise else [])
+        self._removal = pooled([self._removal, result.removal])
         self._notes += [*sample.scan.notes, *result.notes]
 
     def build(self, seconds: float, notes: Iterable[str]) -> Row:
@@ -43,6 +49,8 @@ class RowBuilder:
             sigma=format_metric(float(np.median(self._sigmas)) if self._sigmas else None),
             seconds=f"{seconds:.3f}",
             message="; ".join(dict.fromkeys([*self._notes, *notes])),
+            noise=max(self._kinds, key=self._kinds.__getitem__, default=""),
+            **{name: format_metric(getattr(self._removal, name, None)) for name in NO_REFERENCE_METRICS},
         )
 
     def _extent(self) -> tuple[float, float] | None:

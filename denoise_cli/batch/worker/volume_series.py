@@ -132,6 +132,7 @@ def apply_to_series(group: SampleGroup, settings: Settings, *, noise_map: bool) 
         channel_axis=scan.channel_axis,
         modality=scan.modality,
         noise_map=noise_map,
+        judge=True,
     )
     volumes, count = len(result.pixels), len(group.samples)
     for index, sample in enumerate(group.samples):

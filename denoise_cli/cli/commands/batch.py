@@ -6,7 +6,7 @@ from contextlib import closing
 import click
 
 from denoise_cli.batch.model.options import EVALUATE, STANDARD_OUTPUT, RunOptions
-from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, csv_text
+from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, csv_text
 from denoise_cli.batch.run import RunSummary, run_batch
 from denoise_cli.batch.system.text import one_line
 from denoise_cli.cli.console import Console, emit, print_rows, say
@@ -20,7 +20,7 @@ def execute(context: click.Context) -> int:
     if wants_gate(values):
         from denoise_cli.cli.gate_options import apply_gate, make_gate
 
-        gate = make_gate(values)
+        gate = make_gate(command, values)
     if report := values.get("report"):
         from denoise_cli.batch.results.html_report import check_report, write_report
 
@@ -57,13 +57,18 @@ def _summary_line(summary: RunSummary, run: RunOptions) -> str:
         return "no input files found"
     if run.dry_run:
         return f"{parts[0]}; this was a dry run"
-    scored = [row for _, row in summary.rows if row.psnr and row.ssim]
-    if scored:
-        psnr, ssim = (
-            sorted(float(getattr(row, name)) for row in scored)[len(scored) // 2] for name in ("psnr", "ssim")
-        )
+    judged = [] if run.reference else [row for _, row in summary.rows if row.noise_left and row.detail_lost]
+    if judged:
+        left, lost = _median(judged, "noise_left"), _median(judged, "detail_lost")
+        parts.append(f"{'median ' * (len(judged) > 1)}noise_left {left:.2f}, detail_lost {lost:.2f}")
+    elif scored := [row for _, row in summary.rows if row.psnr and row.ssim]:
+        psnr, ssim = _median(scored, "psnr"), _median(scored, "ssim")
         against = "the reference" if run.reference else "the input (how much changed, not how good it is)"
         parts.append(f"{'median ' * (len(scored) > 1)}PSNR {psnr:.2f} dB, SSIM {ssim:.4f} against {against}")
     if run.csv_path:
         parts.append(f"see {run.csv_path}")
     return "; ".join(parts)
+
+
+def _median(rows: list[Row], metric: str) -> float:
+    return sorted(float(getattr(row, metric)) for row in rows)[len(rows) // 2]

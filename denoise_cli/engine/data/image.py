@@ -1,7 +1,9 @@
 """What a method is given and what it returns."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import astuple, dataclass
 from functools import cached_property
+from operator import add
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,12 +43,38 @@ class MaskedImage:
 
 
 @dataclass(frozen=True)
+class Removal:
+    """Estimated energies, which add over images: the input's `noise` and what is `left` of it; and all
+    that was `removed`, and the `structure` in that."""
+
+    noise: float = 0.0
+    left: float = 0.0
+    removed: float = 0.0
+    structure: float = 0.0
+
+    def __add__(self, other: "Removal") -> "Removal":
+        return Removal(*map(add, astuple(self), astuple(other)))
+
+    def __mul__(self, factor: float) -> "Removal":
+        return Removal(*(factor * energy for energy in astuple(self)))
+
+    @property
+    def noise_left(self) -> float:
+        """The noise's deviation in the result over that in the input."""
+        return math.sqrt(self.left / self.noise) if self.noise else 1.0
+
+    @property
+    def detail_lost(self) -> float:
+        return min(self.structure / self.removed, 1.0) if self.removed else 0.0
+
+
+@dataclass(frozen=True)
 class DenoiseResult:
     """A denoised array, the noise's total deviation in real units if known, and remarks for the user.
 
     Over a stack, `notes` are merged, the counts of `repaired` pixels are added, and the middle item's
     `description` and kind of `noise` are kept. `sigma_map` is the noise's deviation at each pixel, in real
-    units and shaped like `pixels`; it is made only when asked for.
+    units and shaped like `pixels`; it is made only when asked for, as is the `removal`.
     """
 
     pixels: NDArray[np.floating]
@@ -56,4 +84,5 @@ class DenoiseResult:
     description: str | None = None
     noise: str | None = None
     sigma_map: Image | None = None
+    removal: Removal | None = None
     has_findings: bool = False  # The method has put back small findings itself.

@@ -1,8 +1,10 @@
-"""--min, --baseline and --junit."""
+"""--min, --max, --baseline and --junit."""
 
 import csv
 import io
 import shutil
+import sqlite3
+from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
 from xml.etree import ElementTree
@@ -11,7 +13,7 @@ import pytest
 
 from denoise_cli.batch.results.baseline import read_baseline
 from denoise_cli.batch.system.errors import UsageError
-from tests.batch.helpers import image, table
+from tests.batch.helpers import image, rewritten, table, versions
 
 COMMAND = "laplace-map in --reference clean -o out"
 GATED = COMMAND + " --baseline old.csv"
@@ -140,3 +142,57 @@ def test_a_garbled_baseline_is_refused_by_line(tmp_path, row):
     (tmp_path / "old.csv").write_text(f"input,psnr,ssim\n{row}\n")
     with pytest.raises(UsageError, match="line 2"):
         read_baseline(str(tmp_path / "old.csv"))
+
+
+BLIND = "laplace-map in -o out"
+
+
+def test_a_maximum_needs_no_reference(denoise):
+    image("in/a.png", shape=(64, 64))
+    summary, row = denoise(BLIND).stderr, table()["in/a.png"]
+    assert list(row)[-4:] == ["message", "noise", "noise_left", "detail_lost"] and row["noise"] == "white"
+    assert (
+        f"noise_left {float(row['noise_left']):.2f}, detail_lost {float(row['detail_lost']):.2f}" in summary
+    )
+    denoise(f"{BLIND} --max noise_left={row['noise_left']} --max detail-lost=0.4 --max sigma=12")
+    failed = denoise(f"{BLIND} --strength 0.2 --max noise_left=0.5 --junit gate.xml -q", status=3)
+    message = f"noise_left {table()['in/a.png']['noise_left']} is above the maximum 0.5"
+    assert failed.stderr == f"gate failed: in/a.png: {message}\n"
+    assert ElementTree.parse("gate.xml").find(".//failure").get("message") == message
+
+
+def test_a_maximum_judges_finished_rows_without_redoing_them(denoise):
+    image("in/a.png", shape=(64, 64))
+    denoise(BLIND)
+    before = versions()
+    assert "sigma" in denoise(f"{BLIND} --max sigma=5", status=3).stderr
+    assert not rewritten(before)
+
+
+def test_a_maximum_redoes_a_row_from_before_its_column(denoise):
+    image("in/a.png", shape=(64, 64))
+    denoise(BLIND)
+    with closing(sqlite3.connect("out/.denoise/record.sqlite")) as record, record:
+        record.execute("UPDATE inputs SET entry = replace(entry, '\"detail_lost\"', '\"unknown\"')")
+    assert "1 already done" in denoise(BLIND).stderr and table()["in/a.png"]["detail_lost"] == ""
+    assert "1 written" in denoise(f"{BLIND} --max detail_lost=0.4").stderr
+
+
+def test_rmse_has_a_maximum_against_a_reference(denoise, baseline):
+    denoise(f"{COMMAND} --max rmse=50")
+    assert "above the maximum" in denoise("evaluate out --reference clean --max rmse=0.01", status=3).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (f"{BLIND} --max rmse=3", "needs --reference"),
+        (f"{BLIND} --max noise_left=1 --min psnr=3", "needs --reference"),
+        (f"{COMMAND} --max psnr=30", "rmse, sigma, noise_left, detail_lost"),
+        (f"{BLIND} --max noise_left=nan", "nan"),
+        ("evaluate in --reference clean --max detail_lost=0.3", "evaluate cannot"),
+    ],
+)
+def test_a_maximum_that_means_nothing_is_refused(denoise, arguments, message):
+    image("in/a.png"), image("clean/a.png")
+    assert message in denoise(arguments, status=2).stderr

@@ -51,7 +51,8 @@ def old_folder(request, start):
             "UPDATE inputs SET path = CAST(replace(path, '/tmp/example', ?) AS BLOB)", os.path.realpath(".")
         )
     assert query("PRAGMA user_version") == [(1,)] and len(table()) == 7
-    return versions(), table()
+    added = dict.fromkeys(("noise", "noise_left", "detail_lost"), "")
+    return versions(), {name: row | added for name, row in table().items()}
 
 
 def test_it_opens_keeps_its_rows_and_redoes_nothing(denoise, old_folder):
