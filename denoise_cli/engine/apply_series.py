@@ -100,11 +100,11 @@ def denoise_series(
         )  # fmt: skip
         notes = (f"{reason}, {FELL_BACK}", *result.notes)
     else:
+        removal = _removal(measurements, found, settings) if judge else None
         if settings.noise == "rician":
             mp_pca.add_noise_floor(found.series, found.removed.noise)
             found = found._replace(kind="rician", description=f"{found.description}, Rician floor removed")
         sigma_map = _sigma_map(measurements, found) if noise_map else None
-        removal = _removal(measurements, found, settings) if judge else None
         pixels = _subtract(series, measurements, found.removed.noise, chosen, settings)
         kept = f"a median of {found.removed.components} of {len(measurements.values)} components kept"
         result = DenoiseResult(pixels, found.sigma, noise=found.kind, sigma_map=sigma_map, removal=removal)

@@ -56,21 +56,29 @@ def assess(
 def assess_series(
     volumes: np.ndarray, residuals: np.ndarray, noise: "SeriesNoise", measured: Mask, strength: float
 ) -> Removal | None:
-    """Some volumes stand for all. What they share is taken out of each, as mp-pca never removes it."""
+    """Some volumes stand for all. What they share is taken out of each, as mp-pca never removes it.
+
+    Their flattest cells still hold signal, so the noise left is what the residual's energy in tissue falls
+    short of the noise's. For a projection and for a Wiener filter alike, that is the error that stays.
+    """
     lags, size = np.arange(noise.correlation.shape[1]), 64
     cosines = np.where(lags, 2, 1)[:, np.newaxis] * np.cos(2 * np.pi / size * np.outer(lags, np.arange(size)))
     spectrum = np.outer(*np.maximum(noise.correlation[1:] @ cosines, 0.01)).astype(np.float32)
-    mean, unit, parts = volumes.mean(axis=0), noise.sigma, []
+    mean, unit = volumes.mean(axis=0), noise.sigma
+    parts, energies = [], []
     sigma_map = noise.series.relative_sigma()
     typical = np.median(sigma_map[measured])
     sigma_map, levels = sigma_map / typical, noise.series.levels * typical / unit
     for index in range(0, len(volumes), math.ceil(len(volumes) / _MOST_VOLUMES)):
-        before, residual = (
-            (values / unit).astype(np.float32) for values in (volumes[index] - mean, residuals[index])
-        )
+        before, residual = np.zeros((2, *mean.shape), np.float32)
+        before[measured] = (volumes[index][measured] - mean[measured]) / unit
+        residual[measured] = residuals[index][measured] / unit
+        energies.append(np.mean(np.square(residual[noise.tissue] / sigma_map[noise.tissue] / levels[index])))
         model = NoiseModel("correlated", float(levels[index]), sigma_map, spectrum)
         parts.append(removal(before, before - residual, model, measured, strength=strength))
-    return pooled(parts)
+    total = pooled(parts)
+    taken = min(float(np.mean(energies)), 1.0) * strength * (2 - strength)
+    return total and replace(total, left=total.noise * (1 - taken))
 
 
 def pooled(parts: Iterable[Removal | None]) -> Removal | None:

@@ -249,6 +249,18 @@ def test_strength_sigma_and_patch_size(preset):
     assert rmse(SMALL - mp_pca(SMALL, preset=preset, patch_size=7), usual) > 0.3
 
 
+@pytest.mark.parametrize("air", [False, True])
+@pytest.mark.parametrize("strength", [0.5, 1])
+def test_noise_left_follows_the_true_error_whatever_the_volumes_contrast(air, strength):
+    clean = diffusion(17, (10, 32, 32))[0]
+    noisy = with_noise(clean)
+    noisy[..., : 8 * air] = np.nan
+    result = denoise_series(noisy, Settings("mp-pca", strength=strength), judge=True)
+    excess = result.removal.noise_left - rmse(result.pixels[..., 8:], clean[..., 8:]) / 10
+    assert -0.02 < excess < 0.15  # The mean of two estimates is cleaner than its residual shows.
+    assert result.removal.detail_lost < 0.1
+
+
 def test_colour_and_further_axes_are_more_volumes():
     flat = mp_pca(SMALL)
     np.testing.assert_array_equal(mp_pca(SMALL.reshape(2, 10, 7, 14, 16)).reshape(SMALL.shape), flat)
