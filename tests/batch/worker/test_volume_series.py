@@ -63,7 +63,7 @@ def test_auto_takes_a_4d_file_as_a_series_with_all_its_outputs(denoise):
     np.testing.assert_array_equal(voxels("removed/a.nii.gz"), NOISY - voxels("out/a.nii.gz"))
     assert np.median(voxels("maps/a.nii.gz")) == pytest.approx(10, rel=0.07)
     assert Path("out/a.bval").read_text() == "0 " * 12
-    assert "The first of 12 volumes" in Path("page.html").read_text()
+    assert '"noun":"Volume","count":12' in Path("page.html").read_text()
     (entry,) = json.loads(denoise("inspect in/a.nii.gz --json").stdout)
     assert (entry["method"], entry["sigma"]) == ("mp-pca", pytest.approx(float(rows["in/a.nii.gz"]["sigma"])))
 
