@@ -44,6 +44,7 @@ def test_files_give_the_pixels_of_the_volume(denoise, command):
     assert (denoised() != denoised(across_slices=False)).any(axis=(1, 2)).all()
     assert contents()["copy"] == contents()["x"] and set(statuses().values()) == {"ok"}
     assert len({pydicom.dcmread(f"out/{name}").SeriesInstanceUID for name in NAMES}) == 1
+    assert all(row["noise"] and row["noise_left"] and row["detail_lost"] for row in table().values())
 
 
 def test_a_join_and_a_volume_file_give_the_same_pixels(denoise):
