@@ -6,12 +6,21 @@ from typing import TYPE_CHECKING
 from denoise_cli.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from denoise_cli.engine.api import ct_mixture, ir_hybrid, laplace_map, mp_pca, nlm3d, pixon_diffusion
+    from denoise_cli.engine.api import (
+        ct_mixture,
+        estimate_noise,
+        ir_hybrid,
+        laplace_map,
+        mp_pca,
+        nlm3d,
+        pixon_diffusion,
+    )
     from denoise_cli.metrics import evaluate
 
 __all__ = [
     "__version__",
     "ct_mixture",
+    "estimate_noise",
     "evaluate",
     "ir_hybrid",
     "laplace_map",

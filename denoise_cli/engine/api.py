@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.apply_series import FELL_BACK, denoise_series
+from denoise_cli.engine.auto_select import MethodSelector
 from denoise_cli.engine.data.axes import real_array
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.data.neighbours import are_close, within_volumes
+from denoise_cli.engine.measure import NoiseEstimate
 from denoise_cli.engine.settings import Settings
 
 
@@ -405,6 +407,51 @@ def pixon_diffusion(
         channel_axis,
         modality,
     )
+
+
+def estimate_noise(
+    image: ArrayLike, *, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
+) -> NoiseEstimate:  # fmt: skip
+    """Measure an image's noise, just as the method that fits it would.
+
+    Parameters
+    ----------
+    image : array_like
+        Real values in any unit. Three spatial axes are a volume, except for CT and ultrasound, whose slices
+        are measured one by one. Pixels that are not finite are not read.
+    mask : array_like, optional
+        The map is 0 where it is false. The noise is still measured on the whole image.
+    spacing : sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis : int, optional
+        The colour axis. By default the image is grey.
+    modality : str, optional
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+
+    Returns
+    -------
+    NoiseEstimate
+        A frozen dataclass with `kind`, `sigma`, `sigma_map` and `correlation_length`.
+
+    References
+    ----------
+    .. [1] M. Colom and A. Buades, "Analysis and extension of the Ponomarenko et al. method, estimating a
+       noise curve from a single image", Image Processing On Line 3, 2013.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from denoise_cli import estimate_noise
+    >>> found = estimate_noise(np.random.default_rng(0).normal(100, 10, (256, 256)))
+    >>> found.kind, round(found.sigma)
+    ('white', 10)
+    """
+    volume = channel_axis is None and np.ndim(image) > 2
+    selector = MethodSelector(
+        image, spacing=spacing, channel_axis=channel_axis, modality=modality, volume=volume
+    )
+    return selector.noise(mapped=True, chosen=mask)
 
 
 def _apply(

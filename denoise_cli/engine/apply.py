@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from denoise_cli.engine.assess import assess, blind, pooled
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.axes import Stack
-from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Removal
+from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED, DenoiseResult, Image, Removal
 from denoise_cli.engine.data.neighbours import Neighbours
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.planes import Planes, method_module
+from denoise_cli.engine.residual.caution import unless_structured
 from denoise_cli.engine.residual.findings import restore_findings
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
@@ -102,9 +103,12 @@ def _denoise_item(
             even = Analysis(masked, NoiseModel("white", results[-1].sigma or 0))
             variances += [planes.variances(even)] if noise_map else []
     else:
+        luminance = None
         for analysis in planes.analyses():
             variances += [planes.variances(analysis)] if noise_map else []
-            results.append(_denoise_plane(analysis, planes.settings))
+            results.append(_denoise_plane(replace(analysis, luminance=luminance), planes.settings))
+            if planes.mixed and luminance is None:
+                luminance = Analysis(replace(analysis.masked, pixels=results[0].pixels), analysis.noise)
             analyses.append(Analysis(analysis.masked, analysis.noise))
 
     removal, kind = None, None
@@ -144,8 +148,20 @@ def _denoise_plane(analysis: Analysis[NoiseModel], settings: Settings) -> Denois
     pixels = denoised.pixels
     if not denoised.has_findings:
         pixels = restore_findings(masked.pixels, pixels, noise, masked.valid, single_pixels=single_pixels)
+    doubts: tuple[str, ...] = (
+        (f"{REMOVED_LESS}: even the flattest parts hold texture",) if noise.lowered else ()
+    )
+    # The user's own level is not doubted. Volumes and CT slices have checks of their own.
+    if settings.strength <= 1 and settings == blind(settings) and pixels.ndim == 2 and noise.streaks is None:
+        pixels, strength = unless_structured(masked, pixels, noise)
+        doubts += (f"{REMOVED_LESS}: the residual held structure",) if strength < 1 else ()
     return replace(
-        denoised, pixels=pixels, sigma=analysis.sigma, repaired=analysis.repaired, noise=noise.kind
+        denoised,
+        notes=denoised.notes + doubts,
+        pixels=pixels,
+        sigma=analysis.sigma,
+        repaired=analysis.repaired,
+        noise=noise.kind,
     )
 
 

@@ -103,6 +103,11 @@ class Header:
         return self.series is not None and len(self.shape) == 2
 
     @property
+    def is_tomographic(self) -> bool:
+        """Whether it holds volumes, or is one slice in a format that is made for them."""
+        return self.spatial_ndim == 3 or FORMATS[self.format].affine
+
+    @property
     def y_up(self) -> bool:
         """Whether the first row is displayed at the bottom."""
         if self.geometry and FORMATS[self.format].affine:

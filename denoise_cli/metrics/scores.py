@@ -72,9 +72,9 @@ def evaluate(
        visibility to structural similarity", IEEE Trans. Image Processing 13(4), 2004.
        :DOI:`10.1109/TIP.2003.819861`
     .. [2] F. Sattar, L. Floreby, G. Salomonsson and B. Lovstrom, "Image enhancement based on a nonlinear
-       multiscale method", IEEE Trans. Image Processing 6(6), 1997. :DOI:`10.1109/83.585239`
+       multiscale method", IEEE Trans. Image Processing 6(6), 1997.
     .. [3] I. E. Abdou and W. K. Pratt, "Quantitative design and evaluation of enhancement/thresholding
-       edge detectors", Proceedings of the IEEE 67(5), 1979. :DOI:`10.1109/PROC.1979.11325`
+       edge detectors", Proceedings of the IEEE 67(5), 1979.
 
     Examples
     --------

@@ -70,7 +70,7 @@ def _series_description(
 def _description(volume: Volume, members: list[InputFile], group: SampleGroup) -> dict[str, Any]:
     header, depth = volume.slices[0], len(volume.slices)
     found = method_selector(group.whole)
-    noise = found.noise
+    noise = found.noise()
     return {
         "files": [source.path for source in members],
         "format": header.format,
@@ -81,8 +81,8 @@ def _description(volume: Volume, members: list[InputFile], group: SampleGroup) -
         "spacing": volume.spacing and [round(step, 6) for step in volume.spacing],
         "units": header.units,
         "series": header.series and header.series.key,
-        "noise": noise and noise.kind,
-        "sigma": noise and float(f"{noise.sigma:.6g}"),
+        "noise": noise.kind if noise.sigma else None,
+        "sigma": float(f"{noise.sigma:.6g}") or None,
         "method": found.choice.method,
         "reason": found.choice.reason,
         "message": "; ".join(dict.fromkeys(volume.notes + group.samples[0].scan.notes)),

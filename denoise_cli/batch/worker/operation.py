@@ -44,7 +44,7 @@ def method_selector(sample: Sample) -> "MethodSelector":
         spacing=scan.spacing,
         channel_axis=scan.channel_axis,
         modality=scan.modality,
-        volume=scan.spatial_ndim == 3,
+        volume=scan.header.is_tomographic,
     )
 
 

@@ -12,6 +12,7 @@ Image = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 UNMEASURED = "no noise could be measured; the image is unchanged"
+REMOVED_LESS = "removed less"  # Begins every note of a doubt about the measured noise.
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from typing import Generic, TypeVar
 
 from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.noise.estimate2d.cell_statistics import DEPTH
-from denoise_cli.engine.noise.estimate2d.estimate import NoisePrior, estimate_noise_2d
+from denoise_cli.engine.noise.estimate2d.estimate import estimate_noise_2d
+from denoise_cli.engine.noise.estimate2d.fitting import NoisePrior
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.transforms.dtcwt import dual_tree
@@ -23,6 +24,7 @@ class Analysis(Generic[Noise]):
     noise: Noise | None
     stripe_variance: float = 0.0
     repaired: int = 0
+    luminance: "Analysis[NoiseModel] | None" = None  # For a colour difference: the first plane, denoised.
 
     @property
     def sigma(self) -> float | None:
@@ -43,10 +45,7 @@ def analyse_wavelets(
     """`planes` are a grey image, or a luminance and its colour differences."""
     transform = settings.parameters.get("transform", "builtin")
     pyramids = [dual_tree.forward(masked.pixels, max(depth, DEPTH), transform) for masked in planes]
-    models = [
-        estimate_noise_2d(*pair, settings.noise, settings.sigma, prior)
-        for pair in zip(planes, pyramids, strict=True)
-    ]
+    models = estimate_noise_2d(planes, pyramids, settings.noise, settings.sigma, prior)
     return [
         WaveletAnalysis(masked, noise, pyramid=pyramid)
         for masked, noise, pyramid in zip(planes, models, pyramids, strict=True)

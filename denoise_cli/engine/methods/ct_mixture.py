@@ -1,11 +1,13 @@
 """Rabbani and Vafadoost: the MMSE estimate of complex wavelet coefficients under a Laplace mixture."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from denoise_cli.engine.catalog import SLICE_BY_SLICE
 from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, Mask, MaskedImage
+from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.masking.resample import valid_coefficients
 from denoise_cli.engine.methods.analysis import WaveletAnalysis, analyse_wavelets
 from denoise_cli.engine.noise.mad import pyramid_sigma
@@ -30,6 +32,10 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 # The paper's C, by which it overstates the noise to make up for the median's underestimate on CT.
 _NOISE_FACTOR = 1.5
 _HOUNSFIELD_OFFSET = 1024
+# Amid anatomy this share of what was removed is blended back, and the filter runs a little harder in return.
+# An area is uniform if its detail has under `_UNIFORM` of the removed energy, over a window of every second
+# pixel. All were set on the quarter-dose pairs and the water phantom.
+_BLENDED, _OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = 0.17, 1.07, 0.06, 9
 _COUNTS = "its noise is that of photon counts"
 
 
@@ -38,6 +44,26 @@ def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAn
 
 
 def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
+    if noise.streaks is None:
+        return _filtered(analysis, noise, settings)
+    denoised = _filtered(analysis, noise.scaled(_OVERSTATED), settings)
+    return replace(denoised, pixels=_with_texture(analysis.masked.pixels, denoised.pixels))
+
+
+def _with_texture(noisy: Image, denoised: Image) -> Image:
+    """Blend some of the input back amid anatomy, where texture too faint to detect lies under the noise."""
+    removed, sampled = noisy - denoised, denoised[::2, ::2]
+    detail, energy = (
+        local_mean(np.square(values), _ANATOMY_WINDOW)
+        for values in (sampled - local_mean(sampled, _ANATOMY_WINDOW), removed[::2, ::2])
+    )
+    uniform = np.float32(_UNIFORM) * energy + np.float32(1e-30)
+    share = np.float32(_BLENDED) * (1 - uniform / np.maximum(detail, uniform))
+    removed *= share.repeat(2, axis=0).repeat(2, axis=1)[: len(noisy), : noisy.shape[1]]
+    return np.add(denoised, removed, out=removed)
+
+
+def _filtered(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
     masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
 
     def cleaned_counts(stable: Image) -> Image:

@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, MaskedImage
+from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED, DenoiseResult, Image, MaskedImage
 from denoise_cli.engine.filters.block_dct import BLOCK, block_shape, shrink_blocks, thickness
 from denoise_cli.engine.filters.nonlocal_means import (
     nonlocal_means,
@@ -20,6 +20,7 @@ from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.estimate3d.estimate import VolumeNoise, estimate_noise_3d, white_sigma
 from denoise_cli.engine.noise.estimate3d.power_spectrum import block_power
+from denoise_cli.engine.residual.caution import where_noise_shows
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.simd import LANES
 from denoise_cli.engine.runtime.tiling import Box, BoxFunction, resample, update
@@ -47,6 +48,7 @@ _SPARSE_BLOCK_POWER, _DETAIL_POWER = 0.3, 0.3
 _AIR_MARGIN = 0.05
 # The share of `best`'s time that its guide takes.
 _GUIDE_TIME = 0.15
+_NOTABLY_LESS = 0.8  # A mean strength under this is worth a note.
 
 
 def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[Analysis[VolumeNoise]]:
@@ -66,7 +68,10 @@ def denoise(analysis: Analysis[VolumeNoise], noise: VolumeNoise, settings: Setti
     result *= np.float32(noise.sigma)
     result += origin
     result = np.ascontiguousarray(result.transpose(np.argsort(order)))
-    return DenoiseResult(result, description=noise.describe())
+    notes: tuple[str, ...] = ()
+    if noise.confidence < 1 and where_noise_shows(masked, result, noise, noise.confidence) < _NOTABLY_LESS:
+        notes = (f"{REMOVED_LESS}: the tissue is nowhere flat enough to tell noise from anatomy",)
+    return DenoiseResult(result, notes=notes, description=noise.describe())
 
 
 def _slices_first(masked: MaskedImage, noise: VolumeNoise) -> list[int]:

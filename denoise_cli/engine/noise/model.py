@@ -22,6 +22,7 @@ class NoiseModel:
     bands: that power by wavelet level and orientation; the last level holds for coarser ones.
     streaks: a sigma map for each of the six orientations, where the noise's direction changes with place.
     from_zero: whether the variance is in proportion to the brightness or its square, with no offset.
+    lowered: whether independent estimates disagreed, and a lower one was taken.
     """
 
     kind: str
@@ -31,6 +32,7 @@ class NoiseModel:
     bands: Image | None = None
     streaks: Image | None = None
     from_zero: bool = False
+    lowered: bool = False
 
     def scaled(self, factor: float) -> "NoiseModel":
         return replace(self, sigma=self.sigma * factor)

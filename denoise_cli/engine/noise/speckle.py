@@ -30,7 +30,8 @@ def sigma_of_looks(looks: float, rms_brightness: float) -> float:
 
 def correlation_length(noise: NoiseModel) -> float:
     """In pixels. The power at coarse scales is the number of pixels that share their noise."""
-    return 1.0 if noise.bands is None else math.sqrt(max(noise.bands.mean(axis=1).max(), 1))
+    power = noise.spectrum if noise.bands is None else noise.bands.mean(axis=1)
+    return 1.0 if power is None else math.sqrt(max(power.max(), 1))
 
 
 def describe(noise: NoiseModel, masked: MaskedImage) -> str:

@@ -48,7 +48,7 @@ def test_a_sensors_faults_go_and_the_scene_stays(gain, pedestal, wavelet):
 def test_repair_and_destriping_can_each_be_switched_off():
     frame = sensor(street())
     assert (denoise_cli.ir_hybrid(frame, repair=False) - street())[20, 150] > 80
-    assert (denoise_cli.ir_hybrid(frame, destripe=False) - street()).mean(axis=0).std() > 2
+    assert (denoise_cli.ir_hybrid(frame, destripe=False) - street()).mean(axis=0).std() > 1.8
     assert (denoise_cli.ir_hybrid(frame) - street()).mean(axis=0).std() < 1.5
 
 

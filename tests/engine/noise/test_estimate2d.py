@@ -5,7 +5,7 @@ from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.masking.background2d import foreground_mask_2d
 from denoise_cli.engine.masking.inpaint import fill_invalid
 from denoise_cli.engine.noise import speckle
-from denoise_cli.engine.noise.estimate2d import cell_statistics, noise_level_function, power_spectrum
+from denoise_cli.engine.noise.estimate2d import cell_statistics, power_spectrum
 from denoise_cli.engine.noise.estimate2d.estimate import estimate_noise_2d
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
@@ -16,7 +16,7 @@ def measured(image, **options):
     image = np.ascontiguousarray(image, np.float32)
     valid = foreground_mask_2d(image, None)
     frame = MaskedImage(fill_invalid(image, valid), valid)
-    return estimate_noise_2d(frame, dual_tree.forward(frame.pixels, 4), **options)
+    return estimate_noise_2d([frame], [dual_tree.forward(frame.pixels, 4)], **options)[0]
 
 
 @pytest.mark.parametrize(
@@ -89,13 +89,22 @@ def test_clipped_pixels_stay_out_of_the_estimate():
     assert measured(np.maximum(clean + 10 * noise(clean.shape), 0)).sigma == pytest.approx(10, rel=0.05)
 
 
-def test_the_flat_cells_sums_agree_with_numpy():
-    mean, fine, coarse, activity = noise((4, 30, 40))
-    sums, order = np.zeros((4, 10)), np.argsort(activity.ravel())
-    noise_level_function._sum_flat(mean, fine, coarse, order, np.float32(-2), np.float32(2), sums)
-    bands = np.clip((mean.take(order) + 2) * 2.5, 0, 9).astype(int)
-    for band in range(10):
-        members = order[bands == band]
-        flat = members[: int(np.ceil(max(0.35 * len(members), 12)))]
-        expected = [len(flat), *(values.take(flat).sum() for values in (mean, fine, coarse))]
-        np.testing.assert_allclose(sums[:, band], expected, atol=1e-3)
+@pytest.mark.parametrize("offset", [0, 400])
+def test_counts_with_read_noise_get_a_map_that_follows_the_brightness(offset):
+    clean = landscape()
+    deviation = np.sqrt(3 * clean + 25)
+    found = measured(offset + clean + deviation * noise(clean.shape))
+    assert found.kind == "poisson"
+    for part in (np.s_[:32], np.s_[-32:]):
+        drawn = found.sigma * found.sigma_map.repeat(2, axis=1)[:, part]
+        assert drawn.mean() == pytest.approx(deviation[:, part].mean(), rel=0.08)
+
+
+def test_the_texture_index_is_the_variance_that_orientations_share():
+    def index(image):
+        cells = cell_statistics.summarise(MaskedImage(image), dual_tree.forward(image, 4))
+        return power_spectrum.texture_index(cells, cells.usable, np.ones_like(cells.mean))[0]
+
+    log_variances = 0.7 * noise((8, 8), 1).repeat(64, axis=0).repeat(64, axis=1)
+    assert index(noisy(np.zeros((512, 512)), "correlated", sigma=5)) < 0.01
+    assert index(np.exp(log_variances / 2) * noise((512, 512))) == pytest.approx(log_variances.var(), rel=0.2)

@@ -63,5 +63,7 @@ def test_the_posterior_mean(width):
     )
     cut = (table[2, entry] + odds * table[3, entry]) / (1 + odds)
     expected = band * np.maximum(1 - cut / np.sqrt(own), 0)
-    local_mixture._posterior_mean(band[None], own[None], parents[None], table, 0, 1)
+    local_mixture._posterior_mean(
+        band[None], own[None], parents[None], table, np.zeros((0, 0), np.float32), 0, 1
+    )
     np.testing.assert_allclose(band, expected, atol=1e-4)

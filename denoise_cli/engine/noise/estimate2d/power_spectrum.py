@@ -1,5 +1,11 @@
-"""The noise's power by wavelet level and orientation, from the cells that hold the least else."""
+"""The noise power spectrum (NPS) by wavelet level and orientation, from the flattest cells.
 
+Even those hold some scene, and more of it at each coarser level. Two facts tell it from noise: the power
+of a scene goes on rising towards coarse levels, and that of noise levels off beyond its correlation length.
+A spectrum is an array of one row for each level, scaled so that white noise has its variance everywhere.
+"""
+
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -8,39 +14,75 @@ import numpy as np
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.data.statistics import quantile
 from denoise_cli.engine.filters.smoothing import local_mean
+from denoise_cli.engine.noise.estimate2d.cell_statistics import Cells
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
 
 AXIAL = [0, 2, 3, 5]
-# The share of cells that count as flat, and their least number. Fewer hold less anatomy, and more chance.
-FLAT_SHARE, _FEWEST = 0.08, 32
-# From one level to the next, the logarithm of the noise power rises by at most this share of its last rise.
-_LEVELLING = 0.42
+# 32 cells hold about 250 independent values of each finest subband, which gives sigma to 5%.
+FEWEST_FLAT = 32
+# Coarse coefficients reach into the next cell, so the flattest tenth understates pure noise by this much.
+_SELECTION_BIAS = np.array([[0], [0.03], [0.15], [0.5]], np.float32)
+# In flat cells the scene's power grows about tenfold a level, and the finest diagonals hold a fifth of what
+# the axial subbands do. Both were measured on Set12 and the camera references.
+SCENE_GROWTH, _AXIAL_OVER_DIAGONAL = 10, 5
+# Each rise in the logarithm of a noise's power is at most this share of the one before. It is a quarter for
+# a Gaussian blur, and 0.35 to 0.45 in the camera pairs.
+_LEVELLING = 0.4
 _ISOTROPY = 0.3  # The exponent by which the orientations' differences shrink with each coarser level.
-_RAMP = 0.55  # Back-projection's ramp filter leaves this share of that power, level by level.
-# Coarse coefficients reach into the next cell, so flat cells understate pure noise by these factors.
-_SELECTION = np.array([[1], [1.03], [1.15], [1.5]], np.float32)
+_RAMP = 0.55  # Back-projection's ramp filter halves the power with each level.
+_SLACK = 1.05  # A cap allows this much for chance.
+# A texture index over this is not chance, whose deviation is under 0.03 even in the fewest cells.
+TEXTURED = 0.08
+_MOST_COMPARED = 1024
 _GRID = 64
 
 
-def local_activity(levels: Image, usable: Mask) -> Image:
-    """The energy around each cell. Leaving the cell out keeps the choice of flat cells from biasing them."""
-    typical = np.array([quantile(level[usable]) for level in levels], np.float32)
-    total = (levels / np.maximum(typical, np.float32(1e-30))[:, np.newaxis, np.newaxis]).sum(axis=0)
-    return 9 * local_mean(total, 3) - total
+def local_activity(levels: Image) -> Image:
+    """The mean over levels in the eight cells around each. Leaving the cell out keeps a choice unbiased."""
+    total = levels.mean(axis=0)
+    return (9 * local_mean(total, 3) - total) / 8
 
 
-def flat_cell_power(
-    energy: Image, activity: Image, among: Mask, variances: Image | None = None, share: float = FLAT_SHARE
-) -> Image:
-    """Each subband's mean energy in the least active cells, where the local `variances` are 1."""
+def relative_activity(cells: Cells, variances: Image) -> Image:
+    """The activity against each level's median, once the local `variances` are divided out."""
+    levels = cells.levels / variances
+    medians = np.array([quantile(level[cells.usable]) for level in levels], np.float32)
+    return local_activity(levels / np.maximum(medians, np.float32(1e-30))[:, np.newaxis, np.newaxis])
+
+
+def flattest(activity: Image, among: Mask, share: float) -> Mask:
     scores = activity[among]
-    flat = np.flatnonzero(among & (activity <= quantile(scores, max(share, _FEWEST / len(scores)))))
-    picked = energy.reshape(*energy.shape[:2], -1).take(flat, axis=2)
-    if variances is not None:
-        picked /= variances.take(flat)
-    return np.maximum(picked.mean(axis=2), np.float32(1e-30))
+    return among & (activity <= quantile(scores, max(share, FEWEST_FLAT / len(scores))))
+
+
+def mean_power(cells: Cells, chosen: Mask, variances: Image) -> Image:
+    """Each subband's mean energy in the chosen cells, where the local `variances` are 1."""
+    places = np.flatnonzero(chosen)
+    picked = cells.energy.reshape(*cells.energy.shape[:2], -1).take(places, axis=2)
+    power = picked @ (1 / variances.take(places)) / np.float32(len(places))
+    return np.maximum(power, np.float32(1e-30))
+
+
+def texture_index(cells: Cells, chosen: Mask, variances: Image) -> Image:
+    """For the two finest levels, how much more than by chance the chosen cells' energy varies.
+
+    Noise in one orientation is independent of that in another, so the covariance of their logarithmic
+    energies is 0 in cells of noise alone, whatever its spectrum. Texture raises all orientations together.
+    One standard error is taken off.
+    """
+    places = np.flatnonzero(chosen)
+    places = places[:: len(places) // _MOST_COMPARED + 1]
+    picked = cells.energy[:2].reshape(2, 6, -1).take(places, axis=2) / variances.take(places)
+    across, down = (np.log(picked[:, pair].sum(axis=1) + np.float32(1e-30)) for pair in ([0, 5], [2, 3]))
+    products = (across - across.mean(axis=1, keepdims=True)) * (down - down.mean(axis=1, keepdims=True))
+    return np.maximum(products.mean(axis=1) - products.std(axis=1) / math.sqrt(len(places)), 0)
+
+
+def without_selection_bias(power: Image, share: float) -> Image:
+    """Correct the power of the flattest `share` of the cells. From a half on, the bias is negligible."""
+    return power * (1 + _SELECTION_BIAS * np.float32(np.interp(share, (0.08, 0.5), (1, 0))))
 
 
 def rises(power: Image) -> tuple[float, float]:
@@ -50,26 +92,43 @@ def rises(power: Image) -> tuple[float, float]:
 
 
 def white_power(power: Image) -> float:
-    """The finest diagonal subbands hold the least detail; the others help where they hold no more."""
-    return float(min(power[0, DIAGONALS].mean(), power[0].mean()))
+    """The finest diagonal subbands, less the scene that the axial ones and the next level both show."""
+    diagonal, (axial, coarser) = power[0, DIAGONALS].mean(), power[:2, AXIAL].mean(axis=1)
+    scene = max(min((axial - diagonal) / _AXIAL_OVER_DIAGONAL, (coarser - axial) / SCENE_GROWTH), 0)
+    return float(min(max(diagonal - scene, 0.6 * diagonal), power[0].mean()))
 
 
-def cap_coarse_levels(power: Image, back_projected: bool = False) -> Image:
-    """Cap the coarse levels, where no cell is free of anatomy, by the way the fine ones level off."""
+def capped(power: Image, measured: int, *, ramp: bool = False, wide: bool = False) -> Image:
+    """Keep the finest `measured` levels, cap the others by the way those level off, and add one more level.
+
+    `ramp` is for back-projected noise. `wide` correlation leaves only rounding at the finest level, so the
+    first rise is read from the second level's diagonals.
+    """
     bands = np.vstack((power, np.full((1, 6), np.inf, np.float32)))
-    if not back_projected:
-        bands[:-1] *= _SELECTION
-    axial = power[:2, AXIAL].mean(axis=1)
-    rise = _LEVELLING * np.log(axial[1] / axial[0])
-    if not back_projected:  # Wide correlation leaves only rounding at the finest level; use the second.
-        rise = max(rise, 0.9 * np.log(axial[1] / power[1, DIAGONALS].mean()))
-    for level in range(2, len(bands)):
+    finer, coarser = power[measured - 2 : measured, AXIAL].mean(axis=1)
+    rise = _LEVELLING * math.log(coarser / finer)
+    if wide:
+        rise = max(rise, 0.9 * math.log(coarser / power[measured - 1, DIAGONALS].mean()))
+    for level in range(measured, len(bands)):
         above = bands[level - 1]
         typical = above[AXIAL].mean()
-        cap = typical * np.exp(rise) * (above / typical) ** _ISOTROPY * (_RAMP if back_projected else 1.1)
+        cap = typical * math.exp(rise) * (above / typical) ** _ISOTROPY * (_RAMP if ramp else _SLACK)
         bands[level] = np.minimum(bands[level], cap)
-        rise = _LEVELLING * max(min(rise, np.log(bands[level, AXIAL].mean() / typical)), 0)
+        rise = _LEVELLING * max(min(rise, math.log(bands[level, AXIAL].mean() / typical)), 0)
     return bands
+
+
+def without_scene(power: Image, measured: int, growth: float = SCENE_GROWTH, *, wide: bool = False) -> Image:
+    """The same, after each measured level has lost the scene that the next coarser one implies."""
+    fine = power.copy()
+    shares = np.full((measured, 6), 1 / growth, np.float32)
+    shares[0, DIAGONALS] *= 0.3
+    for _ in range(2):
+        bands = capped(fine, measured, wide=wide)
+        for level in reversed(range(measured)):
+            scene = shares[level] * (power[level + 1] - bands[level + 1])
+            fine[level] = bands[level] = np.maximum(power[level] - scene, power[level] / 2)
+    return capped(fine, measured, wide=wide)
 
 
 def total_variance(bands: Image) -> float:

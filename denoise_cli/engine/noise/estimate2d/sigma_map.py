@@ -5,6 +5,7 @@ import numpy as np
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.data.statistics import gaussian, quantile
 from denoise_cli.engine.filters.smoothing import local_mean, smooth
+from denoise_cli.engine.noise.estimate2d.cell_statistics import Cells
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 # CT: how far, in cells, the first look at a streak and the second reach.
@@ -50,21 +51,21 @@ def streak_variances(energy: Image, power: Image, usable: Mask) -> Image:
     )
 
 
-def spatial_variances(energy: Image, power: Image | None, usable: Mask) -> Image | None:
-    """The local variance, in any unit, or None where it is about even. `power` is None for white noise."""
-    if power is None:
-        relative, anchor = energy[:3].mean(axis=1), energy[0, DIAGONALS].mean(axis=0)
-    else:  # Under correlated noise the finest level holds mostly the picture's detail.
-        relative = (energy[:3] / power[:3, :, np.newaxis, np.newaxis]).mean(axis=1)
-        anchor = relative[1]
-    around = local_mean(anchor, 3) + np.float32(1e-30)
-    near = local_mean(relative, 3)
+def spatial_variances(cells: Cells, bands: Image) -> Image | None:
+    """The local variance, in any unit, or None where it is about even."""
+    usable, relative = cells.usable, cells.energy[:3] / bands[:3, :, np.newaxis, np.newaxis]
+    correlated = bands[1].mean() > _ALIKE * bands[0].mean()
+    levels = relative.mean(axis=1)
+    # Under correlated noise the finest level holds mostly the picture's detail.
+    anchor = levels[1] if correlated else relative[0, DIAGONALS].mean(axis=0)
+    around, near = local_mean(anchor, 3) + np.float32(1e-30), local_mean(levels, 3)
     alike = usable & (near[:2].max(axis=0) < _ALIKE * around) & (near[2] < _ALIKE_COARSE * around)
+    alike &= near[:2].min(axis=0) * _ALIKE > around
     if np.count_nonzero(alike) < max(_LEAST_ALIKE * np.count_nonzero(usable), _FEWEST_ALIKE):
         return None
     weights, typical = alike.astype(np.float32), quantile(anchor[alike])
     seen = _average(anchor, weights, _MAP_BLUR, typical, 0.01)[alike]
-    uneven = quantile(seen, 0.9) > (_SPREAD if power is None else _SPREAD_IF_CORRELATED) * quantile(seen, 0.1)
+    uneven = quantile(seen, 0.9) > (_SPREAD_IF_CORRELATED if correlated else _SPREAD) * quantile(seen, 0.1)
     if not uneven or np.log(around[alike] / seen).std() > _ROUGH:
         return None
     far = _average(anchor, weights, 3 * _MAP_BLUR, typical, 0.001)

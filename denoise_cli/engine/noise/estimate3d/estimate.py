@@ -40,9 +40,13 @@ _EVEN = 0.06
 
 @dataclass(frozen=True)
 class VolumeNoise(NoiseModel):
-    """`coils` is the effective number summed into Rician data."""
+    """`coils` is the effective number summed into Rician data.
+
+    `confidence`, from 0 to 1, is that some tissue is flat enough to show the noise alone.
+    """
 
     coils: float = 1.0
+    confidence: float = 1.0
     axis_spectra: AxisSpectra = field(default_factory=WHITE.copy)
 
     def describe(self) -> str:
@@ -90,7 +94,7 @@ def estimate_noise_3d(
         return model if model is not None and masked.resolves(model.sigma) else None
     if model is None:
         return VolumeNoise("white" if kind == "auto" else kind, sigma)
-    return replace(model, sigma=sigma)
+    return replace(model, sigma=sigma, confidence=1.0)
 
 
 def white_sigma(masked: MaskedImage, is_rician: bool) -> float | None:
@@ -117,8 +121,8 @@ def _measure(masked: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | No
         [(is_dark, _LEAST_DARK_SHARE), (~is_dark, _LEAST_TISSUE_SHARE)],
     )
 
-    coils = None
-    if kind == "rician" or (kind == "auto" and _all_positive(masked)):
+    coils = None  # The air is read as magnitudes' air even if the user wants its floor kept.
+    if kind == "rician" or _all_positive(masked):
         whole = not rician_detection.clipped_at_zero(sample, floor)
         coils = rician_detection.air_coils(dark.blocks) if whole and dark.confidence > 0.5 else None
         if coils is not None:
@@ -130,7 +134,11 @@ def _measure(masked: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | No
         ):
             coils = 1.0
 
-    finest = floor if coils is None else _finest_sigma(blocks, coils)
+    if masked.valid is not None and dark.confidence < 0.5 and len(tissue.blocks) >= _FEWEST_FLAT:
+        # A scanner that blanks the air also suppresses the noise beside it.
+        blocks, dark = tissue.blocks, _RegionEstimate(dark.blocks)
+
+    finest = _finest_sigma(blocks, coils)
     log_sigma, axis_spectra = _combine_regions(np.full(blocks.grid, math.log(finest)), dark, tissue, coils)
     sampled = log_sigma.ravel()[blocks.cell]
     even = sampled.std() < _EVEN
@@ -146,8 +154,10 @@ def _measure(masked: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | No
     if kind == "auto":
         kind = "rician" if coils else "white" if (axis_spectra == 1).all() else "correlated"
     spectrum = power_spectrum.slice_spectrum(axis_spectra)
-    return VolumeNoise(
-        kind, sigma * blocks.unit, sigma_map, spectrum, coils=coils or 1.0, axis_spectra=axis_spectra
+    model = VolumeNoise(kind, sigma * blocks.unit, sigma_map, spectrum, axis_spectra=axis_spectra)
+    has_tissue = len(tissue.blocks) >= max(_FEWEST_BLOCKS, _LEAST_TISSUE_SHARE * len(blocks))
+    return replace(
+        model, coils=(kind == "rician" and coils) or 1.0, confidence=tissue.confidence if has_tissue else 1.0
     )
 
 
