@@ -2,21 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-sample = $(BIN)/denoise $(1) sample_data/noisy/$(2) --reference sample_data/clean/$(2) -o denoised/$(2)
-
 .PHONY: baseline gate bench demo test lint test-dtcwt test-oldest test-wheel
 
 demo: $(VENV)/.run
-	$(call sample,ct-mixture,ct)
-	$(call sample,nlm3d,mri)
-	$(call sample,mp-pca,diffusion)
-	$(call sample,ir-hybrid,thermal)
-	$(call sample,pixon-diffusion,ultrasound)
-	$(call sample,laplace-map,photo)
-	@echo "Before:"
-	@$(BIN)/denoise evaluate sample_data/noisy --reference sample_data/clean
-	@echo "After, in denoised/:"
-	@$(BIN)/denoise evaluate denoised --reference sample_data/clean
+	@$(BIN)/python sample_data/demo.py
 
 test: lint gate
 	$(BIN)/pytest -q -n 2

@@ -19,10 +19,37 @@ _EXAMPLES = {
     "pixon-diffusion": "echo.dcm -o clean.dcm",
 }
 
+# In the order of `--help`, the common ones first. Any other option is part of the command's own work.
+_HELP_GROUPS = (
+    (
+        "--output",
+        "--report",
+        "--csv",
+        "--json",
+        "--mask",
+        "--residual",
+        "--noise-map",
+        "--dtype",
+        "--picture",
+    ),
+    ("--reference", "--window", "--data-range", *(option.opts[-1] for option in options.GATE)),
+    (*(option.opts[-1] for option in options.RUNNING), "--help"),
+)
+_NAMES_WIDTH = 24
+
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for title, denoises in (("Commands that denoise", True), ("Other commands", False)):
+            names = [name for name in self.commands if (name == "auto" or name in METHODS) == denoises]
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(name.ljust(width), self.commands[name].short_help or "") for name in names]
+                )
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -38,6 +65,21 @@ class _Commands(click.Group):
 
 class _Command(click.Command):
     """Runs `execute` of a module in `commands`, which is imported only then, so that `--help` is quick."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        given = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+        records = {max(each.opts, key=len): record for each in given if (record := each.get_help_record(ctx))}
+        files, scoring, running = (
+            [records.pop(name) for name in names if name in records] for names in _HELP_GROUPS
+        )
+        own = "Noise to add" if self.name == "add-noise" else "Denoising"
+        titles = ("Input and output", own, "Scoring and gates", "Running")
+        for title, group in zip(titles, (files, [*records.values()], scoring, running), strict=True):
+            if group:
+                with formatter.section(title):
+                    # One width for the names in every group, so that the explanations line up.
+                    padded = [(names.ljust(_NAMES_WIDTH), text) for names, text in group]
+                    formatter.write_dl(padded, col_max=_NAMES_WIDTH)
 
     def invoke(self, ctx: click.Context) -> int:
         module = self.name if self.name in ("compare", "inspect") else "batch"

@@ -1,6 +1,7 @@
 """What the user sees: lines and a bar on standard error, tables on standard output."""
 
 import sys
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,12 @@ def say(text: str) -> None:
     if sys.stderr:
         with suppress(OSError):
             print(one_line(text), file=sys.stderr, flush=True)
+
+
+def about(paths: Sequence[str], text: str, *, example: bool = True) -> str:
+    """A note once, however many files it holds for."""
+    many = f"{len(paths)} files" + f", such as {paths[0]}" * example
+    return f"{paths[0] if len(paths) == 1 else many}: {text}"
 
 
 def emit(text: str) -> None:
@@ -65,12 +72,17 @@ def _rounded(row: Row, metric: str) -> str:
 
 
 class Console:
-    """Shows a run's progress. Quiet shows errors only; verbose adds a line for each input, and tracebacks."""
+    """Shows a run's progress. Quiet shows errors only; verbose adds a line for each input, and tracebacks.
+
+    Warnings wait until the work begins or ends, as skipped files do, so that like ones share a line.
+    """
 
     def __init__(self, *, quiet: bool, verbose: bool) -> None:
         self._quiet, self._verbose = quiet, verbose and not quiet
         self._bar: Any = None
         self._said: set[str] = set()
+        self._warnings = defaultdict[str, list[str]](list)
+        self._skipped = defaultdict[str, list[str]](list)
         self._finished = 0
         self._partly: dict[str, float] = {}
 
@@ -80,9 +92,14 @@ class Console:
             self._say(text)
 
     def warn(self, text: str) -> None:
-        self._say(f"warning: {text}")
+        path, _, note = text.rpartition(": ")
+        if path and not self._verbose:
+            self._warnings[note].append(path)
+        else:
+            self._say(f"warning: {text}")
 
     def begin(self, inputs: int) -> None:
+        self._release("warning", self._warnings)
         if not self._quiet and sys.stderr and sys.stderr.isatty():
             from tqdm import tqdm
 
@@ -106,10 +123,11 @@ class Console:
                     self._say(line)
             self._say(f"error: {row.input}: {row.message}")
         elif row.status != OK and not self._quiet:
-            self._say(f"skipped: {row.input}: {row.message}")
+            self._skipped[row.message].append(row.input)
+            if self._verbose:
+                self._release("skipped", self._skipped)
         elif self._verbose:
-            remark = f" ({row.message})" if row.message else ""
-            self._say(f"{row.input} -> {row.output or 'measured'} in {row.seconds} s{remark}")
+            self._say(f"{row.input} -> {row.output or 'measured'} in {row.seconds} s")
         self._partly.pop(result.key, None)
         self._finished += 1
         self._draw()
@@ -118,6 +136,13 @@ class Console:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+        self._release("warning", self._warnings)
+        self._release("skipped", self._skipped)
+
+    def _release(self, kind: str, held: dict[str, list[str]]) -> None:
+        for text, paths in held.items():
+            self._say(f"{kind}: {about(paths, text)}")
+        held.clear()
 
     def _draw(self) -> None:
         if (bar := self._bar) is not None:

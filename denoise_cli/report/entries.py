@@ -34,7 +34,7 @@ def ranked(entries: Sequence[Entry], rows: Sequence[Cells]) -> list[Entry]:
 
     def rank(row: Cells) -> tuple[bool, bool, bool, float]:
         status = row["status"]
-        return status != "failed", not row["look"], status == "skipped", -float(row.get("detail_lost") or 0)
+        return status != "failed", not row["look"], status == "skipped", -float(row["detail_lost"] or 0)
 
     return sorted(entries, key=lambda entry: min(rank(rows[at]) for at in entry.rows))
 

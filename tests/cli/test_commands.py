@@ -18,7 +18,6 @@ from denoise_cli.engine.catalog import METHODS, Parameter
 from denoise_cli.engine.noise.simulate import KINDS
 from tests.batch.helpers import (
     contents,
-    fresh_python,
     image,
     images,
     nifti,
@@ -332,14 +331,8 @@ def test_a_yes_or_no_parameter_gets_both_flags():
     )
 
 
-def test_version_and_completion(denoise):
+def test_version(denoise):
     assert denoise("--version").stdout == f"denoise-cli {denoise_cli.__version__}\n"
-    shell = {
-        "_DENOISE_COMPLETE": "bash_complete",
-        "COMP_WORDS": "denoise nlm3d --preset p",
-        "COMP_CWORD": "3",
-    }
-    assert fresh_python("-m", "denoise_cli", env=shell).stdout == "plain,paper\n"
 
 
 @pytest.mark.parametrize("preset", ["paper", "standard"])

@@ -96,7 +96,7 @@ def _pictures(
     done = [at for at in entry.rows if rows[at].status == OK]
     worst = max(
         (at for at in done if flagged[at]),
-        key=lambda at: float(getattr(rows[at], "detail_lost", "") or 0),
+        key=lambda at: float(rows[at].detail_lost or 0),
         default=None,
     )
     try:

@@ -1,10 +1,12 @@
 """Which rows need a look, and why. The report and the run's summary both go by this."""
 
 import re
+from functools import lru_cache
 
 from denoise_cli.batch.model.result_row import FAILED, OK, Row
 
-MOST_DETAIL_LOST = 0.3
+# The bound that the manual suggests for `--max detail_lost`.
+MOST_DETAIL_LOST = 0.4
 # The notes in which the engine says that it doubted its estimate, or had none. A note may hold a semicolon.
 _DOUBT = re.compile(
     r"(?:^|; )([^;]*(?:; )?removed less[^;]*|no noise could be measured[^;]*; [^;]*unchanged)"
@@ -14,5 +16,10 @@ _DOUBT = re.compile(
 def reasons_to_look(row: Row) -> list[str]:
     if row.status != OK:
         return [row.message or FAILED] * (row.status == FAILED)
-    lost = float(getattr(row, "detail_lost", "") or 0) > MOST_DETAIL_LOST
-    return [f"detail_lost is over {MOST_DETAIL_LOST}"] * lost + _DOUBT.findall(row.message)
+    lost = float(row.detail_lost or 0) > MOST_DETAIL_LOST
+    return [f"detail_lost is over {MOST_DETAIL_LOST}"] * lost + _doubts(row.message)
+
+
+@lru_cache(maxsize=1024)  # An idle rerun asks about every row, and most share their message.
+def _doubts(message: str) -> list[str]:
+    return _DOUBT.findall(message)

@@ -96,8 +96,8 @@ function badge({ state, share, rows }) {
   return html("span", { class: `badge ${state}` }, text);
 }
 
-/** The reason to look, and then the notes that it does not repeat. */
-function remarks({ look, message }) {
-  const rest = sentence(message.split("; ").filter((note) => !look.includes(note)), "; ");
+/** The reason to look, and then the notes that neither it nor the text `said` holds. */
+function remarks({ look, message }, said = "") {
+  const rest = sentence(message.split("; ").filter((note) => !look.includes(note) && !said.includes(note)), "; ");
   return [look && html("strong", {}, look), look && rest && "; ", rest];
 }

@@ -106,7 +106,7 @@ class Table {
     const cell = (column) => {
       if (column === "name") return html("td", { class: "path" }, name, !row && entry.rows.length > 1 && this.opener(entry, passing));
       if (column === "state") return html("td", {}, badge(item));
-      if (column === "message") return html("td", { class: `notes ${item.state}` }, ...remarks(item));
+      if (column === "message") return html("td", { class: `notes ${item.state}` }, ...remarks(item, row && entry.message));
       if (!(column in FIGURES)) return html("td", {}, item[column]);
       const over = column === "detail_lost" && RUN.limit && item[column] > RUN.limit;
       return html("td", { class: over ? "n over" : "n" }, figureText(column, item[column]));

@@ -103,9 +103,12 @@ class Viewer {
     const row = ROWS[frame.row], ofFile = this.entry.rows.length > 1 && row;
     const place = view.count > 1 && `${view.noun} ${frame.at + 1} of ${view.count}`;
     const figure = (name) => ofFile && figureText(name, row[name]) && `${FIGURES[name][0].toLowerCase()} ${figureText(name, row[name])}`;
+    // In a series of volumes, the axis that this view holds still.
+    const other = view.noun === "Volume" ? this.views[0] : this.views.find(({ noun }) => noun === "Volume");
     $("#frame").setAttribute("aria-valuetext", place || "");
     $("#place").textContent = sentence([
       place,
+      other && other !== view && `${other.noun.toLowerCase()} ${other.first + 1} of ${other.count}`,
       view.frames.length > 1 && view.frames.length < view.count && `${view.frames.length} are in this page`,
       view.skip > 1 && `one pixel in ${view.skip} each way`,
       figure("sigma"),

@@ -149,7 +149,8 @@ def test_under_auto_each_method_has_the_window_of_its_config_table(denoise):
     [
         (Row("a", status="failed", message="cut short; copy it again"), ["cut short; copy it again"]),
         (Row("a", status="skipped", message="removed less"), []),
-        (Row("a", message="a volume; Rician noise"), []),
+        (Row("a", message="a volume; Rician noise", detail_lost="0.4"), []),
+        (Row("a", detail_lost="0.41"), ["detail_lost is over 0.4"]),
         (Row("a", message=f"a volume; {UNMEASURED}; Rician noise"), [UNMEASURED]),
         (
             Row("a", message="a volume; it may be texture; removed less; 3 more"),
