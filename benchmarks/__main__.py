@@ -24,6 +24,7 @@ SECTIONS = {
     "series": ("series", "mp-pca beside dwidenoise"),
     "startup": ("commands", "first runs, which compile, and later ones"),
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
+    "report": ("report", "the report of 10,000 inputs: its size, and the time to open it"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
     "estimates": ("estimates", "the measured noise beside the truth, in 2-D"),
     "floor": ("floor", "each method beside the machine's limits"),

@@ -33,7 +33,7 @@ def command(inputs: Inputs) -> None:
     pairs = list(islice(whole.ct_series(), SCORED_SLICES))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        slices = _write_series(whole, folder / "slices", count)
+        slices = write_series(whole, folder / "slices", count)
 
         def ours(source: Path, *options: str) -> Path:
             return _run(folder, *DENOISE, "ct-mixture", source, "-q", *options, "-o")
@@ -88,7 +88,7 @@ def _run(folder: Path, *arguments: str | Path, **environment: str) -> Path:
     return output
 
 
-def _write_series(inputs: Inputs, folder: Path, count: int) -> list[Path]:
+def write_series(inputs: Inputs, folder: Path, count: int) -> list[Path]:
     """One series of slices 2 mm apart, with the header and the padding of the first clinical slice."""
     dataset = pydicom.dcmread(min((inputs.folder / CT_SLICES).iterdir()))
     original = dataset.pixel_array
