@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: baseline gate bench demo test lint test-dtcwt test-oldest test-wheel
+.PHONY: baseline gate bench demo test lint test-dtcwt test-oldest test-wheel wheel kernel-list
 
 demo: $(VENV)/.run
 	@$(BIN)/python sample_data/demo.py
@@ -40,10 +40,18 @@ OLDEST := tests/formats tests/batch/planning tests/batch/executors/test_cluster.
 test-oldest: .venv-oldest/.ready
 	.venv-oldest/bin/pytest -q $(OLDEST) --ignore tests/formats/dicom/test_downstream.py
 
+wheel: $(VENV)/.dev kernel-list
+	rm -rf dist
+	$(BIN)/python .ci/build-wheel.py
+
+# For this processor's level alone, whose kernels the tests have compiled already.
 test-wheel: $(VENV)/.dev
-	rm -rf build dist
-	$(BIN)/python -m build --quiet --wheel
-	PYTHON=$(PYTHON) .ci/check-install $(CURDIR)/dist/*.whl
+	rm -rf dist
+	$(BIN)/python .ci/build-wheel.py --this-level
+	PYTHON=$(BIN)/python .ci/check-install $(CURDIR)/dist/*.whl
+
+kernel-list: $(VENV)/.run
+	$(BIN)/python .ci/list-kernels.py
 
 # The peers get an environment of their own. docs/benchmarks.md describes ARGS.
 bench: .venv-bench/.ready

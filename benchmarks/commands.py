@@ -1,6 +1,8 @@
 """Whole commands, with process start, files and the CSV."""
 
+import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,10 +14,11 @@ import numpy as np
 import pydicom
 
 from benchmarks.inputs import CT_SLICES, SAMPLES, Inputs
-from benchmarks.timing import Timing, at_least, duel_header, duel_row, duration, header, race, row
+from benchmarks.timing import Timing, at_least, at_most, duel_header, duel_row, duration, header, race, row
 
 DENOISE = (sys.executable, "-m", "denoise_cli")
 SCRIPT = (sys.executable, Path(__file__).with_name("plain_script.py"))
+BUILD_WHEEL = Path(__file__).parents[1] / ".ci/build-wheel.py"
 SCORED_SLICES = 20
 FIRST_RUNS = {
     "ct-mixture": "ct/abdomen-1.dcm",
@@ -70,15 +73,41 @@ def command(inputs: Inputs) -> None:
 
 
 def startup(inputs: Inputs) -> None:
-    header("Command, on its sample", "First run, with an empty cache", "Later runs")
+    header(
+        "Command, on its sample", "First run, with an empty cache", "Times `plain_script.py`", "Later runs"
+    )
     for method, sample in list(FIRST_RUNS.items())[: 1 if inputs.smoke else None]:
         with tempfile.TemporaryDirectory() as name:
+            caches = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), name)
             arguments = *DENOISE, method, SAMPLES / "noisy" / sample, "-q", "-o"
-            run = partial(_run, Path(name), *arguments, NUMBA_CACHE_DIR=name, XDG_CACHE_HOME=name)
-            (first,), (later,) = race(run, budget=0, rounds=1), race(run, budget=0)
-            row(f"`{method}`", duration(first.seconds), duration(later.seconds))
+            run = partial(_run, Path(name), *arguments, **({} if inputs.smoke else caches))
+            script = partial(_run, Path(name), *SCRIPT, SAMPLES / "noisy" / FIRST_RUNS["ct-mixture"])
+            (first,) = race(run, budget=0, rounds=1)
+            later, plain = race(run, script, budget=0, rounds=1 if inputs.smoke else 3)
+            ratio = at_most(first.seconds / plain.seconds, 8)
+            row(f"`{method}`", duration(first.seconds), ratio, duration(later.seconds))
     (usage,) = race(partial(subprocess.run, [*DENOISE, "--help"], check=True, capture_output=True), budget=1)
-    row("`--help`", "", duration(usage.seconds))
+    row("`--help`", "", "", duration(usage.seconds))
+    if not inputs.smoke:
+        _from_a_wheel()
+
+
+def _from_a_wheel() -> None:
+    """Each method gets the wheel newly unpacked, with the bytecode that pip would compile."""
+    header("From `make wheel`", "First run", "Later runs", "Times as long")
+    with tempfile.TemporaryDirectory() as name:
+        subprocess.run([sys.executable, BUILD_WHEEL, "--this-level", name], check=True, capture_output=True)
+        (wheel,) = Path(name).glob("*.whl")
+        for method, sample in FIRST_RUNS.items():
+            site = tempfile.mkdtemp(dir=name)
+            shutil.unpack_archive(wheel, site, "zip")
+            compileall.compile_dir(site, quiet=1)
+            apart = dict.fromkeys(("PYTHONPATH", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), site)
+            arguments = *DENOISE, method, SAMPLES / "noisy" / sample, "-q", "-o"
+            run = partial(_run, Path(site), *arguments, PYTHONSAFEPATH="1", **apart)
+            (first,), (later,) = race(run, budget=0, rounds=1), race(run, budget=0)
+            ratio = at_most(first.seconds / later.seconds, 2)
+            row(f"`{method}`", duration(first.seconds), duration(later.seconds), ratio)
 
 
 def _run(folder: Path, *arguments: str | Path, **environment: str) -> Path:

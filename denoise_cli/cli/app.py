@@ -72,7 +72,7 @@ class _Command(click.Command):
         files, scoring, running = (
             [records.pop(name) for name in names if name in records] for names in _HELP_GROUPS
         )
-        own = "Noise to add" if self.name == "add-noise" else "Denoising"
+        own = {"add-noise": "Noise to add", "warm-up": "Compiling"}.get(self.name or "", "Denoising")
         titles = ("Input and output", own, "Scoring and gates", "Running")
         for title, group in zip(titles, (files, [*records.values()], scoring, running), strict=True):
             if group:
@@ -82,7 +82,9 @@ class _Command(click.Command):
                     formatter.write_dl(padded, col_max=_NAMES_WIDTH)
 
     def invoke(self, ctx: click.Context) -> int:
-        module = self.name if self.name in ("compare", "inspect") else "batch"
+        module = {"compare": "compare", "inspect": "inspect", "warm-up": "warm_up"}.get(
+            self.name or "", "batch"
+        )
         return int(import_module(f"denoise_cli.cli.commands.{module}").execute(ctx))
 
 
@@ -218,4 +220,23 @@ _add(
         options.CSV,
         *options.RUNNING,
     ],
+)
+denoise.add_command(
+    _Command(
+        "warm-up",
+        params=[
+            click.Argument(
+                ["commands"], nargs=-1, type=click.Choice(list(denoise.commands)), metavar="[COMMAND]..."
+            ),
+            click.Option(
+                ["--portable"], is_flag=True, help="Also compile for older and newer x86-64 processors."
+            ),
+            options.JOBS,
+            options.QUIET,
+            options.VERBOSE,
+        ],
+        help="Compile ahead of use, so that no later run waits. Takes every command if none is named, "
+        "in every preset.\n\n\b\nExample:\n  denoise warm-up ct-mixture",
+        short_help="Compile ahead of use, so that no later run waits.",
+    )
 )

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from denoise_cli.batch.model.job import FileResult, Job
 from denoise_cli.batch.model.options import ProcessingOptions
 
-COMPILING = "compiling for this processor; only the first run of a command takes this long"
+COMPILING = "compiling kernels, which later runs reuse; 'denoise warm-up' does this ahead of time"
 
 
 class Crash(NamedTuple):

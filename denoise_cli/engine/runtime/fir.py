@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.jit import inlined
-from denoise_cli.engine.runtime.simd import LANES, broadcast, load, store
+from denoise_cli.engine.runtime.simd import LANES, broadcast, flat, load, load_scalar, store, store_scalar
 
 Indices = NDArray[np.int64]
 
@@ -18,6 +18,13 @@ def weighted_sum(
 
     Indices are flat, into C-contiguous arrays, and unchecked. What is written must not overlap what is read.
     """
+    _weighted_sum(flat(out), at, flat(source), shift, offsets, weights, taps, count)
+
+
+@inlined
+def _weighted_sum(
+    out: Image, at: int, source: Image, shift: int, offsets: Indices, weights: Image, taps: int, count: int
+) -> None:
     done = 0
     while done + 4 * LANES <= count:  # Four sums at once hide the latency of each.
         a = b = c = d = broadcast(0)
@@ -42,5 +49,5 @@ def weighted_sum(
     for index in range(done, count):
         total = np.float32(0)
         for tap in range(taps):
-            total += weights[tap] * source.flat[offsets[tap] + shift + index]
-        out.flat[at + index] = total
+            total += weights[tap] * load_scalar(source, offsets[tap] + shift + index)
+        store_scalar(out, at + index, total)

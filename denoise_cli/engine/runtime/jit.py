@@ -1,6 +1,7 @@
 """The one place that sets how Numba compiles a kernel."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -34,15 +35,27 @@ _NO_WRAPPERS = _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code for later runs."""
     dispatcher = numba.njit(**_OPTIONS, **_PYTHON_WRAPPER_ONLY)(function)
-    kernel_cache.attach(dispatcher, function)
+    kernel_cache.attach(dispatcher)
+    with suppress(AttributeError):  # To another kernel it is a helper.
+        twin: Any = helper(function)
+        dispatcher.get_call_template, dispatcher.get_overload = twin.get_call_template, twin.get_overload
     return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS)(function))
+    return _helper(function)
 
 
 def inlined(function: Function) -> Function:
     """A helper that is merged into its callers, so that they share its loads and unroll its loops."""
-    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS, **_INLINED)(function))
+    return _helper(function, **_INLINED)
+
+
+def _helper(function: Function, **options: Any) -> Function:
+    """Numba would compile it again for each constant that it is called with. LLVM folds those anyway."""
+    dispatcher = numba.njit(**_OPTIONS, **_NO_WRAPPERS, **options)(function)
+    with suppress(AttributeError):
+        typed, plain = dispatcher.get_call_template, numba.types.unliteral
+        dispatcher.get_call_template = lambda given, named: typed(tuple(map(plain, given)), named)
+    return cast(Function, dispatcher)

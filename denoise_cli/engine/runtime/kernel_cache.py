@@ -3,90 +3,133 @@
 Numba's own cache fails where nothing beside the code or under HOME is writable, misses an edit to a helper
 in another file, and keeps an index that two machines can corrupt by writing at once. Here each kernel is
 one file, named by a hash of everything that its machine code depends on, and it appears by a rename.
+A lock on that name keeps two processes from compiling the same kernel.
 
 This rests on names that Numba keeps private. If a release moves one, kernels are compiled in every run.
 """
 
 import ast
 import hashlib
-import os
 import pickle
 import re
 import sys
-import tempfile
-import uuid
-from collections.abc import Callable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import llvmlite
 import numba
 import numpy as np
 
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import kernel_store, progress
+from denoise_cli.engine.runtime.instruction_set import Level
+from denoise_cli.engine.runtime.kernel_store import PACKAGE
 
-_PACKAGE = Path(__file__).parents[__name__.count(".") - 1]
-_CHECKSUM_BYTES = 32
+Signature = tuple[Any, ...]
+
+PATIENCE = 120  # Seconds. A process that takes longer over one kernel has been suspended.
+_NUMBA_SWITCHES = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT"
 # Ruff keeps imports above this line. Parsing whole modules would add 0.1 s to every start.
 _FIRST_DEFINITION = re.compile(rb"^(?:@\w|def \w+\(|class \w+[(:])", re.MULTILINE)
 
 
-def attach(dispatcher: Any, function: Callable[..., Any]) -> None:
+class Assistant(Protocol):
+    """Knows which kernels the work in hand will need."""
+
+    def start(self) -> None:
+        """A kernel is missing, so others may be."""
+
+    def compile_another(self) -> bool:
+        """Use the time in which another process compiles a kernel. False if there is nothing to do."""
+
+
+assistant: ContextVar[Assistant | None] = ContextVar("assistant", default=None)
+
+
+def attach(dispatcher: Any) -> None:
     """Give a Numba dispatcher this cache in place of its own, which does nothing."""
     with suppress(AttributeError):
-        dispatcher._cache = _KernelCache(function, dispatcher._cache)
+        dispatcher._cache = KernelCache(dispatcher)
 
 
-class _KernelCache:
-    """A dispatcher calls `load_overload` before it compiles, and `save_overload` afterwards."""
+class KernelCache:
+    """One kernel's machine code, for each signature and level."""
 
-    def __init__(self, function: Callable[..., Any], original: Any) -> None:
-        self._function, self._original = function, original
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher, self._original = dispatcher, dispatcher._cache
+        self._compiled: dict[str, Any] = {}  # Compiled here, and not yet given to the dispatcher.
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._original, name)
 
-    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+    def load_overload(self, signature: Signature, *_: Any) -> Any:
+        """What a dispatcher calls before it compiles. After any fault here, Numba compiles in its own way."""
         with suppress(Exception):
-            if (compiled := self._load(*arguments, **keywords)) is not None:
-                return compiled
+            return self._obtain(signature)
         progress.announce_compile()
         return None
 
-    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
-        with suppress(Exception):
-            self._save(*arguments, **keywords)
+    def stored(self, signature: Signature, level: Level) -> Path | None:
+        return (found := kernel_store.find(self._file_name(signature, level))) and found[0]
 
-    def _load(self, signature: Any, context: Any) -> Any:
-        from numba.core.compiler import CompileResult
-        from numba.core.runtime import rtsys
+    def try_to_compile(self, signature: Signature, level: Level, patience: float = 0) -> bool:
+        """Compile unless that has been done. False if another process is at it after `patience` seconds."""
+        name = self._file_name(signature, level)
+        if name in self._compiled or kernel_store.find(name):
+            return True
+        with kernel_store.claim(name, patience) as claimed:
+            if claimed and not kernel_store.find(name):
+                self._compile(signature, level)
+        return claimed
 
-        name = self._file_name(signature, context.codegen())
-        for folder in _folders():
-            if payload := _read(folder / name):
-                rtsys.initialize(context)  # Far quicker than loading the whole compiler.
-                return CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
+    def _obtain(self, signature: Signature) -> Any:
+        from denoise_cli.engine.runtime.codegen import host_level, rebuild_kernel
 
-    def _save(self, signature: Any, compiled: Any) -> None:
+        level = host_level()
+        name = self._file_name(signature, level)
+        if name not in self._compiled and not (found := kernel_store.find(name)):
+            progress.announce_compile()
+            if helping := assistant.get():
+                helping.start()
+            while not self.try_to_compile(signature, level):
+                if not (helping and helping.compile_another()):
+                    self.try_to_compile(signature, level, PATIENCE)
+                    break
+            found = kernel_store.find(name)
+        if name in self._compiled:
+            return self._compiled.pop(name)
+        return rebuild_kernel(pickle.loads(found[1])) if found else self._compile(signature, level)
+
+    def _compile(self, signature: Signature, level: Level) -> Any:
         from numba.core.serialize import dumps
 
-        if compiled.library.has_dynamic_globals:  # It holds addresses that only this process can use.
-            return
-        payload = dumps(compiled._reduce())
-        name = self._file_name(signature, compiled.codegen)
-        for folder in _folders():
-            with suppress(OSError):
-                return _write(folder / name, payload)
+        from denoise_cli.engine.runtime.codegen import compile_kernel
 
-    def _file_name(self, signature: Any, generator: Any) -> str:
-        sources = [_source(path) for path in sorted(_dependencies(Path(self._function.__code__.co_filename)))]
-        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-        facts = self._function.__qualname__, str(signature), generator.magic_tuple(), versions
-        digest = hashlib.sha256(repr(facts).encode() + b"".join(sources))
-        return f"{self._function.__name__}-{digest.hexdigest()[:32]}.kernel"
+        name = self._file_name(signature, level)
+        compiled = self._compiled[name] = compile_kernel(self._dispatcher, signature, level)
+        if not compiled.library.has_dynamic_globals:  # Those are addresses that only this process can use.
+            kernel_store.keep(name, dumps(compiled._reduce()))
+        return compiled
+
+    def _file_name(self, signature: Signature, level: Level) -> str:
+        function = self._dispatcher.py_func
+        paths = _dependencies(Path(function.__code__.co_filename)) | {Path(__file__).with_name("codegen.py")}
+        facts = function.__qualname__, str(tuple(signature)), level, _platform()
+        digest = hashlib.sha256(repr(facts).encode() + b"".join(sorted(map(_source, paths))))
+        return f"{function.__name__}-{level.name}-{digest.hexdigest()[:32]}.kernel"
+
+
+@cache
+def _platform() -> tuple[object, ...]:
+    """Patch releases of Python and NumPy keep their binary interfaces, so they share kernels."""
+    from llvmlite.binding import get_process_triple
+
+    python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+    versions = numba.__version__, llvmlite.__version__, np.__version__.split(".")[:2]
+    switches = [getattr(numba.config, name, None) for name in _NUMBA_SWITCHES]
+    return get_process_triple(), python, versions, switches
 
 
 @cache
@@ -111,65 +154,11 @@ def _imports(path: Path) -> frozenset[Path]:
     named: list[Path] = []
     for node in ast.walk(ast.parse(header)):
         if isinstance(node, ast.Import):
-            named += [_PACKAGE.parent.joinpath(*alias.name.split(".")) for alias in node.names]
+            named += [PACKAGE.parent.joinpath(*alias.name.split(".")) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            root = path.parents[node.level - 1] if node.level else _PACKAGE.parent
+            root = path.parents[node.level - 1] if node.level else PACKAGE.parent
             source = root.joinpath(*(node.module or "").split("."))
             named += [source, *(source / alias.name for alias in node.names)]
-    ours = [name for name in named if name.is_relative_to(_PACKAGE)]
+    ours = [name for name in named if name.is_relative_to(PACKAGE)]
     files = (file for name in ours for file in (name.with_suffix(".py"), name / "__init__.py"))
     return frozenset(file for file in files if file.is_file())
-
-
-def _folders() -> Iterator[Path]:
-    """Where kernels may be, best first."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen, "denoise-cli")
-    else:
-        yield _PACKAGE / "__pycache__"
-    if home := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        yield Path(home, "denoise-cli")
-    elif home := os.environ.get("HOME"):
-        yield Path(home, ".cache", "denoise-cli")
-    if hasattr(os, "getuid"):
-        with suppress(OSError):
-            temporary = Path(tempfile.gettempdir(), f"denoise-cli-{os.getuid()}")
-            if not temporary.is_symlink():  # Anyone can make a link of that name.
-                yield temporary
-
-
-def _is_trusted(status: os.stat_result) -> bool:
-    """A kernel is code, so only this user, root and the owner of the package may be able to change it."""
-    if not hasattr(os, "getuid"):  # Windows has no such modes, and gives each user private folders.
-        return True
-    return status.st_uid in (os.getuid(), 0, _PACKAGE.stat().st_uid) and not status.st_mode & 0o022
-
-
-def _checksum(path: Path, payload: bytes) -> bytes:
-    """It covers the name, so that no kernel can stand in for another."""
-    return hashlib.sha256(path.name.encode() + payload).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    with suppress(OSError):
-        if _is_trusted(path.parent.stat()):
-            with path.open("rb") as file:
-                # The open file is checked too, because its folder may have been exchanged since.
-                stored = file.read() if _is_trusted(os.fstat(file.fileno())) else b""
-            if _checksum(path, payload := stored[_CHECKSUM_BYTES:]) == stored[:_CHECKSUM_BYTES]:
-                return payload
-    return None
-
-
-def _write(path: Path, payload: bytes) -> None:
-    """Whatever the umask allows, no one else may write the folder or the file."""
-    path.parent.mkdir(0o755, parents=True, exist_ok=True)
-    if not _is_trusted(path.parent.stat()):
-        raise PermissionError(path.parent)
-    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o644)) as file:
-            file.write(_checksum(path, payload) + payload)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

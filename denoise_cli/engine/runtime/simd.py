@@ -216,7 +216,25 @@ def _store_scalar(typing: Any, array: Any, position: Any, value: Any) -> Any:
     return (types.none(array, types.intp, types.float32), emit) if _is_flat_float32(array) else None
 
 
+def _flat(typing: Any, array: Any) -> Any:
+    """A view with one axis, so that a helper is compiled once for arrays of any number of axes."""
+    if not _is_flat_float32(array):
+        return None
+    kind = array.copy(ndim=1)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole, view = context.make_array(array)(context, builder, values[0]), context.make_array(kind)
+        flat, size = view(context, builder), whole.itemsize  # It owns nothing, so the array must outlive it.
+        context.populate_array(
+            flat, data=whole.data, shape=[whole.nitems], strides=[size], itemsize=size, meminfo=None
+        )
+        return flat._getvalue()
+
+    return kind(array), emit
+
+
 _compiled: Any = intrinsic
+flat: Callable[[Image], Image] = _compiled(_flat)
 load: Callable[[Image, int], Lanes] = _compiled(_load)
 store: Callable[[Image, int, Lanes], None] = _compiled(_store)
 broadcast: Callable[[Any], Lanes] = _compiled(_broadcast)

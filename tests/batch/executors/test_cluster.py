@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import re
 import signal
 import socket
 import subprocess
@@ -75,12 +74,6 @@ def trapped_worker():
     return int(trap.name.partition("-")[2])
 
 
-def cells(folder, number):
-    rows = stable_rows(f"{folder}/metrics.csv")
-    texts = {(name, column): cell for name, row in rows.items() for column, cell in row.items()}
-    return {key: number(cell) if re.fullmatch(r"[\d.]+", cell) else cell for key, cell in texts.items()}
-
-
 def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise, start, cluster):
     scheduler, address = cluster
     images("in", 8)
@@ -91,8 +84,7 @@ def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise
     os.kill(trapped_worker(), signal.SIGKILL)
     assert run.wait() == 1, run.stderr
     assert contents() == contents("local")
-    # The process that compiles a kernel may round its last digit otherwise than those that load it.
-    assert cells("out", float) == cells("local", lambda cell: pytest.approx(float(cell), rel=1e-4))
+    assert stable_rows() == stable_rows("local/metrics.csv")
 
     Path("trap").touch()
     run = start("laplace-map in -o again -q --scheduler", address)
