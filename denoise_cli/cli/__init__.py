@@ -1,5 +1,6 @@
 """The command line: options, config, messages and exit status."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `denoise` command and return its exit status."""
     before = {name: os.environ[name] for name in _THREAD_VARIABLES if name in os.environ}
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A legacy code page lacks letters of the help.
     try:
         from denoise_cli.cli.app import denoise
         from denoise_cli.cli.exit_status import exit_status

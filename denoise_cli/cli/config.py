@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from denoise_cli.batch.system.errors import UsageError, cause
+from denoise_cli.batch.system.paths import extended
 from denoise_cli.batch.system.text import decode, valid_unicode
 
 
@@ -76,7 +77,7 @@ class Config:
 
 def _load(path: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", decode(Path(path).read_bytes())))
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", decode(Path(extended(path)).read_bytes())))
     except OSError as error:
         raise UsageError(f"{path}: {cause(error)}") from error
     except tomllib.TOMLDecodeError as error:

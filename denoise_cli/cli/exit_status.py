@@ -9,10 +9,10 @@ from types import FrameType
 import click
 
 from denoise_cli.batch.system.errors import RunError, UsageError, cause
+from denoise_cli.batch.system.signals import STOP_SIGNALS
 from denoise_cli.cli.console import say
 
 DONE, INPUT_FAILED, WRONG_USAGE, GATE_FAILED = 0, 1, 2, 3
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class _Stopped(BaseException):
@@ -21,7 +21,7 @@ class _Stopped(BaseException):
 
 def exit_status(command: click.Command, arguments: list[str]) -> int:
     verbose = "-v" in arguments or "--verbose" in arguments
-    handlers = {number: signal.signal(number, _stop) for number in _STOP_SIGNALS}
+    handlers = {number: signal.signal(number, _stop) for number in STOP_SIGNALS}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # A library's warning can quote a patient's tags.
@@ -53,6 +53,6 @@ def exit_status(command: click.Command, arguments: list[str]) -> int:
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
-    for each in _STOP_SIGNALS:  # A second signal does not wait for the CSV.
+    for each in STOP_SIGNALS:  # A second signal does not wait for the CSV.
         signal.signal(each, signal.SIG_DFL)
     raise _Stopped(number)

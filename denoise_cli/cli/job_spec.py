@@ -12,11 +12,14 @@ from denoise_cli.batch.model.options import (
     ADD_NOISE,
     AUTO,
     INSPECT,
+    STANDARD_OUTPUT,
     IntensityScale,
     ProcessingOptions,
     RunOptions,
 )
+from denoise_cli.batch.system.arguments import expand_wildcards, native, too_long_for_windows
 from denoise_cli.batch.system.errors import UsageError
+from denoise_cli.batch.system.paths import extended
 from denoise_cli.cli.console import say
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.settings import Settings
@@ -33,6 +36,7 @@ def wants_gate(values: Values) -> bool:
 
 def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptions]:
     """For any command; an option that it does not take has its default."""
+    _respell_paths(context)
     command, values = str(context.command.name), context.params
     if values.get("picture") and values["dtype"] == "float32":
         raise UsageError("--picture writes 8 bits, so it cannot go with --dtype float32")
@@ -81,6 +85,20 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         mask_folder=bool(run.mask and Path(run.mask).is_dir()),
         folder=str(Path.cwd()),
     )
+
+
+def _respell_paths(context: click.Context) -> None:
+    """Paths are compared as text, so if one needs Windows' extended spelling, all get it."""
+    values = context.params
+    inputs = expand_wildcards(map(native, values["inputs"]))
+    names = (str(param.name) for param in context.command.params if isinstance(param.type, click.Path))
+    paths = {name: native(path) for name in names if isinstance(path := values.get(name), str)}
+    if paths.get("csv") == STANDARD_OUTPUT:
+        del paths["csv"]
+    searched = [*inputs, *(paths[name] for name in ("reference", "mask") if name in paths)]
+    if too_long_for_windows([*inputs, *paths.values()], searched):
+        inputs, paths = tuple(map(extended, inputs)), {name: extended(path) for name, path in paths.items()}
+    values.update(paths, inputs=inputs)
 
 
 def _scale(values: Values) -> IntensityScale:

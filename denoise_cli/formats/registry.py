@@ -11,6 +11,7 @@ import os
 import re
 import stat
 import struct
+import sys
 import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -209,7 +210,17 @@ def may_have_sidecars(name: str) -> bool:
 def sidecars_of(path: Path, format: str) -> tuple[Path, ...]:
     stem = split_suffix(path.name)[0] or path.name
     cases = ([path.with_name(stem + case) for case in (end, end.upper())] for end in FORMATS[format].sidecars)
-    return tuple(found for names in cases if (found := next(filter(Path.is_file, names), None)))
+    return tuple(found for names in cases if (found := _first_file(names)))
+
+
+def _first_file(candidates: Iterable[Path]) -> Path | None:
+    """The first that exists, spelled as its folder lists it, which may differ where case is ignored."""
+    found = next(filter(Path.is_file, candidates), None)
+    if found and found.with_name(found.name.swapcase()).is_file():
+        with suppress(OSError):
+            names = [name for name in os.listdir(found.parent) if name.lower() == found.name.lower()]  # noqa: PTH208
+            return found.with_name(names[0]) if len(names) == 1 else found
+    return found
 
 
 def is_sidecar(name: str, image: str) -> bool:
@@ -239,21 +250,23 @@ def other_half(path: Path) -> Path | None:
     (wanted,) = set(_PAIRS[own]) - {own}
     endings = [wanted + suffix[len(own) :], wanted, wanted + ".gz"]
     candidates = (path.with_name(stem + case) for ending in endings for case in (ending, ending.upper()))
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
+    return _first_file(candidates)
 
 
 def detached_data(path: Path, lines: Iterable[bytes]) -> Path | None:
     """The data file that the lines of a NRRD header name, if any."""
     matches = (re.match(rb"data ?file: (.*)", line, re.IGNORECASE) for line in lines)
-    if (name := next((os.fsdecode(match[1].strip()) for match in matches if match), None)) is None:
+    if (stored := next((match[1].strip() for match in matches if match), None)) is None:
         return None
+    name = stored.decode(sys.getfilesystemencoding(), "surrogateescape")  # `fsdecode` can raise on Windows.
     if re.fullmatch(r"LIST( \d+)?|.*%\d*d.*( -?\d+){3,4}", name):
         raise UnreadFormat("a NRRD whose voxels are in several files")
     # A header that arrives in a watched folder must not get other files of this machine copied out.
-    relative = Path(os.path.relpath(path.parent / name, path.parent))
-    if relative.parts[:1] == (os.pardir,):
-        raise FormatError("its data file lies outside its folder; put the two together")
-    return path.parent / relative
+    with suppress(ValueError):  # On Windows, for another drive.
+        relative = Path(os.path.relpath(path.parent / name, path.parent))
+        if relative.parts[:1] != (os.pardir,):
+            return _first_file([path.parent / relative]) or path.parent / relative
+    raise FormatError("its data file lies outside its folder; put the two together")
 
 
 def main_file(path: Path) -> Path:

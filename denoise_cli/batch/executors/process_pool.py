@@ -10,13 +10,17 @@ import os
 import signal
 import sys
 import threading
-from contextlib import suppress
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
 from denoise_cli.batch.executors.entry import COMPILING, Crash, run_in_worker
 from denoise_cli.batch.model.job import FileResult, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions
+from denoise_cli.batch.system.signals import STOP_SIGNALS
 from denoise_cli.engine.runtime.progress import on_compile
 
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
@@ -26,7 +30,8 @@ _LARGE_JOB_THREADS = 8
 _PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
 _KEPT_BYTES = 128 << 20  # Freed memory kept for the next job, which then causes fewer page faults.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
-_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+_WINDOWS_WORKERS = 60  # Windows waits on at most 64 handles, and Python needs a few of them.
+_WINDOWS_WAIT_SECONDS = 0.2  # Ctrl-Break does not end a wait there.
 
 
 class ProcessPool:
@@ -42,6 +47,8 @@ class ProcessPool:
         self._busy: dict[Connection, Job] = {}
 
     def has_room(self, job: Job) -> bool:
+        if sys.platform == "win32" and len(self._busy) >= _WINDOWS_WORKERS:
+            return False
         return self._threads(job) <= self._free
 
     def submit(self, job: Job) -> None:
@@ -53,8 +60,7 @@ class ProcessPool:
 
     def collect(self, timeout: float | None) -> list[tuple[Job, list[FileResult] | Crash]]:
         finished = []
-        for pipe in wait(list(self._busy), timeout):
-            assert isinstance(pipe, Connection)
+        for pipe in self._ready(timeout):
             try:
                 reply = pipe.recv()
             except (EOFError, OSError):
@@ -77,6 +83,14 @@ class ProcessPool:
             process.join()
             pipe.close()
 
+    def _ready(self, timeout: float | None) -> list[Connection]:
+        if sys.platform == "win32":
+            timeout = timeout or _WINDOWS_WAIT_SECONDS
+            if not self._busy:  # With nothing to wait on, `wait` would return at once.
+                time.sleep(timeout)
+        ready = wait(list(self._busy), timeout)
+        return [pipe for pipe in self._busy if pipe in ready]
+
     def _threads(self, job: Job) -> int:
         return max(self._share, min(self._cores, _LARGE_JOB_THREADS) if job.large else 1)
 
@@ -84,12 +98,9 @@ class ProcessPool:
         context = multiprocessing.get_context("fork") if _can_fork() else multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(theirs, self._options, self._verbose), daemon=True)
-        before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # Until it has its own handlers.
-        try:
+        with _signals_held():  # Until it has its own handlers.
             process.start()
             self._workers[ours] = process
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, before)
         theirs.close()
         return ours
 
@@ -98,15 +109,30 @@ class ProcessPool:
         process.join()
         pipe.close()
         code = process.exitcode or 0
-        how = signal.strsignal(-code) if code < 0 else f"exit status {code}"
-        advice = "it may need more memory" if code == -signal.SIGKILL else "the file may be damaged"
+        # Windows reports a fault by a status such as 0xc0000005.
+        how = signal.strsignal(-code) if code < 0 else f"exit status {hex(code) if code > 255 else code}"
+        killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
+        advice = "it may need more memory" if killed else "the file may be damaged"
         return Crash(f"it crashed its worker ({how}); {advice}")
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """A process that is started in this block begins with them held too. Windows cannot hold a signal."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _can_fork() -> bool:
     """True on Linux while this is the only thread, counting those of C libraries."""
     try:
-        return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+        return sys.platform == "linux" and hasattr(os, "fork") and len(os.listdir("/proc/self/task")) == 1
     except OSError:
         return False
 
@@ -137,15 +163,12 @@ class _Reporter:
 
 
 def _serve(pipe: Connection, options: ProcessingOptions, verbose: bool) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    for number in STOP_SIGNALS:  # The keyboard's reach every process, and the parent acts on them.
+        signal.signal(number, signal.SIG_DFL if number == signal.SIGTERM else signal.SIG_IGN)
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    # Codecs print from C, and the libraries' warnings can quote a patient's tags.
-    nowhere = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(nowhere, 1)
-    if not verbose:
-        os.dup2(nowhere, 2)
+    _silence(verbose)
     reporter = _Reporter(pipe)
     on_compile(lambda: reporter.send(COMPILING))
     _keep_freed_memory()
@@ -159,8 +182,26 @@ def _serve(pipe: Connection, options: ProcessingOptions, verbose: bool) -> None:
             reporter.run_next_job(options)
 
 
+def _silence(verbose: bool) -> None:
+    """Codecs print from C, and the libraries' warnings can quote a patient's tags."""
+    warnings.simplefilter("ignore")  # A worker that is not forked inherits no filter.
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    if not verbose:
+        os.dup2(nowhere, 2)
+    if sys.platform == "win32":
+        import msvcrt
+
+        # A console's streams fail once they lead elsewhere, and a crash would wait for a click on its dialog.
+        sys.stdout = os.fdopen(nowhere, "w", encoding="utf-8", errors="replace")
+        sys.stderr = sys.stderr if verbose else sys.stdout
+        msvcrt.SetErrorMode(msvcrt.SEM_FAILCRITICALERRORS | msvcrt.SEM_NOGPFAULTERRORBOX)
+
+
 def _keep_freed_memory() -> None:
     """By default glibc hands each image's arrays back to the system, and faults them in for the next."""
+    if sys.platform != "linux":
+        return
     import ctypes
 
     with suppress(AttributeError, OSError):

@@ -9,8 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.result_row import FAILED, FOLDER_CSV, SKIPPED
 from denoise_cli.batch.resume.record_db import FOLDER
+from denoise_cli.batch.system.arguments import has_wildcard
 from denoise_cli.batch.system.errors import UsageError, cause
-from denoise_cli.batch.system.paths import file_id, path_key, stat_signature
+from denoise_cli.batch.system.paths import file_id, is_hidden, is_link, path_key, plain, stat_signature
 from denoise_cli.formats import UnreadFormat
 
 
@@ -21,10 +22,11 @@ def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str]
     """
     ours = {os.path.realpath(path) for path in written}
     excluded = ours | {os.path.realpath(path) for path in avoid}
+    our_ids = set(map(file_id, ours))  # On macOS a resolved path keeps the case in which it was typed.
     folders: dict[str, str] = {}
     for path in filter(os.path.isdir, paths):
-        if (real := os.path.realpath(path)) not in ours:
-            folders.setdefault(real, path)
+        if file_id(path) not in our_ids:
+            folders.setdefault(os.path.realpath(path), path)
         elif len(paths) == 1 or not os.path.isdir(os.path.join(path, FOLDER)):
             raise UsageError(f"{path}: is both an input and an output folder; write to another")
     subfolders = _subfolders(folders)
@@ -44,7 +46,7 @@ def _subfolders(folders: dict[str, str]) -> dict[str, str]:
     """Several folders each get their own name, with as many parents as it takes to tell them apart."""
     if len(folders) == 1:
         return dict.fromkeys(folders, "")
-    parts = {real: os.path.abspath(path).strip(os.sep).split(os.sep) for real, path in folders.items()}
+    parts = {real: _names_in(path) for real, path in folders.items()}
     names = {real: words[-1] for real, words in parts.items()}
     for depth in range(2, max(map(len, parts.values()), default=0) + 1):
         uses = Counter(names.values())
@@ -52,14 +54,20 @@ def _subfolders(folders: dict[str, str]) -> dict[str, str]:
     return names
 
 
+def _names_in(path: str) -> list[str]:
+    """A drive becomes a name like any other, or the output folder joined to it would be that drive."""
+    drive, rest = os.path.splitdrive(plain(os.path.abspath(path)))
+    return (drive.replace(":", "") + rest).strip(os.sep).split(os.sep)
+
+
 def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
     """Visit each folder once. Links are followed last, so that a folder is listed under its real name."""
-    plain, seen = [root], set()
+    direct, seen = [root], set(map(file_id, excluded)) - {None, file_id(root.path)}
     linked: list[InputFile] = []
     # Prefixes, as a link may lead deep into an excluded folder. One that holds the root (`-o .`) stays.
     closed = tuple(path + os.sep for path in excluded if not (root.key + os.sep).startswith(path + os.sep))
-    while plain or linked:
-        folder = plain.pop() if plain else linked.pop(0)
+    while direct or linked:
+        folder = direct.pop() if direct else linked.pop(0)
         if (this := file_id(folder.path)) in seen:
             continue
         seen.add(this)
@@ -77,17 +85,17 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
         key_prefix, name_prefix = os.path.join(folder.key, ""), os.path.join(folder.name, "")
         ours = FOLDER_CSV if any(entry.name == FOLDER for entry in entries) else None
         for entry in entries:
-            if entry.name.startswith(".") or entry.name == ours:
+            if is_hidden(entry) or entry.name == ours:
                 continue
             key, name = key_prefix + entry.name, name_prefix + entry.name
-            is_link = entry.is_symlink()
-            real = os.path.realpath(entry.path) if is_link else key
+            link = is_link(entry)
+            real = os.path.realpath(entry.path) if link else key
             if (real + os.sep).startswith(closed):
                 continue
-            if not (os.path.isdir(real) if is_link else entry.is_dir()):
+            if not (os.path.isdir(real) if link else entry.is_dir()):
                 yield _stat_input(entry.path, key, name, named=False)
-            elif not is_link:
-                plain.append(InputFile(entry.path, real, name))
+            elif not link:
+                direct.append(InputFile(entry.path, real, name))
             elif not root.key.startswith(os.path.join(real, "")):  # A link to a parent is a loop.
                 linked.append(InputFile(entry.path, real, name))
 
@@ -98,7 +106,9 @@ def _stat_input(path: str, key: str, name: str, *, named: bool) -> InputFile:
         found = os.stat(path)
     except OSError as error:
         status = unusable if error.errno == errno.ELOOP else FAILED
-        return InputFile(path, key, name, named, problem=(status, cause(error)))
+        unmatched = named and has_wildcard(path) and not os.path.lexists(path)
+        message = "no file matches; check the pattern" if unmatched else cause(error)
+        return InputFile(path, key, name, named, problem=(status, message))
     if not stat.S_ISREG(found.st_mode):
         return InputFile(path, key, name, named, problem=(unusable, "not a regular file"))
-    return InputFile(path, key, name, named, stat_signature(found), found.st_mtime, found.st_size)
+    return InputFile(path, key, name, named, stat_signature(path, found), found.st_mtime, found.st_size)

@@ -7,7 +7,7 @@ from functools import cache
 from denoise_cli.batch.model.job import InputFile, PlannedOutput
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED
-from denoise_cli.batch.system.paths import FileId, file_id, path_key
+from denoise_cli.batch.system.paths import FileId, file_id, folded, path_key, same_name
 from denoise_cli.formats import Header, has_sidecar_suffix, plan_output
 
 
@@ -23,7 +23,7 @@ def plan_outputs(
             options.encoding(kind, options.command),
         )
         target = plan_output(header, options.locate(path), encoding, named=is_file or bool(run.output_file))
-        outputs.append(PlannedOutput(kind, path[: path.rfind("/") + 1], target))
+        outputs.append(PlannedOutput(kind, path.removesuffix(os.path.basename(path)), target))
     return tuple(outputs)
 
 
@@ -36,20 +36,29 @@ def refuse_clashes(run: RunOptions, todo: list[InputFile], sources: list[InputFi
             for file in (output.target.path, *output.target.files[:-1]):
                 writers[os.path.join(real_folder(output.folder), file.name)].append(source)
     reserved = {path_key(path) for path in (run.csv_path, *run.also_written) if path}
+    alike = defaultdict(list)
+    for path in dict.fromkeys((*writers, *reserved)):
+        alike[folded(path)].append(path)
     read: dict[FileId | None, str] | None = None
     for path, claimants in writers.items():
         if (existing := file_id(path)) and read is None:
             paths = [*run.read, *(path for source in sources for path in source.files())]
             read = {file_id(path): path for path in paths}
         shared = run.joins or has_sidecar_suffix(path)  # `a.nii` and `a.nii.gz` share `a.json`.
+        twin = next(
+            (other for other in alike[folded(path)] if other != path and same_name(path, other)), None
+        )
         for source in claimants:
             if read and existing and existing in read:
                 message = f"would overwrite {read[existing]}, which this run reads; choose another -o"
-            elif path in reserved:
+            elif path in reserved or twin in reserved:
                 message = f"its output {source.output} is also the CSV or a report; name another"
             elif len(claimants) > 1 and not shared:
                 other = claimants[claimants[0] is source]
                 message = f"{other.path} would also be written to {source.output}; rename one"
+            elif twin:
+                clash = f"{writers[twin][0].path} would also be written to {source.output}"
+                message = f"{clash}, where case is ignored; rename one"
             else:
                 continue
             source.problem = (FAILED, message)

@@ -36,7 +36,7 @@ def extend_signature(source: InputFile) -> None:
 
 def _signature(path: str) -> str:
     try:
-        return stat_signature(os.stat(path))
+        return stat_signature(path, os.stat(path))
     except OSError:
         return "gone"
 

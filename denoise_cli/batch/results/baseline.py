@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import os
+import posixpath
 import re
 import unicodedata
 from collections import defaultdict
@@ -94,7 +95,7 @@ def _number(cell: str, line: int, name: str) -> Decimal | None:
 
 
 def _normalised(path: str) -> str:
-    return unicodedata.normalize("NFC", os.path.normpath(valid_unicode(path).replace("\\", "/")))
+    return unicodedata.normalize("NFC", posixpath.normpath(valid_unicode(path).replace("\\", "/")))
 
 
 def match_rows(

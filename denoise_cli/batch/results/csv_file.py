@@ -1,16 +1,16 @@
 """Keep a CSV file that several runs share."""
 
-import fcntl
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import BinaryIO
+from pathlib import Path
 
 from denoise_cli.batch.model.options import RunOptions
 from denoise_cli.batch.model.result_row import FOLDER_CSV, Row, csv_text, parse_rows, path_cell
 from denoise_cli.batch.results.files import refuse_foreign
 from denoise_cli.batch.resume.tracker import OtherInput, ResumeTracker
 from denoise_cli.batch.system.atomic_write import remove_stale_drafts, replacing
+from denoise_cli.batch.system.locks import HAS_FLOCK, is_named, lock_beside, lock_file, when_free
 from denoise_cli.batch.system.paths import file_id, is_stream, path_key
 from denoise_cli.batch.system.text import decode
 
@@ -27,8 +27,7 @@ def update_csv(path: str, merge: Callable[[list[Row]], list[Row]]) -> None:
             stream.write(csv_text(merge([])).encode())
         return
     path = os.path.realpath(path)
-    with _locked(path) as file:
-        before = file.read()
+    with _locked(path) as before:
         after = csv_text(merge(parse_rows(decode(before)) or [])).encode()
         if after != before:
             remove_stale_drafts(os.path.dirname(path))
@@ -37,17 +36,20 @@ def update_csv(path: str, merge: Callable[[list[Row]], list[Row]]) -> None:
 
 
 @contextmanager
-def _locked(path: str) -> Iterator[BinaryIO]:
+def _locked(path: str) -> Iterator[bytes]:
+    """The file's content, which no other run changes until the block ends."""
     os.makedirs(os.path.dirname(path), exist_ok=True)
+    if not HAS_FLOCK:
+        with lock_beside(path):
+            yield when_free(Path(path).read_bytes) if os.path.exists(path) else b""
+        return
     while True:
         if not os.path.exists(path):
             with replacing(path, only_if_absent=True) as new:
                 new.write(csv_text([]).encode())
         with open(path, "r+b") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
-            held = os.fstat(file.fileno())
-            if file_id(path) == (held.st_dev, held.st_ino):  # Else it was replaced while we waited.
-                yield file
+            if lock_file(file.fileno()) and is_named(file.fileno(), path):
+                yield file.read()
                 return
 
 

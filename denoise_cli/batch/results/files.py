@@ -7,6 +7,7 @@ from pathlib import Path
 from denoise_cli import formats
 from denoise_cli.batch.system.atomic_write import replacing
 from denoise_cli.batch.system.errors import UsageError, writing
+from denoise_cli.batch.system.locks import when_free
 from denoise_cli.batch.system.paths import is_stream
 
 _START_BYTES = 4096
@@ -19,7 +20,7 @@ def refuse_foreign(path: str, is_ours: Callable[[bytes], bool], message: str, *,
     """
     if not os.path.isfile(path) or is_stream(path):
         return
-    with writing(path), open(path, "rb") as file:
+    with writing(path), when_free(lambda: open(path, "rb")) as file:
         start = file.read(_START_BYTES)
     if not start or is_ours(start):
         return

@@ -1,6 +1,5 @@
 """What has been done in an output folder, and who is working on what. `docs/batch.md` gives the format."""
 
-import fcntl
 import hashlib
 import json
 import os
@@ -8,10 +7,13 @@ import sqlite3
 import time
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 from denoise_cli.batch.model.result_row import FIRST_COLUMNS, Row
 from denoise_cli.batch.system.errors import RunError, cause
+from denoise_cli.batch.system.locks import ByteLocks
+from denoise_cli.batch.system.paths import folded, ignores_case, with_slashes
 
 T = TypeVar("T")
 
@@ -53,14 +55,15 @@ class RecordDB:
         self._path = ":memory:"
         self._read_only = read_only
         self._database: sqlite3.Connection | None = None
-        self._claims: int | None = None
+        self._claims: ByteLocks | None = None
+        self._spellings: tuple[int, dict[str, bytes]] | None = None
         if output_folder is None:
             return
         folder = os.path.join(output_folder, FOLDER)
         path = os.path.join(folder, "record.sqlite")
         if not read_only:
             os.makedirs(folder, exist_ok=True)
-            self._claims = os.open(os.path.join(folder, "claims"), os.O_RDWR | os.O_CREAT, 0o666)
+            self._claims = ByteLocks(os.path.join(folder, "claims"))
         if not read_only or os.path.exists(path):
             self._path = path
 
@@ -88,22 +91,30 @@ class RecordDB:
         """Every entry, with its input's key."""
         last = b""
         while page := self._fetch(f"path > ? ORDER BY path LIMIT {_PAGE}", last):
-            yield from _parsed(line for line in page if os.fsdecode(line[0]) not in skipping)
+            yield from _parsed(line for line in page if _text(line[0]) not in skipping)
             last = page[-1][0]
 
     def get(self, key: str) -> RecordEntry | None:
         return next((entry for _, entry in _parsed(self._fetch("path = ?", os.fsencode(key)))), None)
 
     def owner(self, output: str) -> tuple[str, RecordEntry] | None:
-        """The input that last wrote this file of the output folder."""
-        return next(_parsed(self._fetch("output = ?", os.fsencode(output))), None)
+        """The input that last wrote this file of the output folder, under any spelling of its name."""
+        found = self._fetch("output = ?", os.fsencode(with_slashes(output)))
+        if (
+            not found
+            and self._ignores_case
+            and (stored := self._by_folded().get(folded(with_slashes(output))))
+        ):
+            found = self._fetch("output = ?", stored)
+        return next(_parsed(found), None)
 
     def put(self, entries: Iterable[tuple[str, RecordEntry]]) -> None:
         """Store entries, each in place of any other with its input or its output."""
-        values = [
-            (os.fsencode(key), os.fsencode(entry.outputs[0][0]) if entry.outputs else None, _to_json(entry))
-            for key, entry in entries
-        ]
+        values = []
+        for key, entry in entries:
+            entry = _with_separator(entry, os.sep, "/")
+            output = os.fsencode(entry.outputs[0][0]) if entry.outputs else None
+            values.append((os.fsencode(key), output, _to_json(entry)))
         self._change("INSERT OR REPLACE INTO inputs VALUES (?, ?, ?)", values)
 
     def forget(self, keys: Iterable[str]) -> None:
@@ -119,22 +130,40 @@ class RecordDB:
 
     def claim(self, names: Sequence[str]) -> bool:
         """Lock all of these names or none. The system drops the locks when this process ends in any way."""
-        for count, name in enumerate(names):
-            try:
-                self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, _offset(name))
-            except (BlockingIOError, PermissionError):
-                self.release(names[:count])
-                return False
+        if self._claims:
+            offsets = self._offsets(names)
+            for count, offset in enumerate(offsets):
+                if not self._claims.lock(offset):
+                    for taken in offsets[:count]:
+                        self._claims.unlock(taken)
+                    return False
         return True
 
     def release(self, names: Sequence[str]) -> None:
-        for name in names:
-            self._lock(fcntl.LOCK_UN, _offset(name))
+        if self._claims:
+            for offset in self._offsets(names):
+                self._claims.unlock(offset)
 
     def close(self) -> None:
         self._disconnect()
         if self._claims is not None:
-            os.close(self._claims)
+            self._claims.close()
+
+    @cached_property
+    def _ignores_case(self) -> bool:
+        return self._path != ":memory:" and ignores_case(os.path.dirname(self._path))
+
+    def _by_folded(self) -> dict[str, bytes]:
+        """The outputs that earlier and overlapping runs recorded. The planner keeps this run's apart."""
+        revision = self.revision()
+        if self._spellings is None or self._spellings[0] != revision:
+            outputs = self._query("SELECT output FROM inputs WHERE output IS NOT NULL")
+            self._spellings = revision, {folded(_text(output)): output for (output,) in outputs}
+        return self._spellings[1]
+
+    def _offsets(self, names: Sequence[str]) -> list[int]:
+        """Earlier releases lock a name only as it is spelled."""
+        return [_offset(name) for name in (*names, *map(folded, names if self._ignores_case else ()))]
 
     def _prepare(self) -> bool:
         """Create, check or migrate the record, and return whether it is new."""
@@ -211,18 +240,16 @@ class RecordDB:
             self._database.close()
             self._database = None
 
-    def _lock(self, how: int, offset: int) -> None:
-        if self._claims is not None:
-            fcntl.lockf(self._claims, how, 1, offset)
-
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
         """Byte 0 of the claims lets one run at a time create or repair the record."""
-        self._lock(fcntl.LOCK_EX, 0)
+        if self._claims:
+            self._claims.lock(0, wait=True)
         try:
             yield
         finally:
-            self._lock(fcntl.LOCK_UN, 0)
+            if self._claims:
+                self._claims.unlock(0)
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -231,6 +258,13 @@ class RecordDB:
         except sqlite3.Error as error:
             advice = "check the folder's free space and permissions"
             raise RunError(f"{self._path}: cannot keep the record: {cause(error)}; {advice}") from error
+
+
+def _with_separator(entry: RecordEntry, old: str, new: str) -> RecordEntry:
+    """Outputs are stored with slashes, so that a folder can move between systems."""
+    if old == new:
+        return entry
+    return entry._replace(outputs=[(name.replace(old, new), size) for name, size in entry.outputs])
 
 
 def _to_json(entry: RecordEntry) -> str:
@@ -243,10 +277,17 @@ def _parsed(lines: Iterable[tuple[bytes, bytes]]) -> Iterator[tuple[str, RecordE
             *fields, cells = json.loads(text.decode())
             if isinstance(cells, list):  # Format 1 kept the cells by position.
                 cells = dict(zip(FIRST_COLUMNS, cells, strict=True))
-            entry = RecordEntry._make([*fields, Row.from_cells(cells)])
+            entry = _with_separator(RecordEntry._make([*fields, Row.from_cells(cells)]), "/", os.sep)
         except (ValueError, TypeError, AttributeError):  # A malformed entry counts as missing.
             continue
-        yield os.fsdecode(path), entry
+        yield _text(path), entry
+
+
+def _text(path: bytes) -> str:
+    try:
+        return os.fsdecode(path)
+    except UnicodeDecodeError:  # On Windows, for a name that another system recorded.
+        return path.decode(errors="surrogateescape")
 
 
 def _offset(name: str) -> int:

@@ -7,7 +7,7 @@ are claimed (`recheck`), and when the CSV is merged (`latest_rows`, `other_input
 import hashlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from denoise_cli.batch.model.job import FileResult, InputFile, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chosen_options
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
 from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
-from denoise_cli.batch.system.paths import content_digest
+from denoise_cli.batch.system.paths import content_digest, extended, plain
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.version import VERSION
 
@@ -143,8 +143,13 @@ class ResumeTracker:
             self.record.put(entries)
 
     def other_inputs(self) -> list[OtherInput]:
+        def exists(key: str, outputs: Sequence[tuple[str, int]]) -> bool:
+            if plain(key) in self.rows or extended(key) in self.rows:  # This run spells it the other way.
+                return False
+            return os.path.lexists(extended(self._prefix + outputs[0][0] if outputs else key))
+
         return [
-            OtherInput(key, row, os.path.lexists(self._prefix + outputs[0][0] if outputs else key))
+            OtherInput(key, row, exists(key, outputs))
             for key, (*_, outputs, row) in self.record.entries(skipping=self.rows)
         ]
 
@@ -210,8 +215,8 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "views": options.method_scales,
         "reference": bool(run.reference),
         "mask": bool(run.mask),
-        "residual": run.residual and os.path.realpath(run.residual),
-        "noise_map": run.noise_map and os.path.realpath(run.noise_map),
+        "residual": run.residual and plain(os.path.realpath(run.residual)),
+        "noise_map": run.noise_map and plain(os.path.realpath(run.noise_map)),
     }
     text = json.dumps({name: value for name, value in hashed.items() if value}, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,11 +1,13 @@
 """Write a file so that it appears whole or not at all."""
 
-import fcntl
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import BinaryIO
+
+from denoise_cli.batch.system.locks import lock_file, when_free
 
 _DRAFT_SUFFIX = ".denoise-part"
 _OPEN_FILES = "/proc/self/fd"
@@ -44,7 +46,7 @@ def replacing(path: str, *, durable: bool = False, only_if_absent: bool = False)
             if nameless is not None:
                 # Any folder descriptor makes Python call linkat, which alone can follow this link.
                 os.link(f"{_OPEN_FILES}/{nameless}", draft, src_dir_fd=nameless, follow_symlinks=True)
-            (_create if only_if_absent else os.replace)(draft, path)
+            when_free(lambda: (_create if only_if_absent else os.replace)(draft, path))
     except BaseException:
         with suppress(OSError):
             os.unlink(draft)
@@ -56,9 +58,10 @@ def remove_stale_drafts(folder: str) -> None:
     with suppress(OSError):
         for name in os.listdir(folder or "."):
             if name.startswith(".") and name.endswith(_DRAFT_SUFFIX):
-                with suppress(OSError), open(os.path.join(folder, name), "r+b") as draft:
-                    fcntl.flock(draft, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    os.unlink(draft.name)
+                path = os.path.join(folder, name)
+                with suppress(OSError), open(_open_renamable(path, create=False), "r+b") as draft:
+                    if lock_file(draft.fileno(), wait=False):
+                        os.unlink(path)
 
 
 def _create(draft: str, path: str) -> None:
@@ -80,9 +83,17 @@ def _open_nameless(folder: str) -> int | None:
         return None
 
 
+def _open_renamable(path: str, *, create: bool) -> int:
+    if sys.platform == "win32":
+        from denoise_cli.batch.system.windows import open_renamable
+
+        return open_renamable(path, create=create)
+    return os.open(path, os.O_RDWR | (os.O_CREAT | os.O_EXCL if create else 0), 0o666)
+
+
 def _open_draft(draft: str) -> int:
     while True:
-        descriptor = _locked(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666))
+        descriptor = _locked(_open_renamable(draft, create=True))
         if os.path.exists(draft):  # Another run may remove it in the instant before it is locked.
             return descriptor
         os.close(descriptor)
@@ -91,5 +102,5 @@ def _open_draft(draft: str) -> int:
 def _locked(descriptor: int) -> int:
     # On a file system without locks, `remove_stale_drafts` cannot lock the draft either, and leaves it.
     with suppress(OSError):
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        lock_file(descriptor)
     return descriptor

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,6 +26,8 @@ _ADVICE = {
     errno.EACCES: "check its permissions",
     errno.EROFS: "choose a place that can be written",
 }
+if sys.platform == "win32":  # It gives this error too for a CSV that a spreadsheet has open.
+    _ADVICE[errno.EACCES] = "close any program that has it open, or check its permissions"
 
 
 @contextmanager

@@ -2,10 +2,16 @@
 
 import hashlib
 import os
+import stat
+import sys
+import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import takewhile
 
-FileId = tuple[int, int]
+FileId = tuple[int, int | str]
+
+_EXTENDED, _EXTENDED_SHARE, _DEVICE = "\\\\?\\", "\\\\?\\UNC\\", "\\\\.\\"
 
 
 def file_id(path: str) -> FileId | None:
@@ -14,16 +20,23 @@ def file_id(path: str) -> FileId | None:
         found = os.stat(path)
     except OSError:
         return None
-    return found.st_dev, found.st_ino
+    # Some network and cloud drives on Windows give every file the number 0.
+    return found.st_dev, found.st_ino or plain(os.path.realpath(path))
 
 
-def stat_signature(found: os.stat_result) -> str:
+def stat_signature(path: str, found: os.stat_result) -> str:
     """Size and times. The change time catches a copy that keeps the old modification time."""
+    if sys.platform == "win32":
+        from denoise_cli.batch.system.windows import change_time
+
+        return f"{found.st_size}:{found.st_mtime_ns}:{change_time(path)}"
     return f"{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
 
 
 def path_key(path: str) -> str:
     """An absolute path with the folder resolved but not the name: two links to one file are two inputs."""
+    if sys.platform == "win32" and not os.path.islink(path):
+        return os.path.realpath(path)  # It gives the name in the case in which it is stored.
     folder, name = os.path.split(path)
     return os.path.join(os.path.realpath(folder), name)
 
@@ -31,12 +44,75 @@ def path_key(path: str) -> str:
 def is_stream(path: str) -> bool:
     """True for a pipe or a device, which is written into and never replaced."""
     special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+    if sys.platform == "win32":
+        return special or os.path.abspath(path).startswith(_DEVICE)
     return special or path.startswith(("/dev/std", "/dev/fd/"))
+
+
+def is_link(entry: os.DirEntry[str]) -> bool:
+    """A symbolic link, or a junction on Windows."""
+    if sys.platform == "win32" and entry.is_dir(follow_symlinks=False):
+        return entry.stat(follow_symlinks=False).st_reparse_tag == stat.IO_REPARSE_TAG_MOUNT_POINT
+    return entry.is_symlink()
+
+
+def is_hidden(entry: os.DirEntry[str]) -> bool:
+    """A name that starts with a dot, or what Windows keeps for itself, such as a drive's recycle bin."""
+    if sys.platform == "win32":
+        protected = stat.FILE_ATTRIBUTE_HIDDEN | stat.FILE_ATTRIBUTE_SYSTEM
+        if entry.stat(follow_symlinks=False).st_file_attributes & protected == protected:
+            return True
+    return entry.name.startswith(".")
+
+
+def extended(path: str) -> str:
+    """On Windows, the absolute spelling that is free of the limit of 260 characters."""
+    if sys.platform != "win32" or (whole := os.path.abspath(path)).startswith((_EXTENDED, _DEVICE)):
+        return path
+    whole = os.path.join(whole, "") if path.endswith(os.sep) else whole
+    return _EXTENDED_SHARE + whole[2:] if whole.startswith(2 * os.sep) else _EXTENDED + whole
+
+
+def plain(path: str) -> str:
+    """Without the prefix that `extended` adds."""
+    if sys.platform != "win32":
+        return path
+    is_share = path.startswith(_EXTENDED_SHARE)
+    return 2 * os.sep + path.removeprefix(_EXTENDED_SHARE) if is_share else path.removeprefix(_EXTENDED)
+
+
+def with_slashes(path: str) -> str:
+    """The spelling that is the same on every system."""
+    return path.replace(os.sep, "/")
+
+
+def folded(path: str) -> str:
+    """Equal for names that differ only in case, or in how an accent is composed, which macOS ignores."""
+    return unicodedata.normalize("NFC", path).upper().lower()
+
+
+def ignores_case(folder: str) -> bool:
+    """Whether `a` and `A` would be one file in this folder, which need not exist yet."""
+    folder = os.path.realpath(folder)
+    while True:
+        with suppress(OSError):
+            names = set(os.listdir(folder))
+            for name in names:
+                if name.isascii() and (other := name.swapcase()) != name:
+                    return other not in names and os.path.lexists(os.path.join(folder, other))
+        if os.path.ismount(folder) or folder == os.path.dirname(folder):
+            return sys.platform in ("win32", "darwin")
+        folder = os.path.dirname(folder)
+
+
+def same_name(first: str, second: str) -> bool:
+    """Whether two resolved paths would be one file, if it were written."""
+    return first == second or (folded(first) == folded(second) and ignores_case(os.path.dirname(first)))
 
 
 def shared_ending(first: str, second: str) -> int:
     """How many names two paths share, counted from their ends."""
-    pairs = zip(reversed(first.split(os.sep)), reversed(second.split(os.sep)), strict=False)
+    pairs = zip(*(reversed(with_slashes(path).split("/")) for path in (first, second)), strict=False)
     return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
 

@@ -11,6 +11,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+_HALF_CHARACTER = re.compile(r"[\ud800-\udc7f\udd00-\udfff]")  # A name on Windows may be broken UTF-16.
 
 
 def decode(data: bytes) -> str:
@@ -26,6 +27,7 @@ def valid_unicode(text: str) -> str:
     """Spell out the bytes of a file name that are not UTF-8, as in `\\xe9`."""
     if text.isascii():
         return text
+    text = _HALF_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], text)
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 

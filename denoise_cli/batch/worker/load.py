@@ -129,7 +129,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
     with _naming_partner(role, path):
         if header.is_slice and formats.can_hold_series(path.name):
             files = filter(None, (path, formats.other_half(path)))
-            yield _read_once(path, limit, labels, *(stat_signature(file.stat()) for file in files))
+            yield _read_once(path, limit, labels, *(stat_signature(str(f), f.stat()) for f in files))
             return
         if header.parts == 1:
             yield read(path, limit=limit, labels=labels)

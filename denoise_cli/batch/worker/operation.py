@@ -12,7 +12,7 @@ import numpy as np
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ADD_NOISE, AUTO, ProcessingOptions, chosen_options
 from denoise_cli.batch.system.errors import InputError
-from denoise_cli.batch.system.paths import content_digest
+from denoise_cli.batch.system.paths import content_digest, with_slashes
 from denoise_cli.batch.worker.across_slices import neighbours_of, with_adjacent
 from denoise_cli.batch.worker.load import (
     ULTRASOUND_METHOD,
@@ -147,7 +147,7 @@ class Operation:
         # The seed holds the first file's name and a count of samples, so no two get the same noise.
         self._name = self._name or sample.source.name
         self._noised += 1
-        name = int.from_bytes(hashlib.sha256(os.fsencode(self._name)).digest()[:8])
+        name = int.from_bytes(hashlib.sha256(os.fsencode(with_slashes(self._name))).digest()[:8])
         seed = [amounts.pop("seed"), name, self._noised]
         recipe = Recipe(amounts.pop("noise"), **amounts)
         noisy = add_noise(scan.pixels, recipe, seed=seed, mask=sample.mask, channel_axis=scan.channel_axis)

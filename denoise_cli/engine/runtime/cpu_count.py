@@ -2,14 +2,27 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 
 def available_cores() -> int:
     """The cores in the affinity mask, capped by a container's or a service's CPU quota."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([allowed, *map(math.ceil, cpu_quotas())])
+    return min([_allowed_cores(), *map(math.ceil, cpu_quotas())])
+
+
+def _allowed_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    if sys.platform == "win32":
+        import ctypes
+
+        ours, machine, this_process = ctypes.c_size_t(), ctypes.c_size_t(), ctypes.c_void_p(-1)
+        ctypes.windll.kernel32.GetProcessAffinityMask(this_process, ctypes.byref(ours), ctypes.byref(machine))
+        if ours.value != machine.value:  # A mask covers only one group of 64 cores.
+            return ours.value.bit_count()
+    return os.cpu_count() or 1
 
 
 def cpu_quotas(root: Path = Path("/")) -> Iterator[float]:
