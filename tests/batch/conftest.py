@@ -6,11 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from tests.batch.helpers import ROOT, Process, wait_for
+from tests.batch.helpers import ROOT, WINDOWS, Process, WindowsProcess, wait_for
 
 
 @pytest.fixture(scope="session")
 def launcher():
+    if WINDOWS:
+        yield None
+        return
     script = Path(__file__).with_name("launcher.py")
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     with subprocess.Popen(
@@ -28,6 +31,9 @@ def start(launcher, tmp_path, tmp_path_factory, monkeypatch):
     def start(words, *more, setup="", cwd="."):
         logs = tmp_path_factory.mktemp("logs")
         arguments = [*words.split(), *map(str, more)]
+        if WINDOWS:
+            processes.append(WindowsProcess(logs, arguments, setup, tmp_path / cwd))
+            return processes[-1]
         request = {"arguments": arguments, "setup": setup, "cwd": str(tmp_path / cwd), "logs": str(logs)}
         print(json.dumps(request), file=launcher.stdin, flush=True)
         wait_for(lambda: launcher.poll() or ((logs / "pid").exists() and (logs / "pid").read_text()))
@@ -37,7 +43,7 @@ def start(launcher, tmp_path, tmp_path_factory, monkeypatch):
 
     yield start
     for process in processes:
-        process.send(9)
+        process.kill()
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 import csv
 import io
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -11,8 +12,26 @@ import imageio.v3 as iio
 import nibabel
 import numpy as np
 import pydicom
+import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
+WINDOWS = sys.platform == "win32"
+posix_only = pytest.mark.skipif(WINDOWS, reason="needs a POSIX system")
+windows_only = pytest.mark.skipif(not WINDOWS, reason="needs Windows")
+
+# What the keyboard does: the event goes to every process of a console.
+_PRESS = """
+import ctypes, signal, sys
+kernel, (process, event) = ctypes.windll.kernel32, map(int, sys.argv[1:])
+signal.signal(signal.SIGINT, signal.SIG_IGN), signal.signal(signal.SIGBREAK, signal.SIG_IGN)
+kernel.FreeConsole()
+assert kernel.AttachConsole(process) and kernel.GenerateConsoleCtrlEvent(event, 0)
+"""
+
+
+def slashed(text):
+    """So that one expected path serves every system."""
+    return text.replace(os.sep, "/")
 
 
 class Process:
@@ -27,11 +46,11 @@ class Process:
 
     @property
     def stdout(self):
-        return (self._logs / "stdout").read_text()
+        return slashed((self._logs / "stdout").read_text("utf-8"))
 
     @property
     def stderr(self):
-        return (self._logs / "stderr").read_text()
+        return slashed((self._logs / "stderr").read_text(errors="replace"))
 
     @property
     def rows(self):
@@ -41,10 +60,49 @@ class Process:
         wait_for(lambda: self.status is not None)
         return self.status
 
-    def send(self, signal):
+    def send(self, number):
         if self.status is None:
             with suppress(ProcessLookupError):
-                os.kill(self.pid, signal)
+                os.kill(self.pid, number)
+
+    def kill(self):
+        """End it without warning, and return whether it was still running."""
+        self.send(signal.SIGKILL)
+        return self.wait() == -signal.SIGKILL
+
+
+class WindowsProcess(Process):
+    """Windows cannot fork, so each command is a new interpreter, in a console of its own."""
+
+    _KILLED = 77
+
+    def __init__(self, logs, arguments, setup, cwd):
+        self._logs = logs
+        with (logs / "stdout").open("wb") as stdout, (logs / "stderr").open("wb") as stderr:
+            self._process = subprocess.Popen(
+                [sys.executable, Path(__file__).with_name("with_setup.py"), *arguments],
+                env=os.environ | {"PYTHONPATH": str(ROOT), "TEST_SETUP": setup},
+                cwd=cwd,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                creationflags=subprocess.CREATE_NO_WINDOW,
+            )
+        self.pid = self._process.pid
+
+    @property
+    def status(self):
+        return self._process.poll()
+
+    def send(self, number):
+        event = {signal.SIGINT: signal.CTRL_C_EVENT, signal.SIGBREAK: signal.CTRL_BREAK_EVENT}[number]
+        fresh_python("-c", _PRESS, str(self.pid), str(int(event)), check=True)
+
+    def kill(self):
+        if self.status is None:
+            with suppress(PermissionError):  # It has just ended.
+                os.kill(self.pid, self._KILLED)
+        return self.wait() == self._KILLED
 
 
 def wait_for(condition, seconds=900):
@@ -115,7 +173,7 @@ def dicom_slice(path, index, series="1.2.3", modality="MR", sigma=10):
 def table(path="out/metrics.csv"):
     """A CSV's rows by input, which must not repeat."""
     with Path(path).open(encoding="utf-8", newline="") as file:
-        rows = list(csv.DictReader(file))
+        rows = list(csv.DictReader(map(slashed, file)))
     assert len({row["input"] for row in rows}) == len(rows)
     return {row["input"]: row for row in rows}
 
@@ -131,7 +189,7 @@ def stable_rows(path="out/metrics.csv"):
 
 def outputs(folder="out"):
     files = (path for path in Path(folder).rglob("*") if path.is_file() and path.suffix != ".csv")
-    return {str(path.relative_to(folder)): path for path in files if ".denoise" not in path.parts}
+    return {path.relative_to(folder).as_posix(): path for path in files if ".denoise" not in path.parts}
 
 
 def contents(folder="out"):

@@ -1,13 +1,11 @@
 """Kills, crashes, full disks and runs that overlap."""
 
 import os
-import pty
 import random
 import signal
 import subprocess
 import sys
 import tempfile
-import termios
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +16,7 @@ from denoise_cli.batch.system import atomic_write
 from denoise_cli.engine.runtime.cpu_count import cpu_quotas
 from tests.batch.helpers import (
     ROOT,
+    WINDOWS,
     before_each_file,
     contents,
     fresh_python,
@@ -25,6 +24,7 @@ from tests.batch.helpers import (
     images,
     outputs,
     place,
+    posix_only,
     rewritten,
     stable_rows,
     statuses,
@@ -39,6 +39,7 @@ STALL = before_each_file("source.name == '02.png' and (open('stalled', 'w'), tim
 
 def test_kills_at_twenty_moments_lose_nothing(denoise, start):
     images("in", 12)
+    denoise("laplace-map in/00.png -o compiled")
     began = time.monotonic()
     denoise("laplace-map in -o whole")
     span, whole = time.monotonic() - began, contents("whole")
@@ -51,8 +52,7 @@ def test_kills_at_twenty_moments_lose_nothing(denoise, start):
             time.sleep(moments.uniform(0, 0.004))
         else:
             time.sleep(moments.uniform(0, span))
-        process.send(signal.SIGKILL)
-        killed += process.wait() == -signal.SIGKILL
+        killed += process.kill()
         assert all(whole[name] == data for name, data in contents(folder).items() if name[0] != ".")
         if Path(folder, "metrics.csv").exists():
             assert stable_rows(f"{folder}/metrics.csv") in ({}, stable_rows("whole/metrics.csv"))
@@ -76,15 +76,18 @@ def test_a_kill_between_writing_and_recording_is_not_taken_for_the_old_result(de
     assert contents() == first
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGBREAK if WINDOWS else signal.SIGTERM])
 def test_a_signal_stops_work_in_hand_and_keeps_finished_rows(denoise, start, number):
     images("in", 4)
     process = start(COMMAND + " --jobs 1", setup=STALL)
     wait_for(Path("stalled").exists)
     process.send(number)
     assert process.wait() == 128 + number
-    with pytest.raises(ProcessLookupError):
-        os.killpg(process.pid, 0)
+    if WINDOWS:
+        Path("stalled").unlink()  # Refused while the worker has it open.
+    else:
+        with pytest.raises(ProcessLookupError):
+            os.killpg(process.pid, 0)
     assert statuses() == {"in/00.png": "ok", "in/01.png": "ok"}
     before = versions()
     denoise(COMMAND)
@@ -93,12 +96,15 @@ def test_a_signal_stops_work_in_hand_and_keeps_finished_rows(denoise, start, num
 
 def test_overlapping_runs_share_the_work_and_lose_no_row(start):
     images("in", 16)
-    setup = before_each_file("print(source.name, file=open('log', 'a'), flush=True); time.sleep(0.02)")
+    Path("log").mkdir()
+    setup = before_each_file(
+        "print(source.name, file=open(f'log/{os.getpid()}', 'a'), flush=True); time.sleep(0.02)"
+    )
     runs = [start(COMMAND, setup=setup) for _ in range(3)]
     image("extra.png")
     runs.append(start("laplace-map extra.png -o out", setup=setup))
     assert [run.wait() for run in runs] == [0] * 4
-    assert sorted(Path("log").read_text().split()) == sorted(outputs())
+    assert sorted(b"".join(contents("log").values()).decode().split()) == sorted(outputs())
     assert list(statuses().values()) == ["ok"] * 17
 
 
@@ -109,7 +115,7 @@ def test_a_run_takes_over_what_a_killed_one_held(start):
     second = start(COMMAND)
     wait_for(Path("out/03.png").exists)
     assert second.status is None and not Path("out/02.png").exists()
-    first.send(signal.SIGKILL)
+    first.kill()
     assert second.wait() == 0
     assert list(statuses().values()) == ["ok"] * 4
 
@@ -127,6 +133,7 @@ def test_a_worker_that_dies_once_costs_nothing(denoise):
     assert list(statuses().values()) == ["ok", "ok"]
 
 
+@posix_only
 @pytest.mark.parametrize("room", [100, 25_000])
 def test_a_full_disk_leaves_no_partial_file(denoise, room):
     images("in", 2)
@@ -140,6 +147,7 @@ def test_a_full_disk_leaves_no_partial_file(denoise, room):
     assert list(statuses().values()) == ["ok"] * 3
 
 
+@posix_only
 def test_a_read_only_folder_gets_one_line(denoise):
     images("in", 2)
     Path("out").mkdir(0o555)
@@ -150,6 +158,7 @@ def test_a_read_only_folder_gets_one_line(denoise):
     assert line.startswith("error: out: cannot write: permission denied")
 
 
+@posix_only
 def test_output_on_another_file_system(denoise):
     images("in", 2)
     if not Path("/dev/shm").is_dir():
@@ -159,6 +168,7 @@ def test_output_on_another_file_system(denoise):
         assert sorted(outputs(folder)) == ["00.png", "01.png"]
 
 
+@posix_only
 def test_cron_has_no_home_no_locale_and_no_terminal(denoise):
     image("in/é.png")
     kept = {name: value for name, value in os.environ.items() if name.startswith("NUMBA")}
@@ -167,7 +177,11 @@ def test_cron_has_no_home_no_locale_and_no_terminal(denoise):
     assert statuses() == {"in/é.png": "ok"}
 
 
+@posix_only
 def test_a_terminal_gets_a_bar_and_a_table_and_workers_are_forked_before_any_thread(denoise):
+    import pty
+    import termios
+
     images("in", 2)
     watch = (
         "import os; os.register_at_fork(before=lambda: print('threads', len(os.listdir('/proc/self/task'))))"

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.batch.helpers import images, statuses, wait_for
+from tests.batch.helpers import WINDOWS, images, posix_only, statuses, wait_for
 
 COPY = "laplace-map in --strength 0 -o out"
+STOP = signal.SIGINT if WINDOWS else signal.SIGTERM
 IMPATIENT = "from denoise_cli.batch.resume import record_db; record_db._BRIEF_SECONDS = 0.05"
 
 
@@ -21,13 +22,14 @@ def test_a_run_waits_for_a_busy_record_and_a_signal_ends_the_wait(denoise, start
         other.execute("SELECT * FROM inputs").fetchall()
         stopped = start(f"{COPY} --force", setup=IMPATIENT)
         wait_for(lambda: "waiting for another program" in stopped.stderr, 60)
-        stopped.send(signal.SIGTERM)
-        wait_for(lambda: stopped.status == 128 + signal.SIGTERM, 60)
+        stopped.send(STOP)
+        wait_for(lambda: stopped.status == 128 + STOP, 60)
         patient = start(f"{COPY} --force", setup=IMPATIENT)
         wait_for(lambda: "waiting for another program" in patient.stderr, 60)
     assert patient.wait() == 0 and list(statuses().values()) == ["ok", "ok"]
 
 
+@posix_only
 @pytest.mark.parametrize("umask", [0o002, 0o077])
 def test_all_that_a_run_creates_follows_the_umask(denoise, umask):
     images("in", 1)
