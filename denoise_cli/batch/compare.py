@@ -11,7 +11,7 @@ from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED, Row
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
-from denoise_cli.batch.results.report_images import display_options, shown
+from denoise_cli.batch.results.report_images import display_options, shown, upright
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker.load import Sample, SampleGroup, first_sample, load_samples
 from denoise_cli.batch.worker.operation import Operation, auto_choice, method_selector
@@ -88,7 +88,8 @@ def _score(operation: Operation, sample: Sample, sigma: float, picture_bytes: in
     pictures = Pictures()
     if picture_bytes:
         display = display_options(scan, operation.scale.window, sigma or result.sigma or 0)
-        pictures = draw(Images.of_stack(shown(scan, stored), display, result.sigma_map), picture_bytes)
+        images = Images.of_stack(shown(scan, stored), display, result.sigma_map)
+        pictures = draw(upright(images, scan), picture_bytes)
     return row.build(
         seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1)
     ), pictures

@@ -25,7 +25,7 @@ def print_summary(summary: RunSummary, run: RunOptions, last: Mapping[str, str |
     done = [row for _, row in summary.rows if row.status == OK]
     fresh = [row for source, row in summary.rows if row.status == OK and source.key not in summary.reused]
     reasons = defaultdict(list)
-    for row in done:
+    for row in sorted(filter(reasons_to_look, done), key=lambda row: -float(row.detail_lost or 0)):
         for reason in reasons_to_look(row):
             reasons[reason].append(row.input)
     sections = {

@@ -25,7 +25,7 @@ class Plane(NamedTuple):
 
 @dataclass(frozen=True)
 class DisplayOptions:
-    """`window` is a centre and a width, measured if None. `y_up` puts the first row at the bottom.
+    """`window` is a centre and a width, measured if None.
 
     `fixed_window` says that it suits every volume. `spacing` is ([z,] y, x), and `millimetres` says that its
     unit is known. `volume` says that the planes are slices, not frames. `sigma` sets the residual's scale,
@@ -37,7 +37,6 @@ class DisplayOptions:
     spacing: tuple[float, ...] | None = None
     millimetres: bool = False
     volume: bool = False
-    y_up: bool = False
     units: str = ""
     sigma: float = 0
     fixed_window: bool = False

@@ -16,6 +16,7 @@ LONGEST_SIDE, REDUCED_SIDE = 1024, 512
 FEWEST_FRAMES, MOST_FRAMES = 5, 40  # Of a slider. With more, fewer entries have pictures.
 _CLIPPED_PERCENT = 0.3  # At each end of a measured window: more ignores more hot pixels, and clips more.
 _RESIDUAL_DEVIATIONS = 3  # Sigmas from grey to white: fewer shows fainter structure, more clips less.
+_MAP_MEDIANS = 1.5  # The least top of the noise map's scale, so that even noise does not look like its worst.
 
 Frame = dict[str, Any]
 
@@ -131,12 +132,12 @@ class _Painter:
     ) -> View:  # fmt: skip
         """`plane` is the one at `first`. With no `read` it is the only frame."""
         _, down, across = self._display.steps
-        view = self._view(title, noun, count, first, plane, down / across, self._display.y_up)
+        view = self._view(title, noun, count, first, plane, down / across)
         if read:
             wanted = min(max(allowance // _size(view.frames[0]), FEWEST_FRAMES), MOST_FRAMES, count)
             places = sorted(np.linspace(0, count - 1, wanted).round().astype(int).tolist())
             places.remove(min(places, key=lambda at: abs(at - first)))
-            view.frames += [self._frame(at, read(at), self._display.y_up) for at in places]
+            view.frames += [self._frame(at, read(at)) for at in places]
             view.frames.sort(key=lambda frame: frame["at"])
         return view
 
@@ -148,20 +149,18 @@ class _Painter:
         lines = [[[side[cut].copy() for side in plane[:3]] for cut in cuts] for plane in planes]
         thick, down, across = self._display.steps
         for at, (noun, count, step) in enumerate((("Row", height, across), ("Column", width, down))):
-            before, after, valid = map(np.stack, zip(*(line[at] for line in lines), strict=True))
+            before, after, valid = map(np.stack, zip(*(line[at] for line in reversed(lines)), strict=True))
             title = f"Cut along a {noun.lower()}"
-            yield self._view(title, noun, count, count // 2, Plane(before, after, valid), thick / step, True)
+            yield self._view(title, noun, count, count // 2, Plane(before, after, valid), thick / step)
 
-    def _view(
-        self, title: str, noun: str, count: int, at: int, plane: Plane, pixel: float, flip: bool
-    ) -> View:
+    def _view(self, title: str, noun: str, count: int, at: int, plane: Plane, pixel: float) -> View:
         skip = _skip(plane.valid.shape)
         shape = plane.valid[::skip, ::skip].shape
-        return View(title, noun, count, at, shape, pixel, skip, [self._frame(at, plane, flip)])
+        return View(title, noun, count, at, shape, pixel, skip, [self._frame(at, plane)])
 
-    def _frame(self, at: int, plane: Plane, flip: bool) -> Frame:
+    def _frame(self, at: int, plane: Plane) -> Frame:
         skip = _skip(plane.valid.shape)  # Pixels are skipped, since averaging them would hide the noise.
-        plane = plane.cut(np.s_[:: -skip if flip else skip, ::skip])
+        plane = plane.cut(np.s_[::skip, ::skip])
         if plane.before.ndim == 3 and plane.before.shape[-1] != 3:
             plane = plane._replace(before=plane.before[..., 0], after=plane.after[..., 0])
         window, ct = self._window or _measured_window(plane), self._display.units == "HU"
@@ -178,19 +177,19 @@ def _noise_map(images: Images, patches: list[list[int]]) -> dict[str, Any] | Non
     if images.noise_map is None or not np.any(images.noise_map > 0):
         return None
     sigmas = np.sqrt(np.square(np.atleast_3d(images.noise_map), dtype=float).mean(axis=-1))  # Over channels.
-    (height, width), up = sigmas.shape, images.display.y_up
+    height, width = sigmas.shape
     skip = math.ceil(2 * max(height, width) / REDUCED_SIDE)
-    values = sigmas[:: -skip if up else skip, ::skip]
-    top = float(np.percentile(sigmas[sigmas > 0], 100 - _CLIPPED_PERCENT))
-    boxes = [
-        (x / width, (height - side - y if up else y) / height, side / width, side / height)
-        for y, x, side in patches
-    ]
+    values = sigmas[::skip, ::skip]
+    measured = sigmas[sigmas > 0]
+    median, high = np.percentile(measured, [50, 100 - _CLIPPED_PERCENT]).tolist()
+    top = max(high, _MAP_MEDIANS * median)
+    boxes = [(x / width, y / height, side / width, side / height) for y, x, side in patches]
     _, down, across = images.display.steps
     return {
         "shape": values.shape,
         "aspect": width * across / (height * down),
         "top": top,
+        "even": median if np.ptp(measured) <= median / 255 else None,
         "codes": pack_map(values, top),
         "patches": np.round(boxes, 4).tolist(),
     }

@@ -132,7 +132,8 @@ def test_the_first_screen_has_the_verdict_and_the_worst_pictures(page):
     assert page.inner_text("#name").startswith("ct/")
     for panel in ("before", "after", "removed"):
         expect(page.locator(f"#stage .{panel} canvas")).to_be_in_viewport(ratio=1)
-    assert page.inner_text("#map .scale span") == "8 HU"
+    assert page.inner_text("#map .scale span") == "12 HU"
+    assert page.inner_text("#map figcaption span") == "sigma is 8 HU everywhere in slice 4"
 
 
 def test_a_name_made_of_html_stays_text(page):
@@ -268,6 +269,16 @@ def test_a_narrow_screen_does_not_scroll_sideways(page):
     page.set_viewport_size({"width": 340, "height": 740})
     expect(page.locator("#stage .after canvas")).to_be_in_viewport()
     assert page.evaluate("document.documentElement.scrollWidth") <= 340
+    status = page.locator("tbody .badge").first.bounding_box()
+    assert status["x"] + status["width"] <= 340
+
+
+def test_the_pictures_come_back_after_the_window_had_no_size(page):
+    for width, height in ((1, 1), (1366, 768)):
+        page.evaluate("addEventListener('resize', () => (document.body.dataset.width = innerWidth))")
+        page.set_viewport_size({"width": width, "height": height})
+        expect(page.locator("body")).to_have_attribute("data-width", str(width))
+    shows_slice(page, 3)
 
 
 def test_print_is_dark_on_white_and_has_the_pictures_of_every_entry(page):

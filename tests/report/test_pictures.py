@@ -48,13 +48,12 @@ def test_a_noise_floor_taken_from_the_background_does_not_flatten_the_residual()
     assert drawn(before, after)["facts"]["reach"] == pytest.approx(6, rel=0.1)
 
 
-@pytest.mark.parametrize("y_up", [False, True])
-def test_a_volume_has_its_slices_and_two_cuts_with_later_slices_on_top(y_up):
+def test_a_volume_has_its_slices_and_two_cuts_with_later_slices_on_top():
     z, y, x = np.indices((4, 6, 10))
     volume = 60 * z + 10 * y + x
-    views = drawn(volume, volume, spacing=(5, 1, 0.5), volume=True, y_up=y_up)["views"]
+    views = drawn(volume, volume, spacing=(5, 1, 0.5), volume=True)["views"]
     assert [view["pixel"] for view in views] == [2, 10, 5]
-    expected = volume[:, :: -1 if y_up else 1], volume[None, ::-1, 3], volume[None, ::-1, :, 5]
+    expected = volume, volume[None, ::-1, 3], volume[None, ::-1, :, 5]
     assert [frames(view, "before").tolist() for view in views] == [each.tolist() for each in expected]
 
 
@@ -91,11 +90,17 @@ def test_a_flat_or_empty_image_has_pictures_and_no_spectrum(value, shown):
     assert pictures["facts"]["spectrum"] is None
 
 
-def test_the_noise_map_is_turned_as_the_pictures_are():
+def test_the_noise_map_keeps_its_values():
     sigmas, image = np.tile(np.linspace(0, 20, 11)[:, None], 12), noise(11, 12)
-    found = drawn(image, image, noise_map=sigmas, y_up=True)["facts"]["map"]
+    found = drawn(image, image, noise_map=sigmas)["facts"]["map"]
     values = unpacked(found["codes"], found["shape"]).cumsum().reshape(found["shape"]) * found["top"] / 255
-    assert values == pytest.approx(sigmas[::-1], abs=0.05)
+    assert values == pytest.approx(sigmas, abs=0.05) and found["even"] is None
+
+
+def test_even_noise_is_named_and_is_not_at_the_top_of_the_scale():
+    image = noise(11, 12)
+    found = drawn(image, image, noise_map=np.full(image.shape, 8.0))["facts"]["map"]
+    assert (found["even"], found["top"]) == (8, 12)
 
 
 def test_the_spectrum_of_white_noise_is_its_variance_times_the_area_of_a_pixel():

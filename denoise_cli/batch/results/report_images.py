@@ -19,6 +19,7 @@ from denoise_cli.batch.worker.volume_series import alike_volumes
 from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Array, FormatError, Header, Scan
+from denoise_cli.formats.geometry import Turn, display_turn
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.report import DisplayOptions, Images, Plane
 
@@ -57,20 +58,43 @@ def read_back(
         return shown(scan, _like(scan, result))._replace(row=at)
 
     first = _opening(grid, worst, read_input)
-    display = replace(display_options(read_input(*first), options.scale(method).window), spacing=spacing)
+    opening = read_input(*first)
+    display = replace(display_options(opening, options.scale(method).window), spacing=spacing)
     volume = display.volume or grid[0][0].row != grid[0][-1].row
     images = Images(len(grid), len(grid[0]), read, replace(display, volume=volume), first)
     if options.picture:
+        spacing = _turned_spacing(spacing, display_turn(opening))
         plain = DisplayOptions((127.5, 255), spacing=spacing, volume=volume, fixed_window=True)
         return replace(images, display=plain, reformat=False), "These are the 8-bit pictures, in grey levels."
 
     files = len({place.row for places in grid for place in places})
     left_out = f"The pictures cover {files} of its {len(rows)} files; the rest are not part of this volume."
-    return replace(
+    images = replace(
         images,
         reformat=len({place.row for place in grid[0]}) <= _MOST_REFORMATTED,
         noise_map=_noise_map(images, read_input, options.settings.get(method)),
-    ), left_out * (files < len(rows))
+    )
+    return upright(images, opening), left_out * (files < len(rows))
+
+
+def upright(images: Images, scan: Scan) -> Images:
+    """Turned as `--picture` turns `scan`: by its Orientation tag, or by its place in the patient."""
+    turn = display_turn(scan)
+
+    def read(volume: int, z: int) -> Plane:
+        before, after, valid, row = images.read(volume, z)
+        return Plane(turn.apply(before), turn.apply(after), turn.apply(valid), row)
+
+    return replace(
+        images,
+        read=read,
+        display=replace(images.display, spacing=_turned_spacing(images.display.spacing, turn)),
+        noise_map=None if images.noise_map is None else turn.apply(images.noise_map),
+    )
+
+
+def _turned_spacing(spacing: tuple[float, ...] | None, turn: Turn) -> tuple[float, ...] | None:
+    return spacing and (*spacing[:-2], *(spacing[-2:][axis] for axis in turn.axes))
 
 
 def display_options(scan: Scan, window: tuple[float, float] | None, sigma: float = 0) -> DisplayOptions:
@@ -82,7 +106,6 @@ def display_options(scan: Scan, window: tuple[float, float] | None, sigma: float
         scan.spacing,
         millimetres=bool(scan.spacing) and (header.format == "dicom" or FORMATS[header.format].affine),
         volume=scan.spatial_ndim == 3,
-        y_up=header.y_up,
         units="HU" if header.units == "HU" else "",
         sigma=sigma,
         fixed_window=bool(window or usual),

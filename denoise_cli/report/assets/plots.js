@@ -61,8 +61,8 @@ function plotSpectrum(box, { frequencies, length, ...curves }, units) {
   });
 }
 
-// Okabe and Ito's colours, which stay apart for colour-blind readers.
-const METHOD_COLOURS = ["#56b4e9", "#009e73", "#cc79a7", "#e69f00", "#0072b2", "#999999"];
+// Okabe and Ito's colours, which stay apart for colour-blind readers. Orange is last, being near the rings' colour.
+const METHOD_COLOURS = ["#56b4e9", "#009e73", "#cc79a7", "#999999", "#0072b2", "#e69f00"];
 
 /** `open` is called with a row whose dot was clicked. Returns a function that plots some rows. */
 function setUpTrends(open) {

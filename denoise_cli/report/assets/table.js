@@ -59,8 +59,8 @@ class Table {
     const usual = Object.keys(FIGURES).slice(0, USUAL_FIGURES);
     return [
       ["name", RUN.comparison ? "Method" : "File or series"],
-      ...(RUN.comparison ? [] : [["method", "Method"]]),
       ["state", "Status"],
+      ...(RUN.comparison ? [] : [["method", "Method"]]),
       ...(ROWS.some((row) => row.noise) ? [["noise", "Noise"]] : []),
       ...this.figures.filter((name) => $("#every").checked || usual.includes(name)).map((name) => [name, FIGURES[name][0]]),
       ["message", "Notes"],

@@ -91,6 +91,7 @@ class Viewer {
     Object.assign($("#frame"), { max: frames.length - 1, hidden: frames.length < 2 });
     $("#frame").value = distances.indexOf(Math.min(...distances));
     $("#slider").hidden = count < 2 && this.view.skip < 2;
+    $("#stepping").hidden = frames.length < 2;
     if (this.view.skip > 1) $("#zoom").value = 0;
     this.panels = null;
     return this.load();
@@ -142,7 +143,8 @@ class Viewer {
     const { shape: [rows, columns], pixel } = this.view;
     const [wide, high] = [columns * Math.max(1 / pixel, 1), rows * Math.max(pixel, 1)];
     const scale = this.zoom ? this.zoom * Math.max(Math.round(devicePixelRatio), 1) : Math.min(width / wide, height / high);
-    const size = [Math.round(wide * scale), Math.round(high * scale)], room = [width, height];
+    // A window may have no size for a moment, and 0 / 0 would stay in the centre.
+    const size = [wide, high].map((length) => Math.max(Math.round(length * scale), 1)), room = [width, height];
     const margins = room.map((length, at) => Math.min(length / size[at] / 2, 0.5));
     this.centre = this.centre.map((share, at) => clamp(share, margins[at], 1 - margins[at]));
     return { size, corner: room.map((length, at) => Math.round(length / 2 - this.centre[at] * size[at])) };
@@ -270,7 +272,8 @@ class Viewer {
       $("#spectrum span").textContent = `${patches}${where}; anatomy in them adds to before and after`;
     }
     if (map) {
-      $("#map figcaption span").textContent = sentence(["sigma", count > 1 && `in ${noun.toLowerCase()} ${first + 1}`], " ");
+      const level = map.even ? sentence(["sigma is", brief(map.even), units, "everywhere"], " ") : "sigma";
+      $("#map figcaption span").textContent = sentence([level, count > 1 && `in ${noun.toLowerCase()} ${first + 1}`], " ");
       $("#map .scale span").textContent = sentence([brief(map.top), units], " ");
       Object.assign(canvas, { width: 400 * Math.min(map.aspect, 1.6), height: 400 * Math.min(1.6 / map.aspect, 1) });
     }

@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+import tifffile
 
 from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile
@@ -74,6 +75,38 @@ def test_a_converted_output_lines_up_with_its_input(denoise, options):
     views = Report("r.html").only["views"]
     assert len(views) == (1 if "picture" in options else 4)
     assert all(np.array_equal(frames(view, "before"), frames(view, "after")) for view in views)
+
+
+@pytest.mark.parametrize(
+    "words", ["-o b.tif", "-o b.png", "-o b.nii", "-o b.png --picture --window 127.5 255"]
+)
+@pytest.mark.parametrize(("orientation", "turned"), [(2, np.fliplr), (6, lambda each: np.rot90(each, -1))])
+def test_pictures_follow_the_orientation_tag(denoise, words, orientation, turned):
+    tifffile.imwrite("a.tif", scene(), extratags=[(274, "H", 1, orientation)])
+    denoise(f"laplace-map a.tif {words} --strength 0 --report r.html")
+    (view,) = Report("r.html").only["views"]
+    assert frames(view, "before").tolist() == frames(view, "after").tolist() == [turned(scene()).tolist()]
+
+
+@pytest.mark.parametrize("words", ["-o b.nii", "-o b.png --picture --window 127.5 255"])
+def test_a_volume_is_shown_the_same_way_up_however_it_is_stored(denoise, words):
+    """The front is at the top and the patient's right on the right. Rows are 2 mm apart, columns 1 mm."""
+    shown = scene()
+    stored = nibabel.Nifti1Image(
+        shown[:, ::-1, np.newaxis], np.diag([-2, -1, 1, 1])[[1, 0, 2, 3]].astype(float)
+    )
+    nibabel.save(stored, "a.nii")
+    denoise(f"laplace-map a.nii {words} --strength 0 --report r.html")
+    (view,) = Report("r.html").only["views"]
+    assert (frames(view, "after").tolist(), view["pixel"]) == ([shown.tolist()], 2)
+
+
+def test_a_comparison_and_its_noise_maps_follow_the_orientation_tag(denoise):
+    tifffile.imwrite("a.tif", scene(), extratags=[(274, "H", 1, 8)])
+    denoise("compare a.tif --report r.html")
+    pictures = Report("r.html").pictures["laplace-map"]
+    assert np.array_equal(frames(pictures["views"][0], "before")[0], np.rot90(scene()))
+    assert pictures["facts"]["map"]["shape"] == list(scene().T.shape)
 
 
 @pytest.mark.parametrize(("method", "shape"), [("laplace-map", (1, 48, 64)), ("mp-pca", (8, 3, 32, 40))])
