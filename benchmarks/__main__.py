@@ -31,7 +31,10 @@ SECTIONS = {
     "quality": ("quality", "PSNR beside peers that are blind, and told the noise"),
     "set12": ("quality", "PSNR on Set12 beside published figures"),
     "ideas": ("refinement", "what each idea in the best preset gains and costs"),
-    "spots": ("refinement", "small detail kept, and texture made up, by each preset"),
+    "contrast": ("findings", "the contrast kept of small findings"),
+    "specks": ("findings", "false specks in pure noise"),
+    "task": ("findings", "detectability, noise power spectrum and edge sharpness in CT"),
+    "blind": ("no_reference", "noise_left and detail_lost beside their true values"),
     "slices": ("ct_series", "CT across slices beside slice by slice"),
     "papers": ("papers", "each paper's comparison, redone"),
 }

@@ -1,4 +1,4 @@
-"""Take the `best` preset apart, and look for detail that it loses or makes up."""
+"""Take the `best` preset apart."""
 
 from dataclasses import replace
 from time import process_time
@@ -15,9 +15,6 @@ from denoise_cli.engine.refine.multiscale import refine
 from denoise_cli.engine.runtime.threads import thread_limit
 
 SIGMA, SIDE = 25, 256
-# Square spots, as their width in pixels and their contrast in sigmas.
-SPOTS = ((1, 12), (2, 3), (2, 6), (3, 4), (5, 2))
-SPOT_PITCH = 40
 
 
 def _steps() -> dict[str, schedules.Schedule]:
@@ -58,29 +55,3 @@ def ideas(inputs: Inputs) -> None:
                 for pair, guide in zip(pairs, guides, strict=True)
             ]
         row(title, f"{np.mean(scores):.2f}", f"{(process_time() - start) / slices:.2f}")
-
-
-def spots(inputs: Inputs) -> None:
-    shape = (2 * SPOT_PITCH if inputs.smoke else 8 * SPOT_PITCH,) * 2
-    random = np.random.default_rng(0)
-    # Spots lie off any grid, or they would be found among each other's matches too easily.
-    corners = np.mgrid[: shape[0] : SPOT_PITCH, : shape[1] : SPOT_PITCH].reshape(2, -1).T
-    corners += random.integers(4, SPOT_PITCH - 8, corners.shape)
-    noise = random.standard_normal(shape)
-    header(
-        "Method",
-        "Preset",
-        *(f"{width}x{width} at {contrast} sigma" for width, contrast in SPOTS),
-        "Left of pure noise",
-    )
-    for identifier in ("laplace_map", "ct_mixture", "ir_hybrid"):
-        method = getattr(denoise_cli, identifier)
-        for preset in ("standard", "best"):
-            kept = []
-            for width, contrast in SPOTS:
-                inside = np.zeros(shape, bool)
-                for y, x in corners:
-                    inside[y : y + width, x : x + width] = True
-                kept.append(method(noise + contrast * inside, preset=preset)[inside].mean() / contrast)
-            left = method(noise, preset=preset).std()
-            row(f"`{identifier}`", f"`{preset}`", *(f"{share:.0%}" for share in kept), f"{left:.1%}")

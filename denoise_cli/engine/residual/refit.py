@@ -23,6 +23,7 @@ _AREA = 3.0  # The pixels that it covers. Fewer may be a spike of heavy-tailed n
 _RESEMBLANCE = 2.5  # The residual's projection on it, in deviations.
 # The noisy image's projection must pass this, plus this many times its mean in the surroundings.
 _CONSPICUOUS, _OVER_SURROUNDINGS = 2.3, {2: 1.7, 3: 0.9}
+_PER_CORRELATION = 2  # Correlated noise has larger projections, so the first grows with its correlation.
 _MOST_GAIN = 2
 
 
@@ -41,8 +42,9 @@ def dimmed_points(
     sizes = abs(detail)
     places = np.flatnonzero(sizes > _LEAST_KEPT / 2 * deviations)
     steps, ring = (flat_offsets(offsets, detail)[:, np.newaxis] for offsets in _directions(detail.ndim))
-    around = np.maximum(*(sizes.take(places + way, mode="clip") for way in (steps, -steps)))
-    places = places[sizes.take(places) >= around.max(axis=0)]
+    for step in steps.ravel():
+        around = np.maximum(sizes.take(places + step, mode="clip"), sizes.take(places - step, mode="clip"))
+        places = places[sizes.take(places) >= around]
     index = np.transpose(np.unravel_index(places, detail.shape))
     places = places[((index >= _RING) & (index < np.subtract(detail.shape, _RING))).all(axis=1)]
     signs, pixels = np.sign(detail.take(places)), np.ravel(denoised)
@@ -79,11 +81,12 @@ def dimmed_contrast(detail: Image, residual: Image, deviations: Image) -> tuple[
 
     at = np.flatnonzero((size > 0.75 * _SIZE) & (resemblance > _RESEMBLANCE - 1))
     size, resemblance = size[at], resemblance[at]
+    least = _CONSPICUOUS * (1 + _PER_CORRELATION * _correlation(residual))
     margins = (
         4 * size / _SIZE - 3,
         resemblance - _RESEMBLANCE + 1,
         energy[at] ** 2 / fourth[at] - _AREA,
-        4 * (size + resemblance) / (_CONSPICUOUS + _OVER_SURROUNDINGS[ndim] * around[at]) - 4,
+        4 * (size + resemblance) / (least + _OVER_SURROUNDINGS[ndim] * around[at]) - 4,
     )
     gains = np.clip(margins, 0, 1).prod(axis=0) * np.minimum(resemblance / size, _MOST_GAIN)
     corners = 2 * np.array(np.unravel_index(at[gains > 0], grid))[..., np.newaxis]
@@ -92,6 +95,15 @@ def dimmed_contrast(detail: Image, residual: Image, deviations: Image) -> tuple[
         tuple(corners + np.indices((2,) * ndim).reshape(ndim, 1, -1)), shape, "clip"
     )
     return places, gains[gains > 0, np.newaxis] * detail.ravel()[places]
+
+
+def _correlation(residual: Image) -> float:
+    """Between neighbours, along the axis where it is highest."""
+    grid = [slice(0, -1, 4)] * residual.ndim
+    here, products = residual[tuple(grid)].ravel(), [0.0]
+    for axis in range(residual.ndim):
+        products.append(float(here @ residual[(*grid[:axis], slice(1, None, 4), *grid[axis + 1 :])].ravel()))
+    return max(products) / (float(here @ here) + 1e-12)
 
 
 @kernel
