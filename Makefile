@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: baseline gate bench demo test lint test-dtcwt test-oldest test-wheel wheel kernel-list
+.PHONY: baseline gate bench demo test lint test-dtcwt test-oldest test-wheel test-windows wheel kernel-list
 
 demo: $(VENV)/.run
 	@$(BIN)/python sample_data/demo.py
@@ -52,6 +52,19 @@ test-wheel: $(VENV)/.dev
 
 kernel-list: $(VENV)/.run
 	$(BIN)/python .ci/list-kernels.py
+
+# The demo and the tests of batch runs, on a Windows Python under Wine. Needs wine and micromamba.
+WINDOWS_VENV ?= .venv-windows
+WINDOWS := WINDOWS_VENV=$(abspath $(WINDOWS_VENV)) PYTHON=$(PYTHON) .ci/windows-python
+WINDOWS_TESTS ?= tests/batch/resume tests/batch/executors/test_faults.py tests/batch/system \
+	tests/batch/planning tests/cli/test_commands.py
+test-windows: $(WINDOWS_VENV)/.ready
+	trap '$(WINDOWS) --stop' EXIT; \
+	$(WINDOWS) sample_data/demo.py && $(WINDOWS) -m pytest -q -n 2 $(WINDOWS_TESTS)
+
+$(WINDOWS_VENV)/.ready: pyproject.toml
+	$(WINDOWS) --create
+	touch $@
 
 # The peers get an environment of their own. docs/benchmarks.md describes ARGS.
 bench: .venv-bench/.ready

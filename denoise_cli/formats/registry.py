@@ -217,7 +217,8 @@ def _first_file(candidates: Iterable[Path]) -> Path | None:
     """The first that exists, spelled as its folder lists it, which may differ where case is ignored."""
     found = next(filter(Path.is_file, candidates), None)
     if found and sys.platform == "win32" and not found.is_symlink():
-        return found.with_name(found.resolve().name)  # Quicker than listing a large folder.
+        with suppress(OSError):
+            return found.with_name(found.resolve().name)  # Quicker than listing a large folder.
     if found and found.with_name(found.name.swapcase()).is_file():
         with suppress(OSError):
             names = [name for name in os.listdir(found.parent) if name.lower() == found.name.lower()]  # noqa: PTH208

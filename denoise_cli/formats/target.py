@@ -82,7 +82,7 @@ def plan_output(header: Header, path: Path, encoding: Encoding, *, named: bool =
     sidecars = tuple(
         (source, copy)
         for copy, source in copies.items()
-        if copy.suffix.lower() in output.sidecars and source.resolve() != copy.resolve()
+        if copy.suffix.lower() in output.sidecars and _resolved(source) != _resolved(copy)
     )
     return Target(header, path, format, encoding, data, sidecars)
 
@@ -126,3 +126,10 @@ def _check(header: Header, format: str, encoding: Encoding) -> None:
     images = math.prod(header.shape[:-2])
     if images > 1 and not output.stacks and not encoding.picture:
         raise FormatError(f"a {title} cannot hold {images} images; write TIFF, or use --picture to view one")
+
+
+def _resolved(path: Path) -> Path:
+    try:
+        return path.resolve()
+    except OSError:  # On Windows, for some virtual drives.
+        return path.absolute()

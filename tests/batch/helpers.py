@@ -20,12 +20,12 @@ posix_only = pytest.mark.skipif(WINDOWS, reason="needs a POSIX system")
 windows_only = pytest.mark.skipif(not WINDOWS, reason="needs Windows")
 
 # What the keyboard does: the event goes to every process of a console.
-_PRESS = """
+_PRESS_CTRL_C = """
 import ctypes, signal, sys
-kernel, (process, event) = ctypes.windll.kernel32, map(int, sys.argv[1:])
-signal.signal(signal.SIGINT, signal.SIG_IGN), signal.signal(signal.SIGBREAK, signal.SIG_IGN)
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+kernel = ctypes.windll.kernel32
 kernel.FreeConsole()
-assert kernel.AttachConsole(process) and kernel.GenerateConsoleCtrlEvent(event, 0)
+assert kernel.AttachConsole(int(sys.argv[1])) and kernel.GenerateConsoleCtrlEvent(signal.CTRL_C_EVENT, 0)
 """
 
 
@@ -95,8 +95,8 @@ class WindowsProcess(Process):
         return self._process.poll()
 
     def send(self, number):
-        event = {signal.SIGINT: signal.CTRL_C_EVENT, signal.SIGBREAK: signal.CTRL_BREAK_EVENT}[number]
-        fresh_python("-c", _PRESS, str(self.pid), str(int(event)), check=True)
+        assert number == signal.SIGINT, "Wine sends no other"
+        fresh_python("-c", _PRESS_CTRL_C, str(self.pid), check=True)
 
     def kill(self):
         if self.status is None:
@@ -142,6 +142,14 @@ def scene(seed=0, sigma=10, shape=(32, 40)):
 def place(path):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     return Path(path)
+
+
+def link(path, target):
+    with suppress(OSError):
+        place(path).symlink_to(target)
+    if WINDOWS and not Path(path).is_symlink():
+        pytest.skip("this system makes no symbolic links")
+    assert Path(path).is_symlink()
 
 
 def image(path, seed=0, **options):

@@ -20,9 +20,11 @@ from tests.batch.helpers import (
     contents,
     image,
     images,
+    link,
     nifti,
     outputs,
     place,
+    posix_only,
     scene,
     stable_rows,
     statuses,
@@ -66,6 +68,7 @@ def test_folders_are_mirrored_and_several_get_a_subfolder_each(denoise):
     ]
 
 
+@posix_only
 def test_bad_inputs_get_one_line_each_and_the_rest_go_on(denoise):
     image("in/good.png")
     Path("in/empty.png").touch()
@@ -130,9 +133,11 @@ def test_wrong_usage_is_one_line_and_writes_nothing(denoise, words, message):
 def test_nothing_that_is_read_is_overwritten_even_with_force(start, words):
     image("in/a.png")
     image("clean/a.png", sigma=0)
-    Path("soft.png").symlink_to("in/a.png")
-    Path("hard.png").hardlink_to("in/a.png")
-    Path("linked").symlink_to("in")
+    if "hard" in words:
+        Path("hard.png").hardlink_to("in/a.png")
+    elif "soft" in words or "linked" in words:
+        link("soft.png", "in/a.png")
+        link("linked", "in")
     before = contents("in"), contents("clean")
     assert start(f"laplace-map {words} --force").wait() in (1, 2)
     assert (contents("in"), contents("clean")) == before
@@ -172,6 +177,7 @@ def test_a_later_run_does_not_take_another_inputs_output(denoise):
     assert statuses() == {"y/a.png": "ok"}
 
 
+@posix_only
 def test_what_people_type(denoise):
     for path in ("in/UPPER.PNG", "in/снимок 1 é.png", "in/.hidden.png", "in/.git/a.png", "far/b.png"):
         place(path).write_bytes(iio.imwrite("<bytes>", scene(), extension=".png"))

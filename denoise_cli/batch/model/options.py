@@ -11,7 +11,7 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
 from denoise_cli.batch.model.result_row import FOLDER_CSV, OK, Row
 from denoise_cli.batch.system.errors import UsageError, dangling_link
-from denoise_cli.batch.system.paths import file_id, is_stream, same_name
+from denoise_cli.batch.system.paths import file_id, is_stream, real_path, same_name
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats.unread import archive, unread_image
@@ -159,9 +159,9 @@ class RunOptions:
         for path in filter(None, (self.csv_path, *self.also_written)):
             if os.path.isdir(path) or path.endswith(os.sep):
                 raise UsageError(f"{path}: is a folder; name a file")
-        places = [os.path.realpath(path) for path in self.written if not is_stream(path)]
+        places = [real_path(path) for path in self.written if not is_stream(path)]
         for path in self.written:
-            if sum(same_name(os.path.realpath(path), place) for place in places) > 1:
+            if sum(same_name(real_path(path), place) for place in places) > 1:
                 raise UsageError(f"{path}: two options would write it; give each a path of its own")
         self.refuse_overwriting(self.read)
         self.refuse_overwriting(filter(os.path.isfile, self.inputs), tables=len(self.inputs) == 1)

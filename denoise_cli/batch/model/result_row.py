@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping
 from itertools import repeat
 from typing import NamedTuple
 
-from denoise_cli.batch.system.paths import plain
 from denoise_cli.batch.system.text import valid_unicode
 
 METRICS = ("psnr", "ssim", "epi", "coc", "fom", "rmse", "snr")
@@ -61,7 +60,7 @@ def format_metric(value: float | None) -> str:
 
 
 def path_cell(path: str) -> str:
-    return valid_unicode("./" + path if path.startswith(_FORMULA_STARTS) else plain(path))
+    return valid_unicode("./" + path if path.startswith(_FORMULA_STARTS) else path)
 
 
 def csv_text(rows: Iterable[Row]) -> str:

@@ -11,7 +11,15 @@ from denoise_cli.batch.model.result_row import FAILED, FOLDER_CSV, SKIPPED
 from denoise_cli.batch.resume.record_db import FOLDER
 from denoise_cli.batch.system.arguments import has_wildcard
 from denoise_cli.batch.system.errors import UsageError, cause
-from denoise_cli.batch.system.paths import file_id, is_hidden, is_link, path_key, plain, stat_signature
+from denoise_cli.batch.system.paths import (
+    file_id,
+    is_hidden,
+    is_link,
+    path_key,
+    plain,
+    real_path,
+    stat_signature,
+)
 from denoise_cli.formats import UnreadFormat
 
 
@@ -20,13 +28,13 @@ def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str]
 
     From its second run on, `denoise ... *` names its own outputs too, and these are dropped.
     """
-    ours = {os.path.realpath(path) for path in written}
-    excluded = ours | {os.path.realpath(path) for path in avoid}
+    ours = {real_path(path) for path in written}
+    excluded = ours | {real_path(path) for path in avoid}
     our_ids = set(map(file_id, ours))  # On macOS a resolved path keeps the case in which it was typed.
     folders: dict[str, str] = {}
     for path in filter(os.path.isdir, paths):
         if file_id(path) not in our_ids:
-            folders.setdefault(os.path.realpath(path), path)
+            folders.setdefault(real_path(path), path)
         elif len(paths) == 1 or not os.path.isdir(os.path.join(path, FOLDER)):
             raise UsageError(f"{path}: is both an input and an output folder; write to another")
     subfolders = _subfolders(folders)
@@ -89,7 +97,7 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
                 continue
             key, name = key_prefix + entry.name, name_prefix + entry.name
             link = is_link(entry)
-            real = os.path.realpath(entry.path) if link else key
+            real = real_path(entry.path) if link else key
             if (real + os.sep).startswith(closed):
                 continue
             if not (os.path.isdir(real) if link else entry.is_dir()):

@@ -7,7 +7,7 @@ from functools import cache
 from denoise_cli.batch.model.job import InputFile, PlannedOutput
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED
-from denoise_cli.batch.system.paths import FileId, file_id, folded, path_key, same_name
+from denoise_cli.batch.system.paths import FileId, file_id, folded, path_key, real_path, same_name
 from denoise_cli.formats import Header, has_sidecar_suffix, plan_output
 
 
@@ -30,7 +30,7 @@ def plan_outputs(
 def refuse_clashes(run: RunOptions, todo: list[InputFile], sources: list[InputFile]) -> None:
     """Fail each of `todo` that would write another's output, or a file that `sources` are read from."""
     writers = defaultdict(list)
-    real_folder = cache(os.path.realpath)
+    real_folder = cache(real_path)
     for source in todo:
         for output in () if source.problem else source.outputs:
             for file in (output.target.path, *output.target.files[:-1]):

@@ -11,7 +11,7 @@ from denoise_cli.batch.results.files import refuse_foreign
 from denoise_cli.batch.resume.tracker import OtherInput, ResumeTracker
 from denoise_cli.batch.system.atomic_write import remove_stale_drafts, replacing
 from denoise_cli.batch.system.locks import HAS_FLOCK, is_named, lock_beside, lock_file, when_free
-from denoise_cli.batch.system.paths import file_id, is_stream, path_key
+from denoise_cli.batch.system.paths import file_id, is_stream, path_key, real_path
 from denoise_cli.batch.system.text import decode
 
 
@@ -26,7 +26,7 @@ def update_csv(path: str, merge: Callable[[list[Row]], list[Row]]) -> None:
         with open(path, "ab") as stream:
             stream.write(csv_text(merge([])).encode())
         return
-    path = os.path.realpath(path)
+    path = real_path(path)
     with _locked(path) as before:
         after = csv_text(merge(parse_rows(decode(before)) or [])).encode()
         if after != before:
@@ -64,7 +64,7 @@ def merged(run: RunOptions, tracker: ResumeTracker, others: list[OtherInput], ol
     rows = list(tracker.latest_rows().values())
     listed = {row.input for row in old}
     known = {path_cell(row.input) for row in rows} | tracker.former_spellings
-    roots = tuple(os.path.join(os.path.realpath(path), "") for path in run.inputs if os.path.isdir(path))
+    roots = tuple(os.path.join(real_path(path), "") for path in run.inputs if os.path.isdir(path))
     is_folder_csv = path_key(run.csv_path or "") == path_key(os.path.join(run.output, FOLDER_CSV))
     keys = {other.key for other in others}
     for key, row, exists in others:

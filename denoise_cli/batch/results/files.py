@@ -8,7 +8,7 @@ from denoise_cli import formats
 from denoise_cli.batch.system.atomic_write import replacing
 from denoise_cli.batch.system.errors import UsageError, writing
 from denoise_cli.batch.system.locks import when_free
-from denoise_cli.batch.system.paths import is_stream
+from denoise_cli.batch.system.paths import is_stream, real_path
 
 _START_BYTES = 4096
 
@@ -31,7 +31,7 @@ def refuse_foreign(path: str, is_ours: Callable[[bytes], bool], message: str, *,
 
 
 def write_whole(path: str, content: bytes) -> None:
-    with writing(path), open(path, "ab") if is_stream(path) else replacing(os.path.realpath(path)) as file:
+    with writing(path), open(path, "ab") if is_stream(path) else replacing(real_path(path)) as file:
         file.write(content)
 
 

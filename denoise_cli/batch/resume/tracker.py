@@ -15,7 +15,7 @@ from denoise_cli.batch.model.job import FileResult, InputFile, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chosen_options
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
 from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
-from denoise_cli.batch.system.paths import content_digest, extended, plain
+from denoise_cli.batch.system.paths import content_digest, extended, plain, real_path
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.version import VERSION
 
@@ -215,8 +215,8 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "views": options.method_scales,
         "reference": bool(run.reference),
         "mask": bool(run.mask),
-        "residual": run.residual and plain(os.path.realpath(run.residual)),
-        "noise_map": run.noise_map and plain(os.path.realpath(run.noise_map)),
+        "residual": run.residual and plain(real_path(run.residual)),
+        "noise_map": run.noise_map and plain(real_path(run.noise_map)),
     }
     text = json.dumps({name: value for name, value in hashed.items() if value}, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

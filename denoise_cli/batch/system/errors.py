@@ -19,6 +19,7 @@ class InputError(Exception):
     """One input cannot be processed. The message leaves out its path, which the row holds."""
 
 
+_NOT_FOUND = 2, 3  # Windows' codes for a missing file and folder, which it words in ways of its own.
 _ADVICE = {
     errno.ENOENT: "check the path",
     errno.ENOSPC: "free some space and run again",
@@ -54,5 +55,6 @@ def cause(error: BaseException) -> str:
         return link
     if isinstance(error, OSError) and error.strerror:
         advice = _ADVICE.get(error.errno or 0)
-        return error.strerror[0].lower() + error.strerror[1:] + (f"; {advice}" if advice else "")
+        reason = os.strerror(errno.ENOENT) if getattr(error, "winerror", 0) in _NOT_FOUND else error.strerror
+        return reason[0].lower() + reason[1:] + (f"; {advice}" if advice else "")
     return " ".join(str(error).split()) or type(error).__name__

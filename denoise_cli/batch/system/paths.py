@@ -21,7 +21,7 @@ def file_id(path: str) -> FileId | None:
     except OSError:
         return None
     # Some network and cloud drives on Windows give every file the number 0.
-    return found.st_dev, found.st_ino or plain(os.path.realpath(path))
+    return found.st_dev, found.st_ino or plain(real_path(path))
 
 
 def stat_signature(path: str, found: os.stat_result) -> str:
@@ -33,12 +33,21 @@ def stat_signature(path: str, found: os.stat_result) -> str:
     return f"{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
 
 
+def real_path(path: str) -> str:
+    """With links resolved as far as the system can. Some virtual drives cannot, nor Wine in a long path."""
+    try:
+        return os.path.realpath(path)
+    except OSError:
+        folder, name = os.path.split(whole := os.path.abspath(path))
+        return os.path.join(real_path(folder), name) if name else whole
+
+
 def path_key(path: str) -> str:
     """An absolute path with the folder resolved but not the name: two links to one file are two inputs."""
     if sys.platform == "win32" and not os.path.islink(path):
-        return os.path.realpath(path)  # It gives the name in the case in which it is stored.
+        return real_path(path)  # It gives the name in the case in which it is stored.
     folder, name = os.path.split(path)
-    return os.path.join(os.path.realpath(folder), name)
+    return os.path.join(real_path(folder), name)
 
 
 def is_stream(path: str) -> bool:
@@ -73,12 +82,11 @@ def extended(path: str) -> str:
     return _EXTENDED_SHARE + whole[2:] if whole.startswith(2 * os.sep) else _EXTENDED + whole
 
 
-def plain(path: str) -> str:
-    """Without the prefix that `extended` adds."""
+def plain(text: str) -> str:
+    """A path, or a message that names some, without the prefix that `extended` adds."""
     if sys.platform != "win32":
-        return path
-    is_share = path.startswith(_EXTENDED_SHARE)
-    return 2 * os.sep + path.removeprefix(_EXTENDED_SHARE) if is_share else path.removeprefix(_EXTENDED)
+        return text
+    return text.replace(_EXTENDED_SHARE, 2 * os.sep).replace(_EXTENDED, "")
 
 
 def with_slashes(path: str) -> str:
@@ -93,7 +101,7 @@ def folded(path: str) -> str:
 
 def ignores_case(folder: str) -> bool:
     """Whether `a` and `A` would be one file in this folder, which need not exist yet."""
-    folder = os.path.realpath(folder)
+    folder = real_path(folder)
     while True:
         with suppress(OSError):
             names = set(os.listdir(folder))

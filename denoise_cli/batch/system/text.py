@@ -3,6 +3,8 @@
 import codecs
 import re
 
+from denoise_cli.batch.system.paths import plain
+
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,7 +26,8 @@ def decode(data: bytes) -> str:
 
 
 def valid_unicode(text: str) -> str:
-    """Spell out the bytes of a file name that are not UTF-8, as in `\\xe9`."""
+    """Spell out the bytes of a file name that are not UTF-8, as in `\\xe9`, and show paths plainly."""
+    text = plain(text)
     if text.isascii():
         return text
     text = _HALF_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], text)

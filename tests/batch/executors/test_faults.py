@@ -31,6 +31,7 @@ from tests.batch.helpers import (
     table,
     versions,
     wait_for,
+    windows_only,
 )
 
 COMMAND = "laplace-map in -o out"
@@ -76,7 +77,7 @@ def test_a_kill_between_writing_and_recording_is_not_taken_for_the_old_result(de
     assert contents() == first
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGBREAK if WINDOWS else signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=posix_only)])
 def test_a_signal_stops_work_in_hand_and_keeps_finished_rows(denoise, start, number):
     images("in", 4)
     process = start(COMMAND + " --jobs 1", setup=STALL)
@@ -92,6 +93,22 @@ def test_a_signal_stops_work_in_hand_and_keeps_finished_rows(denoise, start, num
     before = versions()
     denoise(COMMAND)
     assert rewritten(before) == ["02.png", "03.png"]
+
+
+@windows_only
+def test_ctrl_break_stops_a_run(denoise):
+    """Wine cannot send it, so it is raised in a new thread, which is how Windows delivers it."""
+    images("in", 3)
+    press = """
+import signal, threading
+def press():
+    while not os.path.exists("stalled"):
+        time.sleep(0.05)
+    signal.raise_signal(signal.SIGBREAK)
+threading.Thread(target=press, daemon=True).start()
+"""
+    denoise(COMMAND + " --jobs 1", setup=STALL + press, status=149)
+    assert statuses() == {"in/00.png": "ok", "in/01.png": "ok"}
 
 
 def test_overlapping_runs_share_the_work_and_lose_no_row(start):

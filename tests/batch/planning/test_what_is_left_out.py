@@ -8,7 +8,7 @@ import numpy as np
 import pydicom.data
 import pytest
 
-from tests.batch.helpers import image, nifti, outputs, place, rewritten, scene, table, versions
+from tests.batch.helpers import image, link, nifti, outputs, place, rewritten, scene, table, versions
 
 COPY = "laplace-map --strength 0"
 VOLUME = scene(shape=(2, 32, 40))
@@ -85,7 +85,7 @@ def test_a_detached_nrrd_is_one_input_and_its_data_file_is_watched(denoise):
 def test_a_dangling_link_is_called_that(denoise, words, status):
     image("a.png")
     for name in ("a.tif", "folder"):
-        place(f"links/{name}").symlink_to("absent")
+        link(f"links/{name}", "absent")
     assert "link whose target is missing" in denoise(f"{COPY} {words} -o out", status=status).stderr
 
 

@@ -17,7 +17,16 @@ from denoise_cli.batch.model.result_row import Row, csv_text, parse_rows
 from denoise_cli.batch.resume.tracker import options_hash
 from denoise_cli.cli.app import denoise as group
 from denoise_cli.cli.job_spec import resolve_options
-from tests.batch.helpers import before_each_file, fresh_python, image, rewritten, table, versions
+from tests.batch.helpers import (
+    before_each_file,
+    fresh_python,
+    image,
+    posix_only,
+    rewritten,
+    slashed,
+    table,
+    versions,
+)
 
 COMMAND = "auto in -o out --preset paper --window 128 200"
 NO_WORK = before_each_file("os.abort()")
@@ -47,9 +56,8 @@ def query(statement, *values):
 def old_folder(request, start):
     shutil.copytree(Path(__file__).with_name("format_1"), ".", dirs_exist_ok=True)
     if request.param == "in place":
-        query(
-            "UPDATE inputs SET path = CAST(replace(path, '/tmp/example', ?) AS BLOB)", os.path.realpath(".")
-        )
+        respelled = "replace(replace(path, '/tmp/example', ?), '/', ?)"
+        query(f"UPDATE inputs SET path = CAST({respelled} AS BLOB)", os.path.realpath("."), os.sep)
     assert query("PRAGMA user_version") == [(1,)] and len(table()) == 7
     added = dict.fromkeys(("noise", "noise_left", "detail_lost"), "")
     return versions(), {name: row | added for name, row in table().items()}
@@ -70,7 +78,8 @@ def test_new_work_is_recorded_by_column_name_beside_the_old(denoise, old_folder)
     denoise(COMMAND)
     assert rewritten(before) == ["new.png"] and rows.items() < table().items()
     ((entry,),) = query("SELECT entry FROM inputs WHERE output = ?", b"new.png")
-    assert json.loads(entry)[-1] == {name: cell for name, cell in table()["in/new.png"].items() if cell}
+    cells = {name: slashed(cell) for name, cell in json.loads(entry)[-1].items()}
+    assert cells == {name: cell for name, cell in table()["in/new.png"].items() if cell}
 
 
 def test_a_dry_run_leaves_the_record_as_it_is(denoise, old_folder):
@@ -98,7 +107,9 @@ def test_a_csv_with_a_column_that_is_not_known_keeps_its_rows():
         ("laplace-map", "6834c1ab3d96f241"),
         ("nlm3d --preset best --search-radius 2 --sigma 4 --dtype float32", "f4883031cb6bea71"),
         ("auto --noise rician --reference r --mask m --data-range 99", "f183de325f9e450a"),
-        ("auto --config c.toml --picture --residual /residuals", "cf08d3dcc126d8d0"),
+        pytest.param(
+            "auto --config c.toml --picture --residual /residuals", "cf08d3dcc126d8d0", marks=posix_only
+        ),
         ("add-noise --noise white --sigma 3 --seed 1", "471b00f4f63238ce"),
     ],
 )

@@ -66,21 +66,22 @@ def test_a_wildcard_with_several_matches_needs_a_folder(denoise):
 
 @pytest.mark.parametrize(
     ("source", "name", "output"),
-    [("in", f"{DEEP}/a.png", "out"), (DEEP, "a.png", "out"), ("in", "a.png", DEEP)],
+    [("in", f"{DEEP}/a.nii", "out"), (DEEP, "a.nii", "out"), ("in", "a.nii", DEEP)],
     ids=["within the input", "the input", "the output"],
 )
 def test_paths_of_more_than_260_characters(denoise, source, name, output):
-    image("a.png")
-    shutil.copy("a.png", place(extended(f"{source}/{name}")))
+    nifti("a.nii", scene())
+    copy = Path(shutil.copy("a.nii", place(extended(f"{source}/{name}"))))
+    copy.with_suffix(".json").write_text("{}")
     words = (f"{COPY} --report report.html -o", output, source)
-    denoise(*words, setup=PATH_LIMIT)
+    assert "?" not in denoise(*words, setup=PATH_LIMIT).stderr
     before = versions(extended(output))
-    assert list(before) == [name]
+    assert sorted(before) == [name.replace(".nii", ".json"), name]
     denoise(*words, setup=PATH_LIMIT)
     assert versions(extended(output)) == before
     (row,) = table(extended(f"{output}/metrics.csv")).values()
     assert row["status"] == "ok" and "?" not in row["input"] + row["output"]
-    assert Path(extended(row["input"])).samefile(extended(f"{source}/{name}"))
+    assert copy.samefile(extended(row["input"]))
 
 
 def test_a_long_path_that_comes_and_goes_redoes_nothing_else(denoise):
