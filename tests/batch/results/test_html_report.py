@@ -14,7 +14,7 @@ from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.results import html_report
 from denoise_cli.batch.results.review import reasons_to_look
-from denoise_cli.engine.data.image import UNMEASURED
+from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED
 from tests.batch.helpers import dicom_slice, image, nifti, scene
 from tests.report.helpers import Report, frames, unpacked
 
@@ -140,7 +140,7 @@ def test_a_series_opens_on_the_slice_that_needs_a_look(tmp_path):
     results = []
     for z in range(60):
         dicom_slice(path := str(tmp_path / f"{z:02}.dcm"), z)
-        results.append((InputFile(path, path, ""), Row(path, path, message="so removed less" * (z == 1))))
+        results.append((InputFile(path, path, ""), Row(path, path, message=REMOVED_LESS * (z == 1))))
     html_report.write_report(str(tmp_path / "r.html"), ProcessingOptions("auto"), results)
     report = Report(tmp_path / "r.html")
     view = report.only["views"][0]
@@ -185,11 +185,11 @@ def test_under_auto_each_method_has_the_window_of_its_config_table(denoise):
         (Row("a", message="a volume; Rician noise", detail_lost="0.4"), []),
         (Row("a", detail_lost="0.41"), ["detail_lost is over 0.4"]),
         (Row("a", message=f"a volume; {UNMEASURED}; Rician noise"), [UNMEASURED]),
+        (Row("a", message=f"{REMOVED_LESS}: texture"), [f"{REMOVED_LESS}: texture"]),
         (
-            Row("a", message="a volume; it may be texture; removed less; 3 more"),
-            ["it may be texture; removed less"],
+            Row("a", message=f"a volume; {REMOVED_LESS}: texture; {REMOVED_LESS}: structure; white noise"),
+            [f"{REMOVED_LESS}: texture", f"{REMOVED_LESS}: structure"],
         ),
-        (Row("a", message="a volume; in doubt, so removed less"), ["in doubt, so removed less"]),
     ],
 )
 def test_what_needs_a_look(row, reasons):
