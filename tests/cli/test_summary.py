@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.batch.helpers import ROOT, dicom_slice, fresh_python, image, nifti, place
-from tests.report.helpers import Report
+from tests.report.helpers import Report, rows_of
 
 
 def sections(text):
@@ -67,6 +67,17 @@ def test_what_needs_a_look_is_named_again_by_a_rerun(denoise):
             "in/flat.nii: no noise could be measured; the image is unchanged"
         ]
         assert said.count("unchanged") == 1
+
+
+def test_the_file_named_for_a_look_lost_the_most_detail(denoise):
+    stripes = np.sin(np.arange(64) / 1.5) * np.ones((1, 64, 1))
+    for name, height in (("a", 4), ("b", 8)):
+        noise = np.random.default_rng(0).normal(0, 2, stripes.shape)
+        nifti(f"in/{name}.nii", (100 + height * stripes + noise).astype(np.float32))
+    said = sections(denoise("laplace-map in -o out --sigma 20").stderr)
+    first, second = (float(row["detail_lost"]) for row in rows_of(Path("out/metrics.csv").read_text()))
+    assert 0.4 < first < second
+    assert said["Need a look"] == ["2 files, such as in/b.nii: detail_lost is over 0.4"]
 
 
 def test_the_demo_ends_with_a_table_and_a_report(tmp_path):
