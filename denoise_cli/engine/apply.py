@@ -109,7 +109,7 @@ def _denoise_item(
             results.append(_denoise_plane(replace(analysis, luminance=luminance), planes.settings))
             if planes.mixed and luminance is None:
                 luminance = Analysis(replace(analysis.masked, pixels=results[0].pixels), analysis.noise)
-            analyses.append(Analysis(analysis.masked, analysis.noise))
+            analyses.append(Analysis(analysis.masked, analysis.noise, is_green=analysis.is_green))
 
     removal, kind = None, None
     if judge and settings == blind(settings):
@@ -118,6 +118,9 @@ def _denoise_item(
         again = Planes(channels, valid, stack.spacing, modality, blind(settings))
         removal, kind = assess(planes, results, again, again.analyses(), chosen)
 
+    if analyses and analyses[0].is_green:
+        magenta = colour.MAGENTA_IN_LUMINANCE * results[2].pixels
+        results[0] = replace(results[0], pixels=results[0].pixels + magenta)
     out = _recombined(channels, planes, results)
     for denoised_plane, channel, masked in zip(out, channels, planes.images, strict=True):
         for changed in (masked.valid, chosen):

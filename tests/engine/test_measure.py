@@ -83,7 +83,7 @@ def pairs(folder):
         yield formats.read(path), formats.read(folder / "reference" / path.name).pixels
 
 
-@pytest.mark.parametrize(("name", "least"), [("camera", 3.0), ("fluorescence", 7.0), ("oct", 9.8)])
+@pytest.mark.parametrize(("name", "least"), [("camera", 3.5), ("fluorescence", 7.0), ("oct", 9.8)])
 def test_real_noise_is_measured_and_removed(data, name, least):
     ratios, gains = [], []
     for scan, reference in pairs(data / "real" / name):

@@ -42,6 +42,8 @@ def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     if flat.any():
         levels = np.where(lows == highs, lows, np.float32(np.nan))
         blank = _around_flat_blocks(image, np.where(flat, levels, np.float32(np.nan)))
+        if lowest < highest and (lows[flat] == highest).any():
+            blank &= ~_thin(image == highest)  # Beside a saturated area, stripes and noise saturate too.
         if (lows[flat] == lowest).any():
             padding = image == lowest
             count = np.count_nonzero(padding)
@@ -117,6 +119,12 @@ def _around_flat_blocks(image: Image, levels: Image) -> Mask:
     return np.equal(strips, near.repeat(_BLOCK, axis=1)[:, np.newaxis]).reshape(image.shape)
 
 
+def _thin(area: Mask) -> Mask:
+    """The parts that are one pixel across."""
+    padded = np.pad(area, 1)
+    return area & ~((padded[:-2, 1:-1] | padded[2:, 1:-1]) & (padded[1:-1, :-2] | padded[1:-1, 2:]))
+
+
 def _islands(blank: Mask) -> Mask:
     """Letters, rulers and traces: what is too thin, amid the blank, to be part of a scan."""
     broad = _dilate(np.logical_and, ~_pooled(np.logical_or, blank, _BLOCK), 1)
@@ -147,6 +155,18 @@ def _strokes(image: Image, lowest: float, highest: float) -> Mask | None:
             line, start = line[goes_on], start[goes_on]
         run = start[:, np.newaxis] + np.arange(_STROKE)
         for side in (-1, 1):
-            sharp = (lines[np.clip(line + side, 0, len(lines) - 1)[:, np.newaxis], run] < dark).all(axis=1)
+            beside = np.clip(line + side, 0, len(lines) - 1)
+            brightest = lines[beside[:, np.newaxis], run].max(axis=1)
+            sharp = brightest < dark
+            sharp[sharp] = brightest[sharp] + _stripe_steps(lines, line[sharp], side, highest) < dark
             found[line[sharp], start[sharp]] = True
     return ink & _dilate(np.logical_or, seeds, 3 * _STROKE) if seeds.any() else None
+
+
+def _stripe_steps(lines: Image, chosen: np.ndarray, side: int, highest: float) -> Image:
+    """How far each chosen line is above the next where it has no ink. A saturated stripe is no stroke."""
+    own, repeats = np.unique(chosen, return_inverse=True)
+    steps = np.where(lines[own] < highest, lines[own] - lines[own + side], np.float32(np.nan))
+    counts = np.isfinite(steps).sum(axis=1)
+    medians = np.sort(steps, axis=1)[np.arange(len(own)), counts // 2]
+    return np.where(counts > lines.shape[1] / 2, np.maximum(medians, 0), np.float32(0))[repeats]

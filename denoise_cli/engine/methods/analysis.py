@@ -1,7 +1,7 @@
 """What a method learns of its input before it filters. `inspect` and `auto` read the same."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from denoise_cli.engine.data.image import MaskedImage
@@ -10,6 +10,7 @@ from denoise_cli.engine.noise.estimate2d.estimate import estimate_noise_2d
 from denoise_cli.engine.noise.estimate2d.fitting import NoisePrior
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.transforms.colour import MAGENTA_IN_LUMINANCE
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 
@@ -25,6 +26,7 @@ class Analysis(Generic[Noise]):
     stripe_variance: float = 0.0
     repaired: int = 0
     luminance: "Analysis[NoiseModel] | None" = None  # For a colour difference: the first plane, denoised.
+    is_green: bool = False  # Whether the green channel has taken the luminance's place in `masked`.
 
     @property
     def sigma(self) -> float | None:
@@ -46,7 +48,17 @@ def analyse_wavelets(
     transform = settings.parameters.get("transform", "builtin")
     pyramids = [dual_tree.forward(masked.pixels, max(depth, DEPTH), transform) for masked in planes]
     models = estimate_noise_2d(planes, pyramids, settings.noise, settings.sigma, prior)
+    is_green = len(planes) == 3 and models[0] is not None and models[0].demosaiced
+    if is_green:
+        # A Bayer array has twice as many green pixels. What red and blue add to the luminance is mostly
+        # their noise, which is better removed with the colour differences.
+        green = replace(planes[0], pixels=planes[0].pixels - MAGENTA_IN_LUMINANCE * planes[2].pixels)
+        planes, pyramids[0] = (
+            [green, *planes[1:]],
+            dual_tree.forward(green.pixels, max(depth, DEPTH), transform),
+        )
+        models = estimate_noise_2d(planes, pyramids, settings.noise, settings.sigma, prior)
     return [
-        WaveletAnalysis(masked, noise, pyramid=pyramid)
+        WaveletAnalysis(masked, noise, is_green=is_green and masked is planes[0], pyramid=pyramid)
         for masked, noise, pyramid in zip(planes, models, pyramids, strict=True)
     ]

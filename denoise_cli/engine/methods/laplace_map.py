@@ -21,6 +21,8 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 # The nulls of log-compressed speckle pass for detail, and its grain is coarser in tissue than in the fluid
 # where it is measured. So each level is filtered as if it had this much more power. Set on the OCT pairs.
 _SPECKLE_POWER = np.array([[1.4], [2], [2.2], [2.2], [2.2]], np.float32)
+# Patches match on speckle's grain and keep it, so `best` assumes more still and blends `standard` back in.
+_SPECKLE_IN_PATCHES, _SPECKLE_GUIDE_SHARE = 1.3, np.float32(0.3)
 _COARSE = 2.5  # A correlation length, in pixels.
 
 
@@ -43,6 +45,9 @@ def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) ->
     for bands, known in zip(pyramid.levels, predicted, strict=False):
         bands += known
     standard = dual_tree.inverse(pyramid)
+    if noise.kind == "log-speckle" and settings.preset == "best":
+        refined = finish(masked, standard, noise.scaled(_SPECKLE_IN_PATCHES), settings)
+        return DenoiseResult(refined + _SPECKLE_GUIDE_SHARE * (standard - refined))
     # Patches are too small to hold a camera's chroma noise, so `best` refines only what is not predicted.
     if not predicted or settings.preset != "best" or correlation_length(noise) < _COARSE:
         return DenoiseResult(finish(masked, standard, noise, settings))

@@ -23,6 +23,7 @@ class NoiseModel:
     streaks: a sigma map for each of the six orientations, where the noise's direction changes with place.
     from_zero: whether the variance is in proportion to the brightness or its square, with no offset.
     lowered: whether independent estimates disagreed, and a lower one was taken.
+    demosaiced: whether the picture is from a camera with a colour filter array.
     """
 
     kind: str
@@ -33,6 +34,7 @@ class NoiseModel:
     streaks: Image | None = None
     from_zero: bool = False
     lowered: bool = False
+    demosaiced: bool = False
 
     def scaled(self, factor: float) -> "NoiseModel":
         return replace(self, sigma=self.sigma * factor)

@@ -34,6 +34,8 @@ def refined(masked: MaskedImage, guide: Image, noise: NoiseModel, settings: Sett
     soft_optics = settings.method == "ir-hybrid" and noise.kind in ("white", "poisson")
     noise, boost = noise if soft_optics else with_spectrum(noise), settings.boost
     schedule = schedules.SMOOTH if soft_optics else None
+    if noise.demosaiced and noise.spectrum is not None:
+        schedule = schedules.CAMERA
     deviations = _deviations(noise, guide.shape)
     if noise.kind == "speckle" and noise.from_zero:
         result = _speckle(masked, guide, noise, boost)
@@ -44,7 +46,8 @@ def refined(masked: MaskedImage, guide: Image, noise: NoiseModel, settings: Sett
         assumed = _map_from_guide(guide, noise) if noise.kind == "poisson" else noise
         result = refine(masked.pixels, guide, assumed.scaled(boost), masked.valid, schedule=schedule)
 
-    if settings.sigma is None:
+    # A camera's noise amid detail is understated, so there the better filter rightly removes more.
+    if settings.sigma is None and not noise.demosaiced:
         result = match_residual_energy(masked, guide, result, deviations, white=noise.spectrum is None)
     result = keep_significant_changes(masked, guide, result, deviations * np.float32(_coarse_gain(noise)))
     return np.clip(result, *masked.extremes)

@@ -85,7 +85,8 @@ _FIRST_WIDE = replace(_WIDE, variance_scale=1.1)
 _STREAKED = Schedule(
     linear_rounds(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, match_noise_fraction=0.4, feedback=0.5
 )
-STREAKED = replace(_STREAKED, reach=24, sigma_scale=1.05, coarser=_STREAKED, blur=(1, 2, 1))
+# `ct-mixture` has overstated sigma already.
+STREAKED = replace(_STREAKED, reach=24, sigma_scale=0.95, coarser=_STREAKED, blur=(1, 2, 1))
 
 _COARSE_CORRELATED = Schedule(
     linear_rounds(_WIDE, [_WIDE], 3, 0.6, 0.3), reach=16, match_noise_fraction=1.5, feedback=0.5
@@ -98,6 +99,7 @@ CORRELATED = Schedule(
     feedback=0.5,
     coarser=replace(_COARSE_CORRELATED, coarser=_COARSE_CORRELATED),
 )
+CAMERA = replace(CORRELATED, sigma_scale=1.15)
 
 _CUBES = Filter(False, 64, 40, 1.55)
 VOLUME = Schedule(linear_rounds(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, match_noise_fraction=0.4)

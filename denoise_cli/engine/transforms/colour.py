@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.transforms.dct import dct_basis
 
+# Taking this much of the third plane from the first leaves the green channel alone, times the root of 3.
+MAGENTA_IN_LUMINANCE = np.float32(0.5**0.5)
+
 
 def _basis(count: int) -> Image:
     """The DCT across channels. It is orthonormal, so independent noise stays independent and as strong."""

@@ -51,3 +51,14 @@ def test_the_blocks_extremes_agree_with_numpy():
     background2d._block_extremes(image, lows, highs, 0, 3)
     np.testing.assert_array_equal(lows, np.nanmin(image.reshape(3, 4, 10, 4), axis=(1, 3)))
     np.testing.assert_array_equal(highs, np.nanmax(image.reshape(3, 4, 10, 4), axis=(1, 3)))
+
+
+def test_stripes_that_saturate_are_not_text():
+    rng = np.random.default_rng(0)
+    image = 170 + rng.normal(0, 10, (96, 96)) + 70 * (np.arange(96) % 2) - 35
+    image[30:60] += 60
+    image[72:84, 40:52] = 400
+    image[0, 0] = 0
+    expected = np.ones(image.shape, bool)
+    expected[72:84, 40:52] = False
+    np.testing.assert_array_equal(foreground_mask_2d(np.minimum(image, 255), None), expected)

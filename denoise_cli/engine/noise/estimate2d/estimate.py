@@ -27,6 +27,8 @@ from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 _CHROMA_SHARE, _SPECKLED_SHARE = 0.25, 0.6
 _FEWEST_CELLS = 2
 _WHITE_TOLERANCE = 0.1  # Levels whose powers agree to this share are white.
+# Three standard errors of one cell's logarithmic power, by the coefficients that it has at each level.
+_WHITE_BY_CHANCE = 3 / np.sqrt([96, 24, 6])
 _LEAST_POWER = np.float32(1e-8)  # Of a subband, so that energies measured against it fit float32.
 _BRIGHTNESS_WINDOW = 7
 _FIXED_PATTERN = 1.5  # A thermal sensor's short streaks may raise a subband's power by this much over white.
@@ -122,7 +124,7 @@ def _camera(
     if first is not None or most < 1:
         first = np.minimum(np.ones((1, 1), np.float32) if first is None else first, most)
     fits[0] = replace(fits[0], lowered=bool(most < 1))
-    return _models(fits, [first, *others], kind, "camera")
+    return [replace(model, demosaiced=True) for model in _models(fits, [first, *others], kind, "camera")]
 
 
 def _sigma_maps(masked: MaskedImage, cells: Cells, fits: list[Fit]) -> list[Image | None]:
@@ -151,7 +153,8 @@ def _models(fits: list[Fit], maps: list[Image | None], kind: str, prior: str) ->
 def _named(fit: Fit, sigma_map: Image | None, kind: str, prior: str) -> NoiseModel:
     variance = nps.total_variance(fit.bands)
     bands = np.maximum(fit.bands / np.float32(variance), _LEAST_POWER)
-    white = kind != "correlated" and abs(np.log(bands[:3].mean(axis=1))).max() < _WHITE_TOLERANCE
+    tolerance = np.maximum(_WHITE_BY_CHANCE / math.sqrt(fit.count), _WHITE_TOLERANCE)
+    white = kind != "correlated" and (abs(np.log(bands[:3].mean(axis=1))) < tolerance).all()
     exponent = fit.function.exponent if fit.function else 0
     if kind == "auto" or (kind in EXPONENTS and not exponent):  # An image of zeros fits no function.
         if exponent == EXPONENTS["speckle"] and prior != "camera":

@@ -41,12 +41,14 @@ _NOTABLY_LOWER = 0.7  # A variance that texture has lowered to this share is wor
 class Fit:
     """`bands` holds where `variances`, one for each cell and of mean 1, are 1.
 
-    `texture` is the measured cells' `texture_index`, and `lowered` says that it has lowered `bands` notably.
+    `count` cells were measured. `texture` is their `texture_index`, and `lowered` says that it has lowered
+    `bands` notably.
     """
 
     bands: Image
     variances: Image
     activity: Image
+    count: int
     function: VarianceFunction | None = None
     texture: float = 0.0
     lowered: bool = False
@@ -113,23 +115,24 @@ class Fitter:
     def _measured(
         self, flat: Mask, variances: Image, activity: Image, function: VarianceFunction | None
     ) -> Fit:
-        share = np.count_nonzero(flat) / np.count_nonzero(self.cells.usable)
+        count = int(np.count_nonzero(flat))
+        share = count / np.count_nonzero(self.cells.usable)
         power = nps.without_selection_bias(nps.mean_power(self.cells, flat, variances), share)
         if self.guide is not None:
-            return Fit(nps.without_scene(power, 3, _CHROMA_GROWTH), variances, activity, function)
+            return Fit(nps.without_scene(power, 3, _CHROMA_GROWTH), variances, activity, count, function)
         white, confidence = np.float32(nps.white_power(power)), self._confidence(power)
         found = nps.without_scene(power, 2, wide=self.prior == "echo") ** confidence * white ** (
             1 - confidence
         )
         if self.camera or self.kind == "log-speckle":  # Their noise is itself uneven from cell to cell.
-            return Fit(found, variances, activity, function)
+            return Fit(found, variances, activity, count, function)
         # With a variance v of the logarithm, the cells' mean is exp(v / 2) times their median, and their
         # lowest tenth lies further below it. Only power beyond white noise is judged by the second level.
         fine, coarse = nps.texture_index(self.cells, flat, variances)
         bands = np.maximum(found * np.exp(-2 * coarse), np.minimum(found, white)) * np.exp(-fine)
         bands = np.maximum(bands, np.float32(1e-30))
         lowered = nps.total_variance(bands) < _NOTABLY_LOWER * nps.total_variance(found)
-        return Fit(bands, variances, activity, function, float(coarse), lowered)
+        return Fit(bands, variances, activity, count, function, float(coarse), lowered)
 
     def _confidence(self, power: Image) -> float:
         """From 1 if the power levels off as correlated noise does, to 0 if it rises as a scene's does.
