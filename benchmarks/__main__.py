@@ -26,6 +26,8 @@ SECTIONS = {
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "report": ("report", "the report of 10,000 inputs: its size, and the time to open it"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
+    "real": ("real_noise", "gains on real sensors' noise, beside blind and tuned BM3D"),
+    "sigmas": ("real_noise", "the measured noise beside the truth, on real sensors"),
     "estimates": ("estimates", "the measured noise beside the truth, in 2-D"),
     "floor": ("floor", "each method beside the machine's limits"),
     "quality": ("quality", "PSNR beside peers that are blind, and told the noise"),

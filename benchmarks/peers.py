@@ -35,10 +35,10 @@ def dipy_means(volume: Image, sigma: float) -> Image:
 
 
 def bm3d(image: Image, noise: float | np.ndarray) -> Image:
-    """`noise` is a deviation or a spectrum."""
+    """`noise` is a deviation or a spectrum. A third axis is colour."""
     import bm3d
 
-    return bm3d.bm3d(image, noise)
+    return (bm3d.bm3d_rgb if image.ndim == 3 else bm3d.bm3d)(image, noise)
 
 
 def bm4d(volume: Image, sigma: float) -> Image:

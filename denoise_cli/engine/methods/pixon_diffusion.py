@@ -14,6 +14,7 @@ from denoise_cli.engine.noise.mad import haar_sigma
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.vst import logarithm
 from denoise_cli.engine.refine.stage import finish
+from denoise_cli.engine.residual.fibres import with_fibres
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.shrinkage.local_laplace import pilot_estimate, wiener
 
@@ -62,7 +63,10 @@ def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) ->
         graph, graph.means(contrast), graph.means(masked.pixels), _GUIDED_EDGE, steps, exponential
     )
     result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *masked.extremes)
-    return DenoiseResult(finish(masked, result, noise, settings), description=description)
+    result = finish(masked, result, noise, settings)
+    if noise.kind == "log-speckle":
+        result = np.clip(with_fibres(masked.pixels, result), *masked.extremes)
+    return DenoiseResult(result, description=description)
 
 
 def _in_noise_units(guide: Image, noise: NoiseModel, masked: MaskedImage) -> Image:
