@@ -1,19 +1,22 @@
 """Apply a method to any array: stacks, colour, masks, missing values and strength are handled here."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from denoise_cli.engine.assess import assess, blind, pooled
 from denoise_cli.engine.catalog import METHODS
-from denoise_cli.engine.data.axes import Stack
-from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED, DenoiseResult, Image, Removal
+from denoise_cli.engine.data.axes import Stack, real_array
+from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED, WRAPPED, DenoiseResult, Image, Removal
+from denoise_cli.engine.data.mosaic import mosaic_period, sites
 from denoise_cli.engine.data.neighbours import Neighbours
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.sparse_counts import with_total
 from denoise_cli.engine.planes import Planes, method_module
 from denoise_cli.engine.residual.caution import unless_structured
 from denoise_cli.engine.residual.findings import restore_findings
@@ -35,6 +38,7 @@ def denoise(
     noise_map: bool = False,
     neighbours: Neighbours | None = None,
     judge: bool = False,
+    mosaic: bool = True,
 ) -> DenoiseResult:
     """Denoise the last two spatial axes, or three for a 3-D method; earlier axes are a stack.
 
@@ -42,12 +46,15 @@ def denoise(
     Neither has a channel axis, and both may leave out leading axes. `modality` is DICOM's code, such as
     "CT". The result is float64 for float64 input, so that no digits are lost, and float32 otherwise.
     `neighbours` gives the slices that `ct-mixture` may use with each grey item. `judge` asks for the
-    result's `removal`.
+    result's `removal`. Without `mosaic`, no pattern of colour filters is looked for.
     """
     dimensions = METHODS[settings.method].dimensions
     stack = Stack(image, dimensions, valid, spacing, channel_axis, mask)
     if ((settings.strength == 0 or settings.sigma == 0) and not noise_map) or stack.items.size == 0:
         return DenoiseResult(stack.as_given(stack.items).copy(), settings.sigma, removal=Removal())
+    if mosaic and channel_axis is None and (period := mosaic_period(stack.items, modality)) > 1:
+        one_site = partial(denoise, modality=modality, noise_map=noise_map, judge=judge)
+        return by_site(one_site, period, image, settings, mask, valid, spacing)
     sigma_map = np.zeros(stack.items.shape, np.float32) if noise_map else None
 
     def one(item: int) -> DenoiseResult:
@@ -79,7 +86,45 @@ def denoise(
         noise=measured[len(measured) // 2].noise if measured else None,
         sigma_map=None if sigma_map is None else stack.as_given(sigma_map),
         removal=pooled(denoised.removal for denoised in results),
+        no_counts=_no_counts(results),
     )
+
+
+def by_site(
+    denoiser: Callable[..., DenoiseResult], period: int, image: ArrayLike, settings: Settings,
+    mask: ArrayLike | None, valid: ArrayLike | None, spacing: Sequence[float] | None,
+) -> DenoiseResult:  # fmt: skip
+    """Denoise the pixels under each filter of a colour mosaic as an image of their own."""
+    source = real_array(image)
+    pixels, sigma_map, results = np.empty_like(source, order="C"), None, []
+    for site in sites(period, mask, valid, spacing):
+        with progress.part(1 / period**2):
+            denoised = denoiser(
+                source[site.at],
+                settings,
+                mask=site.mask,
+                valid=site.valid,
+                spacing=site.spacing,
+                mosaic=False,
+            )
+        pixels[site.at] = denoised.pixels
+        if denoised.sigma_map is not None:
+            sigma_map = np.zeros(source.shape, np.float32) if sigma_map is None else sigma_map
+            sigma_map[site.at] = denoised.sigma_map
+        results.append(replace(denoised, pixels=pixels[site.at], sigma_map=None))
+    sigmas = [denoised.sigma for denoised in results if denoised.sigma is not None]
+    return DenoiseResult(
+        pixels,
+        statistics.median(sigmas) if sigmas else None,
+        (*_notes(results), f"a raw colour mosaic, denoised as {period**2} interleaved images"),
+        noise=next((denoised.noise for denoised in results if denoised.noise), None),
+        sigma_map=sigma_map,
+        removal=pooled(denoised.removal for denoised in results),
+    )
+
+
+def _no_counts(results: list[DenoiseResult]) -> float | None:
+    return min((denoised.no_counts for denoised in results if denoised.no_counts is not None), default=None)
 
 
 def _denoise_item(
@@ -92,7 +137,9 @@ def _denoise_item(
         valid = chosen if valid is None else valid & chosen  # The papers measure only what they filter.
     planes = Planes(channels, valid, stack.spacing, modality, settings, neighbours)
     if not planes.images:
-        return DenoiseResult(channels.copy(), notes=(UNMEASURED,), removal=Removal())
+        return DenoiseResult(
+            channels.copy(), notes=(WRAPPED if planes.wrapped else UNMEASURED,), removal=Removal()
+        )
 
     results: list[DenoiseResult] = []
     variances: list[Image] = []
@@ -122,7 +169,11 @@ def _denoise_item(
         magenta = colour.MAGENTA_IN_LUMINANCE * results[2].pixels
         results[0] = replace(results[0], pixels=results[0].pixels + magenta)
     out = _recombined(channels, planes, results)
-    for denoised_plane, channel, masked in zip(out, channels, planes.images, strict=True):
+    for denoised_plane, channel, masked, counts in zip(
+        out, channels, planes.images, planes.counts, strict=True
+    ):
+        if counts and not np.array_equal(denoised_plane, channel):
+            denoised_plane[:] = with_total(channel, denoised_plane, masked.valid, counts)
         for changed in (masked.valid, chosen):
             if changed is not None:
                 np.copyto(denoised_plane, channel, where=~changed)
@@ -137,6 +188,7 @@ def _denoise_item(
         (measured[0].noise if measured else None) or kind,
         planes.sigma_maps(variances) if noise_map else None,
         removal=removal,
+        no_counts=min((counts.zero for counts in planes.counts if counts), default=None),
     )
 
 

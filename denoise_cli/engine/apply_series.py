@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
 from denoise_cli.engine.assess import assess_series
-from denoise_cli.engine.catalog import FEWEST_VOLUMES
+from denoise_cli.engine.catalog import FEWEST_VOLUMES, PHASE
 from denoise_cli.engine.data.axes import checked_mask, checked_spacing, real_array
-from denoise_cli.engine.data.image import DenoiseResult, Image, Mask, Removal
+from denoise_cli.engine.data.image import FLOOR_KEPT, WRAPPED, DenoiseResult, Image, Mask, Removal
+from denoise_cli.engine.data.mosaic import mosaic_period
+from denoise_cli.engine.data.phase import wraps
+from denoise_cli.engine.masking.extremes import without_marked_pixels
 from denoise_cli.engine.methods import mp_pca
+from denoise_cli.engine.noise import rician
+from denoise_cli.engine.noise.sparse_counts import sparse_counts, with_total
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.series.estimate import SeriesNoise, estimate_series_noise
@@ -58,6 +64,7 @@ def denoise_series(
     modality: str | None = None,
     noise_map: bool = False,
     judge: bool = False,
+    mosaic: bool = True,
 ) -> DenoiseResult:
     """As `apply.denoise`. Of three axes the last two are space; of more, the last three.
 
@@ -85,7 +92,19 @@ def denoise_series(
     chosen, known = by_volume(mask), by_volume(valid)
     if ((settings.strength == 0 or settings.sigma == 0) and not noise_map) or series.size == 0:
         return DenoiseResult(source.copy(), settings.sigma, removal=Removal())
+    if settings.quantity == PHASE:
+        return DenoiseResult(source.copy(), notes=(WRAPPED,), removal=Removal())
+    if mosaic and channel_axis is None and (period := mosaic_period(series, modality)) > 1:
+        from denoise_cli.engine.apply import by_site
+
+        one_site = partial(denoise_series, modality=modality, noise_map=noise_map, judge=judge)
+        return by_site(one_site, period, source, settings, mask, valid, spacing)
+    known = _without_marks(series, known)
     try:
+        if any(
+            wraps(volume, None if known is None else known[at], modality) for at, volume in enumerate(series)
+        ):
+            raise _Unsuitable("the series holds phase")
         # The order of a threaded library's sums depends on its number of threads.
         with threadpool_limits(1):
             measurements = _measurements(series, known, frames)
@@ -96,18 +115,25 @@ def denoise_series(
         alone = replace(settings, method="nlm3d", parameters={})
         result = denoise(
             series, alone, mask=chosen, valid=known, spacing=steps, modality=modality, noise_map=noise_map,
-            judge=judge,
+            judge=judge, mosaic=False,
         )  # fmt: skip
         notes = (f"{reason}, {FELL_BACK}", *result.notes)
     else:
         removal = _removal(measurements, found, settings) if judge else None
-        if settings.noise == "rician":
+        if settings.noise == "rician" and rician.is_ruled_out(modality, settings.quantity):
+            found = found._replace(description=f"{found.description}; {FLOOR_KEPT}")
+        elif settings.noise == "rician":
             mp_pca.add_noise_floor(found.series, found.removed.noise)
             found = found._replace(kind="rician", description=f"{found.description}, Rician floor removed")
         sigma_map = _sigma_map(measurements, found) if noise_map else None
-        pixels = _subtract(series, measurements, found.removed.noise, chosen, settings)
+        pixels = _subtract(series, measurements, found.removed.noise, settings)
+        no_counts = _keep_totals(series, pixels, known, modality)
+        if chosen is not None:
+            np.copyto(pixels, series, where=~chosen)
         kept = f"a median of {found.removed.components} of {len(measurements.values)} components kept"
-        result = DenoiseResult(pixels, found.sigma, noise=found.kind, sigma_map=sigma_map, removal=removal)
+        result = DenoiseResult(
+            pixels, found.sigma, noise=found.kind, sigma_map=sigma_map, removal=removal, no_counts=no_counts
+        )
         notes = (*measurements.notes, found.description, kept)
     sigma_map = None if result.sigma_map is None else as_given(result.sigma_map)
     return replace(result, pixels=as_given(result.pixels), notes=notes, sigma_map=sigma_map)
@@ -117,9 +143,37 @@ def series_noise(series: NDArray[np.floating], valid: Mask | None) -> SeriesNois
     """The noise of a 4-D array as `standard` finds it, or None if that would use `nlm3d`."""
     try:
         with threadpool_limits(1):
-            return _estimate(_measurements(series, valid, len(series)), Settings("mp-pca"))
+            return _estimate(
+                _measurements(series, _without_marks(series, valid), len(series)), Settings("mp-pca")
+            )
     except _Unsuitable:
         return None
+
+
+def _without_marks(series: NDArray[np.floating], valid: Mask | None) -> Mask | None:
+    narrowed = None
+    for at, volume in enumerate(series):
+        known = np.isfinite(volume) if valid is None else np.isfinite(volume) & valid[at]
+        given = None if known.all() else known
+        if (data := without_marked_pixels(volume[np.newaxis], given)) is not given:
+            if narrowed is None:
+                narrowed = np.ones(series.shape, bool) if valid is None else valid.copy()
+            narrowed[at] = data
+    return valid if narrowed is None else narrowed
+
+
+def _keep_totals(
+    series: NDArray[np.floating], denoised: NDArray[np.floating], valid: Mask | None, modality: str | None
+) -> float | None:
+    """Give each volume of sparse counts its total back, in place. Returns the value of no counts, if any."""
+    zeros = []
+    for at, (volume, result) in enumerate(zip(series, denoised, strict=True)):
+        known = np.isfinite(volume) if valid is None else np.isfinite(volume) & valid[at]
+        counts = sparse_counts(volume, None if known.all() else known, modality)
+        if counts and not np.array_equal(result, volume, equal_nan=True):
+            result[:] = with_total(volume, result, known, counts)
+            zeros.append(counts.zero)
+    return min(zeros, default=None)
 
 
 def _measurements(series: NDArray[np.floating], valid: Mask | None, frames: int) -> Measurements:
@@ -178,7 +232,7 @@ def _removal(measurements: Measurements, found: _Found, settings: Settings) -> R
 
 def _subtract(
     series: NDArray[np.floating], measurements: Measurements, removed: NDArray[np.floating],
-    chosen: Mask | None, settings: Settings,
+    settings: Settings,
 ) -> NDArray[np.floating]:  # fmt: skip
     """The series without its noise, in the memory of `removed` if that has its shape."""
     result = removed if removed.shape == series.shape else np.empty(series.shape, series.dtype)
@@ -197,9 +251,7 @@ def _subtract(
         volume = series[index] - strength * measurements.spread(removed[source])
         if lowest == 0 and settings.preset != "paper":  # Magnitudes stay magnitudes.
             np.maximum(volume, 0, out=volume)
-        result[index] = np.where(
-            changed if chosen is None else changed & chosen[index], volume, series[index]
-        )
+        result[index] = np.where(changed, volume, series[index])
 
     each(one, range(len(series)))
     return result

@@ -11,6 +11,8 @@ from denoise_cli.engine.artefacts.stripes import stripe_offsets
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.data.mosaic import mosaic_period
+from denoise_cli.engine.masking.extremes import without_marked_pixels
 from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
 from denoise_cli.engine.measure import NoiseEstimate, measure
 from denoise_cli.engine.noise import speckle
@@ -50,10 +52,11 @@ class MethodSelector:
     def __init__(
         self, pixels: ArrayLike, *, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
         channel_axis: int | None = None, modality: str | None = None, volume: bool = False,
+        quantity: str | None = None,
     ) -> None:  # fmt: skip
         """`volume` says that the format holds volumes, as NIfTI does."""
         self._given = pixels, mask, spacing, channel_axis
-        self._modality, self._volume = modality, volume
+        self._modality, self._volume, self._quantity = modality, volume, quantity
         self._pyramid: dual_tree.Pyramid | None = None
         self._measured: dict[NoisePrior, NoiseModel | None] = {}
 
@@ -65,6 +68,8 @@ class MethodSelector:
             return Choice("ct-mixture", "the values are Hounsfield units")
         if self._volume and len(self._stack) > 1:
             return Choice("nlm3d", "a volume")
+        if self._given[3] is None and mosaic_period(self._stack.items, self._modality) > 1:
+            return Choice("laplace-map", "a colour camera's raw picture")
         choice = self._by_noise()
         if self._volume and choice.method != "ct-mixture" and self._is_in_air():
             return Choice("nlm3d", "one slice of a volume")
@@ -74,7 +79,8 @@ class MethodSelector:
         """The chosen method's own estimate, over all images or volumes."""
         pixels, valid, spacing, channel_axis = self._given
         stack = Stack(pixels, METHODS[self.choice.method].dimensions, valid, spacing, channel_axis, chosen)
-        return measure(stack, Settings(self.choice.method), self._modality, mapped=mapped)
+        settings = Settings(self.choice.method, quantity=self._quantity)
+        return measure(stack, settings, self._modality, mapped=mapped)
 
     def _by_noise(self) -> Choice:
         masked, noise = self._image, self._measure("any")
@@ -153,8 +159,10 @@ class MethodSelector:
         stack, item = self._stack, len(self._stack) // 2
         if not stack.items.size:
             return None
-        plane = colour.luminance(stack.items[:, item])
-        valid = foreground_mask(plane, stack.valid(item))
+        valid = without_marked_pixels(stack.items[:, item], stack.valid(item))
+        with np.errstate(over="ignore", invalid="ignore"):  # At pixels that are not valid.
+            plane = colour.luminance(stack.items[:, item])
+        valid = foreground_mask(plane, valid)
         if valid is not None and not valid.any():
             return None
         return masked_image(plane, valid, stack.spacing, self._modality)

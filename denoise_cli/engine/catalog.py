@@ -12,6 +12,9 @@ FEWEST_VOLUMES = 5  # From this many, it does better than nlm3d on real diffusio
 LONGEST_SLICE_STEP = 4.0
 SLICE_BY_SLICE = "denoised slice by slice"
 
+# What a file may say of its values. The last is neither an MR magnitude or phase, nor Hounsfield units.
+MAGNITUDE, PHASE, OTHER_QUANTITY = "magnitude", "phase", "other"
+
 
 @dataclass(frozen=True)
 class Parameter:

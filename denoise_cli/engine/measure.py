@@ -7,6 +7,7 @@ import numpy as np
 
 from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.data.mosaic import mosaic_period, sites
 from denoise_cli.engine.noise.speckle import correlation_length
 from denoise_cli.engine.planes import Planes
 from denoise_cli.engine.settings import Settings
@@ -38,16 +39,17 @@ def measure(stack: Stack, settings: Settings, modality: str | None, *, mapped: b
     """The kind and the correlation are the middle item's. Without `mapped`, the map is left at 0."""
     sigma_map = np.zeros(stack.items.shape, np.float32)
     sigmas, models = [], []
+    period = mosaic_period(stack.items, modality) if len(stack.items) == 1 else 1
     for item in range(len(stack) if stack.items.size else 0):
-        planes = Planes(stack.items[:, item], stack.valid(item), stack.spacing, modality, settings)
-        analyses = list(planes.analyses())
-        if sigma := planes.total_sigma([analysis.sigma for analysis in analyses]):
-            sigmas.append(sigma)
-            models.append(next(analysis.noise for analysis in analyses if analysis.noise))
-            if mapped:
-                sigma_map[:, item] = planes.sigma_maps([planes.variances(analysis) for analysis in analyses])
-                if (chosen := stack.chosen(item)) is not None:
-                    sigma_map[:, item] *= chosen
+        for at, chosen, valid, spacing in sites(period, stack.chosen(item), stack.valid(item), stack.spacing):
+            planes = Planes(stack.items[:, item][at], valid, spacing, modality, settings)
+            analyses = list(planes.analyses())
+            if sigma := planes.total_sigma([analysis.sigma for analysis in analyses]):
+                sigmas.append(sigma)
+                models.append(next(analysis.noise for analysis in analyses if analysis.noise))
+                if mapped:
+                    own = planes.sigma_maps([planes.variances(analysis) for analysis in analyses])
+                    sigma_map[:, item][at] = own if chosen is None else own * chosen
     if not models:
         return NoiseEstimate("none", 0.0, stack.as_given(sigma_map), 1.0)
     middle = models[len(models) // 2]

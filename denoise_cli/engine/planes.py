@@ -9,11 +9,15 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.catalog import METHODS, PHASE
 from denoise_cli.engine.data.image import Image, Mask, MaskedImage
+from denoise_cli.engine.data.neighbours import as_neighbour
+from denoise_cli.engine.data.phase import wraps
+from denoise_cli.engine.masking.extremes import without_marked_pixels
 from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.sparse_counts import sparse_counts
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.transforms import colour
@@ -26,11 +30,19 @@ def method_module(settings: Settings) -> ModuleType:
     return import_module(f"denoise_cli.engine.methods.{METHODS[settings.method].identifier}")
 
 
+def _unmarked(neighbour: Image) -> Image:
+    known = np.isfinite(neighbour)
+    given = None if known.all() else known
+    valid = without_marked_pixels(neighbour[np.newaxis], given)
+    return neighbour if valid is given else as_neighbour(neighbour, valid)
+
+
 class Planes:
     """The grey planes of one item, whose `channels` come first.
 
     `images` is empty if no pixel can hold noise. If `mixed`, they are a luminance and colour differences.
-    They and `settings.sigma` are in multiples of `unit`, a power of two.
+    They and `settings.sigma` are in multiples of `unit`, a power of two. `counts` is set for each channel of
+    sparse counts. Phase is `wrapped`, and has no images.
     """
 
     def __init__(
@@ -38,15 +50,23 @@ class Planes:
         modality: str | None, settings: Settings, neighbours: Sequence[Image] = (),
     ) -> None:  # fmt: skip
         adaptive, flat = settings.preset != "paper", channels.ndim == 3
+        repaired = bool(settings.parameters.get("repair"))
+        valid = without_marked_pixels(channels, valid, repaired=repaired)
+        self.wrapped = settings.quantity == PHASE or (
+            len(channels) == 1 and wraps(channels[0], valid, modality)
+        )
+        self.counts = [sparse_counts(channel, valid, modality) for channel in channels]
         self.mixed = adaptive and flat and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
-        planes = colour.decorrelate(channels) if self.mixed else channels
+        with np.errstate(over="ignore", invalid="ignore"):  # At pixels that are not valid.
+            planes = colour.decorrelate(channels) if self.mixed else channels
+        adaptive &= not all(self.counts)  # Their runs of zeros were measured.
         if adaptive and flat:
             valid = foreground_mask(
                 planes[0] if self.mixed or len(planes) == 1 else planes.mean(axis=0), valid
             )
         masks = [foreground_mask(plane, valid) if adaptive and not flat else valid for plane in planes]
         self.images: list[MaskedImage] = []
-        if any(mask is None or mask.any() for mask in masks):
+        if not self.wrapped and any(mask is None or mask.any() for mask in masks):
             self.images = [masked_image(*pair, spacing, modality) for pair in zip(planes, masks, strict=True)]
 
         largest = max((max(-image.extremes[0], image.extremes[1]) for image in self.images), default=0)
@@ -57,7 +77,8 @@ class Planes:
             self.images = [replace(image, pixels=np.ldexp(image.pixels, -exponent)) for image in self.images]
             self.settings = replace(settings, sigma=settings.sigma and settings.sigma / self.unit)
         if neighbours and self.images:
-            beside = tuple(np.ldexp(image, -exponent) if self.exponent else image for image in neighbours)
+            beside = tuple(_unmarked(image) for image in neighbours)
+            beside = tuple(np.ldexp(image, -exponent) if self.exponent else image for image in beside)
             self.images = [replace(self.images[0], neighbours=beside)]
 
     def analyses(self) -> Iterator[Analysis[NoiseModel]]:

@@ -11,7 +11,10 @@ from denoise_cli.engine.catalog import METHODS, PRESETS, Parameter
 
 @dataclass(frozen=True)
 class Settings:
-    """Raises ValueError for a value the method does not take. Absent parameters get their defaults."""
+    """Raises ValueError for a value the method does not take. Absent parameters get their defaults.
+
+    `quantity` is no option: it is what the file at hand says its values are, such as `catalog.PHASE`.
+    """
 
     method: str
     preset: str = "standard"
@@ -19,6 +22,7 @@ class Settings:
     sigma: float | None = None
     strength: float = 1.0
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    quantity: str | None = None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, tuple(METHODS))

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, as_format_errors
+from denoise_cli.formats.quantity import of_name_and_sidecar
 from denoise_cli.formats.registry import FORMATS, main_file, recognise
 from denoise_cli.formats.scan import LABELS, Header, Scan
 from denoise_cli.formats.ultrasound import keep_tissue
@@ -72,6 +74,8 @@ def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) 
     with as_format_errors(f"read the {FORMATS[format].title} file"):
         for scan in FORMATS[format].load().read(path, lambda shape: check_size(shape, limit), whole):
             _refuse_labels(scan.header, labels)
+            if FORMATS[format].affine:
+                scan = replace(scan, quantity=of_name_and_sidecar(path, scan.header.sidecars))
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 
 

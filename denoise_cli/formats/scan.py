@@ -125,6 +125,7 @@ class Scan:
     out. `valid` has no channel axis, and is False at pixels to leave alone; None means all are valid.
     `window` is the file's own (centre, width). `inverted` means that low values are shown white.
     `eight_bit` means that real values run from 0 to 255. `notes` are for the CSV's message.
+    `quantity` is what the file says its values measure, such as `catalog.PHASE`.
 
     The fields from `stored` on are for the writers. `tint` is the colour samples minus the grey
     value, where colour is read as grey. `tags` (Exif, GPS, XMP, colour profile) pass between PNG, TIFF
@@ -141,6 +142,7 @@ class Scan:
     window: tuple[float, float] | None = None
     inverted: bool = False
     notes: tuple[str, ...] = ()
+    quantity: str | None = None
     tint: Array | None = None
     alpha: Array | None = None
     tags: Directory | None = None

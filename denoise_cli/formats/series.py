@@ -23,6 +23,7 @@ from denoise_cli.formats.geometry import (
     step_between,
     unit,
 )
+from denoise_cli.formats.quantity import common
 from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
 from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
 
@@ -105,7 +106,13 @@ def stack_volume(
         valid = np.stack([everywhere if scan.valid is None else scan.valid for scan in scans])
     header = scans[like].header
     header = replace(header, shape=(len(scans), *header.shape), spacing=spacing, axes=VOLUME)
-    return replace(scans[like], header=header, pixels=pixels, valid=valid)
+    return replace(
+        scans[like],
+        header=header,
+        pixels=pixels,
+        valid=valid,
+        quantity=common(scan.quantity for scan in scans),
+    )
 
 
 def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:

@@ -8,7 +8,9 @@ from denoise_cli.batch.model.result_row import FAILED, OK, Row
 # The bound that the manual suggests for `--max detail_lost`.
 MOST_DETAIL_LOST = 0.4
 # The notes in which the engine says that it doubted its estimate, or had none. A note may hold a semicolon.
-_DOUBT = re.compile(r"(?:^|; )(removed less[^;]*|no noise could be measured[^;]*; [^;]*unchanged)")
+_DOUBT = re.compile(
+    r"(?:^|; )(removed less[^;]*|(?:no noise could be measured|phase is not denoised)[^;]*; [^;]*unchanged)"
+)
 
 
 def reasons_to_look(row: Row) -> list[str]:

@@ -17,6 +17,7 @@ from denoise_cli.batch.system.errors import InputError
 from denoise_cli.batch.system.paths import content_digest, stat_signature
 from denoise_cli.batch.worker.align import aligned
 from denoise_cli.engine.data.image import Mask
+from denoise_cli.engine.masking.extremes import WIDE_ENDS, without_marks
 from denoise_cli.formats import Array, FormatError, Header, Scan, Volume, read, read_parts
 
 T = TypeVar("T")
@@ -65,7 +66,7 @@ def input_digest(options: ProcessingOptions, source: InputFile) -> str:
 def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable[Scan]) -> Iterator[Sample]:
     """Give each scan its part of the reference and of the mask."""
     partners: list[Iterator[Scan | None]] = []
-    for scan in scans:
+    for scan in map(_without_marks, scans):
         partners = partners or [
             _partner_parts(role, options.locate(path), scan.header, _limit(options)) if path else repeat(None)
             for role, path in (("reference", source.reference), ("mask", source.mask))
@@ -117,6 +118,18 @@ def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:
     yield first
     del first
     yield from rest
+
+
+def _without_marks(scan: Scan) -> Scan:
+    """The engine finds marks too, but cannot see through a slope and an intercept, and does not score."""
+    storage, valid = scan.storage, scan.valid
+    ends = WIDE_ENDS if storage.dtype.kind == "f" else [end for end in storage.limits if abs(end) > 255]
+    if storage.table is None and ends and scan.stored.shape == scan.pixels.shape:
+        for channel in [scan.stored] if scan.channel_axis is None else np.moveaxis(scan.stored, -1, 0):
+            valid = without_marks(channel, valid, ends)
+    if valid is scan.valid:
+        return scan
+    return replace(scan, valid=valid, notes=(*scan.notes, "pixels at the type's extreme are left alone"))
 
 
 def _limit(options: ProcessingOptions) -> int:

@@ -28,7 +28,7 @@ from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
 from denoise_cli.engine.runtime import progress
-from denoise_cli.formats import Array, Header, Provenance, keep_tissue
+from denoise_cli.formats import Array, Header, Provenance, Scan, keep_tissue
 
 if TYPE_CHECKING:
     from denoise_cli.engine.auto_select import Choice, MethodSelector
@@ -45,6 +45,7 @@ def method_selector(sample: Sample) -> "MethodSelector":
         channel_axis=scan.channel_axis,
         modality=scan.modality,
         volume=scan.header.is_tomographic,
+        quantity=scan.quantity,
     )
 
 
@@ -88,6 +89,35 @@ class Operation:
 
     def apply(self, group: SampleGroup) -> Iterator[DenoiseResult]:
         """A result for each of the group's samples. A 2-D operation takes them one by one."""
+        results = self._results(group)
+        for sample in group.samples:
+            yield self._storable(sample.scan, next(results))
+
+    def _storable(self, scan: Scan, result: DenoiseResult) -> DenoiseResult:
+        """Plain rounding would turn a mean of under half a count into none."""
+        storage = scan.storage
+        if (
+            result.no_counts is None
+            or self.options.float32
+            or storage.dtype.kind == "f"
+            or storage.table is not None
+        ):
+            return result
+        from denoise_cli.engine.noise.sparse_counts import rounded_with_total
+
+        pixels = result.pixels
+        steps, zero = (
+            np.subtract(values, storage.intercept) / storage.slope for values in (pixels, result.no_counts)
+        )
+        if scan.channel_axis is None:
+            steps = rounded_with_total(steps, zero)
+        else:
+            steps = np.moveaxis(rounded_with_total(np.moveaxis(steps, -1, 0), zero), 0, -1)
+        rounded = np.where(pixels == scan.pixels, pixels, steps * storage.slope + storage.intercept)
+        note = "sparse counts are rounded so as to keep their total; --dtype float32 keeps the fractions"
+        return _noted(replace(result, pixels=rounded.astype(pixels.dtype)), note)
+
+    def _results(self, group: SampleGroup) -> Iterator[DenoiseResult]:
         if self._settings and self.method == SERIES_METHOD:
             yield from apply_to_series(group, self._settings, noise_map=self.options.noise_map)
         elif self._dimensions == 2 or len(group.samples) == 1:
@@ -114,7 +144,7 @@ class Operation:
         neighbours, note = neighbours_of(sample) if self._settings.across_slices else (None, None)
         result = denoise(
             scan.pixels,
-            self._settings,
+            replace(self._settings, quantity=scan.quantity),
             mask=sample.mask,
             valid=scan.valid,
             spacing=scan.spacing[-axes:] if scan.spacing and len(scan.spacing) >= axes else None,

@@ -9,12 +9,13 @@ import numpy as np
 from denoise_cli import formats
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.worker.load import Sample, SampleGroup, spatial_shape
-from denoise_cli.engine.catalog import FEWEST_VOLUMES
-from denoise_cli.engine.data.image import DenoiseResult, Mask
+from denoise_cli.engine.catalog import FEWEST_VOLUMES, PHASE
+from denoise_cli.engine.data.image import WRAPPED, DenoiseResult, Mask, Removal
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import FormatError, Header, Volume
 from denoise_cli.formats.axes import VOLUME
 from denoise_cli.formats.geometry import same_direction, unit
+from denoise_cli.formats.quantity import common
 from denoise_cli.formats.reading import check_size
 from denoise_cli.formats.registry import FORMATS
 
@@ -111,7 +112,8 @@ def group_series(
     own_masks = any(member.mask is not member.scan.valid for member in members)
     mask = _stacked([member.mask for member in members], shape) if own_masks else valid
     pixels = pixels.reshape(*shape, *pixels.shape[-1:] * (middle.scan.channel_axis is not None))
-    scan = replace(middle.scan, header=header, pixels=pixels, valid=valid)
+    quantity = common(member.scan.quantity for member in members)
+    scan = replace(middle.scan, header=header, pixels=pixels, valid=valid, quantity=quantity)
     if middle.scan.header.parts > 1:
         extent = _extent(members)
         members = [member._replace(extent=extent) for member in members]
@@ -125,7 +127,7 @@ def apply_to_series(group: SampleGroup, settings: Settings, *, noise_map: bool) 
     scan = group.whole.scan
     result = denoise_series(
         scan.pixels,
-        settings,
+        replace(settings, quantity=scan.quantity),
         mask=None if group.whole.mask is scan.valid else group.whole.mask,
         valid=scan.valid,
         spacing=scan.spacing and (scan.spacing[0], *scan.spacing)[-3:],
@@ -136,6 +138,9 @@ def apply_to_series(group: SampleGroup, settings: Settings, *, noise_map: bool) 
     )
     volumes, count = len(result.pixels), len(group.samples)
     for index, sample in enumerate(group.samples):
+        if sample.scan.quantity == PHASE:  # In one file with its magnitudes.
+            yield DenoiseResult(sample.scan.pixels, notes=(WRAPPED,), removal=Removal())
+            continue
         part = () if count == 1 else (index,) if count == volumes else divmod(index, count // volumes)
         shape = sample.scan.pixels.shape
         sigma_map = None if result.sigma_map is None else result.sigma_map[part].reshape(shape)

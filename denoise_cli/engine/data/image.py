@@ -12,6 +12,8 @@ Image = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 UNMEASURED = "no noise could be measured; the image is unchanged"
+WRAPPED = "phase is not denoised, since it wraps; the image is unchanged"
+FLOOR_KEPT = "the values are not MR magnitudes, so no Rician floor is removed"
 REMOVED_LESS = "removed less"  # Begins every note of a doubt about the measured noise.
 
 
@@ -87,3 +89,4 @@ class DenoiseResult:
     sigma_map: Image | None = None
     removal: Removal | None = None
     has_findings: bool = False  # The method has put back small findings itself.
+    no_counts: float | None = None  # If the pixels are sparse counts, the value that stands for none.

@@ -117,7 +117,7 @@ def _across_slices(
 
 def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     options = settings.parameters
-    is_ct = masked.modality == "CT"
+    is_ct = masked.modality == "CT" and settings.quantity is None  # So its values are HU.
     poisson = settings.noise == "poisson" or (is_ct and settings.noise == "auto")
     counts = masked.pixels + np.float32(_HOUNSFIELD_OFFSET if is_ct else 0)
     stable = anscombe(counts) if poisson else masked.pixels

@@ -8,7 +8,14 @@ from operator import itemgetter
 
 import numpy as np
 
-from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED, DenoiseResult, Image, MaskedImage
+from denoise_cli.engine.data.image import (
+    FLOOR_KEPT,
+    REMOVED_LESS,
+    UNMEASURED,
+    DenoiseResult,
+    Image,
+    MaskedImage,
+)
 from denoise_cli.engine.filters.block_dct import BLOCK, block_shape, shrink_blocks, thickness
 from denoise_cli.engine.filters.nonlocal_means import (
     nonlocal_means,
@@ -18,7 +25,12 @@ from denoise_cli.engine.filters.nonlocal_means import (
 )
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise import rician
-from denoise_cli.engine.noise.estimate3d.estimate import VolumeNoise, estimate_noise_3d, white_sigma
+from denoise_cli.engine.noise.estimate3d.estimate import (
+    VolumeNoise,
+    estimate_noise_3d,
+    may_be_magnitudes,
+    white_sigma,
+)
 from denoise_cli.engine.noise.estimate3d.power_spectrum import block_power
 from denoise_cli.engine.residual.caution import where_noise_shows
 from denoise_cli.engine.runtime import progress
@@ -54,7 +66,8 @@ _NOTABLY_LESS = 0.8  # A mean strength under this is worth a note.
 def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[Analysis[VolumeNoise]]:
     (masked,) = planes
     is_empty = masked.valid is not None and not masked.valid.any()
-    return [Analysis(masked, None if is_empty else estimate_noise_3d(masked, settings.noise, settings.sigma))]
+    noise = None if is_empty else estimate_noise_3d(masked, settings.noise, settings.sigma, settings.quantity)
+    return [Analysis(masked, noise)]
 
 
 def denoise(analysis: Analysis[VolumeNoise], noise: VolumeNoise, settings: Settings) -> DenoiseResult:
@@ -68,9 +81,9 @@ def denoise(analysis: Analysis[VolumeNoise], noise: VolumeNoise, settings: Setti
     result *= np.float32(noise.sigma)
     result += origin
     result = np.ascontiguousarray(result.transpose(np.argsort(order)))
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = (FLOOR_KEPT,) * (settings.noise == "rician" != noise.kind)
     if noise.confidence < 1 and where_noise_shows(masked, result, noise, noise.confidence) < _NOTABLY_LESS:
-        notes = (f"{REMOVED_LESS}: the tissue is nowhere flat enough to tell noise from anatomy",)
+        notes += (f"{REMOVED_LESS}: the tissue is nowhere flat enough to tell noise from anatomy",)
     return DenoiseResult(result, notes=notes, description=noise.describe())
 
 
@@ -181,7 +194,11 @@ def _smooth_axes(masked: MaskedImage) -> list[int]:
 
 
 def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
-    is_rician = settings.noise == "rician" or (settings.noise == "auto" and masked.pixels.min() >= 0)
+    if settings.noise == "rician":
+        is_rician = not rician.is_ruled_out(masked.modality, settings.quantity)
+    else:
+        is_rician = settings.noise == "auto" and may_be_magnitudes(masked, settings.quantity)
+    notes = (FLOOR_KEPT,) * (settings.noise == "rician" and not is_rician)
     sigma = settings.sigma or white_sigma(masked, is_rician)
     if sigma is None:
         return DenoiseResult(masked.pixels.copy(), notes=(UNMEASURED,))
@@ -196,7 +213,7 @@ def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
         if is_rician:
             guide = rician.remove_bias(guide)
         if variant == "odct":
-            return DenoiseResult(guide * np.float32(sigma), sigma)
+            return DenoiseResult(guide * np.float32(sigma), sigma, notes)
     search = search_cube(settings.parameters["search_radius"])
     values = np.square(noisy) if is_rician else noisy
     with progress.part(0.8):
@@ -204,4 +221,4 @@ def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:
     if is_rician:
         result = rician.amplitude_from_power(result)
     result *= np.float32(sigma)
-    return DenoiseResult(result, sigma)
+    return DenoiseResult(result, sigma, notes)

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from denoise_cli.engine.catalog import MAGNITUDE
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.jit import kernel
 
@@ -18,6 +19,11 @@ _STEPS_PER_SIGMA = 64
 _GRID = np.arange(_TABLE_END * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA
 _AMPLITUDES = _TABLE_END * np.linspace(0, 1, 160) ** 2
 _TERMS = np.arange(_TABLE_END**2 * 3 // 4)
+
+
+def is_ruled_out(modality: str | None, quantity: str | None) -> bool:
+    """Whether the file says that its values are not MR magnitudes. OT, for other, says nothing."""
+    return modality not in (None, "MR", "OT") or quantity not in (None, MAGNITUDE)
 
 
 def air_mean(coils: float = 1) -> float:

@@ -13,7 +13,9 @@ _LEAST_DIAMETER = 0.9
 _RIM_ERROR = 0.75
 
 
-def undeclared_padding(frames: Array, slope: float, intercept: float) -> tuple[int, Array | None] | None:
+def undeclared_padding(
+    frames: Array, slope: float, intercept: float, may_be_hu: bool = True
+) -> tuple[int, Array | None] | None:
     """The padding's stored value, and where it is if that is not simply wherever the value occurs."""
     first = frames[0]
     if min(first.shape) < 4 * _CORNER:
@@ -24,7 +26,7 @@ def undeclared_padding(frames: Array, slope: float, intercept: float) -> tuple[i
     if not constant:
         return None
     value = min(constant)
-    level = value * slope + intercept
+    level = value * slope + intercept if may_be_hu else np.nan  # In another unit only a circle tells.
     if level < _LOWEST_HU:
         return value, None
     # Air inside the circle may have the same value, so take only the runs that start at either side.

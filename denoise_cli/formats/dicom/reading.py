@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from denoise_cli.engine.catalog import OTHER_QUANTITY
+from denoise_cli.formats import quantity
 from denoise_cli.formats.axes import Gradient
 from denoise_cli.formats.dicom import pixels
 from denoise_cli.formats.dicom.acquisition import acquisition, acquisition_order, contrast, time_step
@@ -22,6 +24,8 @@ from denoise_cli.formats.scan import Header, Scan, SeriesInfo, SizeCheck, build_
 from denoise_cli.formats.storage import Array, Storage
 
 _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{number}" for number in ("2", "2.1", "2.2"))
+_PARAMETRIC_MAP = "1.2.840.10008.5.1.4.1.1.30"
+_GE_IMAGE_TYPES = {1: "PHASE", 2: "REAL", 3: "IMAGINARY"}
 _IMAGE_REGION = 1  # Region Spatial Format: a two-dimensional picture, not a trace or a graphic.
 
 
@@ -65,7 +69,7 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
             storage = pixels.find_storage(file, rescales, numbers, bits)
             valid = None
             if header.modality == "CT" and header.channels == 1:
-                storage, valid = _with_undeclared_padding(stored, storage)
+                storage, valid = _with_undeclared_padding(stored, storage, header.units in ("HU", None))
             elif header.modality == "US":
                 valid = _ultrasound_regions(file.data, (*numbers.shape, *header.shape[-2:]))
             yield build_scan(
@@ -76,6 +80,7 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
                 window=(centre, width) if centre is not None and width > 0 and header.channels == 1 else None,
                 inverted=pixels.photometric(file.data) == "MONOCHROME1",
                 notes=content.notes,
+                quantity=quantity.common(_quantity(header, file, frames, number) for number in listed),
                 metadata=DicomMetadata(
                     file, layout, listed, decoded, content.compression, content.lossy_method
                 ),
@@ -138,14 +143,33 @@ def _ct_units(frames: Frames) -> str | None:
     return "HU" if units.startswith("HOUNSFIELD") else units
 
 
-def _with_undeclared_padding(stored: Array, storage: Storage) -> tuple[Storage, Array | None]:
+def _quantity(header: Header, file: File, frames: Frames, frame: int) -> str | None:
+    if header.modality == "CT":
+        return None if header.units == "HU" else OTHER_QUANTITY
+    if file.sop_class == _PARAMETRIC_MAP:
+        return OTHER_QUANTITY
+    if header.modality != "MR":
+        return None
+    own, data = frames.group("MRImageFrameTypeSequence", frame), frames.data
+    return quantity.of_image_type(
+        (
+            *(own.texts("FrameType") or data.texts("ImageType"))[2:],
+            own.text("ComplexImageComponent") or data.text("ComplexImageComponent"),
+            _GE_IMAGE_TYPES.get(int(data.number("GEImageType", 0)), ""),
+        )
+    )
+
+
+def _with_undeclared_padding(
+    stored: Array, storage: Storage, may_be_hu: bool
+) -> tuple[Storage, Array | None]:
     if storage.dtype.kind == "f" or storage.table is not None:
         return storage, None
     declared = storage.padding
     if declared and declared[0] <= stored.flat[0] <= declared[1]:
         return storage, None
     slope, intercept = (float(np.ravel(factor)[0]) for factor in (storage.slope, storage.intercept))
-    found = undeclared_padding(stored.reshape(-1, *stored.shape[-2:]), slope, intercept)
+    found = undeclared_padding(stored.reshape(-1, *stored.shape[-2:]), slope, intercept, may_be_hu)
     if found is None:
         return storage, None
     value, where = found

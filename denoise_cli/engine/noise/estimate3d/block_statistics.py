@@ -69,6 +69,11 @@ class Blocks:
         fine = frequency >= 0.6 * frequency.max()
         return coarse, (frequency > 0) & ~coarse & ~fine, fine
 
+    @property
+    def finest_band(self) -> Mask:
+        frequency = np.indices(self.shape).sum(axis=0).ravel()
+        return np.asarray(frequency >= 0.7 * frequency.max())
+
     def energy(self, band: Mask) -> Image:
         return self.power @ band.astype(np.float32)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from denoise_cli.engine.catalog import MAGNITUDE
 from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.data.statistics import gaussian
 from denoise_cli.engine.noise import rician
@@ -82,19 +83,35 @@ class _RegionEstimate(NamedTuple):
 
 
 def estimate_noise_3d(
-    masked: MaskedImage, kind: str = "auto", sigma: float | None = None
+    masked: MaskedImage, kind: str = "auto", sigma: float | None = None, quantity: str | None = None
 ) -> VolumeNoise | None:
     """The noise of the valid voxels, or None where there is none to measure and no `sigma` is given.
 
-    A `kind` other than auto, and a `sigma`, replace what they name and leave the rest measured.
+    A `kind` other than auto, and a `sigma`, replace what they name and leave the rest measured. The noise is
+    never Rician if the modality or the `quantity` says that the values are not MR magnitudes.
     """
+    if kind == "rician" and rician.is_ruled_out(masked.modality, quantity):
+        kind = "auto"
     blocks = sample_blocks(masked)
-    model = None if blocks is None else _measure(masked, blocks, kind)
+    model = None if blocks is None else _measure(masked, blocks, kind, quantity)
     if sigma is None:
         return model if model is not None and masked.resolves(model.sigma) else None
     if model is None:
         return VolumeNoise("white" if kind == "auto" else kind, sigma)
     return replace(model, sigma=sigma, confidence=1.0)
+
+
+def may_be_magnitudes(masked: MaskedImage, quantity: str | None, blocks: Blocks | None = None) -> bool:
+    """Whether neither the file nor the voxels say otherwise. `blocks` are sampled if they are not given."""
+    where = True if masked.valid is None else masked.valid
+    if rician.is_ruled_out(masked.modality, quantity) or masked.pixels.min(initial=0, where=where) < 0:
+        return False
+    blocks = blocks or sample_blocks(masked)
+    return not blocks or not rician_detection.contradict_magnitudes(blocks, _is_stated(masked, quantity))
+
+
+def _is_stated(masked: MaskedImage, quantity: str | None) -> bool:
+    return masked.modality == "MR" or quantity == MAGNITUDE
 
 
 def white_sigma(masked: MaskedImage, is_rician: bool) -> float | None:
@@ -109,7 +126,7 @@ def white_sigma(masked: MaskedImage, is_rician: bool) -> float | None:
     return sigma if masked.resolves(sigma) else None
 
 
-def _measure(masked: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | None:
+def _measure(masked: MaskedImage, sample: Blocks, kind: str, quantity: str | None) -> VolumeNoise | None:
     blocks = unclipped(sample)
     floor = _finest_sigma(blocks, None)
     if floor == 0:
@@ -122,10 +139,13 @@ def _measure(masked: MaskedImage, sample: Blocks, kind: str) -> VolumeNoise | No
     )
 
     coils = None  # The air is read as magnitudes' air even if the user wants its floor kept.
-    if kind == "rician" or _all_positive(masked):
+    if kind == "rician" or may_be_magnitudes(masked, quantity, sample):
+        stated = kind == "rician" or _is_stated(masked, quantity)
         whole = not rician_detection.clipped_at_zero(sample, floor)
         coils = rician_detection.air_coils(dark.blocks) if whole and dark.confidence > 0.5 else None
-        if coils is not None:
+        if coils is not None and coils > 1 and not stated and not rician_detection.has_bright_tissue(sample):
+            coils = None
+        elif coils is not None:
             dark, tissue = _estimate_with_air(dark, tissue)
         elif (
             kind == "rician"
@@ -173,23 +193,13 @@ def _sigma_from_air(sigma: float, air: Blocks, coils: float) -> float:
 
 def _ceiling(tissue: Blocks, coils: float | None) -> float:
     """Faint signal in air and fine anatomy both inflate sigma. The finest detail of tissue bounds it."""
-    values = _CEILING_SHARE * len(tissue) * _finest_band(tissue).sum() / tissue.overlap
+    values = _CEILING_SHARE * len(tissue) * tissue.finest_band.sum() / tissue.overlap
     return _finest_sigma(tissue, coils, _CEILING_SHARE) * (1 + 1 / math.sqrt(values))
-
-
-def _all_positive(masked: MaskedImage) -> bool:
-    where = True if masked.valid is None else masked.valid
-    return masked.modality != "CT" and masked.pixels.min(initial=0, where=where) >= 0
-
-
-def _finest_band(blocks: Blocks) -> np.ndarray:
-    frequency = np.indices(blocks.shape).sum(axis=0).ravel()
-    return frequency >= 0.7 * frequency.max()
 
 
 def _finest_sigma(blocks: Blocks, coils: float | None, share: float = _FLAT_SHARE / 2) -> float:
     """The most that white noise can be: what the blocks with least coarse detail hold of the finest."""
-    finest = _finest_band(blocks)
+    finest = blocks.finest_band
     flat = blocks[lowest(blocks.energy(~finest), share, _FEWEST_FLAT // 2)]
     variance = flat.energy(finest) / finest.sum()
     sigma = math.sqrt(variance.mean())
