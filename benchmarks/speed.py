@@ -55,7 +55,7 @@ def speed(inputs: Inputs) -> None:
         replace(photo, noisy=photo.clean),
         15,
     )
-    for name, target in (("laplace_map", 2), ("ir_hybrid", 1), ("ct_mixture", 0.7)):
+    for name, target in (("laplace_map", 3), ("ir_hybrid", 2), ("ct_mixture", 2)):
         names = f"`{name}`", "scikit-image `denoise_wavelet`, sym8"
         peer = partial(denoise_wavelet, wavelet="sym8")
         duel(names, getattr(denoise_cli, name), peer, inputs.for_method(name), target)
@@ -66,11 +66,11 @@ def speed(inputs: Inputs) -> None:
         denoise_cli.pixon_diffusion,
         lambda image: cv2.fastNlMeansDenoising(image.astype(np.uint8), h=speckled.sigma),
         speckled,
-        2,
+        6,
     )
     brain = inputs.brain()
     names = "`nlm3d`", "DIPY `nlmeans`, told sigma"
-    duel(names, denoise_cli.nlm3d, partial(peers.dipy_means, sigma=brain.sigma), brain, 2)
+    duel(names, denoise_cli.nlm3d, partial(peers.dipy_means, sigma=brain.sigma), brain, 5)
 
     rivals = (
         partial(denoise_cli.evaluate, photo.noisy, photo.clean, data_range=255),
@@ -95,7 +95,7 @@ def best(inputs: Inputs) -> None:
     duel_header()
     photo = inputs.for_method("laplace_map")
     ours, peer = partial(denoise_cli.laplace_map, preset="best"), partial(peers.bm3d, noise=photo.sigma)
-    duel(("`laplace_map`, `best`", "`bm3d`, told sigma"), ours, peer, photo, 5, slow=True)
+    duel(("`laplace_map`, `best`", "`bm3d`, told sigma"), ours, peer, photo, 15, slow=True)
     slab = inputs.middle(inputs.brain(), None, None, BM4D_SLICES)
     ours, peer = partial(denoise_cli.nlm3d, preset="best"), partial(peers.bm4d, sigma=slab.sigma)
     duel(("`nlm3d`, `best`", "`bm4d`, told sigma"), ours, peer, slab, 15, slow=True)

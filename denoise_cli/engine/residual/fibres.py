@@ -50,9 +50,8 @@ def _bins(outwards: float, sideways: float) -> NDArray[np.intp]:
     """For each bin of a real transform, the one that lies so much further out and around the origin."""
     places = np.add.outer(1j * np.fft.fftfreq(_WINDOW, 1 / _WINDOW), np.arange(_HOP + 1))
     radii = np.maximum(abs(places), 1)
-    moved = (
-        places * (1 + outwards / radii) * np.exp(1j * np.clip(sideways / radii, -_WIDEST_TURN, _WIDEST_TURN))
-    )
+    turns = np.clip(sideways / radii, -_WIDEST_TURN, _WIDEST_TURN)
+    moved = places * (1 + outwards / radii) * np.exp(1j * turns)
     rows, columns = np.rint([moved.imag, moved.real]).astype(np.intp)
     rows = np.where(columns < 0, -rows, rows)
     return np.ravel(np.clip(rows, -_HOP, _HOP) % _WINDOW * (_HOP + 1) + np.minimum(abs(columns), _HOP))
