@@ -120,6 +120,7 @@ def by_site(
         noise=next((denoised.noise for denoised in results if denoised.noise), None),
         sigma_map=sigma_map,
         removal=pooled(denoised.removal for denoised in results),
+        no_counts=_no_counts(results),
     )
 
 

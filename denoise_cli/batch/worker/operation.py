@@ -103,6 +103,8 @@ class Operation:
             or storage.table is not None
         ):
             return result
+        if np.array_equal(result.pixels, scan.pixels):
+            return result
         from denoise_cli.engine.noise.sparse_counts import rounded_with_total
 
         pixels = result.pixels

@@ -90,8 +90,11 @@ def test_a_map_beside_a_magnitude_keeps_its_floor(denoise):
     assert FLOOR_KEPT in table()["in/a_T1map.nii"]["message"]
 
 
-def test_sparse_counts_keep_their_total_in_an_integer_file(denoise):
-    counts = np.random.default_rng(0).poisson(0.3, (64, 64)).astype("u2")
+@pytest.mark.parametrize(
+    "means", [[[0.3, 0.3], [0.3, 0.3]], [[0.2, 1.2], [1.2, 0.1]]], ids=["grey", "mosaic"]
+)
+def test_sparse_counts_keep_their_total_in_an_integer_file(denoise, means):
+    counts = np.random.default_rng(0).poisson(np.tile(means, (32, 32))).astype("u2")
     tifffile.imwrite(place("in/a.tif"), counts)
     denoise("auto in -o out")
     result = tifffile.imread("out/a.tif")
