@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from denoise_cli.engine.assess import assess, blind, pooled
 from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.content.mosaic import mosaic_period, sites
+from denoise_cli.engine.content.sparse_counts import with_total
 from denoise_cli.engine.data.axes import Stack, real_array
 from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED, WRAPPED, DenoiseResult, Image, Removal
-from denoise_cli.engine.data.mosaic import mosaic_period, sites
 from denoise_cli.engine.data.neighbours import Neighbours
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.sparse_counts import with_total
 from denoise_cli.engine.planes import Planes, method_module
 from denoise_cli.engine.residual.caution import unless_structured
 from denoise_cli.engine.residual.findings import restore_findings

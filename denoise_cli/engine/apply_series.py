@@ -12,14 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from denoise_cli.engine.assess import assess_series
 from denoise_cli.engine.catalog import FEWEST_VOLUMES, PHASE
+from denoise_cli.engine.content.mosaic import mosaic_period
+from denoise_cli.engine.content.phase import wraps
+from denoise_cli.engine.content.sparse_counts import sparse_counts, with_total
 from denoise_cli.engine.data.axes import checked_mask, checked_spacing, real_array
 from denoise_cli.engine.data.image import FLOOR_KEPT, WRAPPED, DenoiseResult, Image, Mask, Removal
-from denoise_cli.engine.data.mosaic import mosaic_period
-from denoise_cli.engine.data.phase import wraps
 from denoise_cli.engine.masking.extremes import without_marked_pixels
 from denoise_cli.engine.methods import mp_pca
 from denoise_cli.engine.noise import rician
-from denoise_cli.engine.noise.sparse_counts import sparse_counts, with_total
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.series.estimate import SeriesNoise, estimate_series_noise

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from denoise_cli.engine.artefacts.stripes import stripe_offsets
 from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.content.mosaic import mosaic_period
 from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import MaskedImage
-from denoise_cli.engine.data.mosaic import mosaic_period
 from denoise_cli.engine.masking.extremes import without_marked_pixels
 from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
 from denoise_cli.engine.measure import NoiseEstimate, measure

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from denoise_cli.engine.content.mosaic import mosaic_period, sites
 from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import Image
-from denoise_cli.engine.data.mosaic import mosaic_period, sites
 from denoise_cli.engine.noise.speckle import correlation_length
 from denoise_cli.engine.planes import Planes
 from denoise_cli.engine.settings import Settings

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.catalog import METHODS, PHASE
+from denoise_cli.engine.content.phase import wraps
+from denoise_cli.engine.content.sparse_counts import sparse_counts
 from denoise_cli.engine.data.image import Image, Mask, MaskedImage
 from denoise_cli.engine.data.neighbours import as_neighbour
-from denoise_cli.engine.data.phase import wraps
 from denoise_cli.engine.masking.extremes import without_marked_pixels
 from denoise_cli.engine.masking.foreground import foreground_mask, masked_image
 from denoise_cli.engine.methods.analysis import Analysis
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.sparse_counts import sparse_counts
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.transforms import colour

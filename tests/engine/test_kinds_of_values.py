@@ -8,11 +8,11 @@ import denoise_cli
 from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.apply_series import denoise_series
 from denoise_cli.engine.catalog import METHODS, OTHER_QUANTITY
+from denoise_cli.engine.content.mosaic import mosaic_period
+from denoise_cli.engine.content.phase import wraps
+from denoise_cli.engine.content.sparse_counts import rounded_with_total, sparse_counts
 from denoise_cli.engine.data.image import FLOOR_KEPT, WRAPPED
-from denoise_cli.engine.data.mosaic import mosaic_period
-from denoise_cli.engine.data.phase import wraps
 from denoise_cli.engine.masking.extremes import without_marked_pixels
-from denoise_cli.engine.noise.sparse_counts import rounded_with_total, sparse_counts
 from denoise_cli.engine.settings import Settings
 from tests.engine.phantoms import bump, gaussian, head, magnitude, rmse
 

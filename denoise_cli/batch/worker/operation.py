@@ -105,7 +105,7 @@ class Operation:
             return result
         if np.array_equal(result.pixels, scan.pixels):
             return result
-        from denoise_cli.engine.noise.sparse_counts import rounded_with_total
+        from denoise_cli.engine.content.sparse_counts import rounded_with_total
 
         pixels = result.pixels
         steps, zero = (

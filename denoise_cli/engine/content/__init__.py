@@ -1,0 +1,1 @@
+"""Images that need more than a filter: wrapped phase, colour mosaics and sparse counts."""
