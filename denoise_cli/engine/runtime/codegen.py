@@ -5,6 +5,7 @@ Which copy runs then depends on what else the process has compiled, and the copi
 Here those functions stay LLVM IR, and each kernel gets a private copy. This rests on Numba's private names.
 """
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -30,7 +31,13 @@ def host_level() -> Level:
 def compile_kernel(dispatcher: Any, signature: tuple[Any, ...], level: Level) -> Any:
     """Nothing is run, so the level may be one that this processor lacks."""
     with _targeting(level):
-        return dispatcher._compiler.compile(signature, None)
+        collecting = gc.isenabled()
+        gc.disable()  # The compiler makes many objects that live long.
+        try:
+            return dispatcher._compiler.compile(signature, None)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def rebuild_kernel(parts: tuple[Any, ...]) -> Any:
@@ -64,6 +71,8 @@ class _Library(JITCodeLibrary):
                 if function.name.startswith("_ZN7cpython"):
                     function.attributes.add("noinline")
                     function.attributes.add("optnone")
+        elif module.name == "cfunc_wrapper":  # For C to call one of Numba's own helpers.
+            return
         super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:

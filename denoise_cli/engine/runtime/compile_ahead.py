@@ -24,7 +24,6 @@ Task = tuple[Listed, Level]
 
 # Each takes 200 MB, and with more the longest kernel sets the time.
 MOST_PROCESSES = 8
-_COLLECTION_THRESHOLD = 200_000  # The compiler makes many objects that live long.
 
 
 def tasks_for(kernels: Sequence[Listed], *, portable: bool = False) -> list[Task]:
@@ -42,14 +41,9 @@ def stored(task: Task) -> Path | None:
 
 def compile_all(tasks: Sequence[Task], processes: int) -> list[Task]:
     """Wait until each has been compiled, here or elsewhere. Return those whose types still fit the source."""
-    usual = gc.get_threshold()
-    gc.set_threshold(_COLLECTION_THRESHOLD)
-    try:
-        with _other_processes(tasks, processes - 1):
-            fitting = [task for task in tasks if _compile(task)]
-            return [task for task in fitting if _compile(task, kernel_cache.PATIENCE)]
-    finally:
-        gc.set_threshold(*usual)
+    with _other_processes(tasks, processes - 1):
+        fitting = [task for task in tasks if _compile(task)]
+        return [task for task in fitting if _compile(task, kernel_cache.PATIENCE)]
 
 
 @contextmanager
@@ -126,7 +120,7 @@ def _exit_with_parent() -> None:
 
 
 if __name__ == "__main__":
-    gc.set_threshold(_COLLECTION_THRESHOLD)
+    gc.disable()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     for _kernel, _level in json.loads(sys.stdin.readline()):
         _compile((Listed(*_kernel), Level(*_level)))

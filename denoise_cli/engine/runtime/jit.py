@@ -29,6 +29,8 @@ def _if_known(**options: bool) -> dict[str, Any]:
 
 _PYTHON_WRAPPER_ONLY = _if_known(no_cfunc_wrapper=True)
 _INLINED = _if_known(forceinline=True, _nrt=False)
+# Unless these are set, a helper takes them from whichever caller is compiled first.
+_NOT_INLINED = _if_known(forceinline=False, _nrt=True)
 _NO_WRAPPERS = _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
@@ -44,7 +46,7 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return _helper(function)
+    return _helper(function, **_NOT_INLINED)
 
 
 def inlined(function: Function) -> Function:

@@ -191,3 +191,17 @@ def test_an_edit_to_a_helper_of_a_helper_in_another_folder_recompiles_the_kernel
         (engine / "filters/inner.py").write_text(f"{jit}\n@helper\ndef factor(): return {factor}")
         assert int(subprocess.check_output(program, cwd=tmp_path, env={})) == 7 * factor
     assert len(list(tmp_path.rglob("scaled-*.kernel"))) == 2
+
+
+def test_a_helper_keeps_its_options_whoever_calls_it_and_a_callers_own_functions_still_compile(tmp_path):
+    (script := tmp_path / "program.py").write_text("""if True:
+        import numba, numpy as np
+        from denoise_cli.engine.runtime.jit import helper, inlined, kernel
+        allocates = helper(lambda count: len(np.zeros(count)))
+        between = inlined(lambda count: allocates(count))
+        ours = kernel(lambda count: max(between(count), 2))
+        theirs = numba.njit(lambda count: max(len(np.zeros(count)), 2))
+        print(ours(5), theirs(7))
+    """)
+    environment = {"PYTHONPATH": str(kernel_store.PACKAGE.parent), "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, script], env=environment, text=True) == "5 7\n"
