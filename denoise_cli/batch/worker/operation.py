@@ -27,7 +27,7 @@ from denoise_cli.batch.worker.volume_series import apply_to_series, group_series
 from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import compile_ahead, progress
 from denoise_cli.formats import Array, Header, Provenance, Scan, keep_tissue
 
 if TYPE_CHECKING:
@@ -66,6 +66,7 @@ class Operation:
         self._settings = options.settings.get(method)
         self._dimensions = METHODS[method].dimensions if self._settings else 2
         self._name, self._noised = "", 0
+        compile_ahead.expect(method, self._settings.preset if self._settings else "standard")
 
     @classmethod
     def choose(cls, options: ProcessingOptions, first: Sample, whole: Header | None = None) -> "Operation":

@@ -20,7 +20,7 @@ from denoise_cli.batch.worker.slice_window import run_slices
 from denoise_cli.batch.worker.volume_series import alike_volumes, group_series, series_header
 from denoise_cli.engine.catalog import SERIES_METHOD
 from denoise_cli.engine.data.image import DenoiseResult
-from denoise_cli.engine.runtime.compile_ahead import assisted, expect
+from denoise_cli.engine.runtime.compile_ahead import assisted
 from denoise_cli.engine.runtime.progress import listening
 from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.formats import FormatError, Volume, join_series, probe
@@ -31,8 +31,6 @@ def run_job(
 ) -> list[FileResult]:
     try:
         with thread_limit(threads), assisted(threads), listening(advance) if advance else nullcontext():
-            settings = options.settings.get(options.command)
-            expect(options.command, settings.preset if settings else "standard")
             if job.decode_only:
                 load.first_sample(options, job.inputs[0])
                 return []
