@@ -1,5 +1,8 @@
 """Local statistics on a grid of square or cubic cells, for images and volumes alike."""
 
+import math
+from functools import cache
+
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
@@ -12,6 +15,16 @@ from denoise_cli.engine.runtime.jit import kernel
 def cell_sums(values: np.ndarray, side: int) -> np.ndarray:
     """The sum over each cell. Those at the far edges may be cut short."""
     for axis in range(values.ndim):
+        length = values.shape[axis]
+        if values.dtype == np.float32 and length % side == 0:  # A product with ones is the quickest sum.
+            before, after, ones = values.shape[:axis], values.shape[axis + 1 :], np.ones(side, np.float32)
+            sums = (
+                ones @ values.reshape(-1, side, math.prod(after))
+                if after
+                else values.reshape(-1, side) @ ones
+            )
+            values = sums.reshape(*before, -1, *after)
+            continue
         lines = values.swapaxes(0, axis)
         sums = lines[::side].copy(order="K")
         for step in range(1, side):
@@ -36,9 +49,10 @@ def spread(cells: Image, side: int, shape: tuple[int, ...]) -> Image:
 
 
 def flat_offsets(offsets: np.ndarray, image: np.ndarray) -> Indices:
-    return offsets @ (np.array(image.strides) // image.itemsize)
+    return offsets @ [stride // image.itemsize for stride in image.strides]
 
 
+@cache
 def gaussian_taps(deviation: float) -> Image:
     """Weights that sum to 1."""
     radius = round(2.2 * deviation)
@@ -51,7 +65,8 @@ def blur(values: Image, taps: Image) -> Image:
     planes = smooth(values, taps)
     if values.ndim == 2:
         return planes
-    slices = np.pad(np.arange(len(planes)), len(taps) // 2, "symmetric")
+    slices = np.arange(-(len(taps) // 2), len(planes) + len(taps) // 2) % (2 * len(planes))
+    slices = np.minimum(slices, 2 * len(planes) - 1 - slices)
     out = np.empty_like(planes)
     _across_slices(planes, slices * planes[0].size, taps, out)
     return out

@@ -1,19 +1,19 @@
 """Find points and short lines in a residual, by matched filters at a constant false-alarm rate."""
 
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
-from denoise_cli.engine.data.statistics import gaussian, mad_sigma
+from denoise_cli.engine.data.statistics import MAD_OF_GAUSSIAN, gaussian, quantile
 from denoise_cli.engine.residual.cells import blur, flat_offsets, gaussian_taps
+from denoise_cli.engine.residual.peaks import cube, peaks
 from denoise_cli.engine.residual.standardise import MEAN_OF_GAUSSIAN
 from denoise_cli.engine.residual.templates import RADIUS, templates
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
-from denoise_cli.engine.runtime.simd import LANES, broadcast, lane_sum, load, store
+from denoise_cli.engine.runtime.simd import LANES, aligned, broadcast, lane_sum, load, store
 
 BORDER = {2: 8, 3: 4}  # The zeros that `detect` needs around its input.
 
@@ -67,10 +67,10 @@ def detect(scores: Image) -> Detections:
     relief = _RELIEF * np.clip(neighbours / _FULL_CORRELATION, 0, 1)
     thresholds = np.where(bank.is_point, _POINT[ndim] - relief, _LINE[ndim]) - _RAMP / 2
 
-    responses = patches @ bank.shapes.T
-    signs = np.sign(responses[:, :1] + responses[:, 1:2])
+    responses = bank.shapes @ patches.T
+    signs = np.sign(responses[0] + responses[1])
     responses *= signs
-    ceilings = (responses / _deviations(noise, bank.shapes)).max(axis=1) + _MOST_WHITENING_GAIN
+    ceilings = (responses / _deviations(noise, bank.shapes)[:, np.newaxis]).max(axis=0) + _MOST_WHITENING_GAIN
     passed = np.flatnonzero(ceilings > thresholds.min())
     if not passed.size:
         return NOTHING
@@ -78,7 +78,9 @@ def detect(scores: Image) -> Detections:
 
     filters = _whitened(bank.shapes, correlation, ndim)
     filters /= _deviations(noise, filters)[:, np.newaxis]
-    whitened = np.minimum(signs[passed] * patches[passed] @ filters.T, ceilings[passed, np.newaxis])
+    whitened = np.minimum(
+        patches[passed] @ filters.T * signs[passed, np.newaxis], ceilings[passed, np.newaxis]
+    )
     best = (whitened - thresholds).argmax(axis=1)
     heights = whitened[np.arange(len(best)), best]
     over = heights > thresholds[best]
@@ -86,17 +88,15 @@ def detect(scores: Image) -> Detections:
     heights /= np.maximum(_reference_deviations(scores, quiet, places[passed], filters[best]), 1)
     weights = np.minimum((heights - thresholds[best]) / _RAMP, 1).astype(np.float32)
     passed = passed[weights > 0]
-    fits = (responses[passed] / np.linalg.norm(bank.shapes, axis=1)).argmax(axis=1)
+    fits = (responses.T[passed] / bank.norms).argmax(axis=1)
     return Detections(places[passed], fits, weights[weights > 0])
 
 
 def fit_points(scores: Image, places: Indices, signed_weights: Image) -> Detections:
     """Choose the templates for points that are known to be there."""
     bank = templates(scores.ndim)
-    shapes = bank.shapes[bank.is_point]
-    fits = (
-        signed_weights[:, np.newaxis] * (_patches(scores, places) @ shapes.T) / np.linalg.norm(shapes, axis=1)
-    )
+    shapes, norms = bank.shapes[bank.is_point], bank.norms[bank.is_point]
+    fits = signed_weights[:, np.newaxis] * (_patches(scores, places) @ shapes.T) / norms
     return Detections(places, fits.argmax(axis=1), abs(signed_weights) * (fits.max(axis=1) > 0))
 
 
@@ -108,45 +108,38 @@ def _spread_over(valid: Mask) -> Indices:
     return places[valid.ravel()[places]]
 
 
-@cache
-def _cube(radius: int, ndim: int, step: int = 1) -> np.ndarray:
-    return np.array(list(product(range(-radius, radius + 1, step), repeat=ndim)))
-
-
 def _screen(scores: Image, samples: Indices, quiet: Mask) -> Indices:
     """The places worth a closer look. Clears `quiet` around the highest."""
-    around = flat_offsets(_cube(1, scores.ndim), scores)
-    censored = flat_offsets(_cube(_CENSORED_RADIUS[scores.ndim], scores.ndim), scores)
+    censored = flat_offsets(cube(_CENSORED_RADIUS[scores.ndim], scores.ndim), scores)
     found = []
     for image in (scores, blur(scores, gaussian_taps(_SCREEN_BLUR))):
-        sizes = abs(image).ravel()
-        deviation = mad_sigma(sizes[samples])
-        peaks = np.flatnonzero(sizes > np.float32(_SCREEN * deviation))
-        peaks = peaks[scores.ravel()[peaks] != 0]
-        peaks = peaks[sizes[peaks] >= sizes[around[:, np.newaxis] + peaks].max(axis=0)]
-        quiet.ravel()[peaks[sizes[peaks] > _CENSORED * deviation, np.newaxis] + censored] = False
-        found.append(peaks)
+        deviation = quantile(abs(image.take(samples))) / MAD_OF_GAUSSIAN
+        places = peaks(image, deviation, _SCREEN)
+        places = places[scores.take(places) != 0]
+        quiet.ravel()[places[abs(image.take(places)) > _CENSORED * deviation, np.newaxis] + censored] = False
+        found.append(places)
     places = np.sort(np.concatenate(found))
-    return places[np.diff(places, prepend=-1) > 0]
+    return np.concatenate((places[:1], places[1:][places[1:] > places[:-1]]))
 
 
 def _deviations(noise: Image, filters: Image) -> Image:
-    sums = np.ones(len(noise), np.float32) @ abs(noise @ filters.T)
+    responses = noise @ filters.T
+    sums = np.ones(len(noise), np.float32) @ np.abs(responses, out=responses)
     return np.maximum(sums / np.float32(len(noise) * MEAN_OF_GAUSSIAN), np.float32(1e-6))
 
 
 @cache
-def _cosines(ndim: int) -> tuple[Image, Indices]:
-    """The Fourier transform of an even patch as a matrix, and the circular lag between any two pixels."""
+def _transform(ndim: int) -> tuple[Image, Indices, Image]:
+    """An even patch's Fourier transform as a matrix, the circular lag between any two pixels, a lag window."""
     offsets, side = templates(ndim).offsets, 2 * RADIUS[ndim] + 1
     lags = (offsets[:, np.newaxis] - offsets + RADIUS[ndim]) % side @ side ** np.arange(ndim)[::-1]
-    return np.cos(2 * np.pi / side * (offsets @ offsets.T)).astype(np.float32), lags
+    window = gaussian(np.linalg.norm(offsets, axis=1), _LAG_WINDOW).astype(np.float32)
+    return np.cos(2 * np.pi / side * (offsets @ offsets.T)).astype(np.float32), lags, window
 
 
 def _whitened(shapes: Image, correlation: Image, ndim: int) -> Image:
     """The shapes over the noise's power spectrum, at any scale."""
-    cosines, lags = _cosines(ndim)
-    window = gaussian(np.linalg.norm(templates(ndim).offsets, axis=1), _LAG_WINDOW).astype(np.float32)
+    cosines, lags, window = _transform(ndim)
     power = np.maximum(cosines @ (correlation * window), 0) + np.float32(_WHITE_POWER)
     return np.matmul(shapes, (cosines @ (1 / power)).take(lags))
 
@@ -166,9 +159,9 @@ def _patches(scores: Image, places: Indices) -> Image:
 def _reference_deviations(scores: Image, quiet: Mask, places: Indices, filters: Image) -> Image:
     """Each place's own filter's deviation around it, which CT's streaks raise along their direction."""
     ndim, starts = scores.ndim, _row_starts(scores)
-    cells = _cube(_REFERENCE[ndim], ndim, 2)
+    cells = cube(_REFERENCE[ndim], ndim, 2)
     cells = flat_offsets(cells[abs(cells).max(axis=1) > _GUARD[ndim]], scores)
-    rows = np.zeros((len(places), len(starts), LANES), np.float32)
+    rows = aligned(len(places), len(starts), LANES)
     rows[..., : 2 * RADIUS[ndim] + 1] = filters.reshape(len(places), len(starts), 2 * RADIUS[ndim] + 1)
     means = np.zeros(len(places), np.float32)
     _mean_responses(scores.ravel(), quiet.ravel(), places, cells, starts, rows.ravel(), means)

@@ -1,5 +1,7 @@
 """The last stage of `standard` and `best`: put back points and lines that noise does not explain."""
 
+from functools import cache
+
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
@@ -24,6 +26,7 @@ _TILE, _MARGIN = {2: 640, 3: 80}, {2: 16, 3: 4}
 _FOOTPRINT = np.float32(0.3)  # A finding reaches to where its template falls to this share.
 # Beside a finding, a line through it is detected too. Once the finding is out, it must fit by this score.
 _STILL_THERE = 2.0
+_ROWS_APART = 16
 
 
 def restore_findings(
@@ -40,7 +43,10 @@ def restore_findings(
     if ndim < 2:
         return result
 
-    low, high = min(noisy.min(), result.min()), max(noisy.max(), result.max())
+    @cache
+    def extremes(step: int) -> tuple[float, float]:
+        some = noisy[::step], denoised[::step]
+        return min(image.min() for image in some), max(image.max() for image in some)
 
     def restore(tile: Tile) -> None:
         before, after = noisy[tile.outer], denoised[tile.outer]
@@ -58,8 +64,11 @@ def restore_findings(
                 axis=0,
             )
             index = tuple(at[own] for at in index)
-            # A fitted shape may pass the input a little, but never leaves its range.
-            result[index] = np.clip(denoised[index] + change[own], low, high)
+            # A fitted shape may pass the input a little, but never leaves its range. Most stay within
+            # that of a few rows.
+            values, (low, high) = denoised[index] + change[own], extremes(_ROWS_APART)
+            within = not values.size or low <= values.min() <= values.max() <= high
+            result[index] = values if within else np.clip(values, *extremes(1))
 
     each(restore, tiles(noisy.shape, [_TILE[ndim]] * noisy.ndim, [_MARGIN[ndim]] * noisy.ndim))
     return result

@@ -7,6 +7,7 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.residual.cells import blur, cell_rows, flat_offsets, gaussian_taps
+from denoise_cli.engine.residual.peaks import peaks
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 
@@ -39,28 +40,27 @@ def dimmed_points(
 
     The noisy image shows that they are real, so their residual need not be significant by itself.
     """
-    sizes = abs(detail)
-    places = np.flatnonzero(sizes > _LEAST_KEPT / 2 * deviations)
-    steps, ring = (flat_offsets(offsets, detail)[:, np.newaxis] for offsets in _directions(detail.ndim))
-    for step in steps.ravel():
-        around = np.maximum(sizes.take(places + step, mode="clip"), sizes.take(places - step, mode="clip"))
-        places = places[sizes.take(places) >= around]
-    index = np.transpose(np.unravel_index(places, detail.shape))
-    places = places[((index >= _RING) & (index < np.subtract(detail.shape, _RING))).all(axis=1)]
+    places = peaks(detail, deviations, _LEAST_KEPT / 2)
+    for index, length in zip(np.unravel_index(places, detail.shape), detail.shape, strict=True):
+        places[(index < _RING) | (index >= length - _RING)] = -1
+    places, ring = places[places >= 0], flat_offsets(_ring(detail.ndim), detail)[:, np.newaxis]
     signs, pixels = np.sign(detail.take(places)), np.ravel(denoised)
-    falls = signs * (pixels[places] - (pixels[places + ring] + pixels[places - ring]) / 2)
+    falls = signs * (pixels.take(places) - (pixels.take(places + ring) + pixels.take(places - ring)) / 2)
     kept = falls.min(axis=0) / deviations.take(places)
-    clutter = np.sort(sizes.take(places + 2 * np.vstack((ring, -ring)), mode="clip"), axis=0)[len(ring)]
+    heights = kept + signs * residual.take(places)
+    high = np.flatnonzero((kept > _LEAST_KEPT) & (heights > _HEIGHT - 1))
+    places, signs = places[high], signs[high]
+    clutter = np.sort(abs(detail.take(places + 2 * np.vstack((ring, -ring)), mode="clip")), axis=0)[len(ring)]
     least = _HEIGHT + _OVER_CLUTTER * clutter / deviations.take(places)
-    weights = np.clip(kept + signs * residual.take(places) - least + 1, 0, 1) * (kept > _LEAST_KEPT)
+    weights = np.minimum(heights[high] - least + 1, 1)
     return places[weights > 0], (signs * weights)[weights > 0]
 
 
 @cache
-def _directions(ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    """One of each pair of opposite neighbours, and the pixels _RING away in those directions."""
+def _ring(ndim: int) -> np.ndarray:
+    """The pixels _RING away, towards one of each pair of opposite neighbours."""
     steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if step > (0,) * ndim])
-    return steps, np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int)
+    return np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int)
 
 
 def dimmed_contrast(detail: Image, residual: Image, deviations: Image) -> tuple[Indices, Image]:
@@ -74,12 +74,16 @@ def dimmed_contrast(detail: Image, residual: Image, deviations: Image) -> tuple[
     rows = [image.reshape(-1, shape[-1]) for image in (detail, residual, deviations)]
     _moments(rows[0], rows[1], rows[2], cell_rows(shape, 2), sums.reshape(3, -1, grid[-1]))
     energy, shared, fourth = (blur(cells, window / window.max()).ravel() for cells in sums)
-    size = np.sqrt(energy) + np.float32(1e-6)
-    resemblance = np.maximum(shared / size, 0)
-    mean = np.full(_SURROUNDINGS[ndim], 1 / _SURROUNDINGS[ndim], np.float32)
-    around = blur((size + resemblance).reshape(grid), mean).ravel()
-
+    size = np.sqrt(energy)
+    size += np.float32(1e-6)
+    resemblance = np.divide(shared, size, out=shared)
     at = np.flatnonzero((size > 0.75 * _SIZE) & (resemblance > _RESEMBLANCE - 1))
+    if not at.size:
+        return at, size[at]
+    projection = size + resemblance
+    mean = np.full(_SURROUNDINGS[ndim], 1 / _SURROUNDINGS[ndim], np.float32)
+    around = blur(np.maximum(projection, size, out=projection).reshape(grid), mean).ravel()
+
     size, resemblance = size[at], resemblance[at]
     least = _CONSPICUOUS * (1 + _PER_CORRELATION * _correlation(residual))
     margins = (

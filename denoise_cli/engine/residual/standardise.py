@@ -1,6 +1,7 @@
 """Bring a residual to Gaussian noise of deviation 1, by its own statistics where the model may be wrong."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -47,9 +48,15 @@ def removed_noise(noisy: Image, denoised: Image, noise: NoiseModel, deviation: I
 def local_deviation(residual: Image, valid: Mask | None) -> Image:
     """The deviation around each pixel, of a residual in the model's deviations that is 0 where not valid."""
     side, window = _CELL[residual.ndim], _WINDOW[residual.ndim]
-    inside = np.ones(residual.shape, np.uint8) if valid is None else valid.view(np.uint8)
+    if valid is None:
+        lengths = (
+            np.minimum(np.arange(length, 0, -side, dtype=np.float32), side) for length in residual.shape
+        )
+        inside = reduce(np.multiply.outer, lengths)
+    else:
+        inside = cell_sums(valid.view(np.uint8), side)
     sums, counts = (
-        blur(cell_sums(values, side), np.ones(window, np.float32)) for values in (abs(residual), inside)
+        blur(cells, np.ones(window, np.float32)) for cells in (cell_sums(abs(residual), side), inside)
     )
     deviations = sums / np.maximum(counts, 1) / np.float32(MEAN_OF_GAUSSIAN)
     floor = _FLOOR * min(quantile(deviations[counts >= counts.max() / 2], _TOP), 1)
@@ -63,7 +70,8 @@ def gaussianised(scores: Image, kind: str) -> Image:
     deep as often as Gaussian noise is 5, and a peak is hardly ever 3 high.
     """
     sample = scores.ravel()[:: scores.size // _TAIL_SAMPLE | 1]
-    sample = np.sort(sample[sample != 0])
+    sample = np.sort(sample)
+    sample = sample[sample != 0]
     if not sample.size:
         return scores
     far_low, low, centre, high, far_high = (

@@ -14,8 +14,10 @@ from denoise_cli.engine.data.statistics import quantile
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.residual.cells import cell_sums
 from denoise_cli.engine.residual.standardise import model_deviation, removed_noise
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 CELL, _LEVELS = 8, 3
@@ -64,16 +66,10 @@ def local_structure(
     )
     if not noisy[box].size:
         return None
-    deviation = model_deviation(noise, noisy.shape, box)
-    residual = removed_noise(noisy[box], denoised[box], noise, deviation)
-    whole = _cell_means(np.ones_like(residual) if valid is None else valid[box], axis) > 0.999
+    whole = np.ones(_grid(noisy[box], axis), bool) if valid is None else _cell_means(valid[box], axis) > 0.999
     if not whole.any():
         return None
-    variances = np.asarray(deviation * deviation)
-    variances = _cell_means(variances, axis) if variances.ndim else variances
-    if noise.kind == "rician":
-        brightness = np.divide(_cell_means(noisy[box], axis), np.sqrt(variances), dtype=np.float32)
-        variances = variances * rician.magnitude_variance(brightness, getattr(noise, "coils", 1.0))
+    residual, variances = _residual_and_variances(noisy, denoised, noise, box, axis)
     energies, means = _subband_energies(_as_slices(noisy[box], axis), _as_slices(residual, axis))
     energies *= whole / variances / _COUNTS
     cells = np.maximum(smooth(whole.astype(np.float32), _WINDOW), 1)
@@ -115,6 +111,24 @@ def removal(
     return Removal(step * energy.sum(), step * energy @ left, *sums)
 
 
+def _residual_and_variances(
+    noisy: Image, denoised: Image, noise: NoiseModel, box: Box, axis: int
+) -> tuple[Image, np.ndarray]:
+    """Within the box: what was removed, and the model's variance in each cell."""
+    if noisy.ndim == 2 and noise.kind != "rician" and noise.sigma_map is not None:
+        # The map is smooth, so 2x2 places in a cell stand for its pixels.
+        shape = tuple(round(2 * length / CELL) for length in noisy.shape)
+        deviation = model_deviation(noise, shape, tuple(slice(2 * side.stop // CELL) for side in box))
+        return noisy[box] - denoised[box], cell_sums(deviation * deviation, 2)[np.newaxis] / 4
+    deviation = model_deviation(noise, noisy.shape, box)
+    variances = np.asarray(deviation * deviation)
+    variances = _cell_means(variances, axis) if variances.ndim else variances
+    if noise.kind == "rician":
+        brightness = np.divide(_cell_means(noisy[box], axis), np.sqrt(variances), dtype=np.float32)
+        variances = variances * rician.magnitude_variance(brightness, getattr(noise, "coils", 1.0))
+    return removed_noise(noisy[box], denoised[box], noise, deviation), variances
+
+
 def _structure(pooled: np.ndarray, noise: Image) -> Image:
     """A filter that scales a subband takes structure and noise in their proportions; and none can take more
     noise than there is. Energy within two standard errors of the noise's counts as noise."""
@@ -130,8 +144,7 @@ def _structure(pooled: np.ndarray, noise: Image) -> Image:
 
 def _flattest(energies: Image, whole: Mask, cells: Image) -> Mask:
     """Cells are judged by their neighbours, so that choosing them does not bias their own energy."""
-    typical = np.array([max(quantile(band[whole]), 1e-12) for band in energies], np.float32)
-    own = (energies / typical.reshape(_COUNTS.shape))[:4].sum(axis=0)
+    own = np.sum([band / np.float32(max(quantile(band[whole]), 1e-12)) for band in energies[:4]], axis=0)
     activity = (smooth(own, _WINDOW) - own) / np.maximum(cells - 1, 1)
     inner = whole & (cells > 0.6 * cells[whole].max())
     return inner & (activity <= quantile(activity[inner], _FLAT_SHARE))
@@ -145,14 +158,18 @@ def _as_slices(array: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(array, axis, 0) if array.ndim == 3 else array[np.newaxis]
 
 
+def _grid(array: np.ndarray, axis: int) -> tuple[int, int, int]:
+    count, height, width = _as_slices(array, axis).shape
+    return count, height // CELL, width // CELL
+
+
 def _cell_means(array: np.ndarray, axis: int) -> Image:
-    slices = _as_slices(array, axis)
-    count, rows, columns = len(slices), slices.shape[1] // CELL, slices.shape[2] // CELL
-    lines = (
-        slices[:, : rows * CELL, : columns * CELL]
-        .reshape(count, rows, CELL, -1)
-        .sum(axis=2, dtype=np.float32)
-    )
+    count, rows, columns = _grid(array, axis)
+    cells = _as_slices(array, axis)[:, : rows * CELL, : columns * CELL].reshape(count, rows, CELL, -1)
+    if array.dtype == bool:
+        lines = cells.view(np.uint8).sum(axis=2, dtype=np.uint8).astype(np.float32)
+    else:
+        lines = cells.sum(axis=2, dtype=np.float32)
     return (lines.reshape(-1, CELL) @ np.full(CELL, CELL**-2, np.float32)).reshape(count, rows, columns)
 
 
@@ -168,7 +185,7 @@ def _subband_powers(noise: NoiseModel, axis: int) -> np.ndarray:
         diagonal = noise.bands[:, DIAGONALS].mean(axis=1)
         axial = (6 * noise.bands.mean(axis=1) - 2 * diagonal) / 4
         spectrum = np.where(is_diagonal, diagonal.take(levels, mode="clip"), axial.take(levels, mode="clip"))
-    return np.maximum((responses * spectrum).sum(axis=(1, 2)), 1e-8)
+    return np.maximum(responses.reshape(len(responses), -1) @ np.ravel(spectrum), 1e-8)
 
 
 @cache
@@ -187,7 +204,7 @@ def _responses(size: int) -> tuple[np.ndarray, np.ndarray, Mask]:
 
 def _subband_energies(noisy: Image, residual: Image) -> tuple[Image, Image]:
     """Noisy x noisy, noisy x residual and residual x residual; and the residual's approximation."""
-    grid = len(noisy), noisy.shape[1] // CELL, noisy.shape[2] // CELL
+    grid = _grid(noisy, 0)
     noisy, residual = (np.ascontiguousarray(image).reshape(-1, image.shape[2]) for image in (noisy, residual))
     energies = np.empty((3, len(_COUNTS), *grid), np.float32)
     for level in range(_LEVELS):

@@ -24,6 +24,7 @@ class Templates(NamedTuple):
     offsets: np.ndarray
     shapes: Image
     is_point: np.ndarray
+    norms: Image
 
 
 @cache
@@ -59,6 +60,5 @@ def templates(ndim: int) -> Templates:
                 lines.append(gaussian(0.55, 2.5, axis))
                 if axis @ axis <= 3:
                     lines += [gaussian(0.9, 2.5, axis), gaussian(2.0, 0.5, axis)]  # A vessel and a sheet.
-    return Templates(
-        offsets, np.array(points + lines, np.float32), np.arange(len(points + lines)) < len(points)
-    )
+    shapes = np.array(points + lines, np.float32)
+    return Templates(offsets, shapes, np.arange(len(shapes)) < len(points), np.linalg.norm(shapes, axis=1))

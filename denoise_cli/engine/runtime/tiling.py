@@ -75,8 +75,9 @@ def resample(grid: Image, shape: Sequence[int], box: Box) -> Image:
         place = np.clip((np.arange(shape[axis])[box[axis]] + 0.5) * cells / shape[axis] - 0.5, 0, cells - 1)
         below = place.astype(np.intp)
         share = (place - below).astype(np.float32).reshape(-1, *[1] * (grid.ndim - 1 - axis))
-        first = grid.take(below, axis)
-        grid = first + share * (grid.take(np.minimum(below + 1, cells - 1), axis) - first)
+        rise = (grid.take(np.arange(1, cells + 1), axis, mode="clip") - grid).take(below, axis)
+        rise *= share
+        grid = np.add(grid.take(below, axis), rise, out=rise)
     return grid
 
 

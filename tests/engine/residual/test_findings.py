@@ -9,6 +9,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
 from denoise_cli.engine.residual import cells
 from denoise_cli.engine.residual.findings import restore_findings
+from denoise_cli.engine.residual.peaks import peaks
 
 WHITE = NoiseModel("white", 1.0)
 
@@ -137,7 +138,7 @@ def test_ir_hybrid_keeps_a_lone_pixel_only_without_repair():
     assert denoise_cli.ir_hybrid(noisy, repair=False)[40, 40] > 11
 
 
-@pytest.mark.parametrize("shape", [(21, 35), (7, 21, 35)])
+@pytest.mark.parametrize("shape", [(21, 35), (24, 32), (7, 21, 35), (3, 8, 12)])
 def test_blur_and_cell_sums_equal_scipys(shape):
     image = noise(shape)
     expected = ndimage.gaussian_filter(image, 2, radius=4)
@@ -152,3 +153,20 @@ def test_points_that_were_dimmed_by_less_than_the_threshold_get_their_contrast_b
     added = 9 * findings(shape, 0.5, 0)
     result = restore_findings(added + noise(shape), np.float32(0.8) * added, WHITE)
     assert 0.93 < kept(result, added) < 1.07
+
+
+@pytest.mark.parametrize("shape", [(21, 35), (9, 21, 35)])
+@pytest.mark.parametrize("even", [True, False])
+def test_peaks_equal_scipys_away_from_the_faces(shape, even):
+    image, inner = noise(shape), np.pad(np.ones(np.subtract(shape, 4), bool), 2)
+    deviations = 0.8 if even else abs(noise(shape, 1))
+    sizes, found = abs(image), peaks(image, deviations, 2.5)
+    expected = (sizes == ndimage.maximum_filter(sizes, 3)) & (sizes > 2.5 * deviations) & inner
+    assert expected.sum() > 10
+    np.testing.assert_array_equal(found[inner.ravel()[found]], np.flatnonzero(expected))
+
+
+def test_a_fitted_finding_stays_in_the_range_of_the_input():
+    noisy = noise((96, 96))
+    noisy[39:42, 39:42] = 9
+    assert restore_findings(noisy, 0 * noisy, WHITE).max() == 9
