@@ -207,9 +207,10 @@ def _denoise_plane(analysis: Analysis[NoiseModel], settings: Settings) -> Denois
     doubts: tuple[str, ...] = (
         (f"{REMOVED_LESS}: even the flattest parts hold texture",) if noise.lowered else ()
     )
+    removal = None
     # The user's own level is not doubted. Volumes and CT slices have checks of their own.
     if settings.strength <= 1 and settings == blind(settings) and pixels.ndim == 2 and noise.streaks is None:
-        pixels, strength = unless_structured(masked, pixels, noise)
+        pixels, strength, removal = unless_structured(masked, pixels, noise)
         doubts += (f"{REMOVED_LESS}: the residual held structure",) if strength < 1 else ()
     return replace(
         denoised,
@@ -218,6 +219,7 @@ def _denoise_plane(analysis: Analysis[NoiseModel], settings: Settings) -> Denois
         sigma=analysis.sigma,
         repaired=analysis.repaired,
         noise=noise.kind,
+        removal=removal,
     )
 
 

@@ -34,7 +34,10 @@ def assess(
     planes: Planes, results: Sequence[DenoiseResult], measured: Planes,
     analyses: Iterable[Analysis[NoiseModel]], chosen: Mask | None,
 ) -> tuple[Removal | None, str | None]:  # fmt: skip
-    """What was removed from `planes`, and the kind of noise. `measured` and its `analyses` are blind."""
+    """What was removed from `planes`, and the kind of noise. `measured` and its `analyses` are blind.
+
+    A result may carry its own blind `removal`, for all its pixels at full strength.
+    """
     denoised = [np.asarray(result.pixels, np.float32) for result in results]
     is_paper = planes.settings.preset == "paper"
     strength = 0 if planes.settings.sigma == 0 else min(planes.settings.strength, 1)
@@ -42,12 +45,15 @@ def assess(
         stacked = np.ldexp(np.stack(denoised), planes.exponent - measured.exponent)
         denoised = list(colour.decorrelate(stacked) if measured.mixed else stacked)
     parts, kinds = [], []
-    for analysis, given, after in zip(analyses, measured.images, denoised, strict=False):
+    for analysis, given, after, result in zip(analyses, measured.images, denoised, results, strict=False):
         if analysis.noise is None:
             parts.append(Removal() if np.array_equal(analysis.masked.pixels, after) else None)
         else:
             before = given if is_paper else analysis.masked
-            parts.append(removal(before.pixels, after, analysis.noise, before.valid, chosen, strength))
+            known = result.removal if chosen is None and strength == 1 else None
+            parts.append(
+                known or removal(before.pixels, after, analysis.noise, before.valid, chosen, strength)
+            )
             kinds.append(analysis.noise.kind)
     total = pooled(parts)
     return total and total * (measured.unit * measured.unit), next(iter(kinds), None)

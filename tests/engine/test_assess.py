@@ -7,7 +7,9 @@ from scipy import ndimage
 from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.apply_series import denoise_series
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.residual import structure
 from denoise_cli.engine.residual.structure import local_structure, removal
+from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
 
 SHAPE, WHITE = (192, 192), NoiseModel("white", 1.0)
@@ -115,3 +117,27 @@ def test_a_series_is_judged_on_what_differs_between_its_volumes():
     right, high = (denoise_series(noisy, Settings("mp-pca", sigma=s), judge=True) for s in (None, 10))
     assert right.removal.noise_left == pytest.approx(np.std(right.pixels - clean), abs=0.12)
     assert right.removal.detail_lost < 0.1 and high.removal.detail_lost > 0.4
+
+
+@pytest.mark.parametrize(("strength", "calls"), [(1, 1), (0.5, 2)])
+def test_a_plane_is_judged_again_only_if_its_result_has_changed(monkeypatch, strength, calls):
+    seen = []
+    monkeypatch.setattr(
+        structure, "local_structure", lambda *given: seen.append(given) or local_structure(*given)
+    )
+    found = judged(scene() + noise(), strength=strength)
+    assert len(seen) == calls
+    again = removal(*seen[0][:4], strength=strength)
+    assert (found.noise_left, found.detail_lost) == pytest.approx((again.noise_left, again.detail_lost))
+
+
+@pytest.mark.parametrize("shape", [SHAPE, (189, 203)])
+def test_a_sigma_map_gives_the_noises_energy(shape):
+    model = NoiseModel("white", 1.0, np.linspace(0.5, 2, 24, dtype=np.float32) * np.ones((24, 1), np.float32))
+    added = noise(shape) * resample(model.sigma_map, shape, box_of(shape, (0, 0)))
+    found = removal(added, 0 * added, model)
+    assert found.removed == pytest.approx(
+        np.sum(added[: shape[0] // 8 * 8, : shape[1] // 8 * 8] ** 2), rel=0.02
+    )
+    assert found.noise == pytest.approx(found.removed, rel=0.1)
+    assert found.detail_lost < 0.05

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image, MaskedImage
+from denoise_cli.engine.data.image import Image, MaskedImage, Removal
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.residual.cells import blur, cell_sums
 from denoise_cli.engine.residual.structure import removal
@@ -19,13 +19,18 @@ _REMOVED = 0.1, 0.4
 _DETAIL_LOST, _STRENGTHS = (0.55, 0.8), (1, 0.2)
 
 
-def unless_structured(masked: MaskedImage, denoised: Image, noise: NoiseModel) -> tuple[Image, float]:
-    """Move a result back to its input as far as its residual is structure. Returns it and its strength."""
+def unless_structured(
+    masked: MaskedImage, denoised: Image, noise: NoiseModel
+) -> tuple[Image, float, Removal | None]:
+    """Move a result back to its input as far as its residual is structure.
+
+    Returns it, its strength, and its removal if it was not moved.
+    """
     found = removal(masked.pixels, denoised, noise, masked.valid)
     strength = float(np.interp(found.detail_lost if found else 0, _DETAIL_LOST, _STRENGTHS))
     if strength == 1:
-        return denoised, 1
-    return masked.pixels + np.float32(strength) * (denoised - masked.pixels), strength
+        return denoised, 1, found
+    return masked.pixels + np.float32(strength) * (denoised - masked.pixels), strength, None
 
 
 def where_noise_shows(masked: MaskedImage, denoised: Image, noise: NoiseModel, least: float) -> float:

@@ -18,11 +18,8 @@ def cell_sums(values: np.ndarray, side: int) -> np.ndarray:
         length = values.shape[axis]
         if values.dtype == np.float32 and length % side == 0:  # A product with ones is the quickest sum.
             before, after, ones = values.shape[:axis], values.shape[axis + 1 :], np.ones(side, np.float32)
-            sums = (
-                ones @ values.reshape(-1, side, math.prod(after))
-                if after
-                else values.reshape(-1, side) @ ones
-            )
+            cells = values.reshape(-1, side, math.prod(after))
+            sums = ones @ cells if after else cells[..., 0] @ ones
             values = sums.reshape(*before, -1, *after)
             continue
         lines = values.swapaxes(0, axis)

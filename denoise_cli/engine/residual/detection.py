@@ -130,7 +130,7 @@ def _deviations(noise: Image, filters: Image) -> Image:
 
 @cache
 def _transform(ndim: int) -> tuple[Image, Indices, Image]:
-    """An even patch's Fourier transform as a matrix, the circular lag between any two pixels, a lag window."""
+    """An even patch's Fourier transform as a matrix, the circular lag between two pixels, and a window."""
     offsets, side = templates(ndim).offsets, 2 * RADIUS[ndim] + 1
     lags = (offsets[:, np.newaxis] - offsets + RADIUS[ndim]) % side @ side ** np.arange(ndim)[::-1]
     window = gaussian(np.linalg.norm(offsets, axis=1), _LAG_WINDOW).astype(np.float32)

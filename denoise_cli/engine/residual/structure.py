@@ -119,7 +119,7 @@ def _residual_and_variances(
         # The map is smooth, so 2x2 places in a cell stand for its pixels.
         shape = tuple(round(2 * length / CELL) for length in noisy.shape)
         deviation = model_deviation(noise, shape, tuple(slice(2 * side.stop // CELL) for side in box))
-        return noisy[box] - denoised[box], cell_sums(deviation * deviation, 2)[np.newaxis] / 4
+        return noisy[box] - denoised[box], cell_sums(np.square(deviation), 2)[np.newaxis] / 4
     deviation = model_deviation(noise, noisy.shape, box)
     variances = np.asarray(deviation * deviation)
     variances = _cell_means(variances, axis) if variances.ndim else variances
@@ -185,7 +185,7 @@ def _subband_powers(noise: NoiseModel, axis: int) -> np.ndarray:
         diagonal = noise.bands[:, DIAGONALS].mean(axis=1)
         axial = (6 * noise.bands.mean(axis=1) - 2 * diagonal) / 4
         spectrum = np.where(is_diagonal, diagonal.take(levels, mode="clip"), axial.take(levels, mode="clip"))
-    return np.maximum(responses.reshape(len(responses), -1) @ np.ravel(spectrum), 1e-8)
+    return np.maximum(responses.reshape(len(responses), -1) @ np.asarray(spectrum).ravel(), 1e-8)
 
 
 @cache
