@@ -82,6 +82,8 @@ class DaskCluster:
         except CancelledError as error:
             raise self._lost() from error
         except Exception as error:
+            if future.status != "error":  # The job ended well, and its result could not be fetched.
+                raise self._lost() from error
             raise RunError(f"{self._address}: a worker cannot do the work: {cause(error)}") from error
 
     def _poll(self) -> None:
