@@ -21,11 +21,13 @@ from denoise_cli.engine.planes import Planes, method_module
 from denoise_cli.engine.residual.caution import unless_structured
 from denoise_cli.engine.residual.findings import restore_findings
 from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.blas import one_blas_thread
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.transforms import colour
 
 
+@one_blas_thread()
 def denoise(
     image: ArrayLike,
     settings: Settings,

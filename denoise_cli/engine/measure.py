@@ -10,6 +10,7 @@ from denoise_cli.engine.data.axes import Stack
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.noise.speckle import correlation_length
 from denoise_cli.engine.planes import Planes
+from denoise_cli.engine.runtime.blas import one_blas_thread
 from denoise_cli.engine.settings import Settings
 
 
@@ -35,6 +36,7 @@ class NoiseEstimate:
     correlation_length: float
 
 
+@one_blas_thread()
 def measure(stack: Stack, settings: Settings, modality: str | None, *, mapped: bool = True) -> NoiseEstimate:
     """The kind and the correlation are the middle item's. Without `mapped`, the map is left at 0."""
     sigma_map = np.zeros(stack.items.shape, np.float32)

@@ -1,5 +1,6 @@
 """Recognise a raw colour mosaic, whose sites are interleaved images, and take it apart."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -45,8 +46,9 @@ def mosaic_period(images: np.ndarray, modality: str | None) -> int:
             and _alternation(_signs(np.diff(down, axis=1)), 1) > 2 * least
         ):
             return 2
+    folded = cross.mean(axis=0).reshape(_HEIGHT, -1, _HEIGHT).mean(axis=1)
     for period in _LONGER_PERIODS:
-        by_site = cross.reshape(-1, period, width // period, period).mean(axis=(0, 2))
+        by_site = folded.reshape(-1, period, _HEIGHT // period, period).mean(axis=(0, 2))
         if np.mean(by_site**2) > least:
             return period
     return 1
@@ -58,8 +60,10 @@ def _signs(differences: np.ndarray) -> np.ndarray:
 
 def _alternation(signs: np.ndarray, axis: int) -> float:
     """How far signs are opposite at odd distances and equal at even ones, beyond a difference's own reach."""
-    lines = np.moveaxis(signs, axis, 0)
-    return min(float((-1) ** lag * np.mean(lines[lag:] * lines[:-lag])) for lag in (3, 4, 7))
+    # Rows and bands are of even length, so the pattern goes on from one into the next.
+    flat, step = signs.ravel(), math.prod(signs.shape[axis + 1 :])
+    products = ((lag, flat[lag * step :], flat[: -lag * step]) for lag in (3, 4, 7))
+    return min((-1) ** lag * float(later @ earlier) / len(later) for lag, later, earlier in products)
 
 
 def sites(

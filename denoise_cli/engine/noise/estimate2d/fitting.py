@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -134,6 +135,12 @@ class Fitter:
         lowered = nps.total_variance(bands) < _NOTABLY_LOWER * nps.total_variance(found)
         return Fit(bands, variances, activity, count, function, float(coarse), lowered)
 
+    @cached_property
+    def _image_variance(self) -> float:
+        levels, known = self.cells.levels[:3], self.cells.known
+        within = levels.reshape(3, -1) @ (known.ravel() / np.float32(np.count_nonzero(known)))
+        return max(float(self.cells.mean[known].var()) + nps.total_variance(within[:, np.newaxis]), 1e-30)
+
     def _confidence(self, power: Image) -> float:
         """From 1 if the power levels off as correlated noise does, to 0 if it rises as a scene's does.
 
@@ -143,9 +150,8 @@ class Fitter:
         first, second = nps.rises(power)
         if self.kind in ("white", "correlated", "log-speckle") or first > _STEEPEST_SCENE:
             return float(self.kind != "white")
-        first, cells = max(first, 0), self.cells
-        within = nps.total_variance(cells.levels[:3, cells.known])
-        flat_share = nps.total_variance(power) / max(cells.mean[cells.known].var() + within, 1e-30)
+        first = max(first, 0)
+        flat_share = nps.total_variance(power) / self._image_variance
         strict = first * (_LEVELS_OFF_IF_ECHO if self.prior == "echo" else _LEVELS_OFF)
         lenient = math.log1p(max(_LEAST_SCENE_GROWTH, math.exp(strict)) * -math.expm1(-first))
         # The second rise of pure noise varies by about 0.1 in 80 cells.

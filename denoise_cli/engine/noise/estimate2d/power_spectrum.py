@@ -8,6 +8,7 @@ A spectrum is an array of one row for each level, scaled so that white noise has
 import math
 from dataclasses import replace
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 
@@ -37,11 +38,12 @@ _SLACK = 1.05  # A cap allows this much for chance.
 TEXTURED = 0.08
 _MOST_COMPARED = 1024
 _GRID = 64
+_pick_axial, _pick_diagonals = itemgetter(*AXIAL), itemgetter(*DIAGONALS)
 
 
 def local_activity(levels: Image) -> Image:
     """The mean over levels in the eight cells around each. Leaving the cell out keeps a choice unbiased."""
-    total = levels.mean(axis=0)
+    total = levels.sum(axis=0) / np.float32(len(levels))
     return (9 * local_mean(total, 3) - total) / 8
 
 
@@ -87,15 +89,25 @@ def without_selection_bias(power: Image, share: float) -> Image:
 
 def rises(power: Image) -> tuple[float, float]:
     """By how much the logarithm of the power rises from the first level to the second, and to the third."""
-    first, second = np.diff(np.log(power[:3, AXIAL].mean(axis=1)))
-    return float(first), float(second)
+    first, second, third = (math.log(_axial(level)) for level in power[:3].tolist())
+    return second - first, third - second
 
 
 def white_power(power: Image) -> float:
     """The finest diagonal subbands, less the scene that the axial ones and the next level both show."""
-    diagonal, (axial, coarser) = power[0, DIAGONALS].mean(), power[:2, AXIAL].mean(axis=1)
+    finest, second = power[:2].tolist()
+    diagonal, axial, coarser = _diagonal(finest), _axial(finest), _axial(second)
     scene = max(min((axial - diagonal) / _AXIAL_OVER_DIAGONAL, (coarser - axial) / SCENE_GROWTH), 0)
-    return float(min(max(diagonal - scene, 0.6 * diagonal), power[0].mean()))
+    return min(max(diagonal - scene, 0.6 * diagonal), sum(finest) / 6)
+
+
+# A spectrum is so small that plain floats are several times as fast as arrays.
+def _axial(level: list[float]) -> float:
+    return sum(_pick_axial(level)) / len(AXIAL)
+
+
+def _diagonal(level: list[float]) -> float:
+    return sum(_pick_diagonals(level)) / len(DIAGONALS)
 
 
 def capped(power: Image, measured: int, *, ramp: bool = False, wide: bool = False) -> Image:
@@ -104,18 +116,18 @@ def capped(power: Image, measured: int, *, ramp: bool = False, wide: bool = Fals
     `ramp` is for back-projected noise. `wide` correlation leaves only rounding at the finest level, so the
     first rise is read from the second level's diagonals.
     """
-    bands = np.vstack((power, np.full((1, 6), np.inf, np.float32)))
-    finer, coarser = power[measured - 2 : measured, AXIAL].mean(axis=1)
+    bands = [*power.tolist(), [math.inf] * 6]
+    finer, coarser = map(_axial, bands[measured - 2 : measured])
     rise = _LEVELLING * math.log(coarser / finer)
     if wide:
-        rise = max(rise, 0.9 * math.log(coarser / power[measured - 1, DIAGONALS].mean()))
+        rise = max(rise, 0.9 * math.log(coarser / _diagonal(bands[measured - 1])))
     for level in range(measured, len(bands)):
-        above = bands[level - 1]
-        typical = above[AXIAL].mean()
-        cap = typical * math.exp(rise) * (above / typical) ** _ISOTROPY * (_RAMP if ramp else _SLACK)
-        bands[level] = np.minimum(bands[level], cap)
-        rise = _LEVELLING * max(min(rise, math.log(bands[level, AXIAL].mean() / typical)), 0)
-    return bands
+        typical = _axial(bands[level - 1])
+        cap = typical * math.exp(rise) * (_RAMP if ramp else _SLACK)
+        pairs = zip(bands[level], bands[level - 1], strict=True)
+        bands[level] = [min(own, cap * (above / typical) ** _ISOTROPY) for own, above in pairs]
+        rise = _LEVELLING * max(min(rise, math.log(_axial(bands[level]) / typical)), 0)
+    return np.array(bands, np.float32)
 
 
 def without_scene(power: Image, measured: int, growth: float = SCENE_GROWTH, *, wide: bool = False) -> Image:
@@ -133,9 +145,8 @@ def without_scene(power: Image, measured: int, growth: float = SCENE_GROWTH, *, 
 
 def total_variance(bands: Image) -> float:
     """Each level holds three quarters of the frequencies that are left, and the last stands for the rest."""
-    shares = 0.75 / 4.0 ** np.arange(len(bands))
-    shares[-1] /= 0.75
-    return float(shares @ bands.mean(axis=1))
+    *finer, last = (sum(level) / len(level) / 4**index for index, level in enumerate(bands.tolist()))
+    return float(0.75 * sum(finer) + last)
 
 
 @cache
