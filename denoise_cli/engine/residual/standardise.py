@@ -88,15 +88,27 @@ def gaussianised(scores: Image, kind: str) -> Image:
     skew = skew if abs(skew) > max(chance, _ANATOMY if kind in _GAUSSIAN_KINDS else 0) else 0
     if not skew and not heavy:
         return scores
-    centred = scores - np.float32(centre)
+    lower = np.float32(centre) - scores
+    upper = np.negative(lower)
     # A short lower tail is left as it is: that of air or of few counts does not hold in brighter parts.
-    lower = _normal_tail(np.maximum(-centred, 0) / np.float32(below), max(heavy - skew, 0))
-    upper = _normal_tail(np.maximum(centred, 0) / np.float32(above), heavy + skew)
-    return (upper - lower) * (scores != 0)
+    _make_normal(lower, below, max(heavy - skew, 0))
+    _make_normal(upper, above, heavy + skew)
+    upper -= lower
+    return np.multiply(upper, scores != 0, out=upper)
 
 
-def _normal_tail(values: Image, g: float) -> Image:
-    """Invert (exp(gz) - 1) / (exp(g) - 1). A short tail has an end, so it is inverted to first order."""
+def _make_normal(tail: Image, unit: float, g: float) -> None:
+    """Invert unit * (exp(gz) - 1) / (exp(g) - 1) in place, and clear what is negative.
+
+    A short tail has an end, so it is inverted to first order.
+    """
+    tail.clip(0, np.inf, out=tail)
     if g > 0:
-        return np.divide(np.log(1 + values * math.expm1(g)), g, dtype=np.float32)
-    return np.divide(values * (1 - g / 2 * values), 1 - g / 2, dtype=np.float32)
+        tail *= math.expm1(g) / unit
+        tail += 1
+        np.log(tail, out=tail)
+        tail *= 1 / g
+    else:
+        tail *= 1 / (unit * (1 - g / 2))
+        if g:
+            tail *= 1 - g / 2 * (1 - g / 2) * tail
