@@ -77,7 +77,7 @@ def test_the_file_named_for_a_look_lost_the_most_detail(denoise):
     said = sections(denoise("laplace-map in -o out --sigma 20").stderr)
     first, second = (float(row["detail_lost"]) for row in rows_of(Path("out/metrics.csv").read_text()))
     assert 0.4 < first < second
-    assert said["Need a look"] == ["2 files, such as in/b.nii: detail_lost is over 0.4"]
+    assert said["Need a look"] == ["2 files, such as in/b.nii: detail_lost is over 0.3"]
 
 
 def test_the_demo_ends_with_a_table_and_a_report(tmp_path):

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 from denoise_cli.batch.model.result_row import FAILED, OK, Row
 
-# The bound that the manual suggests for `--max detail_lost`.
-MOST_DETAIL_LOST = 0.4
+# Nine in ten runs that make an image worse by 1 dB pass this, in `python -m benchmarks blind`.
+MOST_DETAIL_LOST = 0.3
 # The notes in which the engine says that it doubted its estimate, or had none. A note may hold a semicolon.
 _DOUBT = re.compile(
     r"(?:^|; )(removed less[^;]*|(?:no noise could be measured|phase is not denoised)[^;]*; [^;]*unchanged)"

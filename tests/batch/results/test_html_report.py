@@ -182,8 +182,8 @@ def test_under_auto_each_method_has_the_window_of_its_config_table(denoise):
     [
         (Row("a", status="failed", message="cut short; copy it again"), ["cut short; copy it again"]),
         (Row("a", status="skipped", message="removed less"), []),
-        (Row("a", message="a volume; Rician noise", detail_lost="0.4"), []),
-        (Row("a", detail_lost="0.41"), ["detail_lost is over 0.4"]),
+        (Row("a", message="a volume; Rician noise", detail_lost="0.3"), []),
+        (Row("a", detail_lost="0.31"), ["detail_lost is over 0.3"]),
         (Row("a", message=f"a volume; {UNMEASURED}; Rician noise"), [UNMEASURED]),
         (Row("a", message=f"{REMOVED_LESS}: texture"), [f"{REMOVED_LESS}: texture"]),
         (
