@@ -63,7 +63,7 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION")
     parser.add_argument("--data", type=Path, help="a folder of public images (default: use sample_data)")
-    parser.add_argument("--write", action="store_true", help="also put the tables into the manual")
+    parser.add_argument("--write", action="store_true", help="also renew the tables that the manual holds")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--full", action="store_true", help="give the slow peers whole inputs, not parts")
     size.add_argument("--smoke", action="store_true", help="tiny inputs: shows only that the code runs")

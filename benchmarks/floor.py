@@ -12,7 +12,10 @@ from denoise_cli.engine.runtime.cpu_count import available_cores
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each
 
-# Multiply-adds for each pixel in a method's main loops alone; docs/benchmarks.md has the working.
+# Multiply-adds for each pixel in a method's main loops alone: no noise estimate, shrinkage or pixon graph.
+# The DT-CWT, each way, makes three passes of 11 and 17 non-zero taps, then two of 6 at each further level. A
+# Wiener stage takes the coarser levels again. `nlm3d` makes five separable 4x4x4 DCTs for each voxel, and 8
+# operations for each of half its 739 neighbours.
 _COARSE_LEVELS = 2 * (2 * 6 * 4 / 3)
 _DUAL_TREE = 2 * 3 * (11 + 17) + _COARSE_LEVELS
 MULTIPLY_ADDS = {

@@ -7,10 +7,10 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def paste(name: str, text: str, folder: Path = DOCS) -> None:
+    """A section that has no place is passed over."""
     slot = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (*folder.glob("*.md"), *folder.parent.glob("README.md")):
         old = page.read_text("utf-8")
         if found := slot.search(old):
             page.write_text(f"{old[: found.end(1)]}\n{text.strip()}\n\n{old[found.start(2) :]}", "utf-8")
             return
-    raise LookupError(f"no page in {folder} has a place marked <!-- {name} -->")

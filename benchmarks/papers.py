@@ -1,4 +1,4 @@
-"""Each paper's comparison, on the code behind `add-noise` and `compare`. docs/papers.md reads the tables."""
+"""Each paper's comparison, on the code behind `add-noise` and `compare`. docs/methods.md has the verdicts."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -1,5 +1,6 @@
 """The benchmarks' own machinery. The peers are not installed here, and nothing is timed."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,9 +48,16 @@ def test_tables_replace_only_their_own_place(tmp_path):
     assert page.read_text() == "a\n<!-- x -->\n\nnew\n\n<!-- end -->\n<!-- y -->\nkept\n<!-- end -->\n"
 
 
-def test_each_section_has_one_place_in_the_manual():
-    text = "".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
-    assert {name: text.count(f"<!-- {name} -->") for name in SECTIONS} == dict.fromkeys(SECTIONS, 1)
+def test_a_section_with_no_place_changes_nothing(tmp_path):
+    (page := tmp_path / "page.md").write_text(text := "<!-- x -->\nold\n<!-- end -->\n")
+    paste("y", "new", tmp_path)
+    assert page.read_text() == text
+
+
+def test_each_section_has_one_place_in_the_manual_or_only_prints():
+    text = "".join(page.read_text("utf-8") for page in (*DOCS.glob("*.md"), DOCS.parent / "README.md"))
+    places = [name for name in re.findall(r"<!-- (\w+) -->", text) if name not in ("end", "machine")]
+    assert sorted([*places, "estimates", "floor", "ideas", "papers"]) == sorted(SECTIONS)
 
 
 def test_the_papers_comparisons_run_without_the_public_images():

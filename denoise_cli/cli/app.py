@@ -93,7 +93,7 @@ class _Command(click.Command):
 )
 @click.version_option(VERSION, message="denoise-cli %(version)s")
 def denoise() -> None:
-    """Denoise CT, MR, thermal and ultrasound images: DICOM, NIfTI, PNG and TIFF, files or folders.
+    """Denoise CT, MR, thermal and ultrasound images: DICOM, NIfTI, NRRD, MGH, PNG and TIFF files or folders.
 
     For research; not a medical device.
 

@@ -134,9 +134,7 @@ STRENGTH = _option(
     default=1.0,
     metavar="K",
 )
-MASK = _path(
-    "--mask", "Only pixels where this image is not zero are changed and measured. A file or a folder."
-)
+MASK = _path("--mask", "Only pixels where this image is not zero are changed and scored. A file or a folder.")
 REFERENCE = _path(
     "--reference",
     "A clean file, or a folder matched by relative path, else by stem. Without one, the figures say "
@@ -165,7 +163,7 @@ WINDOW = _option(
 )
 DTYPE = _option(
     "--dtype",
-    "The stored type: the input's, or float32 (TIFF and NIfTI).",
+    "The stored type: the input's, or float32 (TIFF, NIfTI, NRRD and MGH).",
     type=_choice(["same", "float32"]),
     default="same",
 )

@@ -1,4 +1,8 @@
-"""The rounds that each kind of image gets. docs/best.md gives what each choice gains."""
+"""The rounds that each kind of image gets. `python -m benchmarks ideas` prints what each choice gains.
+
+These gained 0.02 dB or less: overlapping reference patches, matching mirrored or turned patches, weighting a
+group's members by likeness or distance, a tapered window, averaging two runs, and a last DCT Wiener filter.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
