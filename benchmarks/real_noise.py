@@ -1,6 +1,7 @@
 """Real sensors' noise, against references that are means of many frames or full-dose scans."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 import imageio.v3 as iio
@@ -20,6 +21,7 @@ SETS = {
     "ct-soft": "Quarter-dose CT, soft kernel",
     "ct-sharp": "Quarter-dose CT, sharp kernel",
 }
+SIDE = 256
 STEP = 1.3  # Between the sigmas that BM3D is tried with.
 ABSENT = "\nThis section needs the real pairs, from --data."
 
@@ -31,7 +33,7 @@ def real(inputs: Inputs) -> None:
     header("Gain in dB over the noisy input", "Images", "`standard`", "`best`", "BM3D, blind", "BM3D, tuned")
     for name, title in SETS.items():
         method = denoise_cli.ct_mixture if name.startswith("ct") else denoise_cli.laplace_map
-        gains = [list(_gains(method, pair)) for pair in _pairs(inputs, name)]
+        gains = [list(_gains(inputs, method, pair)) for pair in _pairs(inputs, name)]
         row(title, len(gains), *(f"{gain:.2f}" for gain in np.mean(gains, axis=0)))
 
 
@@ -65,20 +67,27 @@ def _colour(pair: Pair) -> dict[str, int]:
     return {"channel_axis": -1} if pair.noisy.ndim == 3 else {}
 
 
-def _gains(method: Callable[..., np.ndarray], pair: Pair) -> Iterator[float]:
+def _gains(inputs: Inputs, method: Callable[..., np.ndarray], pair: Pair) -> Iterator[float]:
+    """Noise is measured on the whole image. BM3D gets only the middle, and all are scored there."""
     from skimage.restoration import estimate_sigma
 
-    def gain(result: np.ndarray) -> float:
-        return pair.psnr(np.rint(result)) - pair.psnr(pair.noisy)
+    def middle(image: np.ndarray) -> Pair:
+        return inputs.middle(replace(pair, noisy=image), *(SIDE, SIDE, None)[: image.ndim])
 
-    yield from (gain(method(pair.noisy, preset=preset, **_colour(pair))) for preset in ("standard", "best"))
-    yield gain(peers.bm3d(pair.noisy, estimate_sigma(pair.noisy, average_sigmas=True, **_colour(pair))))
-    yield _peak(cache(lambda steps: gain(peers.bm3d(pair.noisy, pair.sigma * STEP**steps))))
+    part = middle(pair.noisy)
+
+    def gain(result: np.ndarray) -> float:
+        return part.psnr(np.rint(result)) - part.psnr(part.noisy)
+
+    for preset in ("standard", "best"):
+        yield gain(middle(method(pair.noisy, preset=preset, **_colour(pair))).noisy)
+    yield gain(peers.bm3d(part.noisy, estimate_sigma(pair.noisy, average_sigmas=True, **_colour(pair))))
+    yield _peak(cache(lambda steps: gain(peers.bm3d(part.noisy, pair.sigma * STEP**steps))))
 
 
 def _peak(gain_at: Callable[[int], float]) -> float:
     """Climb from a little over the true sigma, which is where correlated noise has BM3D's best."""
-    steps = 2
+    steps = 1
     for direction in (1, -1):
         while gain_at(steps + direction) > gain_at(steps):
             steps += direction

@@ -26,7 +26,8 @@ from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 # picture's: speckle fills its tissue, and its flattest cells are fluid.
 _CHROMA_SHARE, _SPECKLED_SHARE = 0.25, 0.6
 _FEWEST_CELLS = 2
-_WHITE_TOLERANCE = 0.1  # Levels whose powers agree to this share are white.
+# Levels within these shares of the mean power are white. A scene adds up to 13% to the third in Set12.
+_WHITE_TOLERANCE = 0.1, 0.1, 0.12
 # Three standard errors of one cell's logarithmic power, by the coefficients that it has at each level.
 _WHITE_BY_CHANCE = 3 / np.sqrt([96, 24, 6])
 _LEAST_POWER = np.float32(1e-8)  # Of a subband, so that energies measured against it fit float32.

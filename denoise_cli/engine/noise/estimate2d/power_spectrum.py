@@ -143,7 +143,7 @@ def without_scene(power: Image, measured: int, growth: float = SCENE_GROWTH, *, 
     return capped(fine, measured, wide=wide)
 
 
-def total_variance(bands: Image) -> float:
+def total_variance(bands: np.ndarray) -> float:
     """Each level holds three quarters of the frequencies that are left, and the last stands for the rest."""
     *finer, last = (sum(level) / len(level) / 4**index for index, level in enumerate(bands.tolist()))
     return float(0.75 * sum(finer) + last)
