@@ -35,7 +35,7 @@ _HOUNSFIELD_OFFSET = 1024
 # Amid anatomy this share of what was removed is blended back, and the filter runs a little harder in return.
 # An area is uniform if its detail has under `_UNIFORM` of the removed energy, over a window of every second
 # pixel. All were set on the quarter-dose pairs and the water phantom.
-_BLENDED, _OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = 0.17, 1.07, 0.06, 9
+_BLENDED, _OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = 0.17, 1.07, 0.09, 9
 _LEAST_BLENDED = 0.02  # In uniform areas. It halves the loss of detectability of small faint discs.
 _COUNTS = "its noise is that of photon counts"
 
@@ -59,9 +59,8 @@ def _with_texture(noisy: Image, denoised: Image) -> Image:
         for values in (sampled - local_mean(sampled, _ANATOMY_WINDOW), removed[::2, ::2])
     )
     uniform = np.float32(_UNIFORM) * energy + np.float32(1e-30)
-    share = np.float32(_BLENDED) - np.float32(_BLENDED - _LEAST_BLENDED) * uniform / np.maximum(
-        detail, uniform
-    )
+    uniformity = uniform / np.maximum(detail, uniform)
+    share = np.float32(_BLENDED) - np.float32(_BLENDED - _LEAST_BLENDED) * uniformity
     removed *= share.repeat(2, axis=0).repeat(2, axis=1)[: len(noisy), : noisy.shape[1]]
     return np.add(denoised, removed, out=removed)
 

@@ -90,7 +90,13 @@ _STREAKED = Schedule(
     linear_rounds(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, match_noise_fraction=0.4, feedback=0.5
 )
 # `ct-mixture` has overstated sigma already.
-STREAKED = replace(_STREAKED, reach=24, sigma_scale=0.95, coarser=_STREAKED, blur=(1, 2, 1))
+STREAKED = replace(
+    _STREAKED,
+    reach=24,
+    sigma_scale=0.95,
+    coarser=replace(_STREAKED, match_noise_fraction=1.5),
+    blur=(1, 2, 1),
+)
 
 _COARSE_CORRELATED = Schedule(
     linear_rounds(_WIDE, [_WIDE], 3, 0.6, 0.3), reach=16, match_noise_fraction=1.5, feedback=0.5

@@ -19,6 +19,8 @@ _WIDEST_TURN = 0.4  # In radians, which limits the same near the origin.
 # Ratios of power: speckle stays under the first, and from the second on all is put back. Set on the public
 # B-mode scans.
 _RIDGE = 1.8, 2.4
+# Speckle makes weak ridges by chance, which would come back as ripples. Fibres hold more of the power.
+_SHARE = 0.1, 0.17
 
 
 def with_fibres(noisy: Image, denoised: Image) -> Image:
@@ -31,7 +33,12 @@ def with_fibres(noisy: Image, denoised: Image) -> Image:
     along = sum(power.take(_bins(step, 0), axis=-1) for step in range(-_ALONG, _ALONG + 1))
     aside = sum(np.take(along, _bins(0, side), axis=-1) for side in (-_ASIDE, _ASIDE)) / np.float32(2)
     ratio = along / np.maximum(aside, np.float32(1e-30))
-    spectra *= np.clip((ratio - _RIDGE[0]) / (_RIDGE[1] - _RIDGE[0]), 0, 1).reshape(spectra.shape)
+    gains = np.clip((ratio - _RIDGE[0]) / (_RIDGE[1] - _RIDGE[0]), 0, 1)
+    in_ridges, in_all = (
+        _with_neighbours(part.sum(axis=-1, keepdims=True)) for part in (gains * power, power)
+    )
+    gains *= np.interp(in_ridges / np.maximum(in_all, 1e-30), _SHARE, (0, 1))
+    spectra *= gains.reshape(spectra.shape)
     pieces, fibres = np.fft.irfft2(spectra) * taper, np.zeros_like(padded)
     for row, column in np.ndindex(windows.shape[:2]):
         fibres[row * _HOP :, column * _HOP :][:_WINDOW, :_WINDOW] += pieces[row, column]

@@ -23,4 +23,4 @@ def test_fibres_as_faint_as_the_speckle_come_back_without_it(degrees):
 
 
 def test_speckle_alone_stays_removed():
-    assert with_fibres(speckle(), np.zeros(SHAPE, np.float32)).var() < 0.05
+    assert with_fibres(speckle(), np.zeros(SHAPE, np.float32)).var() < 0.002
