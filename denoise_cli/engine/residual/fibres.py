@@ -34,9 +34,7 @@ def with_fibres(noisy: Image, denoised: Image) -> Image:
     aside = sum(np.take(along, _bins(0, side), axis=-1) for side in (-_ASIDE, _ASIDE)) / np.float32(2)
     ratio = along / np.maximum(aside, np.float32(1e-30))
     gains = np.clip((ratio - _RIDGE[0]) / (_RIDGE[1] - _RIDGE[0]), 0, 1)
-    in_ridges, in_all = (
-        _with_neighbours(part.sum(axis=-1, keepdims=True)) for part in (gains * power, power)
-    )
+    in_ridges, in_all = (_with_neighbours(part.sum(-1, keepdims=True)) for part in (gains * power, power))
     gains *= np.interp(in_ridges / np.maximum(in_all, 1e-30), _SHARE, (0, 1))
     spectra *= gains.reshape(spectra.shape)
     pieces, fibres = np.fft.irfft2(spectra) * taper, np.zeros_like(padded)
