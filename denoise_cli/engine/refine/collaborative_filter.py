@@ -81,6 +81,12 @@ def multiply(
 
 
 @helper
+def _block_row(factors: Image, at: int) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    first, second = load_scalar(factors, at), load_scalar(factors, at + 1)
+    return first, second, load_scalar(factors, at + 2), load_scalar(factors, at + 3)
+
+
+@helper
 def invert(matrix: Image, size: int, width: int, factors: Image) -> None:
     """Gauss-Jordan in place, without pivoting: for positive definite matrices. `factors` is scratch."""
     for top in range(0, size, BLOCK):
@@ -89,30 +95,28 @@ def invert(matrix: Image, size: int, width: int, factors: Image) -> None:
                 store_scalar(factors, BLOCK * row + step, load_scalar(matrix, row * width + top + step))
                 store_scalar(matrix, row * width + top + step, row == top + step)
         at = BLOCK * top
-        # The block on the diagonal is factored as L D L', in scalars.
-        d0 = np.float32(1) / load_scalar(factors, at)
-        s10, s20, s30 = (
-            load_scalar(factors, at + 4),
-            load_scalar(factors, at + 8),
-            load_scalar(factors, at + 12),
-        )
-        l10, l20, l30 = s10 * d0, s20 * d0, s30 * d0
-        d1 = np.float32(1) / (load_scalar(factors, at + 5) - l10 * s10)
-        s21, s31 = load_scalar(factors, at + 9) - l20 * s10, load_scalar(factors, at + 13) - l30 * s10
-        l21, l31 = s21 * d1, s31 * d1
-        d2 = np.float32(1) / (load_scalar(factors, at + 10) - l20 * s20 - l21 * s21)
-        s32 = load_scalar(factors, at + 14) - l30 * s20 - l31 * s21
-        l32 = s32 * d2
-        d3 = np.float32(1) / (load_scalar(factors, at + 15) - l30 * s30 - l31 * s31 - l32 * s32)
+        # The block on the diagonal is factored as L U, in scalars. Reading one triangle of it would make the
+        # asymmetry that rounding leaves grow with each block, until a pivot vanishes.
+        u00, u01, u02, u03 = _block_row(factors, at)
+        u10, u11, u12, u13 = _block_row(factors, at + BLOCK)
+        u20, u21, u22, u23 = _block_row(factors, at + 2 * BLOCK)
+        u30, u31, u32, u33 = _block_row(factors, at + 3 * BLOCK)
+        d0 = np.float32(1) / u00
+        l10, l20, l30 = u10 * d0, u20 * d0, u30 * d0
+        d1, u12, u13 = np.float32(1) / (u11 - l10 * u01), u12 - l10 * u02, u13 - l10 * u03
+        l21, l31 = (u21 - l20 * u01) * d1, (u31 - l30 * u01) * d1
+        d2, u23 = np.float32(1) / (u22 - l20 * u02 - l21 * u12), u23 - l20 * u03 - l21 * u13
+        l32 = (u32 - l30 * u02 - l31 * u12) * d2
+        d3 = np.float32(1) / (u33 - l30 * u03 - l31 * u13 - l32 * u23)
         for x in range(0, width, LANES):
             at = top * width + x
             a = load(matrix, at)
             b = load(matrix, at + width) - a * l10
             c = load(matrix, at + 2 * width) - a * l20 - b * l21
             d = (load(matrix, at + 3 * width) - a * l30 - b * l31 - c * l32) * d3
-            c = c * d2 - d * l32
-            b = b * d1 - c * l21 - d * l31
-            a = a * d0 - b * l10 - c * l20 - d * l30
+            c = (c - d * u23) * d2
+            b = (b - d * u13 - c * u12) * d1
+            a = (a - d * u03 - c * u02 - b * u01) * d0
             for row in range(size):
                 own = BLOCK * row
                 rest = (

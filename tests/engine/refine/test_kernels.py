@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, match
@@ -94,6 +95,24 @@ def test_a_group_is_filtered_as_the_algebra_says(kind, patch, count):
     np.testing.assert_allclose(weights[groups[3]], expected, rtol=2e-3)
     sums = np.bincount(places.ravel(), (estimates * expected[:, None]).ravel(), totals.size)
     np.testing.assert_allclose(totals, sums, atol=2e-3 * abs(sums).max())
+
+
+@pytest.mark.parametrize("kind", ["patches", "pixels", "correlated"])
+def test_smooth_detail_far_above_the_noise_passes_unchanged(kind):
+    """Such groups have the worst conditioned matrices."""
+    layout, patch = PatchGrid((200, 200), (8, 8)), (8, 8)
+    guide = layout.embed(ndimage.gaussian_filter(white(layout.shape, 1000), 2))
+    _, _, groups, sizes = matched(layout, guide, patch, 64)
+    variances = np.full((len(groups), 1), 1, np.float32)
+    spectra = grain((8, 8), 1, (1, 1))[1][np.newaxis] if kind == "correlated" else None
+    totals, weights = np.zeros_like(guide), np.zeros_like(guide)
+    filter_groups(
+        guide, guide, groups, sizes, variances, TileNoise(variances, spectra).covariances(patch),
+        kind == "patches", layout.offsets(patch)[:, 0].ravel(), 8,
+        aligned(SCRATCH_ROWS, 65 * 64), totals, weights,
+    )  # fmt: skip
+    result = layout.view(totals) / layout.view(layout.patch_sums(weights, patch, covering=True))
+    assert abs(result - layout.view(guide)).max() < 0.005 * layout.view(guide).std()
 
 
 @pytest.mark.parametrize(
