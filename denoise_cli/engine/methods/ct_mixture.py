@@ -35,7 +35,7 @@ _HOUNSFIELD_OFFSET = 1024
 # Amid anatomy this share of what was removed is blended back, and the filter runs a little harder in return.
 # An area is uniform if its detail has under `_UNIFORM` of the removed energy, over a window of every second
 # pixel. All were set on the quarter-dose pairs and the water phantom.
-_BLENDED, _OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = 0.17, 1.07, 0.09, 9
+_BLENDED, _OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = {"standard": 0.17, "best": 0.14}, 1.07, 0.09, 9
 _LEAST_BLENDED = 0.02  # In uniform areas. It halves the loss of detectability of small faint discs.
 _COUNTS = "its noise is that of photon counts"
 
@@ -46,12 +46,14 @@ def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAn
 
 def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
     if noise.streaks is None:
-        return _filtered(analysis, noise, settings)
-    denoised = _filtered(analysis, noise.scaled(_OVERSTATED), settings)
-    return replace(denoised, pixels=_with_texture(analysis.masked.pixels, denoised.pixels))
+        return _filtered(analysis, noise, settings)[0]
+    denoised, remaining = _filtered(analysis, noise.scaled(_OVERSTATED), settings)
+    # Averaging slices costs no texture, so only the noise that remains after it counts.
+    least, most = remaining * _LEAST_BLENDED, remaining * _BLENDED[settings.preset]
+    return replace(denoised, pixels=_with_texture(analysis.masked.pixels, denoised.pixels, least, most))
 
 
-def _with_texture(noisy: Image, denoised: Image) -> Image:
+def _with_texture(noisy: Image, denoised: Image, least: float, most: float) -> Image:
     """Blend some of the input back amid anatomy, where texture too faint to detect lies under the noise."""
     removed, sampled = noisy - denoised, denoised[::2, ::2]
     detail, energy = (
@@ -60,12 +62,15 @@ def _with_texture(noisy: Image, denoised: Image) -> Image:
     )
     uniform = np.float32(_UNIFORM) * energy + np.float32(1e-30)
     uniformity = uniform / np.maximum(detail, uniform)
-    share = np.float32(_BLENDED) - np.float32(_BLENDED - _LEAST_BLENDED) * uniformity
+    share = most - (most - least) * uniformity
     removed *= share.repeat(2, axis=0).repeat(2, axis=1)[: len(noisy), : noisy.shape[1]]
     return np.add(denoised, removed, out=removed)
 
 
-def _filtered(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
+def _filtered(
+    analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings
+) -> tuple[DenoiseResult, float]:
+    """The result, and the share of the noise's variance that was left to shrinkage."""
     masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
 
     def cleaned_counts(stable: Image) -> Image:
@@ -76,13 +81,13 @@ def _filtered(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) 
     if masked.neighbours:
         averaging = _COUNTS if quantum else average_neighbours(masked, pyramid, noise, options["levels"])
         if isinstance(averaging, Averaging):
-            return _across_slices(analysis, averaging, noise, settings)
+            return _across_slices(analysis, averaging, noise, settings), float(averaging.remaining[0].mean())
         notes = (f"{SLICE_BY_SLICE}: {averaging}",)
     if quantum:
         result = in_anscombe_domain(cleaned_counts, quantum, masked.pixels)
     else:
         result = _cleaned(masked, pyramid, noise, settings)
-    return DenoiseResult(finish(masked, result, noise, settings), notes=notes)
+    return DenoiseResult(finish(masked, result, noise, settings), notes=notes), 1.0
 
 
 def _cleaned(

@@ -87,15 +87,14 @@ _FIRST_WIDE = replace(_WIDE, variance_scale=1.1)
 
 # CT's noise is known least well, and further rounds only blur where it is overstated.
 _STREAKED = Schedule(
-    linear_rounds(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, match_noise_fraction=0.4, feedback=0.5
+    linear_rounds(_WIDE, [_WIDE], 2, 0.5, 0.1), reach=16, match_noise_fraction=0.4, feedback=0.8
 )
 # `ct-mixture` has overstated sigma already.
 STREAKED = replace(
     _STREAKED,
     reach=24,
     sigma_scale=0.95,
-    coarser=replace(_STREAKED, match_noise_fraction=1.5),
-    blur=(1, 2, 1),
+    coarser=replace(_STREAKED, match_noise_fraction=1.5, feedback=0.5),
 )
 
 _COARSE_CORRELATED = Schedule(
