@@ -9,6 +9,8 @@ The matrices are so small that a call into BLAS would cost more than the sums. E
 rows are a whole number of LANES long, and come in whole BLOCKs.
 """
 
+from typing import Any
+
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
@@ -81,7 +83,7 @@ def multiply(
 
 
 @helper
-def _block_row(factors: Image, at: int) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+def _block_row(factors: Image, at: int) -> tuple[Any, Any, Any, Any]:
     first, second = load_scalar(factors, at), load_scalar(factors, at + 1)
     return first, second, load_scalar(factors, at + 2), load_scalar(factors, at + 3)
 
