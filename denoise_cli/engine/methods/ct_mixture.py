@@ -49,28 +49,26 @@ def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) ->
         return _filtered(analysis, noise, settings)[0]
     denoised, remaining = _filtered(analysis, noise.scaled(_OVERSTATED), settings)
     # Averaging slices costs no texture, so only the noise that remains after it counts.
-    least, most = remaining * _LEAST_BLENDED, remaining * _BLENDED[settings.preset]
-    return replace(denoised, pixels=_with_texture(analysis.masked.pixels, denoised.pixels, least, most))
+    share = remaining * _texture_share(analysis.masked.pixels, denoised.pixels, _BLENDED[settings.preset])
+    return replace(denoised, pixels=blended(denoised.pixels, analysis.masked.pixels, share))
 
 
-def _with_texture(noisy: Image, denoised: Image, least: float, most: float) -> Image:
-    """Blend some of the input back amid anatomy, where texture too faint to detect lies under the noise."""
-    removed, sampled = noisy - denoised, denoised[::2, ::2]
+def _texture_share(noisy: Image, denoised: Image, most: float) -> Image:
+    """The input's share, at half the resolution. Amid anatomy, texture too faint to detect lies in it."""
+    sampled = denoised[::2, ::2].copy()
     detail, energy = (
         local_mean(np.square(values), _ANATOMY_WINDOW)
-        for values in (sampled - local_mean(sampled, _ANATOMY_WINDOW), removed[::2, ::2])
+        for values in (sampled - local_mean(sampled, _ANATOMY_WINDOW), noisy[::2, ::2] - sampled)
     )
     uniform = np.float32(_UNIFORM) * energy + np.float32(1e-30)
     uniformity = uniform / np.maximum(detail, uniform)
-    share = most - (most - least) * uniformity
-    removed *= share.repeat(2, axis=0).repeat(2, axis=1)[: len(noisy), : noisy.shape[1]]
-    return np.add(denoised, removed, out=removed)
+    return most - (most - _LEAST_BLENDED) * uniformity
 
 
 def _filtered(
     analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings
-) -> tuple[DenoiseResult, float]:
-    """The result, and the share of the noise's variance that was left to shrinkage."""
+) -> tuple[DenoiseResult, Image | float]:
+    """The result, and the share of the noise's variance left to shrinkage, at half the resolution."""
     masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
 
     def cleaned_counts(stable: Image) -> Image:
@@ -81,7 +79,7 @@ def _filtered(
     if masked.neighbours:
         averaging = _COUNTS if quantum else average_neighbours(masked, pyramid, noise, options["levels"])
         if isinstance(averaging, Averaging):
-            return _across_slices(analysis, averaging, noise, settings), float(averaging.remaining[0].mean())
+            return _across_slices(analysis, averaging, noise, settings)
         notes = (f"{SLICE_BY_SLICE}: {averaging}",)
     if quantum:
         result = in_anscombe_domain(cleaned_counts, quantum, masked.pixels)
@@ -104,7 +102,7 @@ def _cleaned(
 
 def _across_slices(
     analysis: WaveletAnalysis, averaging: Averaging, noise: NoiseModel, settings: Settings
-) -> DenoiseResult:
+) -> tuple[DenoiseResult, Image]:
     """Findings are sought in the slice's result alone, since the average has diluted them."""
     masked = analysis.masked
     averaged = dual_tree.inverse(averaging.pyramid) if settings.preset == "best" else None
@@ -112,14 +110,14 @@ def _across_slices(
     alone = _cleaned(masked, analysis.pyramid, noise, settings)
     restored = restore_findings(masked.pixels, alone, noise, masked.valid)
     own = where_restored(alone, restored, noise.sigma)
+    remaining = np.maximum(own, averaging.remaining[0].mean())
     if averaged is None:
-        return DenoiseResult(
-            blended(result, restored, np.maximum(own, 1 - averaging.shared)), has_findings=True
-        )
+        result = blended(result, restored, np.maximum(own, 1 - averaging.shared))
+        return DenoiseResult(result, has_findings=True), remaining
     from denoise_cli.engine.refine.across_slices import refined_across_slices
 
     result = refined_across_slices(masked, averaged, result, alone, averaging, noise, settings)
-    return DenoiseResult(blended(result, restored, own))
+    return DenoiseResult(blended(result, restored, own)), remaining
 
 
 def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:

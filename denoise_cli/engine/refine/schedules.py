@@ -95,6 +95,7 @@ STREAKED = replace(
     reach=24,
     sigma_scale=0.95,
     coarser=replace(_STREAKED, match_noise_fraction=1.5, feedback=0.5),
+    blur=(1, 2, 1),
 )
 
 _COARSE_CORRELATED = Schedule(
