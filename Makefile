@@ -31,14 +31,14 @@ lint: $(VENV)/.dev
 
 # The dtcwt library needs NumPy 1.26, so it gets an environment of its own, where its tests may not skip.
 test-dtcwt: .venv-dtcwt/.ready
-	REQUIRE_DTCWT=1 .venv-dtcwt/bin/pytest -q -n 2 tests/engine
+	REQUIRE_DTCWT=1 .venv-dtcwt/bin/pytest -q tests/engine/transforms tests/engine/methods
 
 # Every dependency at its lower bound, which needs Python 3.11 for the wheels. It runs
 # the tests that use each of them and compile few kernels.
 OLDEST := tests/formats tests/batch/planning tests/batch/executors/test_cluster.py \
 	tests/batch/results/test_html_report.py tests/engine/test_baselines.py
 test-oldest: .venv-oldest/.ready
-	.venv-oldest/bin/pytest -q $(OLDEST) --ignore tests/formats/dicom/test_downstream.py
+	PYTHONPATH=$(CURDIR) .venv-oldest/bin/pytest -q $(OLDEST) --ignore tests/formats/dicom/test_downstream.py
 
 wheel: $(VENV)/.dev kernel-list
 	rm -rf dist

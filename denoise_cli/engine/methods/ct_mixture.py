@@ -62,7 +62,7 @@ def _texture_share(noisy: Image, denoised: Image, most: float) -> Image:
     )
     uniform = np.float32(_UNIFORM) * energy + np.float32(1e-30)
     uniformity = uniform / np.maximum(detail, uniform)
-    return most - (most - _LEAST_BLENDED) * uniformity
+    return np.subtract(most, (most - _LEAST_BLENDED) * uniformity, dtype=np.float32)
 
 
 def _filtered(
@@ -110,10 +110,10 @@ def _across_slices(
     alone = _cleaned(masked, analysis.pyramid, noise, settings)
     restored = restore_findings(masked.pixels, alone, noise, masked.valid)
     own = where_restored(alone, restored, noise.sigma)
-    remaining = np.maximum(own, averaging.remaining[0].mean())
+    unshared = np.maximum(own, 1 - averaging.shared)
+    remaining = np.maximum(unshared, averaging.remaining[0].mean())
     if averaged is None:
-        result = blended(result, restored, np.maximum(own, 1 - averaging.shared))
-        return DenoiseResult(result, has_findings=True), remaining
+        return DenoiseResult(blended(result, restored, unshared), has_findings=True), remaining
     from denoise_cli.engine.refine.across_slices import refined_across_slices
 
     result = refined_across_slices(masked, averaged, result, alone, averaging, noise, settings)
