@@ -24,6 +24,7 @@ from denoise_cli.engine.runtime.simd import (
     lane_sum,
     load,
     load_scalar,
+    many_registers,
     select_lt,
     store,
     store_scalar,
@@ -46,8 +47,9 @@ BLOCK = 4
 def _multiply(
     left: Image, down: int, across: int, right: Image, out: Image, rows: int, inner: int, width: int
 ) -> None:
+    paired = width - width % (2 * LANES) if many_registers() else 0
     for row in range(0, rows, BLOCK):
-        for x in range(0, width - LANES, 2 * LANES):
+        for x in range(0, paired, 2 * LANES):
             a = b = c = d = e = f = g = h = broadcast(0.0)
             for k in range(inner):
                 near, far = load(right, k * width + x), load(right, k * width + x + LANES)
@@ -59,8 +61,7 @@ def _multiply(
             for step, pair in enumerate(((a, e), (b, f), (c, g), (d, h))):
                 store(out, (row + step) * width + x, pair[0])
                 store(out, (row + step) * width + x + LANES, pair[1])
-        if width // LANES % 2:
-            x = width - LANES
+        for x in range(paired, width, LANES):
             a = b = c = d = broadcast(0.0)
             for k in range(inner):
                 near, at = load(right, k * width + x), row * down + k * across

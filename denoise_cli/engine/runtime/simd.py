@@ -233,7 +233,18 @@ def _flat(typing: Any, array: Any) -> Any:
     return kind(array), emit
 
 
+def _many_registers(typing: Any) -> Any:
+    """Whether eight `Lanes` fit in the registers with room to spare, as with AVX-512. It is a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, cpu, features = context.codegen().magic_tuple()
+        return context.get_constant(types.boolean, cpu == "x86-64-v4" or "+avx512f" in features.split(","))
+
+    return types.boolean(), emit
+
+
 _compiled: Any = intrinsic
+many_registers: Callable[[], bool] = _compiled(_many_registers)
 flat: Callable[[Image], Image] = _compiled(_flat)
 load: Callable[[Image, int], Lanes] = _compiled(_load)
 store: Callable[[Image, int, Lanes], None] = _compiled(_store)
