@@ -20,7 +20,7 @@ from denoise_cli.engine.runtime.threads import thread_limit
 
 def scaling(inputs: Inputs) -> None:
     """The large input is the small one ten times over; `nlm3d`'s small one is every other voxel."""
-    header("Method", "Small", "Large", "Time grows", "Memory grows", "Two cores, small", "Two cores, large")
+    header("Method", "Small", "Large", "Time grows", "Memory grows", "Two cores, times as fast as one")
     for method in METHODS.values():
         if method.dimensions == 4:  # benchmarks/series.py has its figures.
             continue
@@ -29,10 +29,14 @@ def scaling(inputs: Inputs) -> None:
         small = small[::2, ::2, ::2].copy() if small.ndim == 3 else small
         large = np.tile(small, (2, 5, 1)[: small.ndim])
         function(small)
-        timings = race(
-            *(partial(_on, cores, function, image) for image in (small, large) for cores in (1, 2)), budget=2
+        square = np.tile(small, (4, 4)) if small.ndim == 2 else large
+        small_two, large_two, one, two = (
+            timing.seconds
+            for timing in race(
+                *(partial(_on, *run, function) for run in ((2, small), (2, large), (1, square), (2, square))),
+                budget=0 if inputs.smoke else 15,
+            )
         )
-        small_one, small_two, large_one, large_two = (timing.seconds for timing in timings)
         memory = [peak_memory(method.identifier, image)[0] for image in (small, large)]
         row(
             f"`{method.identifier}`",
@@ -40,8 +44,7 @@ def scaling(inputs: Inputs) -> None:
             f"{duration(large_two)}, {memory[1] / 1e6:.0f} MB",
             at_most(large_two / small_two, 12),
             at_most(memory[1] / max(memory[0], 1), 12),
-            at_least(small_one / small_two, 1.7),
-            at_least(large_one / large_two, 1.7),
+            at_least(one / two, 1.6),
         )
     brain = inputs.brain().noisy
     denoise_cli.nlm3d(brain)  # Any compiling happens here, not in the process that is measured.
@@ -51,7 +54,7 @@ def scaling(inputs: Inputs) -> None:
     row("The whole process, in GB", at_most(whole / 1e9, 1))
 
 
-def _on(cores: int, function: Callable[[Image], Image], image: Image) -> None:
+def _on(cores: int, image: Image, function: Callable[[Image], Image]) -> None:
     with thread_limit(cores):
         function(image)
 

@@ -99,11 +99,12 @@ def shrink_blocks(
 
 
 def _trailing_sum(values: Image, axis: int, count: int) -> Image:
-    total = values.copy()
-    source, target = np.moveaxis(values, axis, 0), np.moveaxis(total, axis, 0)
-    for shift in range(1, count):
-        target[shift:] += source[:-shift]
-    return total
+    """Each line must end in `count - 1` zeros, since the shift is one along the flat array."""
+    source, step = values.ravel(), math.prod(values.shape[axis + 1 :])
+    total = source.copy()
+    for shift in range(step, count * step, step):
+        total[shift:] += source[:-shift]
+    return total.reshape(values.shape)
 
 
 @helper

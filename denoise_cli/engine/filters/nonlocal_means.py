@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.simd import (
     LANES,
@@ -25,6 +26,7 @@ Offsets = NDArray[np.intp]
 _TILE = (24, 48, 256)
 # A Gaussian of one voxel's deviation, cut to three taps.
 _SIDE_TAP = float(np.exp(-0.5) / (1 + 2 * np.exp(-0.5)))
+_TAPS = np.array([_SIDE_TAP, 1 - 2 * _SIDE_TAP, _SIDE_TAP], np.float32)
 # Stands for the local mean outside the volume or the mask, so that no voxel there is ever alike.
 _OUTSIDE = 1e15
 # Weights under exp(-12) count as zero.
@@ -87,6 +89,8 @@ def nonlocal_means(
 
 def three_tap_mean(volume: Image, axes: Sequence[int]) -> Image:
     """Smooth by three taps along each of `axes`."""
+    if len(axes) == volume.ndim:
+        return blur(volume, _TAPS)
     for axis in axes:
         rows = np.moveaxis(volume, axis, 0)
         flow = np.float32(_SIDE_TAP) * (rows[1:] - rows[:-1])

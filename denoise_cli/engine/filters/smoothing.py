@@ -4,7 +4,7 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.masking.resample import valid_coefficients
-from denoise_cli.engine.runtime.fir import weighted_sum
+from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
@@ -16,6 +16,25 @@ def smooth(images: Image, weights: Image) -> Image:
     count, height, width = stack.shape
     in_strips(_smooth, count * height, strip_rows(width), stack, np.asarray(weights, np.float32), out)
     return out.reshape(images.shape)
+
+
+def blur(values: Image, taps: Image) -> Image:
+    """Filter along every axis, mirroring at the edges."""
+    planes = smooth(values, taps)
+    if values.ndim == 2:
+        return planes
+    slices = np.arange(-(len(taps) // 2), len(planes) + len(taps) // 2) % (2 * len(planes))
+    slices = np.minimum(slices, 2 * len(planes) - 1 - slices)
+    out = np.empty_like(planes)
+    _across_slices(planes, slices * planes[0].size, taps, out)
+    return out
+
+
+@kernel
+def _across_slices(planes: Image, starts: Indices, taps: Image, out: Image) -> None:
+    size = planes.shape[1] * planes.shape[2]
+    for index in range(len(planes)):
+        weighted_sum(out, index * size, planes, 0, starts[index:], taps, len(taps), size)
 
 
 def local_mean(images: Image, size: int) -> Image:

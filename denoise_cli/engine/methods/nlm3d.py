@@ -162,7 +162,8 @@ def _standard(
     def uncertainty(box: Box) -> Image:
         local = sigma_at(box) if sigma_at else np.float32(1)
         detail = three_tap_mean(np.abs(guide[box] - three_tap_mean(guide[box], axes)), axes) / local
-        return local * np.power(np.minimum(0.25 + 5 * detail, 4), _DETAIL_POWER, dtype=np.float32)
+        # np.power takes several times as long, without AVX-512.
+        return local * np.exp(_DETAIL_POWER * np.log(np.minimum(0.25 + 5 * detail, 4)), dtype=np.float32)
 
     sparseness = BLOCK**3 / math.prod(block)
     bandwidth = _STANDARD_BANDWIDTH * sparseness**_SPARSE_BLOCK_POWER * settings.boost
@@ -178,7 +179,7 @@ def _average(
     masked: MaskedImage, guide: Image, bandwidth: float, sigma_at: BoxFunction | None, settings: Settings
 ) -> Image:
     """Non-local means over a ball, flattened where slices are thick or the volume is thin."""
-    radius = settings.parameters["search_radius"] + 0.5
+    radius = max(settings.parameters["search_radius"], 1.5)
     radii = np.minimum(radius / thickness(guide.shape, masked.spacing), np.divide(guide.shape, 2))
     widening = min((radius**3 / radii.prod()) ** (1 / 3), _WIDEST_SEARCH)
     search = search_ellipsoid(radii * widening)

@@ -1,20 +1,21 @@
 """Nadernejad and Sharifzadeh: Perona-Malik diffusion on a graph of pixons."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from denoise_cli.engine.data.image import UNMEASURED, DenoiseResult, Image, MaskedImage
-from denoise_cli.engine.filters.perona_malik import diffuse_graph, diffuse_grid
+from denoise_cli.engine.filters.perona_malik import TIME_STEP, diffuse_graph, diffuse_grid
 from denoise_cli.engine.filters.pixon_graph import cluster, cluster_by_level
 from denoise_cli.engine.methods.analysis import WaveletAnalysis, analyse_wavelets
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.mad import haar_sigma
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.vst import logarithm
+from denoise_cli.engine.noise.vst import log_floor, logarithm
 from denoise_cli.engine.refine.stage import finish
 from denoise_cli.engine.residual.fibres import with_fibres
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.shrinkage.local_laplace import pilot_estimate, wiener
 
@@ -45,7 +46,7 @@ def analyse(planes: Sequence[MaskedImage], settings: Settings) -> list[WaveletAn
 
 
 def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) -> DenoiseResult:
-    masked, pyramid, options = analysis.masked, analysis.pyramid, settings.parameters
+    masked, pyramid = analysis.masked, analysis.pyramid
     description = speckle.describe(noise, masked)
     if lifted := speckle.without_nulls(masked, noise):
         told = replace(settings, noise=noise.kind, sigma=lifted[1])
@@ -54,27 +55,43 @@ def denoise(analysis: WaveletAnalysis, noise: NoiseModel, settings: Settings) ->
 
     assumed = noise.scaled(settings.boost)
     guide = wiener(pyramid, pilot_estimate(pyramid, assumed), assumed)
-    contrast, length = _in_noise_units(guide, assumed, masked), speckle.correlation_length(noise)
-    scale = length**_LENGTH_EXPONENT
-    graph = cluster_by_level(contrast, _GUIDED_TOLERANCE * scale, _GUIDED_SIDE)
-    steps = round(_GUIDED_STEPS * scale) if options["steps"] is None else options["steps"]
-    exponential = options["conductance"] == "exponential"
-    values = diffuse_graph(
-        graph, graph.means(contrast), graph.means(masked.pixels), _GUIDED_EDGE, steps, exponential
-    )
-    result = np.clip(guide + _PIXON_SHARE * (graph.paint(values) - guide), *masked.extremes)
-    result = finish(masked, result, noise, settings)
+    result = finish(masked, _diffused(masked, guide, assumed, settings), noise, settings)
     if noise.kind == "log-speckle":
         result = np.clip(with_fibres(masked.pixels, result), *masked.extremes)
     return DenoiseResult(result, description=description)
 
 
-def _in_noise_units(guide: Image, noise: NoiseModel, masked: MaskedImage) -> Image:
-    """Rescale the guide so that a difference of 1 is one deviation of the noise, at any brightness."""
-    if noise.kind == "speckle":
-        rms_brightness = np.float32(speckle.rms_brightness(masked))
-        return logarithm(guide / rms_brightness, masked.valid) * (rms_brightness / np.float32(noise.sigma))
-    return (guide - masked.extremes[0]) / np.float32(noise.sigma)
+def _diffused(masked: MaskedImage, guide: Image, noise: NoiseModel, settings: Settings) -> Image:
+    """Each strip of the image has a graph of its own, whose margin is wider than the diffusion reaches."""
+    options, to_noise_units = settings.parameters, _noise_units(guide, noise, masked)
+    scale = speckle.correlation_length(noise) ** _LENGTH_EXPONENT
+    steps = round(_GUIDED_STEPS * scale) if options["steps"] is None else options["steps"]
+    exponential = options["conductance"] == "exponential"
+    # Four deviations of the distance that heat spreads. Strips start on the squares that bound pixons.
+    margin = _GUIDED_SIDE * (1 + int(4 * (2 * TIME_STEP * steps) ** 0.5) // _GUIDED_SIDE)
+    rows = max(strip_rows(guide.shape[1]) // _GUIDED_SIDE * _GUIDED_SIDE, 12 * margin)
+    result, (low, high) = np.empty_like(guide), masked.extremes
+
+    def strip(start: int, stop: int) -> None:
+        outer = slice(max(start - margin, 0), stop + margin)
+        contrast = to_noise_units(guide[outer])
+        graph = cluster_by_level(contrast, _GUIDED_TOLERANCE * scale, _GUIDED_SIDE)
+        levels, values = graph.means(contrast), graph.means(masked.pixels[outer])
+        painted = graph.paint(diffuse_graph(graph, levels, values, _GUIDED_EDGE, steps, exponential))
+        own, painted = guide[start:stop], painted[start - outer.start : stop - outer.start]
+        np.clip(own + _PIXON_SHARE * (painted - own), low, high, out=result[start:stop])
+
+    in_strips(strip, len(guide), rows)
+    return result
+
+
+def _noise_units(guide: Image, noise: NoiseModel, masked: MaskedImage) -> Callable[[Image], Image]:
+    """Rescales part of the guide, so that a difference of 1 is one deviation at any brightness."""
+    sigma, lowest = np.float32(noise.sigma), masked.extremes[0]
+    if noise.kind != "speckle":
+        return lambda part: (part - lowest) / sigma
+    brightness, floor = np.float32(speckle.rms_brightness(masked)), log_floor(guide, masked.valid)
+    return lambda part: np.log(np.maximum(part, floor) / brightness) * (brightness / sigma)
 
 
 def published(masked: MaskedImage, settings: Settings) -> DenoiseResult:

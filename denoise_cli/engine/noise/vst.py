@@ -41,6 +41,10 @@ def in_anscombe_domain(denoise: Callable[..., Image], quantum: np.float32, *imag
 
 
 def logarithm(image: Image, valid: Mask | None = None) -> Image:
-    """Multiplicative noise to additive. Values near or under zero are floored at a share of the mean."""
-    floor = _LOG_FLOOR * float(np.mean(abs(image if valid is None else image[valid])))
-    return np.log(np.maximum(image, np.float32(max(floor, 1e-30))))
+    """Multiplicative noise to additive."""
+    return np.log(np.maximum(image, log_floor(image, valid)))
+
+
+def log_floor(image: Image, valid: Mask | None) -> np.float32:
+    """A share of the mean, which stands for values near or under zero in a logarithm."""
+    return np.float32(max(_LOG_FLOOR * float(np.mean(abs(image if valid is None else image[valid]))), 1e-30))

@@ -23,8 +23,9 @@ Positions = NDArray[np.intp]
 EXCLUDED = 1e30
 # Runs of candidates are compared this many at a time, to keep the multipliers busy.
 RUNS_AT_ONCE = 4
-# After this many halvings, the distances still between the bounds count as equal.
-_BISECTIONS = 24
+# After this many tries, the distances still between the bounds count as equal.
+_MOST_PIVOTS = 32
+_FIRST_STEP = 1.1  # Neighbouring groups' bounds differ by about this factor.
 
 
 @helper
@@ -50,18 +51,23 @@ def _distances(
 
 
 @helper
-def _bracket(distances: Image, size: int, wanted: int) -> tuple[float, float]:
-    """Bounds with at most `wanted` distances under the first, and if possible as many under the second."""
-    low, high = 1e-12, EXCLUDED / 2
-    for _ in range(_BISECTIONS):
-        pivot = np.sqrt(low * high)
-        under = broadcast(0.0)
-        for at in range(0, size, LANES):
-            under += select_lt(load(distances, at), pivot, 1.0, 0.0)
-        count = lane_sum(under)
+def _bracket(distances: Image, wanted: int, guess: float) -> tuple[float, float]:
+    """Bounds with at most `wanted` distances under the first, and if possible as many under the second.
+
+    The search leaves `guess` in growing steps until it has passed the answer, and then bisects.
+    """
+    low, high, pivot, step = 1e-12, EXCLUDED / 2, guess, _FIRST_STEP
+    for _ in range(_MOST_PIVOTS):
+        even = odd = broadcast(0.0)
+        for at in range(0, distances.size, 2 * LANES):
+            even += select_lt(load(distances, at), pivot, 1.0, 0.0)
+            odd += select_lt(load(distances, at + LANES), pivot, 1.0, 0.0)
+        count = lane_sum(even + odd)
         if count == wanted:
             return pivot, pivot
         low, high = (pivot, high) if count < wanted else (low, pivot)
+        pivot = min(max(np.sqrt(low * high), pivot / step), pivot * step)
+        step = min(step * step, EXCLUDED)
     return low, high
 
 
@@ -81,15 +87,18 @@ def match(
 
     `pixels` are a patch's offsets from its corner. Candidates lie in runs of LANES along x, which start at
     the first `run_count` offsets of `runs`; the rest only pad it to a multiple of RUNS_AT_ONCE.
+    `distances` is scratch, of LANES values for each run.
     """
-    wanted = groups.shape[1]
+    wanted, low = groups.shape[1], 1.0
     for index in range(references.size):
         reference = references[index]
         _distances(guide, penalty, reference, pixels, runs, distances)
         for run in range(run_count):
             if -LANES < runs[run] <= 0:
                 distances[run * LANES - runs[run]] = EXCLUDED
-        low, high = _bracket(distances, run_count * LANES, wanted - 1)
+        for run in range(run_count, runs.size):
+            store(distances, run * LANES, broadcast(EXCLUDED))
+        low, high = _bracket(distances, wanted - 1, low)
         groups[index, 0] = reference
         size = 1
         floor, ceiling = np.float32(-1), np.float32(low)

@@ -60,13 +60,14 @@ def linear_rounds(
 _BY_PIXELS = Filter(False, 64, 48, 1.5)
 _COARSE = Schedule(linear_rounds(_BY_PIXELS, [Filter(True, 36, 32, 1.1), _BY_PIXELS], 3, 0.6, 0.2), 16, 1.0)
 
-# Two more rounds at each resolution gain about 0.06 dB, and take a third longer.
 WHITE = Schedule(
-    linear_rounds(Filter(False, 64, 32, 0.7), [Filter(True, 36, 32, 1.0), _BY_PIXELS], 5, 0.7, 0.1),
+    linear_rounds(
+        replace(_BY_PIXELS, variance_scale=0.7), [Filter(True, 25, 32, 1.0), _BY_PIXELS], 7, 0.75, 0.08
+    ),
     reach=24,
     match_noise_fraction=0.8,
     sigma_scale=1.04,
-    coarser=replace(_COARSE, rounds=linear_rounds(_BY_PIXELS, [Filter(True, 36, 32, 1.1)], 1, 0.4, 0.4)),
+    coarser=_COARSE,
 )
 
 # For optics that blur over several pixels, as thermal cameras' do.

@@ -3,8 +3,9 @@
 import numpy as np
 
 from denoise_cli.engine.data.image import Image, MaskedImage, Removal
+from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.residual.cells import blur, cell_sums
+from denoise_cli.engine.residual.cells import cell_sums
 from denoise_cli.engine.residual.structure import removal
 from denoise_cli.engine.runtime.tiling import Box, box_of, resample, update
 

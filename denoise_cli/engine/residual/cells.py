@@ -7,9 +7,7 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.data.statistics import gaussian
-from denoise_cli.engine.filters.smoothing import smooth
-from denoise_cli.engine.runtime.fir import Indices, weighted_sum
-from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.fir import Indices
 
 
 def cell_sums(values: np.ndarray, side: int) -> np.ndarray:
@@ -55,22 +53,3 @@ def gaussian_taps(deviation: float) -> Image:
     radius = round(2.2 * deviation)
     taps = gaussian(np.arange(-radius, radius + 1), deviation)
     return (taps / taps.sum()).astype(np.float32)
-
-
-def blur(values: Image, taps: Image) -> Image:
-    """Filter along every axis, mirroring at the edges."""
-    planes = smooth(values, taps)
-    if values.ndim == 2:
-        return planes
-    slices = np.arange(-(len(taps) // 2), len(planes) + len(taps) // 2) % (2 * len(planes))
-    slices = np.minimum(slices, 2 * len(planes) - 1 - slices)
-    out = np.empty_like(planes)
-    _across_slices(planes, slices * planes[0].size, taps, out)
-    return out
-
-
-@kernel
-def _across_slices(planes: Image, starts: Indices, taps: Image, out: Image) -> None:
-    size = planes.shape[1] * planes.shape[2]
-    for index in range(len(planes)):
-        weighted_sum(out, index * size, planes, 0, starts[index:], taps, len(taps), size)

@@ -7,7 +7,8 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.data.statistics import MAD_OF_GAUSSIAN, gaussian, quantile
-from denoise_cli.engine.residual.cells import blur, flat_offsets, gaussian_taps
+from denoise_cli.engine.filters.smoothing import blur
+from denoise_cli.engine.residual.cells import flat_offsets, gaussian_taps
 from denoise_cli.engine.residual.peaks import cube, peaks
 from denoise_cli.engine.residual.standardise import MEAN_OF_GAUSSIAN
 from denoise_cli.engine.residual.templates import RADIUS, templates

@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 
 from denoise_cli.engine.data.image import Image
-from denoise_cli.engine.residual.cells import blur, cell_rows, flat_offsets, gaussian_taps
+from denoise_cli.engine.filters.smoothing import blur
+from denoise_cli.engine.residual.cells import cell_rows, flat_offsets, gaussian_taps
 from denoise_cli.engine.residual.peaks import peaks
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel

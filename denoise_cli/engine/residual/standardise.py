@@ -7,9 +7,10 @@ import numpy as np
 
 from denoise_cli.engine.data.image import Image, Mask
 from denoise_cli.engine.data.statistics import quantile
+from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.residual.cells import blur, cell_sums, spread
+from denoise_cli.engine.residual.cells import cell_sums, spread
 from denoise_cli.engine.runtime.tiling import Box, resample
 
 MEAN_OF_GAUSSIAN = math.sqrt(2 / math.pi)  # The mean absolute value of a standard normal variable.

@@ -17,6 +17,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.residual.cells import cell_sums
 from denoise_cli.engine.residual.standardise import model_deviation, removed_noise
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
@@ -206,15 +207,22 @@ def _subband_energies(noisy: Image, residual: Image) -> tuple[Image, Image]:
     """Noisy x noisy, noisy x residual and residual x residual; and the residual's approximation."""
     grid = _grid(noisy, 0)
     noisy, residual = (np.ascontiguousarray(image).reshape(-1, image.shape[2]) for image in (noisy, residual))
-    energies = np.empty((3, len(_COUNTS), *grid), np.float32)
-    for level in range(_LEVELS):
-        side, half = CELL >> level + 1, (len(noisy) // 2, noisy.shape[1] // 2)
-        coarser, sums = np.empty((2, *half), np.float32), np.zeros((half[0] // side, 6, half[1]), np.float32)
-        _haar_level(noisy, residual, side, coarser, sums)
-        by_cell = (sums.reshape(-1, side) @ np.ones(side, np.float32)).reshape(*grid[:2], 3, 2, -1)
-        energies[:, 2 * level : 2 * level + 2] = by_cell.transpose(2, 3, 0, 1, 4)
-        noisy, residual = coarser
-    return energies, residual.reshape(grid)
+    means = np.empty((grid[0] * grid[1], grid[2]), np.float32)
+    energies = np.empty((3, len(_COUNTS), *means.shape), np.float32)
+
+    def strip(start: int, stop: int) -> None:
+        image, removed = noisy[CELL * start : CELL * stop], residual[CELL * start : CELL * stop]
+        for level in range(_LEVELS):
+            side, half = CELL >> level + 1, (len(image) // 2, image.shape[1] // 2)
+            coarser, sums = np.empty((2, *half), np.float32), np.zeros((stop - start, 6, half[1]), np.float32)
+            _haar_level(image, removed, side, coarser, sums)
+            by_cell = (sums.reshape(-1, side) @ np.ones(side, np.float32)).reshape(stop - start, 3, 2, -1)
+            energies[:, 2 * level : 2 * level + 2, start:stop] = by_cell.transpose(1, 2, 0, 3)
+            image, removed = coarser
+        means[start:stop] = removed
+
+    in_strips(strip, len(means), strip_rows(noisy.shape[1]) // CELL)
+    return energies.reshape(3, len(_COUNTS), *grid), means.reshape(grid)
 
 
 @kernel

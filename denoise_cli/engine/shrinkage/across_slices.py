@@ -14,6 +14,7 @@ from denoise_cli.engine.data.statistics import quantile
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.slice_correlation import SliceCorrelation, independent_neighbours
+from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.shrinkage.local_mixture import band_energies
 from denoise_cli.engine.shrinkage.slice_difference import add_weighted, blurred, halved, slice_difference
 from denoise_cli.engine.transforms.dtcwt import dual_tree
@@ -80,8 +81,14 @@ def where_restored(denoised: Image, restored: Image, sigma: float) -> Image:
 
 def blended(image: Image, other: Image, share: Image) -> Image:
     """`share` is that of the other image, at half the resolution."""
-    result = np.array(image, np.float32, order="C")
-    add_weighted((other - result)[np.newaxis], share[np.newaxis], result)
+    result = np.empty(image.shape, np.float32)
+
+    def strip(start: int, stop: int) -> None:
+        rows = slice(2 * start, 2 * stop)
+        result[rows] = image[rows]
+        add_weighted((other[rows] - result[rows])[np.newaxis], share[np.newaxis, start:stop], result[rows])
+
+    in_strips(strip, (len(image) + 1) // 2, strip_rows(2 * image.shape[1]))
     return result
 
 
