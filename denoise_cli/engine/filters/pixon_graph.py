@@ -56,7 +56,7 @@ def cluster_by_level(guide: Image, spacing: float, side: int) -> PixonGraph:
     codes = np.floor(guide / np.float32(spacing))
     codes += 2 * rows[:, np.newaxis].astype(np.float32)
     codes += columns.astype(np.float32)
-    labels = np.full(guide.shape, _FREE)
+    labels = np.full(guide.shape, _FREE)  # In one piece: the strips of `cluster` would cut through squares.
     areas = _grow(codes, np.float32(0), side * side, labels, 0, len(codes))
     return PixonGraph(labels, areas, *_edges(labels, len(areas)))
 

@@ -35,7 +35,8 @@ _HOUNSFIELD_OFFSET = 1024
 # Amid anatomy this share of what was removed is blended back, and the filter runs a little harder in return.
 # An area is uniform if its detail has under `_UNIFORM` of the removed energy, over a window of every second
 # pixel. All were set on the quarter-dose pairs and the water phantom.
-_BLENDED, _OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = {"standard": 0.17, "best": 0.14}, 1.07, 0.09, 9
+_BLENDED = {"standard": 0.17, "best": 0.14}
+_OVERSTATED, _UNIFORM, _ANATOMY_WINDOW = 1.07, 0.09, 9
 _LEAST_BLENDED = 0.02  # In uniform areas. It halves the loss of detectability of small faint discs.
 _COUNTS = "its noise is that of photon counts"
 
