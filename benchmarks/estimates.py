@@ -4,8 +4,9 @@ import numpy as np
 
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import header, row
-from denoise_cli.engine.apply import denoise
+from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.simulate import Recipe
+from denoise_cli.engine.pipeline import denoise
 from denoise_cli.engine.settings import Settings
 
 # Pictures, method, kind of noise, and its amounts from faint to heavy.
@@ -38,5 +39,7 @@ def estimates(inputs: Inputs) -> None:
 
 
 def _blind_and_told(method: str, pair: Pair) -> tuple[float, float]:
-    blind, told = (denoise(pair.noisy, Settings(method, sigma=sigma)) for sigma in (None, pair.sigma))
+    blind, told = (
+        denoise(Image.of(pair.noisy), Settings(method, sigma=sigma)) for sigma in (None, pair.sigma)
+    )
     return (blind.sigma or 0) / pair.sigma, pair.psnr(told.pixels) - pair.psnr(blind.pixels)

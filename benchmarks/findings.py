@@ -12,11 +12,13 @@ from skimage.transform import iradon
 import denoise_cli
 from benchmarks.inputs import Inputs
 from benchmarks.timing import header, row
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.image import Image
+from denoise_cli.engine.methods.registry import load_method
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
-from denoise_cli.engine.planes import Planes, method_module
-from denoise_cli.engine.residual.findings import restore_findings
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.channels import Channels
+from denoise_cli.engine.stages.findings.restore import restore_findings
 
 Random = np.random.Generator
 CONTRASTS = (3, 4, 6, 8, 12)
@@ -29,7 +31,7 @@ PITCH = 48
 KERNEL_BLUR = 0.8  # The Gaussian most like the Hann window and interpolation that shape the noise.
 
 
-def ct_noise(side: int, random: Random, streaks: bool = False) -> Image:
+def ct_noise(side: int, random: Random, streaks: bool = False) -> Array:
     """Filtered back-projection of noise, with a deviation of 1. `streaks` come from two dense bones."""
     angles, rays = np.linspace(0, np.pi, side // 2, endpoint=False), np.linspace(-1.5, 1.5, 3 * side // 2)
     attenuation = np.zeros((len(rays), len(angles)))
@@ -42,7 +44,7 @@ def ct_noise(side: int, random: Random, streaks: bool = False) -> Image:
     return np.divide(image, image.std(), dtype=np.float32)
 
 
-def _segments(shape: tuple[int, ...], width: float, length: float, pitch: int, random: Random) -> Image:
+def _segments(shape: tuple[int, ...], width: float, length: float, pitch: int, random: Random) -> Array:
     """Bright and dark, with a peak of 1, at any angle and any place between pixels."""
     image = np.zeros(shape, np.float32)
     around = np.moveaxis(np.indices((pitch,) * len(shape)) - pitch / 2, 0, -1)
@@ -115,17 +117,20 @@ def specks(inputs: Inputs) -> None:
         settings, count, pixels = Settings(method), 0, 0
         for _ in range(repeats):
             noisy = np.asarray(draw(), np.float32)
-            (analysis,) = Planes(noisy[np.newaxis], None, None, None, settings).analyses()
-            masked, noise, pixels = analysis.masked, analysis.noise, pixels + noisy.size
+            chosen, pixels = load_method(method), pixels + noisy.size
+            channels = Channels(Image.of(noisy), settings, chosen.expects, chosen.levels)
+            channels.measure()
+            (block,), (noise,) = channels.blocks, channels.assumed
             if noise is not None:
-                before = method_module(settings).denoise(analysis, noise, settings).pixels
-                change = restore_findings(masked.pixels, before, noise, masked.valid) - before
+                own, assumed, restore = chosen.domain(block, noise, settings)
+                before = restore(chosen.filter(own, assumed, settings).pixels).pixels
+                change = restore_findings(block.pixels, before, noise, block.valid) - before
                 variance = ndimage.uniform_filter((noisy - ndimage.uniform_filter(noisy, 21)) ** 2, 21)
                 count += ndimage.label(ndimage.maximum_filter(change**2 > variance, 5))[1]
         row(title, f"`{method}`", f"{pixels / 1e6:.1f}", str(count), f"{1e6 * count / pixels:.1f}")
 
 
-def _regions(images: list[Image]) -> np.ndarray:
+def _regions(images: list[Array]) -> np.ndarray:
     count = len(images[0]) // PITCH
     grid = np.array(images)[:, : count * PITCH, : count * PITCH].reshape(-1, count, PITCH, count, PITCH)
     return grid.swapaxes(2, 3).reshape(-1, PITCH, PITCH)
@@ -135,7 +140,7 @@ def _radii() -> np.ndarray:
     return np.hypot(*(np.indices((PITCH, PITCH)) - (PITCH - 1) / 2))
 
 
-def _disc_grid(side: int, diameter: float) -> Image:
+def _disc_grid(side: int, diameter: float) -> Array:
     disc = np.tile(np.clip(diameter / 2 + 0.5 - _radii(), 0, 1), (side // PITCH,) * 2)
     return ndimage.gaussian_filter(np.pad(disc, (0, side - len(disc))), KERNEL_BLUR).astype(np.float32)
 
@@ -183,7 +188,7 @@ def task(inputs: Inputs) -> None:
     noises = [ct_noise(side, random) for _ in range(count)]
     edges = _disc_grid(side, 24)
     header(
-        "Image",
+        "Array",
         *(f"d', disc of {diameter} at {level} sigma" for diameter, level in DISCS),
         "Noise left",
         "NPS mean frequency",
@@ -198,7 +203,7 @@ def task(inputs: Inputs) -> None:
     }
     for title, method in methods.items():
 
-        def regions(signal: Image | float, images: list[Image], method: Callable = method) -> np.ndarray:
+        def regions(signal: Array | float, images: list[Array], method: Callable = method) -> np.ndarray:
             return _regions([method(noise + signal) for noise in images])
 
         absent = regions(0, noises)

@@ -7,7 +7,7 @@ import numpy as np
 import denoise_cli
 from benchmarks.inputs import Inputs
 from benchmarks.timing import duration, header, race, row
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.cpu_count import available_cores
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each
@@ -29,7 +29,7 @@ _DEGREE, _REPEATS = 16, 20_000
 
 
 @kernel
-def _spin(values: Image) -> None:
+def _spin(values: Array) -> None:
     """Nothing but multiply-adds, in four independent chains, on data that stays in the nearest cache."""
     for _ in range(_REPEATS):
         for index in range(len(values)):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from denoise_cli import formats
-from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
 
 SAMPLES = Path(__file__).parents[1] / "sample_data"
@@ -28,8 +28,8 @@ SMOKE_SIDE = 48
 
 @dataclass(frozen=True)
 class Pair:
-    noisy: Image
-    clean: Image
+    noisy: Array
+    clean: Array
     sigma: float
     window: tuple[float, float] = (0, 255)
     scored: Mask | None = None
@@ -111,7 +111,7 @@ class Inputs:
         pair = self.picture(LENA, Recipe("speckle", looks=4))
         return replace(pair, noisy=pair.noisy.round().clip(0, 255))  # OpenCV takes only 8 bits.
 
-    def _read(self, name: str) -> Image:
+    def _read(self, name: str) -> Array:
         path = self.folder / name
         pixels = nibabel.load(path).get_fdata() if ".nii" in name else iio.imread(path)
         if self.smoke:

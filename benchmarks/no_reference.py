@@ -10,8 +10,9 @@ from scipy.stats import spearmanr
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import at_least, header, row
 from denoise_cli.batch.results.review import MOST_DETAIL_LOST
-from denoise_cli.engine.apply import denoise
+from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.simulate import Recipe
+from denoise_cli.engine.pipeline import denoise
 from denoise_cli.engine.settings import Settings
 
 STRENGTHS, SIGMA_FACTORS = (0.3, 0.6, 1, 2, 3), (0.4, 0.7, 1.4, 5)
@@ -66,10 +67,13 @@ def _real(inputs: Inputs) -> Iterator[Case]:
 def _runs(method: str, pair: Pair, other: np.ndarray, opposite: bool) -> Iterator[tuple[float, ...]]:
     """`noise_left` and its truth, `detail_lost` and its truth, and the gain in dB."""
     inside, plain = ... if pair.scored is None else pair.scored, Settings(method)
-    sigma = denoise(pair.noisy, plain).sigma or 0
+    sigma = denoise(Image.of(pair.noisy), plain).sigma or 0
     trials = [replace(plain, strength=strength) for strength in STRENGTHS]
     for settings in trials + [replace(plain, sigma=factor * sigma) for factor in SIGMA_FACTORS]:
-        result, second = denoise(pair.noisy, settings, judge=True), denoise(other, settings).pixels
+        result, second = (
+            denoise(Image.of(pair.noisy), settings, judge=True),
+            denoise(Image.of(other), settings).pixels,
+        )
         removed = [
             (before - after)[inside].ravel()
             for before, after in ((pair.noisy, result.pixels), (other, second))

@@ -9,7 +9,7 @@ import denoise_cli
 from benchmarks.inputs import LENA, SOFT_TISSUE, Inputs, Pair
 from benchmarks.timing import header, row
 from denoise_cli.engine import baselines
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.hybrid_median import hybrid_median
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
 from denoise_cli.engine.transforms.dtcwt import dual_tree
@@ -109,7 +109,7 @@ def _ct_pictures(inputs: Inputs, sigma: float) -> list[Pair]:
     return pairs
 
 
-def _complex_bayes(pair: Pair) -> Image:
+def _complex_bayes(pair: Pair) -> Array:
     """Chen and Yang's rival: one soft threshold for each subband, from a Gaussian model, told sigma."""
     pyramid = dual_tree.forward(pair.noisy, 5)
     for bands, gains in zip(pyramid.levels, white_gains(5), strict=True):

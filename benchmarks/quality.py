@@ -9,7 +9,7 @@ import denoise_cli
 from benchmarks import peers
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import header, row
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.noise.simulate import Recipe
 
 PRESETS = ("standard", "best")
@@ -19,7 +19,7 @@ WHOLE_CT = "Low-dose CT"  # Kept whole, since a slice with no air around it is a
 # BM3D and DnCNN on Set12, both told sigma, as commonly quoted.
 PUBLISHED = {15: (32.37, 32.86), 25: (29.97, 30.44), 50: (26.72, 27.18)}
 
-Peers = Callable[[Pair], Iterator[Image]]
+Peers = Callable[[Pair], Iterator[Array]]
 
 
 def quality(inputs: Inputs) -> None:
@@ -79,21 +79,21 @@ def _with_faults(pair: Pair) -> Pair:
     return replace(pair, noisy=noisy.astype(np.float32), sigma=float(np.std(noisy - pair.clean)))
 
 
-def _ours(identifier: str, pair: Pair) -> list[Image]:
+def _ours(identifier: str, pair: Pair) -> list[Array]:
     return [getattr(denoise_cli, identifier)(pair.noisy, preset=preset) for preset in PRESETS]
 
 
-def _white(pair: Pair) -> Iterator[Image]:
+def _white(pair: Pair) -> Iterator[Array]:
     sigmas = peers.usual_sigma(pair.noisy), pair.sigma
     return (peer(pair.noisy, sigma) for peer in (peers.skimage_means, peers.bm3d) for sigma in sigmas)
 
 
-def _rician(pair: Pair) -> Iterator[Image]:
+def _rician(pair: Pair) -> Iterator[Array]:
     sigmas = peers.usual_sigma(pair.noisy), pair.sigma
     return (peer(pair.noisy, sigma) for peer in (peers.dipy_means, peers.bm4d) for sigma in sigmas)
 
 
-def _correlated(pair: Pair) -> Iterator[Image]:
+def _correlated(pair: Pair) -> Iterator[Array]:
     """The peers are told the noise where it counts: in CT, that of the soft tissue and not of the air."""
     shown = pair.clean == pair.clean.clip(*pair.window)
     noise = (pair.noisy - pair.clean) * shown / np.sqrt(shown.mean())
@@ -102,7 +102,7 @@ def _correlated(pair: Pair) -> Iterator[Image]:
     yield from (peers.bm3d(pair.noisy, told) for told in (guess, peers.spectrum(noise)))
 
 
-def _speckle(pair: Pair) -> Iterator[Image]:
+def _speckle(pair: Pair) -> Iterator[Array]:
     """The peers work on the logarithm, and their results get the input's brightness back."""
     noisy, clean = (np.log(np.maximum(image, 1)) for image in (pair.noisy, pair.clean))
     for result in map(np.exp, _white(Pair(noisy, clean, float(np.std(noisy - clean))))):

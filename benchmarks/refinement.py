@@ -10,9 +10,9 @@ from benchmarks.inputs import Inputs
 from benchmarks.timing import header, row
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.simulate import Recipe
-from denoise_cli.engine.refine import schedules
-from denoise_cli.engine.refine.multiscale import refine
 from denoise_cli.engine.runtime.threads import thread_limit
+from denoise_cli.engine.stages.refine import schedules
+from denoise_cli.engine.stages.refine.multiscale import refine
 
 SIGMA, SIDE = 25, 256
 

@@ -13,8 +13,8 @@ import numpy as np
 import denoise_cli
 from benchmarks.inputs import Inputs
 from benchmarks.timing import at_least, at_most, duration, header, race, row
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.catalog import METHODS
-from denoise_cli.engine.data.image import Image
 from denoise_cli.engine.runtime.threads import thread_limit
 
 
@@ -54,12 +54,12 @@ def scaling(inputs: Inputs) -> None:
     row("The whole process, in GB", at_most(whole / 1e9, 1))
 
 
-def _on(cores: int, image: Image, function: Callable[[Image], Image]) -> None:
+def _on(cores: int, image: Array, function: Callable[[Array], Array]) -> None:
     with thread_limit(cores):
         function(image)
 
 
-def peak_memory(identifier: str, image: Image) -> tuple[int, int]:
+def peak_memory(identifier: str, image: Array) -> tuple[int, int]:
     """In a fresh process: the peak resident bytes above those with its kernels loaded, and in all."""
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
         np.save(path := Path(folder, "image.npy"), image)
@@ -67,7 +67,7 @@ def peak_memory(identifier: str, image: Image) -> tuple[int, int]:
         return pool.submit(_measure, identifier, path, image[middle].copy()).result()
 
 
-def _measure(identifier: str, path: Path, sample: Image) -> tuple[int, int]:
+def _measure(identifier: str, path: Path, sample: Array) -> tuple[int, int]:
     function = getattr(denoise_cli, identifier)
     function(sample)
     ctypes.CDLL(None).malloc_trim(0)  # Reused memory would look like none.

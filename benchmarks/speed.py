@@ -11,10 +11,10 @@ import denoise_cli
 from benchmarks import peers
 from benchmarks.inputs import Inputs, Pair
 from benchmarks.timing import duel_header, duel_row, race
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 
-Filter = Callable[[Image], Any]
+Filter = Callable[[Array], Any]
 
 LEVELS = 4
 WARMING_SIDE = 20
@@ -83,7 +83,7 @@ def speed(inputs: Inputs) -> None:
 def ants(inputs: Inputs) -> None:
     from ants import denoise_image, from_numpy
 
-    def peer(volume: Image) -> Image:
+    def peer(volume: Array) -> Array:
         return denoise_image(from_numpy(volume), noise_model="Rician").numpy()
 
     duel_header()

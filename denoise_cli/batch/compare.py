@@ -13,14 +13,13 @@ from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
 from denoise_cli.batch.results.report_images import display_options, shown, upright
 from denoise_cli.batch.system.errors import InputError, cause
-from denoise_cli.batch.worker.load import Sample, SampleGroup, first_sample, load_samples
-from denoise_cli.batch.worker.operation import Operation, auto_choice, method_selector
-from denoise_cli.batch.worker.pipeline import process
+from denoise_cli.batch.worker.load import Sample, first_sample, load_samples
+from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.score import RowBuilder
-from denoise_cli.batch.worker.volume_series import group_series
+from denoise_cli.batch.worker.series import auto_choice
 from denoise_cli.engine import baselines
 from denoise_cli.engine.catalog import FEWEST_VOLUMES, SERIES_METHOD
-from denoise_cli.engine.data.image import DenoiseResult
+from denoise_cli.engine.result import Result
 from denoise_cli.formats import FormatError, Scan, quantised
 from denoise_cli.report import PICTURE_BYTES, Images, Pictures, draw
 
@@ -43,7 +42,7 @@ def compare(
         listener.finish(result := options.result(source, FAILED, cause(error)))
         return [(result.row, Pictures())]
     options = replace(options, noise_map=pictures)
-    chosen = auto_choice(options, method_selector(sample), sample.scan.header).method
+    chosen = auto_choice(options, sample, sample.scan.header).method
     names = [
         chosen,
         *(method for method in options.settings if method != chosen and _fits(method, sample.scan)),
@@ -77,12 +76,12 @@ def _fits(method: str, scan: Scan) -> bool:
 
 def _score(operation: Operation, sample: Sample, sigma: float, picture_bytes: int) -> tuple[Row, Pictures]:
     """The row's seconds are the filter's alone."""
-    scan, options, group = sample.scan, operation.options, SampleGroup([sample], sample)
-    if operation.method == SERIES_METHOD:  # It needs every volume, and has the first one's share of its time.
-        group = group_series(options, load_samples(options, sample.source), scan.header)
-    results, start = list[DenoiseResult](), time.perf_counter()
-    process(operation, [group], lambda _, result: results.append(result))
-    seconds, result = (time.perf_counter() - start) / len(results), results[0]
+    scan, is_series = sample.scan, operation.dimensions == 4
+    # A method for series needs every volume, and has the first one's share of its time.
+    samples = list(load_samples(operation.options, sample.source)) if is_series else [sample]
+    start = time.perf_counter()
+    _, result = next(operation.apply(samples, scan.header))
+    seconds = (time.perf_counter() - start) / len(samples)
     stored, row = quantised(scan, result.pixels), RowBuilder(operation, sample)
     row.add(sample, result, stored)
     pictures = Pictures()
@@ -102,12 +101,12 @@ class _ClassicFilter(Operation):
         super().__init__(options, name)
         self._sigma = sigma
 
-    def apply_to(self, sample: Sample) -> DenoiseResult:
+    def apply_to(self, sample: Sample, part: int = 0) -> Result:
         scan, window = sample.scan, self.scale.window
         if self.method == UNFILTERED:
-            return DenoiseResult(scan.pixels, notes=("the input as it is",))
+            return Result(scan.pixels, notes=("the input as it is",))
         if not self._sigma:
-            return DenoiseResult(scan.pixels, notes=("no noise is known; the image is unchanged",))
+            return Result(scan.pixels, notes=("no noise is known; the image is unchanged",))
         colour = scan.channel_axis is not None
         noisy, clean = (
             np.moveaxis(each, -1, 0) if colour else each for each in (scan.pixels, sample.reference)

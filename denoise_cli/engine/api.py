@@ -1,39 +1,32 @@
 """The public functions: an array in, a new float32 array of the same shape and units out."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.apply_series import FELL_BACK, denoise_series
-from denoise_cli.engine.auto_select import MethodSelector
-from denoise_cli.engine.data.axes import real_array
-from denoise_cli.engine.data.image import Image
-from denoise_cli.engine.data.neighbours import are_close, within_volumes
-from denoise_cli.engine.measure import NoiseEstimate
+from denoise_cli.engine.arrays import Array, checked_mask
+from denoise_cli.engine.catalog import METHODS, SERIES_METHOD, VOLUME, Role
+from denoise_cli.engine.choice import choose
+from denoise_cli.engine.image import Image
+from denoise_cli.engine.noise.speckle import correlation_length
+from denoise_cli.engine.pipeline import denoise, measure
 from denoise_cli.engine.settings import Settings
 
+F = TypeVar("F", bound=Callable[..., Array])
 
-def ct_mixture(
-    image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
-    strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
-    variant: str = "bivariate", across_slices: bool = False, levels: int = 4, transform: str = "builtin",
-) -> Image:  # fmt: skip
-    """Denoise CT slices with a Laplace mixture prior on complex wavelets.
-
-    Parameters
-    ----------
-    image : array_like
-        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
-        Pixels that are not finite come back as they were.
-    preset : {"standard", "paper", "best"}
-        Fitted to the measured noise, as published, or slower and cleaner.
-    noise : {"auto", "white", "correlated", "poisson"}
-        The kind of noise.
-    sigma : float, optional
+_IMAGE = """image : array_like
+        Real values in any unit. The last {} spatial axes are denoised; earlier ones are a stack.
+        Pixels that are not finite come back as they were."""
+_PASSAGES = {
+    "image_two": _IMAGE.format("two"),
+    "image_three": _IMAGE.format("three"),
+    "preset": """preset : {"standard", "paper", "best"}
+        Fitted to the measured noise, as published, or slower and cleaner.""",
+    "shared": """sigma : float, optional
         The noise's standard deviation, in the image's unit. Measured by default.
     strength : float
         Scales how much is removed; 0 returns the input.
@@ -44,7 +37,65 @@ def ct_mixture(
     channel_axis : int, optional
         The colour axis. By default the image is grey.
     modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.""",
+    "transform": """transform : {"builtin", "dtcwt"}
+        Our DT-CWT, or that of the optional dtcwt library.""",
+    "returns": """Returns
+    -------
+    ndarray of float32
+        A new array of the same shape and unit.""",
+}
+_ROLES: dict[str, Role] = {"C": "channel", "T": "time", "Z": "space", "Y": "space", "X": "space"}
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseEstimate:
+    """What `estimate_noise` returns.
+
+    Attributes
+    ----------
+    kind : str
+        white, correlated, poisson, rician, speckle or log-speckle; "none" if nothing could be measured.
+    sigma : float
+        The standard deviation over all frequencies, in the image's unit. For a stack it is the median.
+    sigma_map : ndarray of float32
+        The deviation at each pixel, shaped like the image. It is 0 where a pixel is not data.
+    correlation_length : float
+        The side, in pixels, of the square that shares its noise. It is 1 for white noise.
+    """
+
+    kind: str
+    sigma: float
+    sigma_map: Array
+    correlation_length: float
+
+
+def _documented(function: F) -> F:
+    """Fill in the passages that the docstrings share. Python 3.13 has removed their indent by now."""
+    if text := function.__doc__:
+        for name, passage in _PASSAGES.items():
+            is_indented = "\n    Parameters" in text
+            text = text.replace(f"{{{name}}}", passage if is_indented else passage.replace("\n    ", "\n"))
+        function.__doc__ = text
+    return function
+
+
+@_documented
+def ct_mixture(
+    image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
+    strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
+    channel_axis: int | None = None, modality: str | None = None,
+    variant: str = "bivariate", across_slices: bool = False, levels: int = 4, transform: str = "builtin",
+) -> Array:  # fmt: skip
+    """Denoise CT slices with a Laplace mixture prior on complex wavelets.
+
+    Parameters
+    ----------
+    {image_two}
+    {preset}
+    noise : {"auto", "white", "correlated", "poisson"}
+        The kind of noise.
+    {shared}
     variant : {"bivariate", "univariate"}
         Whether a coefficient is estimated together with its parent.
     across_slices : bool
@@ -52,13 +103,9 @@ def ct_mixture(
         its neighbours. It has no effect under the paper preset, or if `spacing` puts them over 4 mm apart.
     levels : int
         Wavelet levels; more reach coarser noise.
-    transform : {"builtin", "dtcwt"}
-        Our DT-CWT, or that of the optional dtcwt library.
+    {transform}
 
-    Returns
-    -------
-    ndarray of float32
-        A new array of the same shape and unit.
+    {returns}
 
     References
     ----------
@@ -74,60 +121,37 @@ def ct_mixture(
     True
     """
     own = {"variant": variant, "across_slices": across_slices, "levels": levels, "transform": transform}
-    return _apply(
-        image,
-        Settings("ct-mixture", preset, noise, sigma, strength, own),
-        mask,
-        spacing,
-        channel_axis,
-        modality,
-    )
+    settings = Settings("ct-mixture", preset, noise, sigma, strength, own)
+    return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
+@_documented
 def laplace_map(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None,
     neighbourhood: int = 7, levels: int = 5, transform: str = "builtin",
-) -> Image:  # fmt: skip
+) -> Array:  # fmt: skip
     """Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.
 
     Parameters
     ----------
-    image : array_like
-        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
-        Pixels that are not finite come back as they were.
-    preset : {"standard", "paper", "best"}
-        Fitted to the measured noise, as published, or slower and cleaner.
+    {image_two}
+    {preset}
     noise : {"auto", "white", "correlated", "poisson", "speckle"}
         The kind of noise.
-    sigma : float, optional
-        The noise's standard deviation, in the image's unit. Measured by default.
-    strength : float
-        Scales how much is removed; 0 returns the input.
-    mask : array_like, optional
-        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
-    spacing : sequence of float, optional
-        The distance between pixels along each spatial axis.
-    channel_axis : int, optional
-        The colour axis. By default the image is grey.
-    modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    {shared}
     neighbourhood : {3, 5, 7, 9, 11}
         Width of the window that measures local signal. Wider is smoother, and slower to react to detail.
     levels : int
         Wavelet levels; more reach coarser noise.
-    transform : {"builtin", "dtcwt"}
-        Our DT-CWT, or that of the optional dtcwt library.
+    {transform}
 
-    Returns
-    -------
-    ndarray of float32
-        A new array of the same shape and unit.
+    {returns}
 
     References
     ----------
-    .. [1] M. Chen and P. Yang, Image denoising in the dual-tree complex wavelet domain based on a Laplace
+    .. [1] M. Chen and P. Yang, Array denoising in the dual-tree complex wavelet domain based on a Laplace
        model (in Chinese), 2012, doi:10.3969/j.issn.1673-1549.2012.03.014.
 
     Examples
@@ -139,46 +163,27 @@ def laplace_map(
     True
     """
     own = {"neighbourhood": neighbourhood, "levels": levels, "transform": transform}
-    return _apply(
-        image,
-        Settings("laplace-map", preset, noise, sigma, strength, own),
-        mask,
-        spacing,
-        channel_axis,
-        modality,
-    )
+    settings = Settings("laplace-map", preset, noise, sigma, strength, own)
+    return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
+@_documented
 def ir_hybrid(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None,
     wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
     transform: str = "builtin",
-) -> Image:  # fmt: skip
+) -> Array:  # fmt: skip
     """Denoise thermal frames with a hybrid median, wavelets and a Wiener filter.
 
     Parameters
     ----------
-    image : array_like
-        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
-        Pixels that are not finite come back as they were.
-    preset : {"standard", "paper", "best"}
-        Fitted to the measured noise, as published, or slower and cleaner.
+    {image_two}
+    {preset}
     noise : {"auto", "white", "correlated"}
         The kind of noise.
-    sigma : float, optional
-        The noise's standard deviation, in the image's unit. Measured by default.
-    strength : float
-        Scales how much is removed; 0 returns the input.
-    mask : array_like, optional
-        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
-    spacing : sequence of float, optional
-        The distance between pixels along each spatial axis.
-    channel_axis : int, optional
-        The colour axis. By default the image is grey.
-    modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    {shared}
     wavelet : {"haar", "dtcwt"}, optional
         The wavelet stage's transform: by default Haar for the paper preset, else the DT-CWT.
     median_size : {3, 5}
@@ -187,13 +192,9 @@ def ir_hybrid(
         Replace dead and hot pixels.
     destripe : bool
         Remove column and row offsets.
-    transform : {"builtin", "dtcwt"}
-        Our DT-CWT, or that of the optional dtcwt library.
+    {transform}
 
-    Returns
-    -------
-    ndarray of float32
-        A new array of the same shape and unit.
+    {returns}
 
     References
     ----------
@@ -215,54 +216,32 @@ def ir_hybrid(
         "destripe": destripe,
         "transform": transform,
     }
-    return _apply(
-        image,
-        Settings("ir-hybrid", preset, noise, sigma, strength, own),
-        mask,
-        spacing,
-        channel_axis,
-        modality,
-    )
+    settings = Settings("ir-hybrid", preset, noise, sigma, strength, own)
+    return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
+@_documented
 def nlm3d(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None,
     variant: str = "pri-nlm", search_radius: int = 5,
-) -> Image:  # fmt: skip
+) -> Array:  # fmt: skip
     """Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.
 
     Parameters
     ----------
-    image : array_like
-        Real values in any unit. The last three spatial axes are denoised; earlier ones are a stack.
-        Pixels that are not finite come back as they were.
-    preset : {"standard", "paper", "best"}
-        Fitted to the measured noise, as published, or slower and cleaner.
+    {image_three}
+    {preset}
     noise : {"auto", "rician", "white", "correlated"}
         The kind of noise.
-    sigma : float, optional
-        The noise's standard deviation, in the image's unit. Measured by default.
-    strength : float
-        Scales how much is removed; 0 returns the input.
-    mask : array_like, optional
-        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
-    spacing : sequence of float, optional
-        The distance between pixels along each spatial axis.
-    channel_axis : int, optional
-        The colour axis. By default the image is grey.
-    modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    {shared}
     variant : {"pri-nlm", "odct", "ri-nlm"}
         Both stages, the DCT filter alone, or non-local means alone.
     search_radius : int
         How far non-local means looks, in voxels. Larger is cleaner and slower.
 
-    Returns
-    -------
-    ndarray of float32
-        A new array of the same shape and unit.
+    {returns}
 
     References
     ----------
@@ -278,17 +257,17 @@ def nlm3d(
     True
     """
     own = {"variant": variant, "search_radius": search_radius}
-    return _apply(
-        image, Settings("nlm3d", preset, noise, sigma, strength, own), mask, spacing, channel_axis, modality
-    )
+    settings = Settings("nlm3d", preset, noise, sigma, strength, own)
+    return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
+@_documented
 def mp_pca(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None,
     patch_size: int | None = None,
-) -> Image:  # fmt: skip
+) -> Array:  # fmt: skip
     """Denoise a diffusion, functional, multi-echo or dynamic series across its volumes.
 
     Parameters
@@ -297,29 +276,14 @@ def mp_pca(
         Real values in any unit, indexed by volume and then by two or three spatial axes; NiBabel's arrays
         need ``.T``. Pixels that are not finite come back as they were. With fewer than five volumes, or
         volumes that share too little, `nlm3d` runs on each instead, with a warning.
-    preset : {"standard", "paper", "best"}
-        Fitted to the measured noise, as published, or slower and cleaner.
+    {preset}
     noise : {"auto", "rician", "white", "correlated"}
         The kind of noise. Only "rician" removes the noise floor of magnitudes.
-    sigma : float, optional
-        The noise's standard deviation in tissue, in the image's unit. Measured by default.
-    strength : float
-        Scales how much is removed; 0 returns the input.
-    mask : array_like, optional
-        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
-    spacing : sequence of float, optional
-        The distance between pixels along each spatial axis.
-    channel_axis : int, optional
-        The colour axis. By default the image is grey.
-    modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    {shared}
     patch_size : int, optional
         The side of a patch, in voxels. By default it is fitted to the series.
 
-    Returns
-    -------
-    ndarray of float32
-        A new array of the same shape and unit.
+    {returns}
 
     References
     ----------
@@ -336,43 +300,25 @@ def mp_pca(
     True
     """
     settings = Settings("mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size})
-    denoised = denoise_series(
-        image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis, modality=modality
-    )
-    if denoised.notes and denoised.notes[0].endswith(FELL_BACK):
-        warnings.warn(denoised.notes[0], stacklevel=2)
-    return denoised.pixels.astype(np.float32, copy=False)
+    return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
+@_documented
 def pixon_diffusion(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None,
     looks: float | None = None, conductance: str = "rational", steps: int | None = None,
-) -> Image:  # fmt: skip
+) -> Array:  # fmt: skip
     """Remove ultrasound or radar speckle by diffusion on a graph of like regions.
 
     Parameters
     ----------
-    image : array_like
-        Real values in any unit. The last two spatial axes are denoised; earlier ones are a stack.
-        Pixels that are not finite come back as they were.
-    preset : {"standard", "paper", "best"}
-        Fitted to the measured noise, as published, or slower and cleaner.
+    {image_two}
+    {preset}
     noise : {"auto", "speckle", "log-speckle"}
         The kind of noise.
-    sigma : float, optional
-        The noise's standard deviation, in the image's unit. Measured by default.
-    strength : float
-        Scales how much is removed; 0 returns the input.
-    mask : array_like, optional
-        Only pixels where it is true are changed. It has no channel axis, and may leave out leading axes.
-    spacing : sequence of float, optional
-        The distance between pixels along each spatial axis.
-    channel_axis : int, optional
-        The colour axis. By default the image is grey.
-    modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    {shared}
     looks : float, optional
         The number of looks averaged into the speckle. Measured by default.
     conductance : {"rational", "exponential"}
@@ -380,10 +326,7 @@ def pixon_diffusion(
     steps : int, optional
         Diffusion steps on the graph; more are smoother.
 
-    Returns
-    -------
-    ndarray of float32
-        A new array of the same shape and unit.
+    {returns}
 
     References
     ----------
@@ -399,19 +342,13 @@ def pixon_diffusion(
     True
     """
     own = {"looks": looks, "conductance": conductance, "steps": steps}
-    return _apply(
-        image,
-        Settings("pixon-diffusion", preset, noise, sigma, strength, own),
-        mask,
-        spacing,
-        channel_axis,
-        modality,
-    )
+    settings = Settings("pixon-diffusion", preset, noise, sigma, strength, own)
+    return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
 def estimate_noise(
     image: ArrayLike, *, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, axes: str | None = None,
 ) -> NoiseEstimate:  # fmt: skip
     """Measure an image's noise, just as the method that fits it would.
 
@@ -428,6 +365,10 @@ def estimate_noise(
         The colour axis. By default the image is grey.
     modality : str, optional
         DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    axes : str, optional
+        The role of each axis, slowest first, in OME's letters: "TYX", "ZYX" or "TZCYX". With five or more
+        time points, the noise is measured across them, as `mp_pca` measures it. A "C" that is last, or
+        that `channel_axis` names, is colour.
 
     Returns
     -------
@@ -437,7 +378,7 @@ def estimate_noise(
     References
     ----------
     .. [1] M. Colom and A. Buades, "Analysis and extension of the Ponomarenko et al. method, estimating a
-       noise curve from a single image", Image Processing On Line 3, 2013.
+       noise curve from a single image", Array Processing On Line 3, 2013.
 
     Examples
     --------
@@ -447,27 +388,68 @@ def estimate_noise(
     >>> found.kind, round(found.sigma)
     ('white', 10)
     """
-    volume = channel_axis is None and np.ndim(image) > 2
-    selector = MethodSelector(
-        image, spacing=spacing, channel_axis=channel_axis, modality=modality, volume=volume
+    array, order = np.asarray(image), list(range(np.ndim(image)))
+    roles: list[Role] = ["space"] * (3 if channel_axis is None else 2)
+    if axes is not None:
+        order, roles, channel_axis = _arranged(axes, array.ndim, channel_axis)
+        if mask is not None:
+            grey = [axis for axis in range(array.ndim) if channel_axis is None or axis != order[-1]]
+            shape = tuple(array.shape[axis] for axis in grey)
+            mask = np.broadcast_to(checked_mask(mask, shape), shape).transpose(
+                [grey.index(a) for a in order[: len(grey)]]
+            )
+    given = Image.of(array.transpose(order), roles, channel_axis=channel_axis, mask=mask, modality=modality)
+    given = replace(given, spacing=_checked_spacing(spacing, len(given.shape), 2))
+    found = None
+    if "time" in given.axes:
+        found = measure(given, Settings(SERIES_METHOD), noise_map=True)
+    if found is None or found.fallback:
+        method = choose([given], tomographic=given.axes[-3:-2] == ("space",)).method
+        _checked_spacing(
+            spacing, given.axes.count("space") if axes else len(given.shape), METHODS[method].dimensions
+        )
+        found = measure(given, Settings(method), noise_map=True)
+    assert found.sigma_map is not None
+    sigma_map = found.sigma_map * (True if given.mask is None else given.as_given(given.mask[np.newaxis]))
+    length = correlation_length(found.model) if found.model else 1.0
+    return NoiseEstimate(
+        found.noise or "none", found.sigma or 0.0, sigma_map.transpose(np.argsort(order)), length
     )
-    return selector.noise(mapped=True, chosen=mask)
+
+
+def _arranged(axes: str, count: int, channel_axis: int | None) -> tuple[list[int], list[Role], int | None]:
+    """The order that puts the axes as the engine takes them, their roles in it, and the colour axis."""
+    letters = list(axes.upper()) if isinstance(axes, str) else []
+    if len(set(letters)) != len(letters) or len(letters) != count or not {*"YX"} <= {*letters} <= {*_ROLES}:
+        raise ValueError(
+            f"axes must name each of the {count} axes once, from TZCYX and with Y and X, not {axes!r}"
+        )
+    if channel_axis is not None and letters[channel_axis] != "C":
+        raise ValueError(f"channel_axis must be the C of axes, and not {letters[channel_axis]}")
+    is_colour = channel_axis is not None or letters[-1] == "C"
+    wanted = [letter for letter in ("TZYXC" if is_colour else "CTZYX") if letter in letters]
+    roles = [_ROLES[letter] for letter in wanted[: count - is_colour]]
+    return [letters.index(letter) for letter in wanted], roles, -1 if is_colour else None
+
+
+def _checked_spacing(spacing: Sequence[float] | None, axes: int, dimensions: int) -> tuple[float, ...] | None:
+    if spacing is None:
+        return None
+    steps = tuple(float(step) for step in spacing)
+    if not min(axes, dimensions) <= len(steps) <= axes or not all(0 < step < np.inf for step in steps):
+        raise ValueError(f"spacing must be one positive number for each spatial axis, not {steps}")
+    return steps
 
 
 def _apply(
-    image: ArrayLike,
-    settings: Settings,
-    mask: ArrayLike | None,
-    spacing: Sequence[float] | None,
-    channel_axis: int | None,
-    modality: str | None,
-) -> Image:
-    neighbours = None
-    if settings.across_slices and channel_axis is None and np.ndim(image) >= 3:
-        close = spacing is None or len(spacing) < 3 or are_close(spacing[-3])
-        neighbours = within_volumes(real_array(image)) if close else None
-    denoised = denoise(
-        image, settings, mask=mask, spacing=spacing, channel_axis=channel_axis, modality=modality,
-        neighbours=neighbours,
-    )  # fmt: skip
-    return denoised.pixels.astype(np.float32, copy=False)
+    array: ArrayLike, settings: Settings, mask: ArrayLike | None, spacing: Sequence[float] | None,
+    channel_axis: int | None, modality: str | None,
+) -> Array:  # fmt: skip
+    dimensions, count = METHODS[settings.method].dimensions, np.ndim(array) - (channel_axis is not None)
+    spatial = (3 if count > 3 else 2) if dimensions == 4 else 3 if settings.across_slices else dimensions
+    image = Image.of(array, VOLUME[:spatial], channel_axis=channel_axis, mask=mask, modality=modality)
+    steps = _checked_spacing(spacing, spatial if dimensions == 4 else count, min(dimensions, 3))
+    result = denoise(replace(image, spacing=steps), settings)
+    if result.fallback:
+        warnings.warn(result.notes[0], stacklevel=3)
+    return result.pixels.astype(np.float32, copy=False)

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 from skimage.restoration import denoise_wavelet
 
-from denoise_cli.engine.data.image import DenoiseResult, Mask
-from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.arrays import Mask
+from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.result import Result
 
 Float64Image = NDArray[np.float64]
 
@@ -174,7 +175,7 @@ def apply(
     valid: Mask | None = None,
     reference: NDArray[np.floating] | None = None,
     bounds: tuple[float, float] = (-math.inf, math.inf),
-) -> DenoiseResult:
+) -> Result:
     """Filter the last `dimensions` axes; earlier ones are a stack. Invalid pixels come back exactly.
 
     With a `reference` the filter is tuned: it takes the settings with the least squared error on a central
@@ -203,6 +204,4 @@ def apply(
         chosen = min(candidates, key=lambda trial: np.nansum((run(part, trial).clip(*bounds) - clean) ** 2))
     frames = [run(index, chosen).astype(image.dtype) for index in np.ndindex(stack)]
     note = ", ".join(f"{setting} {value:g}" for setting, value in chosen.items())
-    return DenoiseResult(
-        np.reshape(frames, image.shape), sigma, (note if reference is None else f"tuned: {note}",)
-    )
+    return Result(np.reshape(frames, image.shape), sigma, (note if reference is None else f"tuned: {note}",))

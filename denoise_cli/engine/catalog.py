@@ -1,12 +1,20 @@
 """What each method is called and which options it takes. Light enough for `--help`: no NumPy."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeVar
 
+T = TypeVar("T")
 Value = str | int | float | bool | None
+# What varies along an axis. "stack" is for images whose relation is unknown, such as a plain TIFF's pages.
+Role = Literal["space", "time", "diffusion", "echo", "channel", "stack"]
+PLANE: tuple[Role, ...] = ("space", "space")
+VOLUME: tuple[Role, ...] = (*PLANE, "space")
 
 PRESETS = ("paper", "standard", "best")
 SERIES_METHOD = "mp-pca"
 FEWEST_VOLUMES = 5  # From this many, it does better than nlm3d on real diffusion and functional series.
+WITNESSES = 5  # So many planes, spread over a series, decide what it shares. An odd number, for a majority.
 
 # In mm. Slices further apart share little of their fine detail, and have little noise.
 LONGEST_SLICE_STEP = 4.0
@@ -39,8 +47,13 @@ class Method:
 
     @property
     def identifier(self) -> str:
-        """The name of its module and of its public function."""
+        """The name of its public function."""
         return self.name.replace("-", "_")
+
+
+def are_close(step: float) -> bool:
+    """Whether slices this many mm apart share their anatomy. Scanners round positions to 0.01 mm."""
+    return step <= LONGEST_SLICE_STEP + 0.01
 
 
 _TRANSFORM = Parameter(
@@ -182,3 +195,29 @@ METHODS = {
     method.name: method
     for method in (_CT_MIXTURE, _LAPLACE_MAP, _IR_HYBRID, _NLM3D, _MP_PCA, _PIXON_DIFFUSION)
 }
+
+
+_BY_MODALITY = {
+    "CT": "ct-mixture",
+    "MR": "nlm3d",
+    "US": "pixon-diffusion",
+    "IVUS": "pixon-diffusion",
+    "TG": "ir-hybrid",
+}
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    reason: str
+
+
+def by_modality(modality: str | None) -> Choice | None:
+    """The method that `auto` takes on the header's word alone."""
+    return Choice(_BY_MODALITY[modality], f"the modality is {modality}") if modality in _BY_MODALITY else None
+
+
+def spread_over(items: Sequence[T], count: int = WITNESSES) -> list[T]:
+    """Some items at even steps, the middle one first, so that it decides a tie."""
+    places = {(2 * step + 1) * len(items) // (2 * count) for step in range(count if items else 0)}
+    return [items[at] for at in sorted(places, key=lambda at: (abs(at - len(items) // 2), at))]

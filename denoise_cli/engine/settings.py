@@ -11,10 +11,7 @@ from denoise_cli.engine.catalog import METHODS, PRESETS, Parameter
 
 @dataclass(frozen=True)
 class Settings:
-    """Raises ValueError for a value the method does not take. Absent parameters get their defaults.
-
-    `quantity` is no option: it is what the file at hand says its values are, such as `catalog.PHASE`.
-    """
+    """Raises ValueError for a value the method does not take. Absent parameters get their defaults."""
 
     method: str
     preset: str = "standard"
@@ -22,7 +19,6 @@ class Settings:
     sigma: float | None = None
     strength: float = 1.0
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    quantity: str | None = None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, tuple(METHODS))
@@ -44,6 +40,15 @@ class Settings:
     def across_slices(self) -> bool:
         """Whether a slice is to be denoised with its neighbours, if it has any."""
         return bool(self.parameters.get("across_slices")) and self.preset != "paper"
+
+    @property
+    def share_removed(self) -> float:
+        """How much of what the method finds to remove is taken out of the image."""
+        return 0 if self.sigma == 0 else min(self.strength, 1)
+
+    @property
+    def states_level(self) -> bool:
+        return self.sigma is not None or self.parameters.get("looks") is not None
 
     @property
     def boost(self) -> float:

@@ -8,7 +8,7 @@ beyond the image, so a blurred layer over the blurred weight is a local mean of 
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.data.image import Mask
+from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.runtime.jit import helper, kernel
 
 Floats = NDArray[np.floating]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from denoise_cli.engine.data.axes import checked_mask
+from denoise_cli.engine.arrays import checked_mask
 from denoise_cli.engine.runtime.threads import each
 
 if TYPE_CHECKING:

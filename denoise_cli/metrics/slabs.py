@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.data.image import Mask
+from denoise_cli.engine.arrays import Mask
 from denoise_cli.metrics import moments, pratt_fom, ssim
 from denoise_cli.metrics.moments import MARGIN, WEIGHT, Floats
 from denoise_cli.metrics.ssim import RADIUS

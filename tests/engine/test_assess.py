@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.apply_series import denoise_series
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.residual import structure
-from denoise_cli.engine.residual.structure import local_structure, removal
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.structure import local_structure, removal
+from tests.engine.calls import denoise
 
 SHAPE, WHITE = (192, 192), NoiseModel("white", 1.0)
 
@@ -114,21 +112,18 @@ def test_a_series_is_judged_on_what_differs_between_its_volumes():
         5 * scene(shape[1:]) + (scene(shape[1:]) - 100).transpose(0, 2, 1) * noise(24, 2)[:, None, None, None]
     )
     noisy = clean + noise(shape)
-    right, high = (denoise_series(noisy, Settings("mp-pca", sigma=s), judge=True) for s in (None, 10))
+    right, high = (denoise(noisy, Settings("mp-pca", sigma=s), judge=True) for s in (None, 10))
     assert right.removal.noise_left == pytest.approx(np.std(right.pixels - clean), abs=0.12)
     assert right.removal.detail_lost < 0.1 and high.removal.detail_lost > 0.4
 
 
-@pytest.mark.parametrize(("strength", "calls"), [(1, 1), (0.5, 2)])
-def test_a_plane_is_judged_again_only_if_its_result_has_changed(monkeypatch, strength, calls):
-    seen = []
-    monkeypatch.setattr(
-        structure, "local_structure", lambda *given: seen.append(given) or local_structure(*given)
-    )
-    found = judged(scene() + noise(), strength=strength)
-    assert len(seen) == calls
-    again = removal(*seen[0][:4], strength=strength)
-    assert (found.noise_left, found.detail_lost) == pytest.approx((again.noise_left, again.detail_lost))
+@pytest.mark.parametrize("strength", [1, 0.5])
+def test_the_figures_are_those_of_the_result_as_it_is_returned(strength):
+    noisy = scene() + noise()
+    result = denoise(noisy, Settings("laplace-map", strength=strength), judge=True)
+    again = removal(noisy, result.pixels, WHITE)
+    assert result.removal.noise_left == pytest.approx(again.noise_left, abs=0.01)
+    assert result.removal.removed == pytest.approx(np.sum((noisy - result.pixels) ** 2), rel=0.02)
 
 
 @pytest.mark.parametrize("shape", [SHAPE, (189, 203)])

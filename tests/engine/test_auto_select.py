@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from denoise_cli import formats
-from denoise_cli.engine.auto_select import MethodSelector
+from denoise_cli import estimate_noise, formats
+from tests.engine.calls import chosen
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy
 
 
@@ -21,11 +21,11 @@ from tests.engine.scenes import body, ct_noise, landscape, noise, noisy
     ],
 )
 def test_the_fitting_method_is_chosen(pixels, facts, method):
-    assert MethodSelector(pixels, **facts).choice.method == method
+    assert chosen(pixels, **facts) == method
 
 
 def test_a_volumes_noise_is_measured_as_nlm3d_would(samples):
-    found = MethodSelector(formats.read(samples / "noisy/mri/head.nii.gz").pixels, volume=True).noise()
+    found = estimate_noise(formats.read(samples / "noisy/mri/head.nii.gz").pixels)
     assert (found.kind, found.sigma) == ("rician", pytest.approx(50, rel=0.05))
 
 
@@ -41,26 +41,21 @@ def test_a_volumes_noise_is_measured_as_nlm3d_would(samples):
 )
 def test_real_pictures_need_no_modality(data, pattern, method):
     scans = map(formats.read, data.glob(pattern))
-    assert {MethodSelector(scan.pixels, channel_axis=scan.channel_axis).choice.method for scan in scans} == {
-        method
-    }
+    assert {chosen(scan.pixels, channel_axis=scan.channel_axis) for scan in scans} == {method}
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
 def test_the_unit_does_not_decide(unit):
-    assert MethodSelector(unit * (noisy(landscape(), "white", sigma=9) + 15000)).choice.method == "ir-hybrid"
-    assert (
-        MethodSelector(unit * (body() + ct_noise((256, 256), 20)), modality="PT").choice.method
-        == "laplace-map"
-    )
+    assert chosen(unit * (noisy(landscape(), "white", sigma=9) + 15000)) == "ir-hybrid"
+    assert chosen(unit * (body() + ct_noise((256, 256), 20)), modality="PT") == "laplace-map"
 
 
 def test_a_radiograph_on_a_pedestal_is_not_thermal():
     pixels = noisy(landscape(), "white", sigma=9) + 15000
-    assert MethodSelector(pixels, modality="MG").choice.method == "laplace-map"
+    assert chosen(pixels, modality="MG") == "laplace-map"
 
 
 def test_one_slice_in_a_volumes_format_goes_by_what_it_shows(samples):
     head = formats.read(samples / "noisy/mri/head.nii.gz").pixels
-    assert MethodSelector(head[len(head) // 2], volume=True).choice.method == "nlm3d"
-    assert MethodSelector(noisy(landscape(), "white", sigma=9), volume=True).choice.method == "laplace-map"
+    assert chosen(head[len(head) // 2], volume=True) == "nlm3d"
+    assert chosen(noisy(landscape(), "white", sigma=9), volume=True) == "laplace-map"

@@ -5,15 +5,14 @@ import pytest
 from scipy import ndimage
 
 import denoise_cli
-from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.apply_series import denoise_series
 from denoise_cli.engine.catalog import METHODS, OTHER_QUANTITY
-from denoise_cli.engine.content.mosaic import mosaic_period
-from denoise_cli.engine.content.phase import wraps
-from denoise_cli.engine.content.sparse_counts import rounded_with_total, sparse_counts
-from denoise_cli.engine.data.image import FLOOR_KEPT, WRAPPED
-from denoise_cli.engine.masking.extremes import without_marked_pixels
+from denoise_cli.engine.result import FLOOR_KEPT, WRAPPED
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
+from denoise_cli.engine.stages.mask.phase import wraps
+from denoise_cli.engine.stages.sparse_counts import rounded_with_total, sparse_counts
+from denoise_cli.engine.windows import mosaic_period
+from tests.engine.calls import denoise
 from tests.engine.phantoms import bump, gaussian, head, magnitude, rmse
 
 Y, X = np.mgrid[:72, :75]
@@ -30,9 +29,9 @@ PATTERNS = {
 }
 
 
-def run(method, image, preset="standard", **options):
+def run(method, image, preset="standard", quantity=None, **options):
     settings = Settings(method, preset, **options)
-    return (denoise_series if method == "mp-pca" else denoise)(image, settings, judge=True)
+    return denoise(image, settings, judge=True, quantity=quantity)
 
 
 def repeated(method, clean):
@@ -139,7 +138,7 @@ def test_the_file_overrules_a_request_for_rician_noise(method, preset):
 
 def test_only_hounsfield_units_get_the_papers_offset():
     noisy = gaussian(7 * WAVES, 0.5)
-    other = denoise(noisy, Settings("ct-mixture", "paper", quantity=OTHER_QUANTITY), modality="CT").pixels
+    other = denoise(noisy, Settings("ct-mixture", "paper"), modality="CT", quantity=OTHER_QUANTITY).pixels
     np.testing.assert_array_equal(other, denoise_cli.ct_mixture(noisy, preset="paper"))
     assert not np.array_equal(other, denoise_cli.ct_mixture(noisy, preset="paper", modality="CT"))
 

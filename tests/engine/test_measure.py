@@ -10,9 +10,8 @@ from scipy import ndimage
 
 import denoise_cli
 from denoise_cli import formats
-from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.auto_select import MethodSelector
 from denoise_cli.engine.settings import Settings
+from tests.engine.calls import chosen, denoise
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, psnr
 
 CASES = {
@@ -28,7 +27,7 @@ CASES = {
 def test_the_estimate_is_the_methods_own(name):
     image = CASES[name]()
     found = denoise_cli.estimate_noise(image)
-    assert MethodSelector(image, volume=image.ndim == 3).choice.method == name.replace("_", "-")
+    assert chosen(image, volume=image.ndim == 3) == name.replace("_", "-")
     used = denoise(image, Settings(name.replace("_", "-")), noise_map=True)
     assert (found.kind, found.sigma) == (used.noise, used.sigma)
     np.testing.assert_array_equal(found.sigma_map, used.sigma_map)
@@ -114,3 +113,39 @@ def test_an_echo_planar_volume_with_no_flat_tissue_gets_no_worse(data, name, kin
     result = denoise_cli.nlm3d(scan.pixels, mask=inside, spacing=scan.spacing, noise=kind)
     before, after = (psnr(image[inside], reference.pixels[inside]) for image in (scan.pixels, result))
     assert after > before - 0.05
+
+
+def test_the_planes_of_a_stack_share_one_kind_of_noise_and_keep_their_own_level():
+    frames = [noisy(landscape(128), "white", seed, sigma=5 + seed) for seed in range(6)]
+    frames[3] = noisy(landscape(128), "speckle", looks=9)
+    assert denoise(frames[3], Settings("laplace-map")).noise != "white"
+    found = denoise(np.stack(frames), Settings("laplace-map"), noise_map=True)
+    assert found.noise == "white"
+    assert np.median(found.sigma_map[[0, 5]], axis=(1, 2)) == pytest.approx([5, 10], rel=0.1)
+
+
+@pytest.mark.parametrize("axes", ["TYX", "YXT", "TZYX", "ZTYX", "TZCYX"])
+def test_a_series_is_measured_across_its_frames(axes):
+    """A texture that is the same in every frame passes for noise in any one of them."""
+    lengths = {"T": 12, "Z": 3, "C": 1, "Y": 40, "X": 48}
+    shape, still = ([lengths[axis] if axis != left_out else 1 for axis in axes] for left_out in ("", "T"))
+    series = 100 + 20 * noise(still, 1) + 5 * noise(shape)
+    found = denoise_cli.estimate_noise(series, axes=axes, mask=np.indices(shape)[axes.index("X")] < 24)
+    assert (found.kind, found.sigma) == ("white", pytest.approx(5, rel=0.05))
+    left, right = np.split(found.sigma_map, 2, axis=axes.index("X"))
+    assert np.median(left) == pytest.approx(5, rel=0.05) and not right.any()
+    if axes == "TZYX":
+        assert found.sigma == denoise(series, Settings("mp-pca")).sigma
+
+
+def test_too_few_frames_are_measured_one_by_one():
+    frames = np.stack([noisy(landscape(128), "white", seed, sigma=9) for seed in range(3)])
+    assert (
+        denoise_cli.estimate_noise(frames, axes="TYX").sigma == denoise(frames, Settings("laplace-map")).sigma
+    )
+
+
+@pytest.mark.parametrize("axes", ["YX", "TTX", "TZY", "QYX", 3])
+def test_axes_that_do_not_fit_are_refused(axes):
+    with pytest.raises(ValueError, match="axes must name each of the 3 axes"):
+        denoise_cli.estimate_noise(np.zeros((5, 8, 8)), axes=axes)

@@ -77,6 +77,20 @@ class Adjacent(NamedTuple):
     notes: tuple[str, ...]
 
 
+class Series(NamedTuple):
+    """What settles the method and the kind of noise for all the files of a DICOM series.
+
+    witnesses: a few files spread over the series, whose pixels choose the method.
+    alike: the same among the slices of this job's size, whose pixels tell the kind of noise.
+    method, noise: what the finished files got, if there are any.
+    """
+
+    witnesses: tuple[InputFile, ...] = ()
+    alike: tuple[InputFile, ...] = ()
+    method: str = ""
+    noise: str = ""
+
+
 class Job(NamedTuple):
     """One file, the slices of a volume, or the files to be joined into one."""
 
@@ -87,11 +101,14 @@ class Job(NamedTuple):
     repeats: bool = False  # The files of a series whose volumes may be denoised together.
     decode_only: bool = False  # To find the slice that crashes a codec.
     adjacent: Mapping[str, Adjacent] | None = None  # By key, if each input has a result of its own.
+    series: Series | None = None
+    rewrites: bool = True  # Whether a slice that was unreadable last time has its whole volume written again.
 
     def everything_read(self) -> list[InputFile]:
-        """The inputs, and the adjacent slices that are finished or belong to other jobs."""
+        """The inputs, and the adjacent slices and witnesses that are finished or belong to other jobs."""
         beside = (other for each in (self.adjacent or {}).values() for other in each.slices)
-        return list({source.key: source for source in (*self.inputs, *beside)}.values())
+        witnesses = (*self.series.witnesses, *self.series.alike) if self.series else ()
+        return list({source.key: source for source in (*self.inputs, *beside, *witnesses)}.values())
 
 
 class FileResult(NamedTuple):

@@ -1,11 +1,10 @@
 """Open the headers of unfinished inputs, give each its outputs, and make the jobs."""
 
-import hashlib
 import math
 import os
 import time
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,11 +12,12 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile, Job
 from denoise_cli.batch.model.options import AUTO, INSPECT, ProcessingOptions, RunOptions, split_name
 from denoise_cli.batch.model.plan import Plan
-from denoise_cli.batch.model.result_row import FAILED, SKIPPED
+from denoise_cli.batch.model.result_row import FAILED, SKIPPED, Row
 from denoise_cli.batch.planning.not_scans import check_content
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
-from denoise_cli.batch.planning.slice_jobs import slice_jobs, takes_adjacent, wants_adjacent
+from denoise_cli.batch.planning.series import describe_series, is_stacked, series_hash
+from denoise_cli.batch.planning.slice_jobs import slice_jobs
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
 from denoise_cli.engine.catalog import FEWEST_VOLUMES, METHODS, SERIES_METHOD
 from denoise_cli.formats import FormatError, Header, NotAnImage
@@ -32,13 +32,14 @@ def make_jobs(
     sources: list[InputFile],
     matcher: ReferenceAndMaskMatcher,
     unchanged: Container[str],
+    finished: Mapping[str, Row],
 ) -> Plan:
     """`unchanged` holds the keys of pending inputs whose content and options are as in the record."""
     plan, headers = Plan(), dict[str, Header]()
     needs_headers = (
         run.dry_run
         or _wants_volumes(options)
-        or (wants_adjacent(options) and len(sources) > 1)
+        or (options.settings and len(sources) > 1)
         or any(is_file for *_, is_file in run.image_outputs)
     )
 
@@ -46,7 +47,7 @@ def make_jobs(
         try:
             path = options.locate(source.path)
             header = formats.probe(path) if needs_headers else formats.quick_probe(path, source.size)
-            source.sidecars, source.series = _sidecar_names(source, header), _series_hash(options, header)
+            source.sidecars, source.series = _sidecar_names(source, header), series_hash(options, header)
             extend_signature(source)
             plan.warnings += filter(None, [check_content(source, header, writes=bool(run.output))])
             matcher.attach(source)
@@ -70,9 +71,7 @@ def make_jobs(
     for source in neighbours:
         examine(source)
     # A slice that was finished alone, or by an earlier release, has no series in the record.
-    folders = {
-        os.path.dirname(s.key) for s in todo if not s.problem and takes_adjacent(options, headers[s.key])
-    }
+    folders = {os.path.dirname(source.key) for source in todo if source.series and not source.problem}
     for source in sources if folders else ():
         if not (source.pending or source.series or source.problem) and os.path.dirname(source.key) in folders:
             examine(source)
@@ -81,16 +80,25 @@ def make_jobs(
     refuse_clashes(run, todo + neighbours, sources)
     plan.refused = [source for source in todo if source.problem]
     ready = [(source, headers[source.key]) for source in todo + neighbours if not source.problem]
+    series = describe_series(options, ready, finished)
     if run.joins and len(ready) > 1:
         if not formats.can_hold_series(run.output or ""):
             raise UsageError(f"{run.output}: several inputs need a folder for -o, or for a series a .nii.gz")
-        plan.jobs = [Job(tuple(source for source, _ in ready), large=True, join=True)]
+        plan.jobs = [
+            Job(
+                tuple(source for source, _ in ready),
+                large=True,
+                join=True,
+                series=series.get(ready[0][0].key),
+            )
+        ]
         return plan
-    stacked = [(s, header) for s, header in ready if s.series and not takes_adjacent(options, header)]
-    plan.jobs = list(_volume_jobs(options, stacked, unchanged))
-    plan.jobs += slice_jobs(
-        ((s, header) for s, header in ready if takes_adjacent(options, header)), LARGE_PIXELS
-    )
+    stacked, single = list[tuple[InputFile, Header]](), list[tuple[InputFile, Header]]()
+    for source, header in ready:
+        if source.series:
+            (stacked if is_stacked(options, header, series[source.key]) else single).append((source, header))
+    jobs = [*_volume_jobs(options, stacked, unchanged), *slice_jobs(options, single, LARGE_PIXELS)]
+    plan.jobs = [job._replace(series=series[job.inputs[0].key]) for job in jobs]
     plan.jobs += [
         Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series
     ]
@@ -158,34 +166,25 @@ def _wants_volumes(options: ProcessingOptions) -> bool:
     return options.command in (AUTO, INSPECT) or any(METHODS[m].dimensions >= 3 for m in options.settings)
 
 
-def _series_hash(options: ProcessingOptions, header: Header) -> str:
-    """A hash of the series of a slice that this run would stack with others; else empty."""
-    is_volume = len(header.shape) == header.spatial_ndim == 3 and header.modality == "MR"
-    stacks = (
-        _wants_volumes(options)
-        and (header.is_slice or (is_volume and options.command in (SERIES_METHOD, AUTO, INSPECT)))
-        and (options.command != AUTO or header.modality == "MR")
-    )
-    if not header.series or not (stacks or takes_adjacent(options, header)):
-        return ""
-    return hashlib.sha256(header.series.key.encode(errors="replace")).hexdigest()[:16]
-
-
 def _volume_jobs(
     options: ProcessingOptions, slices: list[tuple[InputFile, Header]], unchanged: Container[str]
 ) -> Iterator[Job]:
-    """A new or changed slice redoes its whole volume. Otherwise only what is missing is written."""
+    """A new or changed slice redoes its whole volume, but under `auto` only in MR.
+
+    Otherwise only what is missing is written.
+    """
     by_series = defaultdict(list)
     for source, header in slices:
         by_series[source.series].append((source, header))
     for series in by_series.values():
+        rewrites = options.command != AUTO or series[0][1].modality == "MR"
         for job in _group_series(options, series):
             pending = [source.key for source in job.inputs if source.pending]
-            if not all(key in unchanged for key in pending):
+            if rewrites and not all(key in unchanged for key in pending):
                 for source in job.inputs:
                     source.pending = True
             if pending:
-                yield job
+                yield job._replace(rewrites=rewrites)
 
 
 def _is_mr_series(headers: list[Header]) -> bool:

@@ -48,7 +48,7 @@ def make_plan(
         return Plan()
     from denoise_cli.batch.planning.make_jobs import make_jobs
 
-    plan = make_jobs(run, options, sources, matcher, unchanged)
+    plan = make_jobs(run, options, sources, matcher, unchanged, tracker.rows)
     regrouped = [(source, tracker.record.get(source.key)) for source in plan.regrouped]
     tracker.record.put([(s.key, entry._replace(series=s.series)) for s, entry in regrouped if entry])
     return plan

@@ -1,7 +1,7 @@
-"""Jobs for series in which each slice is denoised with the two beside it.
+"""Jobs for series that are denoised slice by slice, each perhaps with the two slices beside it.
 
-A result depends on those three files alone, however the series is cut into jobs. Finished slices are read as
-neighbours, and never written again.
+A result depends on those three files and on the series' witnesses, however the series is cut into jobs.
+Finished slices are read as neighbours, and never written again.
 """
 
 import math
@@ -19,17 +19,14 @@ from denoise_cli.formats import Header
 _SLICES_PER_JOB = 16  # Each job reads two more. Longer jobs share the cores less evenly.
 
 
-def wants_adjacent(options: ProcessingOptions) -> bool:
-    return any(settings.across_slices for settings in options.settings.values())
+def _takes_adjacent(options: ProcessingOptions, header: Header) -> bool:
+    wanted = any(settings.across_slices for settings in options.settings.values())
+    return wanted and header.is_slice and (options.command != AUTO or header.modality == "CT")
 
 
-def takes_adjacent(options: ProcessingOptions, header: Header) -> bool:
-    return (
-        wants_adjacent(options) and header.is_slice and (options.command != AUTO or header.modality == "CT")
-    )
-
-
-def slice_jobs(slices: Iterable[tuple[InputFile, Header]], large_pixels: int) -> Iterator[Job]:
+def slice_jobs(
+    options: ProcessingOptions, slices: Iterable[tuple[InputFile, Header]], large_pixels: int
+) -> Iterator[Job]:
     """Files at one place are taken for copies, since only their pixels could tell otherwise."""
     places: dict[Any, list[tuple[InputFile, Header]]] = defaultdict(list)
     for source, header in sorted(slices, key=lambda pair: pair[0].key):
@@ -41,14 +38,15 @@ def slice_jobs(slices: Iterable[tuple[InputFile, Header]], large_pixels: int) ->
     files = {same[0][1].path: [source for source, _ in same] for same in places.values()}
     for volume in formats.group_volumes(same[0][1] for same in places.values()):
         in_order = [files[header.path] for header in volume.slices]
-        obstacle = series_obstacle(volume.slices) if len(in_order) > 1 else None
-        notes = (*volume.notes, obstacle) if obstacle else volume.notes
+        across = _takes_adjacent(options, volume.slices[0])
+        obstacle = series_obstacle(volume.slices) if across and len(in_order) > 1 else None
+        notes = (*volume.notes, *filter(None, [obstacle])) if across else ()
         members = [
             *((same, at) for at, same in enumerate(in_order)),
             *((files[c.path], at) for c, at in volume.copies),
         ]
         todo = [
-            (source, Adjacent(() if obstacle else _beside(source, in_order, at), notes))
+            (source, Adjacent(_beside(source, in_order, at) if across and not obstacle else (), notes))
             for same, at in members
             for source in same
             if source.pending

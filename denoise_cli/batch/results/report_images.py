@@ -14,11 +14,12 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import DENOISED, InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import Row
-from denoise_cli.batch.worker.load import load_samples, spatial_shape
-from denoise_cli.batch.worker.volume_series import alike_volumes
+from denoise_cli.batch.worker.load import image_of, load_samples, spatial_shape
+from denoise_cli.batch.worker.stacking import alike_volumes
 from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Array, FormatError, Header, Scan
+from denoise_cli.formats.axes import VOLUME
 from denoise_cli.formats.geometry import Turn, display_turn
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.report import DisplayOptions, Images, Plane
@@ -147,18 +148,12 @@ def _noise_map(images: Images, read: Callable[[int, int], Scan], settings: Setti
 def _measure(
     pixels: Array, valid: Array, like: Scan, steps: tuple[float, ...], settings: Settings
 ) -> Array | None:
-    """Arrays are (volume, z, y, x). `best` measures as `standard` does."""
-    from denoise_cli.engine.apply import denoise
-    from denoise_cli.engine.apply_series import denoise_series
+    """Arrays are (volume, z, y, x)."""
+    from denoise_cli.engine.pipeline import measure
 
-    return (denoise_series if settings.method == SERIES_METHOD else denoise)(
-        pixels,
-        replace(settings, preset="standard"),
-        valid=None if valid.all() else valid,
-        spacing=steps[-min(METHODS[settings.method].dimensions, 3) :] if like.spacing else None,
-        channel_axis=like.channel_axis,
-        modality=like.modality,
-        noise_map=True,
+    header = replace(like.header, axes=("stack", *VOLUME), spacing=steps if like.spacing else None)
+    return measure(
+        image_of(replace(like, header=header, pixels=pixels, valid=valid)), settings, noise_map=True
     ).sigma_map
 
 

@@ -1,76 +1,100 @@
 """What `inspect` says of a file, or of the slices of a volume. None of it names a patient."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from denoise_cli.batch.model.job import FileResult, InputFile, Job
 from denoise_cli.batch.model.options import ProcessingOptions
-from denoise_cli.batch.worker.load import SampleGroup, first_sample, group_slices, load_samples, volumes_of
-from denoise_cli.batch.worker.operation import auto_choice, method_selector
-from denoise_cli.batch.worker.pipeline import error_result
-from denoise_cli.batch.worker.volume_series import alike_volumes, group_series, mr_volumes, series_header
-from denoise_cli.engine.catalog import SERIES_METHOD
-from denoise_cli.formats import FormatError, Volume, main_file, probe
+from denoise_cli.batch.worker.load import (
+    Sample,
+    error_result,
+    load_samples,
+)
+from denoise_cli.batch.worker.series import auto_choice, noise_by_volume, shared_noise
+from denoise_cli.batch.worker.stacking import (
+    alike_volumes,
+    mr_volumes,
+    series_header,
+    stacked,
+    volumes_of,
+)
+from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.pipeline import measure
+from denoise_cli.engine.settings import Settings
+from denoise_cli.formats import FormatError, Header, Volume, main_file, probe
 
 
 def describe(options: ProcessingOptions, job: Job) -> list[FileResult]:
     """A volume's description comes with the result of its first slice."""
     by_path = {main_file(options.locate(source.path)): source for source in job.inputs}
-    results = []
-    volumes = volumes_of(job, list(by_path), probe)
-    in_series = {
-        volume.slices[0].path: found
-        for alike in alike_volumes(volumes)
-        if (found := _series_description(options, alike, by_path))
-        for volume in alike
-    }
-    for volume in volumes:
-        members = [by_path[header.path] for header in (*volume.slices, *(copy for copy, _ in volume.copies))]
-        depth, samples = len(volume.slices), []
-        # `auto` takes MR slices as a volume, and others one by one.
-        for source in members[:depth] if volume.slices[0].modality == "MR" else [members[depth // 2]]:
+    volumes, results = volumes_of(job, list(by_path), probe), []
+    for together in alike_volumes(volumes):
+        as_series: dict[str, Any] = {}
+        if mr_volumes(options, series_header(together)):
+            with suppress(FormatError, OSError):  # Such a file fails by itself below, with its cause.
+                as_series = _noise_and_method(options, job, together, by_path)
+        for volume in together:
+            members = [
+                by_path[header.path] for header in (*volume.slices, *(copy for copy, _ in volume.copies))
+            ]
             try:
-                samples.append(first_sample(options, source))
-            except Exception as error:
+                found = _noise_and_method(options, job, [volume], by_path, skip=bool(as_series)) | as_series
+            except _Unreadable as failure:
+                source, error = failure.args
                 rest = job._replace(inputs=tuple(member for member in members if member is not source))
                 results += [error_result(options, source, error), *describe(options, rest)]
-                break
-        else:
-            description = _description(volume, members, group_slices(options, samples, volume.spacing))
-            description |= in_series.get(volume.slices[0].path, {})
-            results.append(options.result(members[0])._replace(description=description))
+                continue
+            results.append(options.result(members[0])._replace(description=_facts(volume, members) | found))
             results += map(options.result, members[1:])
     return results
 
 
-def _series_description(
-    options: ProcessingOptions, volumes: list[Volume], sources: dict[Path, InputFile]
+class _Unreadable(FormatError):
+    """Its arguments are the input and the error."""
+
+
+def _noise_and_method(
+    options: ProcessingOptions,
+    job: Job,
+    volumes: list[Volume],
+    sources: dict[Path, InputFile],
+    skip: bool = False,
 ) -> dict[str, Any]:
-    """What differs for volumes that `auto` would denoise together; else nothing."""
-    header = series_header(volumes)
-    if not mr_volumes(options, header):
-        return {}
-    from denoise_cli.engine.apply_series import series_noise
+    """What `auto` would find and do. With `skip`, one slice is read for its notes only."""
 
-    samples = (
-        s for volume in volumes for each in volume.slices for s in load_samples(options, sources[each.path])
-    )
-    try:
-        group = group_series(options, samples, header)
-    except (FormatError, OSError):  # Such a file fails by itself, with its cause.
-        return {}
-    choice = auto_choice(options, method_selector(group.samples[0]), header)
-    if choice.method != SERIES_METHOD:
-        return {}
-    noise = series_noise(group.whole.scan.pixels, group.whole.scan.valid)
-    measured = {"noise": noise.kind, "sigma": float(f"{noise.sigma:.6g}")} if noise else {}
-    return {"method": choice.method, "reason": choice.reason, **measured}
+    def read(headers: Iterable[Header]) -> Iterator[Sample]:
+        for header in headers:
+            try:
+                yield from load_samples(options, sources[header.path])
+            except Exception as error:
+                raise _Unreadable(sources[header.path], error) from error
+
+    whole, slices = series_header(volumes), [header for volume in volumes for header in volume.slices]
+    middle = next(read([slices[len(slices) // 2]]))
+    message = "; ".join(dict.fromkeys(volumes[0].notes + middle.scan.notes))
+    if skip:
+        return {"message": message}
+    choice = auto_choice(options, middle, whole, job.series)
+    settings, dimensions = Settings(choice.method), METHODS[choice.method].dimensions
+    if dimensions == 4 or (dimensions == 3 and len(slices) > 1):
+        found = measure(stacked(options, read(slices), whole)[1], settings)
+    else:
+        is_one = middle.scan.header.parts == 1
+        shared = (
+            shared_noise(options, settings, job.series)
+            if is_one
+            else noise_by_volume(options, settings, middle)[0]
+        )
+        found = measure(middle.image(), settings, shared)
+    sigma = float(f"{found.sigma or 0:.6g}") or None
+    return {"noise": sigma and found.noise, "sigma": sigma, **asdict(choice), "message": message}
 
 
-def _description(volume: Volume, members: list[InputFile], group: SampleGroup) -> dict[str, Any]:
+def _facts(volume: Volume, members: list[InputFile]) -> dict[str, Any]:
     header, depth = volume.slices[0], len(volume.slices)
-    found = method_selector(group.whole)
-    noise = found.noise()
     return {
         "files": [source.path for source in members],
         "format": header.format,
@@ -81,9 +105,4 @@ def _description(volume: Volume, members: list[InputFile], group: SampleGroup) -
         "spacing": volume.spacing and [round(step, 6) for step in volume.spacing],
         "units": header.units,
         "series": header.series and header.series.key,
-        "noise": noise.kind if noise.sigma else None,
-        "sigma": float(f"{noise.sigma:.6g}") or None,
-        "method": found.choice.method,
-        "reason": found.choice.reason,
-        "message": "; ".join(dict.fromkeys(volume.notes + group.samples[0].scan.notes)),
     }

@@ -1,24 +1,27 @@
-"""Read an input with its reference and its mask, and stack slices into volumes."""
+"""Read an input with its reference and its mask."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import traceback
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from denoise_cli import formats
-from denoise_cli.batch.model.job import InputFile, Job
+from denoise_cli.batch.model.job import FileResult, InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
-from denoise_cli.batch.system.errors import InputError
+from denoise_cli.batch.model.result_row import FAILED, SKIPPED
+from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import content_digest, stat_signature
 from denoise_cli.batch.worker.align import aligned
-from denoise_cli.engine.data.image import Mask
-from denoise_cli.engine.masking.extremes import WIDE_ENDS, without_marks
-from denoise_cli.formats import Array, FormatError, Header, Scan, Volume, read, read_parts
+from denoise_cli.engine.arrays import Mask
+from denoise_cli.engine.image import Image
+from denoise_cli.engine.stages.mask.extremes import WIDE_ENDS, without_marks
+from denoise_cli.formats import Array, FormatError, Header, NotAnImage, Scan, read, read_parts
 
 T = TypeVar("T")
 
@@ -37,13 +40,26 @@ class Sample(NamedTuple):
     extent: tuple[float, float] | None = None  # The range of the reference over all of a file, if known.
     adjacent: tuple[Scan, ...] = ()  # The files beside a slice that it may be denoised with.
 
+    def image(self) -> Image:
+        """As the engine takes it."""
+        mask = None if self.mask is self.scan.valid else self.mask
+        return image_of(self.scan, mask=mask, adjacent=tuple(map(image_of, self.adjacent)))
 
-class SampleGroup(NamedTuple):
-    """Samples that a method may denoise together, such as the slices of a volume."""
 
-    samples: Sequence[Sample]
-    whole: Sample  # The samples stacked along a new first axis, or the only one.
-    share: float = 1.0  # Of its job's work, for the progress bar.
+def image_of(scan: Scan, **more: Any) -> Image:
+    return Image.of(
+        scan.pixels, scan.header.axes, channel_axis=scan.channel_axis, valid=scan.valid, spacing=scan.spacing,
+        modality=scan.modality, quantity=scan.quantity, **more,
+    )  # fmt: skip
+
+
+def error_result(
+    options: ProcessingOptions, source: InputFile, error: Exception, method: str = ""
+) -> FileResult:
+    if isinstance(error, NotAnImage) and options.may_skip(source):
+        return options.result(source, SKIPPED, cause(error), method)
+    result = options.result(source, FAILED, cause(error), method)
+    return result._replace(traceback="".join(traceback.format_exception(error)))
 
 
 def load_samples(options: ProcessingOptions, source: InputFile, method: str = "") -> Iterator[Sample]:
@@ -81,36 +97,6 @@ def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable
         del mask_scan  # As float32 it is as large as the image.
         pixels, valid = _reference_pixels(reference, scan) if reference else (scan.pixels, None)
         yield Sample(source, scan, mask, pixels, _intersect(mask, valid), (reference or scan).eight_bit)
-
-
-def group_slices(
-    options: ProcessingOptions,
-    slices: Sequence[Sample],
-    spacing: tuple[float, ...] | None,
-    share: float = 1.0,
-) -> SampleGroup:
-    """The stacked volume takes its metadata from the middle slice. It is never written or scored."""
-    if len(slices) == 1:
-        return SampleGroup(slices, slices[0], share)
-    middle, scans = len(slices) // 2, [each.scan for each in slices]
-    scan = formats.stack_volume(scans, spacing, limit=_limit(options), like=middle)
-    mask = scan.valid
-    if any(each.mask is not each.scan.valid for each in slices):
-        everything = np.ones(spatial_shape(scans[0]), bool)
-        mask = np.stack([everything if each.mask is None else each.mask for each in slices])
-        mask = mask.reshape(spatial_shape(scan))
-    return SampleGroup(slices, Sample(slices[middle].source, scan, mask, scan.pixels, mask, False), share)
-
-
-def volumes_of(job: Job, paths: Sequence[Path], header_of: Callable[[Path], Header]) -> list[Volume]:
-    """The planner's volume. The paths are grouped here only if it has none, or has lost a slice since."""
-    planned = job.volume
-    if planned and len(planned.slices) + len(planned.copies) == len(paths):
-        return [planned]
-    notes = planned.notes if planned else ()
-    return [
-        replace(volume, notes=notes + volume.notes) for volume in formats.group_volumes(map(header_of, paths))
-    ]
 
 
 def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:

@@ -13,7 +13,7 @@ from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker.load import Sample
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.score import RowBuilder
-from denoise_cli.engine.data.image import DenoiseResult
+from denoise_cli.engine.result import Result
 from denoise_cli.formats import Header, Writer
 
 
@@ -56,7 +56,7 @@ class OutputTransaction:
                 raise
             raise InputError(f"cannot write {source.output}: {cause(error)}") from error
 
-    def add(self, sample: Sample, result: DenoiseResult) -> None:
+    def add(self, sample: Sample, result: Result) -> None:
         """Write the next image or volume to each output."""
         scan, key = sample.scan, sample.source.key
         written = self._writers[DENOISED].add(scan, result.pixels) if self._writers else result.pixels

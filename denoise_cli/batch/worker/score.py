@@ -8,8 +8,8 @@ import numpy as np
 from denoise_cli.batch.model.result_row import METRICS, NO_REFERENCE_METRICS, Row, format_metric
 from denoise_cli.batch.worker.load import Sample, load_samples
 from denoise_cli.batch.worker.operation import Operation
-from denoise_cli.engine.assess import pooled
-from denoise_cli.engine.data.image import DenoiseResult, Removal
+from denoise_cli.batch.worker.stacking import scored_extent
+from denoise_cli.engine.result import Removal, Result, pooled
 from denoise_cli.formats import Array
 from denoise_cli.metrics import MetricAccumulator
 
@@ -32,7 +32,7 @@ class RowBuilder:
             volume=first.scan.spatial_ndim == 3,
         )
 
-    def add(self, sample: Sample, result: DenoiseResult, written: Array) -> None:
+    def add(self, sample: Sample, result: Result, written: Array) -> None:
         """`written` is the result as quantised for its file, which is what is scored."""
         self._metrics.add(written, sample.reference, sample.metric_mask)
         self._sigmas += [] if result.sigma is None else [result.sigma]
@@ -55,8 +55,4 @@ class RowBuilder:
 
     def _extent(self) -> tuple[float, float] | None:
         """SSIM needs the range of all volumes before it sees the first, which takes a pass of its own."""
-        ends = []
-        for sample in load_samples(self._operation.options, self._source, self._operation.method):
-            values = sample.reference if sample.metric_mask is None else sample.reference[sample.metric_mask]
-            ends += [float(values.min()), float(values.max())] if values.size else []
-        return (min(ends), max(ends)) if ends else None
+        return scored_extent(load_samples(self._operation.options, self._source, self._operation.method))

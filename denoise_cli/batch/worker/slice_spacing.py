@@ -4,9 +4,8 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-from denoise_cli.engine.catalog import SLICE_BY_SLICE
-from denoise_cli.engine.data.neighbours import are_close
-from denoise_cli.formats import Header
+from denoise_cli.engine.catalog import SLICE_BY_SLICE, are_close
+from denoise_cli.formats import Header, Scan
 from denoise_cli.formats.geometry import cross, dot, step_between, unit
 from denoise_cli.formats.scan import Geometry, Vector
 
@@ -28,8 +27,18 @@ def series_obstacle(slices: Sequence[Header]) -> str | None:
     return _too_far(sum(steps) / len(steps)) or _tilted(normal, axis)
 
 
-def volume_obstacle(header: Header) -> str | None:
-    """For a file that holds a volume."""
+def file_obstacle(scan: Scan) -> str | None:
+    """For a file that holds several slices, or might have."""
+    header = scan.header
+    if scan.channel_axis is not None or scan.stack[-1:] in ((), (1,)):
+        return None
+    if scan.spatial_ndim == 2:
+        is_ct_stack = scan.modality == "CT" and scan.axes[-3] == "stack"
+        return (
+            f"{SLICE_BY_SLICE}: its frames are not the evenly spaced slices of a volume"
+            if is_ct_stack
+            else None
+        )
     geometry, spacing = header.geometry, header.spacing
     too_far = _too_far(spacing[-3]) if spacing and len(spacing) >= 3 else None
     return too_far or (_tilted(_normal(geometry), geometry.along_z) if geometry else None)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.simd import (
     LANES,
@@ -47,14 +47,14 @@ def thickness(shape: Sequence[int], spacing: Sequence[float] | None) -> np.ndarr
 
 
 def shrink_blocks(
-    noisy: Image,
-    guide: Image | None,
+    noisy: Array,
+    guide: Array | None,
     threshold: float | np.ndarray,
     sigma_at: BoxFunction | None = None,
     *,
     block: Sequence[int] | None = None,
     valid: Mask | None = None,
-) -> Image:
+) -> Array:
     """Keep the coefficients of `noisy` where those of `guide` (None: its own) reach the threshold.
 
     `threshold` is one number or one for each coefficient, times `sigma_at` at the block's position. A
@@ -69,14 +69,14 @@ def shrink_blocks(
     squares[box_of(block)] = np.square(threshold)
     powers = squares.transpose(2, 0, 1).ravel()  # The order of the kernel's passes.
 
-    def shrink(tile: Tile) -> Image:
+    def shrink(tile: Tile) -> Array:
         if valid is not None and not valid[tile.core].any():
             return noisy[tile.core]
         shape = noisy[tile.outer].shape
         corners = [length - side + 1 for length, side in zip(shape, block, strict=True)]
         depth, height, width = corners[0] + BLOCK - 1, corners[1] + BLOCK - 1, whole_lanes(corners[2]) + LANES
 
-        def padded(values: Image) -> Image:
+        def padded(values: Array) -> Array:
             result = aligned(depth, height, width)
             result[box_of(values.shape)] = values
             return result
@@ -98,7 +98,7 @@ def shrink_blocks(
     return by_tiles(shrink, noisy.shape, _TILE, (BLOCK - 1,) * 3)
 
 
-def _trailing_sum(values: Image, axis: int, count: int) -> Image:
+def _trailing_sum(values: Array, axis: int, count: int) -> Array:
     """Each line must end in `count - 1` zeros, since the shift is one along the flat array."""
     source, step = values.ravel(), math.prod(values.shape[axis + 1 :])
     total = source.copy()
@@ -108,7 +108,7 @@ def _trailing_sum(values: Image, axis: int, count: int) -> Image:
 
 
 @helper
-def _analyse(basis: Image, source: Image, start: int, step: int, tap: int, bands: Image, count: int) -> None:
+def _analyse(basis: Array, source: Array, start: int, step: int, tap: int, bands: Array, count: int) -> None:
     """Transform `count` runs of four values, `tap` apart, into consecutive sets of four bands."""
     for run in range(count):
         at = start + run * step
@@ -121,7 +121,7 @@ def _analyse(basis: Image, source: Image, start: int, step: int, tap: int, bands
 
 @helper
 def _synthesise(
-    basis: Image, target: Image, start: int, step: int, tap: int, bands: Image, count: int, weight: Lanes
+    basis: Array, target: Array, start: int, step: int, tap: int, bands: Array, count: int, weight: Lanes
 ) -> None:
     """The inverse of `_analyse`, weighted and added to `target`."""
     for run in range(count):
@@ -135,7 +135,7 @@ def _synthesise(
 
 
 @helper
-def _apply_gains(block: Image, pilot: Image, powers: Image, sigma_at: Lanes) -> Lanes:
+def _apply_gains(block: Array, pilot: Array, powers: Array, sigma_at: Lanes) -> Lanes:
     """Shrink a block's coefficients in place and return its weight."""
     kept = broadcast(1.0)
     variance = sigma_at * sigma_at
@@ -150,16 +150,16 @@ def _apply_gains(block: Image, pilot: Image, powers: Image, sigma_at: Lanes) -> 
 
 @kernel
 def _shrink(
-    noisy: Image,
-    guide: Image,
+    noisy: Array,
+    guide: Array,
     guided: bool,
-    bases: Image,
-    powers: Image,
-    weights: Image,
-    total: Image,
-    after_x: Image,
-    after_z: Image,
-    blocks: Image,
+    bases: Array,
+    powers: Array,
+    weights: Array,
+    total: Array,
+    after_x: Array,
+    after_z: Array,
+    blocks: Array,
 ) -> None:
     """Each lane is one block along x. The scratch arrays hold the noisy bands, the guide's and the sums."""
     depth, height, width = noisy.shape

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 
-def hybrid_median(image: Image, size: int) -> Image:
+def hybrid_median(image: Array, size: int) -> Array:
     """The median of the centre and of three medians: the left triangle, the right one and the cross."""
     radius = size // 2
     dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
@@ -22,7 +22,7 @@ def hybrid_median(image: Image, size: int) -> Image:
     return out
 
 
-def hybrid_median_at(image: Image, size: int, places: Indices) -> Image:
+def hybrid_median_at(image: Array, size: int, places: Indices) -> Array:
     """The same at a few flat positions only, by laying their windows side by side."""
     steps = np.arange(size) - size // 2
     rows, columns = (
@@ -34,14 +34,14 @@ def hybrid_median_at(image: Image, size: int, places: Indices) -> Image:
 
 
 @helper
-def _order(low: Image, high: Image) -> None:
+def _order(low: Array, high: Array) -> None:
     for x in range(len(low)):
         one, other = low[x], high[x]
         low[x], high[x] = (one if one < other else other), (other if one < other else one)
 
 
 @helper
-def _median(rows: Image, count: int, out: Image) -> None:
+def _median(rows: Array, count: int, out: Array) -> None:
     """Bubble the larger half of each column to its end, which is enough to expose the middle."""
     for last in range(count - 1, (count - 1) // 2 - 1, -1):
         for index in range(last):
@@ -53,7 +53,7 @@ def _median(rows: Image, count: int, out: Image) -> None:
 
 @kernel
 def _median_of_medians(
-    padded: Image, places: Indices, ends: Indices, out: Image, start: int, stop: int
+    padded: Array, places: Indices, ends: Indices, out: Array, start: int, stop: int
 ) -> None:
     width = out.shape[1]
     rows = np.empty((len(places), width), np.float32)

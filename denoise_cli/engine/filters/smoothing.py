@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image, Mask
-from denoise_cli.engine.masking.resample import valid_coefficients
+from denoise_cli.engine.arrays import Array, Mask, valid_coefficients
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 
-def smooth(images: Image, weights: Image) -> Image:
+def smooth(images: Array, weights: Array) -> Array:
     """Filter the last two axes with an odd number of taps each, mirroring at the edges."""
     stack = np.ascontiguousarray(images, np.float32).reshape(-1, *images.shape[-2:])
     out = np.empty_like(stack)
@@ -18,7 +17,7 @@ def smooth(images: Image, weights: Image) -> Image:
     return out.reshape(images.shape)
 
 
-def blur(values: Image, taps: Image) -> Image:
+def blur(values: Array, taps: Array) -> Array:
     """Filter along every axis, mirroring at the edges."""
     planes = smooth(values, taps)
     if values.ndim == 2:
@@ -31,17 +30,17 @@ def blur(values: Image, taps: Image) -> Image:
 
 
 @kernel
-def _across_slices(planes: Image, starts: Indices, taps: Image, out: Image) -> None:
+def _across_slices(planes: Array, starts: Indices, taps: Array, out: Array) -> None:
     size = planes.shape[1] * planes.shape[2]
     for index in range(len(planes)):
         weighted_sum(out, index * size, planes, 0, starts[index:], taps, len(taps), size)
 
 
-def local_mean(images: Image, size: int) -> Image:
+def local_mean(images: Array, size: int) -> Array:
     return smooth(images, np.full(size, 1 / size, np.float32))
 
 
-def local_wiener(image: Image, size: int, valid: Mask | None = None, boost: float = 1.0) -> Image:
+def local_wiener(image: Array, size: int, valid: Mask | None = None, boost: float = 1.0) -> Array:
     """Pull each pixel towards its local mean, by the share of the local variance that is noise.
 
     The noise variance is taken to be the mean local variance of valid pixels; `boost` scales its root.
@@ -64,7 +63,7 @@ def mirror(index: int, size: int) -> int:
 
 
 @kernel
-def _smooth(stack: Image, weights: Image, out: Image, start: int, stop: int) -> None:
+def _smooth(stack: Array, weights: Array, out: Array, start: int, stop: int) -> None:
     height, width = stack.shape[1:]
     taps = len(weights)
     radius = taps // 2

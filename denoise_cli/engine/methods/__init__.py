@@ -1,1 +1,1 @@
-"""One module for each command, with `denoise(masked, settings) -> DenoiseResult`."""
+"""The six methods, each beside the filters that only it uses."""

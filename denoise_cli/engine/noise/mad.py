@@ -2,20 +2,18 @@
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image, Mask
-from denoise_cli.engine.data.statistics import MAD_OF_GAUSSIAN
-from denoise_cli.engine.masking.resample import valid_coefficients
+from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, Mask, valid_coefficients
 from denoise_cli.engine.transforms import haar
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS, Pyramid
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_gains
 
 
-def median_deviation(values: Image) -> float:
+def median_deviation(values: Array) -> float:
     """As published, with the exact median."""
     return float(np.median(abs(values))) / MAD_OF_GAUSSIAN if values.size else 0.0
 
 
-def haar_sigma(image: Image, valid: Mask | None) -> float:
+def haar_sigma(image: Array, valid: Mask | None) -> float:
     return median_deviation(valid_coefficients(haar.forward(image)[3], valid))
 
 

@@ -5,13 +5,16 @@ here are in units of sigma.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.catalog import MAGNITUDE
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.tiling import Box, resample, update
 
 # Tables reach this many sigmas, where the noise is as good as Gaussian, in steps fine enough to interpolate.
 _TABLE_END = 32
@@ -44,42 +47,53 @@ def _mixture(amplitude: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(8)
-def _variance_table(coils: float) -> Image:
+def _variance_table(coils: float) -> Array:
     mean = expected_magnitude(_AMPLITUDES, coils)
     return np.interp(_GRID, mean, _AMPLITUDES**2 + 2 * coils - mean**2).astype(np.float32)
 
 
-def magnitude_variance(mean: Image, coils: float = 1) -> Image:
+def magnitude_variance(mean: Array, coils: float = 1) -> Array:
     """The variance of magnitudes with this mean: 0.43 in one coil's air, and 1 in bright tissue."""
     return _look_up(_variance_table(coils), mean)
 
 
-def remove_bias(mean: Image, coils: float = 1) -> Image:
+def remove_bias(mean: Array, coils: float = 1) -> Array:
     """The true amplitude whose magnitudes have this mean."""
     return amplitude_from_power(np.square(np.maximum(mean, 0)) + magnitude_variance(mean, coils), coils)
 
 
-def amplitude_from_power(power: Image, coils: float = 1) -> Image:
+def amplitude_from_power(power: Array, coils: float = 1) -> Array:
     """The true amplitude whose magnitudes have this mean square."""
     return np.sqrt(np.maximum(power - np.float32(2 * coils), 0))
 
 
-def stabilise(magnitude: Image, coils: float = 1) -> Image:
+def stabilise(magnitude: Array, coils: float = 1) -> Array:
     """Give the noise a deviation near 1 at every brightness: 0.8 in one coil's air, from 0.65."""
     return np.sqrt(np.maximum(np.square(magnitude) - np.float32(coils - 0.5), 0))
 
 
-def stabilised_mean(mean: Image, coils: float = 1) -> Image:
+def stabilised_mean(mean: Array, coils: float = 1) -> Array:
     """The mean after `stabilise` of magnitudes with this mean."""
     return _shifted(_stabiliser_tables(coils)[0], mean)
 
 
-def unstabilised_mean(mean: Image, coils: float = 1) -> Image:
+def unstabilised_mean(mean: Array, coils: float = 1) -> Array:
     """The inverse of `stabilised_mean`, and so an unbiased inverse of `stabilise`."""
     return _shifted(_stabiliser_tables(coils)[1], mean)
 
 
-def _shifted(shifts: Image, mean: Image) -> Image:
+def apply_locally(function: Callable[..., Array], noise: NoiseModel, volume: Array, *others: Array) -> None:
+    """Apply one of these functions in place to a volume in units of sigma, following the sigma map."""
+
+    def converted(box: Box) -> Array:
+        local = np.float32(1) if noise.sigma_map is None else resample(noise.sigma_map, volume.shape, box)
+        return local * function(*(values[box] / local for values in (volume, *others)), noise.coils)
+
+    if noise.kind == "rician":
+        update(volume, converted)
+
+
+def _shifted(shifts: Array, mean: Array) -> Array:
     """Beyond the table, the shift falls in proportion to the mean."""
     result = _look_up(shifts, mean)
     result /= np.maximum(mean / _TABLE_END, 1)
@@ -88,7 +102,7 @@ def _shifted(shifts: Image, mean: Image) -> Image:
 
 
 @lru_cache(8)
-def _stabiliser_tables(coils: float) -> tuple[Image, Image]:
+def _stabiliser_tables(coils: float) -> tuple[Array, Array]:
     """The shifts of a mean under the transform, and under its inverse."""
     magnitudes = np.arange(0.02, 1.5 * _TABLE_END, 0.04, dtype=np.float32)
     log_density = (2 * (coils + _TERMS[:, None]) - 1) * np.log(magnitudes) - magnitudes**2 / 2
@@ -99,14 +113,14 @@ def _stabiliser_tables(coils: float) -> tuple[Image, Image]:
     return there.astype(np.float32), back.astype(np.float32)
 
 
-def _look_up(table: Image, values: Image) -> Image:
+def _look_up(table: Array, values: Array) -> Array:
     result = np.array(values, np.float32, order="C")
     _interpolate(table, result.reshape(-1))
     return result
 
 
 @kernel
-def _interpolate(table: Image, values: Image) -> None:
+def _interpolate(table: Array, values: Array) -> None:
     last = np.float32(table.size - 2)
     for index in range(values.size):
         position = min(max(values[index] * np.float32(_STEPS_PER_SIGMA), np.float32(0)), last)

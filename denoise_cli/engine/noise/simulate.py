@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from denoise_cli.engine.data.axes import checked_mask, real_array
-from denoise_cli.engine.data.statistics import gaussian
+from denoise_cli.engine.arrays import checked_mask, gaussian, real_array
 
 Float64Image = NDArray[np.float64]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.jit import inlined
 from denoise_cli.engine.runtime.simd import LANES, broadcast, flat, load, load_scalar, store, store_scalar
 
@@ -12,7 +12,7 @@ Indices = NDArray[np.int64]
 
 @inlined
 def weighted_sum(
-    out: Image, at: int, source: Image, shift: int, offsets: Indices, weights: Image, taps: int, count: int
+    out: Array, at: int, source: Array, shift: int, offsets: Indices, weights: Array, taps: int, count: int
 ) -> None:
     """out[at + j] = sum over k < taps of weights[k] * source[offsets[k] + shift + j], for j < count.
 
@@ -23,7 +23,7 @@ def weighted_sum(
 
 @inlined
 def _weighted_sum(
-    out: Image, at: int, source: Image, shift: int, offsets: Indices, weights: Image, taps: int, count: int
+    out: Array, at: int, source: Array, shift: int, offsets: Indices, weights: Array, taps: int, count: int
 ) -> None:
     done = 0
     while done + 4 * LANES <= count:  # Four sums at once hide the latency of each.

@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 
 LANES = 16
 HALF = LANES // 2
@@ -34,7 +34,7 @@ def whole_lanes(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def aligned(*shape: int, fill: float = 0.0) -> Image:
+def aligned(*shape: int, fill: float = 0.0) -> Array:
     """A filled array that starts on a cache line, where loads and stores are twice as fast."""
     size = math.prod(shape)
     spare = np.full(size + LANES, fill, np.float32)
@@ -245,15 +245,15 @@ def _many_registers(typing: Any) -> Any:
 
 _compiled: Any = intrinsic
 many_registers: Callable[[], bool] = _compiled(_many_registers)
-flat: Callable[[Image], Image] = _compiled(_flat)
-load: Callable[[Image, int], Lanes] = _compiled(_load)
-store: Callable[[Image, int, Lanes], None] = _compiled(_store)
+flat: Callable[[Array], Array] = _compiled(_flat)
+load: Callable[[Array, int], Lanes] = _compiled(_load)
+store: Callable[[Array, int, Lanes], None] = _compiled(_store)
 broadcast: Callable[[Any], Lanes] = _compiled(_broadcast)
 select_lt: Callable[[Lanes, Lanes, Lanes, Lanes], Lanes] = _compiled(_select_lt)
 lane_sum: Callable[[Lanes], float] = _compiled(_lane_sum)
-load_scalar: Callable[[Image, int], float] = _compiled(_load_scalar)
-store_scalar: Callable[[Image, int, Any], None] = _compiled(_store_scalar)
+load_scalar: Callable[[Array, int], float] = _compiled(_load_scalar)
+store_scalar: Callable[[Array, int, Any], None] = _compiled(_store_scalar)
 mask_lt: Callable[[Lanes, Lanes], int] = _compiled(_mask_lt)
 lowest_bit: Callable[[int], int] = _compiled(_lowest_bit)
-copy_half: Callable[[Image, int, Image, int], None] = _compiled(_copy_half)
-add_half: Callable[[Image, int, Image, int, Lanes], None] = _compiled(_add_half)
+copy_half: Callable[[Array, int, Array, int], None] = _compiled(_copy_half)
+add_half: Callable[[Array, int, Array, int, Lanes], None] = _compiled(_add_half)

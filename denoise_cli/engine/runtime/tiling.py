@@ -6,13 +6,13 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 
 Box = tuple[slice, ...]
 # Values that are worked out for one box at a time, and never held for the whole volume.
-BoxFunction = Callable[[Box], Image]
+BoxFunction = Callable[[Box], Array]
 
 _STRIP = (8, 64, 1024)
 
@@ -44,8 +44,8 @@ def tiles(shape: Sequence[int], largest: Sequence[int], margin: Sequence[int]) -
 
 
 def by_tiles(
-    function: Callable[[Tile], Image], shape: Sequence[int], largest: Sequence[int], margin: Sequence[int]
-) -> Image:
+    function: Callable[[Tile], Array], shape: Sequence[int], largest: Sequence[int], margin: Sequence[int]
+) -> Array:
     """Assemble a volume from `function`, which returns the values of one tile's core."""
     result = np.empty(shape, np.float32)
     pieces = tiles(shape, largest, margin)
@@ -67,7 +67,7 @@ def update(volume: np.ndarray, function: Callable[[Box], np.ndarray]) -> None:
     each(fill, tiles(volume.shape, _STRIP, (0, 0, 0)))
 
 
-def resample(grid: Image, shape: Sequence[int], box: Box) -> Image:
+def resample(grid: Array, shape: Sequence[int], box: Box) -> Array:
     """Stretch a coarse grid over `shape`, linearly between the centres of its cells, and return `box`."""
     grid = grid.reshape((1,) * (len(shape) - grid.ndim) + grid.shape)
     places = [

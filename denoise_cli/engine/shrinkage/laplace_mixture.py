@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.jit import helper, kernel
 
 Vector = NDArray[np.float64]
@@ -44,7 +44,7 @@ def sample(values: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
     return values.ravel()[golden_indices(values.size, most)]
 
 
-def fit(child: Image, parent: Image | None, *, shared: bool = True, rounds: int = _ROUNDS) -> Mixture:
+def fit(child: Array, parent: Array | None, *, shared: bool = True, rounds: int = _ROUNDS) -> Mixture:
     """EM on noisy coefficients' absolute values. With `shared`, parents have their children's deviations."""
     found = _expectation_maximisation(
         child, child if parent is None else parent, parent is not None, shared, rounds
@@ -52,7 +52,7 @@ def fit(child: Image, parent: Image | None, *, shared: bool = True, rounds: int 
     return Mixture(found[0], (found[1], found[2]), (found[3], found[4]))
 
 
-def estimate(child: Image, parent: Image | None, mixture: Mixture) -> Image:
+def estimate(child: Array, parent: Array | None, mixture: Mixture) -> Array:
     """The posterior mean of each clean coefficient; `parent` has the shape of `child`."""
     out = np.empty(child.shape, np.float32)
     above = child if parent is None else parent
@@ -122,7 +122,7 @@ def _deviation(energy: float, count: float) -> float:
 
 
 @kernel
-def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared: bool, rounds: int) -> Vector:
+def _expectation_maximisation(child: Array, parent: Array, paired: bool, shared: bool, rounds: int) -> Vector:
     count = len(child)
     totals = np.zeros(2)
     for index in range(count):
@@ -164,7 +164,7 @@ def _expectation_maximisation(child: Image, parent: Image, paired: bool, shared:
 
 
 @kernel
-def _estimate(child: Image, parent: Image, paired: bool, found: Vector, out: Image) -> None:
+def _estimate(child: Array, parent: Array, paired: bool, found: Vector, out: Array) -> None:
     own, above = tabulate(found[1], found[2], TABLE_STEPS), tabulate(found[3], found[4], TABLE_STEPS)
     prior = math.log(found[0] / (1 - found[0]))
     for index in range(len(child)):

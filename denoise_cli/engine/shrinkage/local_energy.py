@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.smoothing import mirror
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import helper, inlined
@@ -13,31 +13,21 @@ from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 
 
-def by_orientations(function: Callable[..., None], bands: Image, *arguments: object) -> None:
+def by_orientations(function: Callable[..., None], bands: Array, *arguments: object) -> None:
     """Call a kernel on `bands`, the arguments and a range of orientations, until all six are done."""
     height, width = bands.shape[2:]
     in_strips(function, 6, 6 if height <= strip_rows(4 * width) else 1, bands, *arguments)
 
 
-def noise_at(noise: NoiseModel, level: int) -> tuple[Image, Image]:
+def noise_at(noise: NoiseModel, level: int) -> tuple[Array, Array]:
     """The noise's sigma maps, and for each orientation the factor that gives its coefficients unit energy."""
     variances = [noise.band_variance(level, orientation) for orientation in range(6)]
     scales = (np.array(variances) * white_powers(level + 1)[level]) ** -0.5
     return np.ascontiguousarray(noise.sigma_maps, np.float32), scales.astype(np.float32)
 
 
-@helper
-def onto_children(out: Image, parents: Image) -> None:
-    """Repeat each value of a row of parents twice, and the last one as often as needed."""
-    pairs = min(len(out) // 2, len(parents))
-    for x in range(pairs):
-        out[2 * x] = out[2 * x + 1] = parents[x]
-    for x in range(2 * pairs, len(out)):
-        out[x] = parents[min(x // 2, len(parents) - 1)]
-
-
 @inlined
-def scale_row(band: Image, y: int, gains: Image, out: Image) -> None:
+def scale_row(band: Array, y: int, gains: Array, out: Array) -> None:
     """`out` may be the band itself, which would keep a plain loop from using vectors."""
     height, width = band.shape[1:]
     whole = width // LANES * LANES
@@ -50,13 +40,13 @@ def scale_row(band: Image, y: int, gains: Image, out: Image) -> None:
 
 
 @helper
-def scratch_rows(count: int, width: int) -> Image:
+def scratch_rows(count: int, width: int) -> Array:
     """Rows with room for `mean_row`'s margins and its last whole vector."""
     return np.zeros((count, (width // LANES + 3) * LANES), np.float32)
 
 
 @helper
-def energy(band: Image, sigma_map: Image, scale: np.float32, out: Image) -> None:
+def energy(band: Array, sigma_map: Array, scale: np.float32, out: Array) -> None:
     """Each coefficient's squared magnitude, over the mean that noise alone would give it."""
     height, width = out.shape
     cells, scales = np.empty(width, np.uint64), np.empty(width, np.float32)
@@ -77,7 +67,7 @@ def energy(band: Image, sigma_map: Image, scale: np.float32, out: Image) -> None
 
 
 @inlined
-def mean_row(own: Image, y: int, size: int, line: Image, out: Image) -> None:
+def mean_row(own: Array, y: int, size: int, line: Array, out: Array) -> None:
     """One row of the local mean, mirrored at the edges. `line` and `out` are `scratch_rows`."""
     height, width = own.shape
     radius, share = size // 2, np.float32(1 / (size * size))

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters.halving import onto_children
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.shrinkage.local_energy import (
@@ -12,7 +13,6 @@ from denoise_cli.engine.shrinkage.local_energy import (
     energy,
     mean_row,
     noise_at,
-    onto_children,
     scale_row,
     scratch_rows,
 )
@@ -40,7 +40,7 @@ def shrink_magnitudes(
 
     It replaces the coefficients of `out`, or else the pyramid's own.
     """
-    parents: Image = np.ones((6, 1, 1), np.float32)
+    parents: Array = np.ones((6, 1, 1), np.float32)
     for level, bands in reversed(list(enumerate(pyramid.levels[:depth]))):
         threshold = np.float32(_THRESHOLD * _COARSER ** min(level, 3))
         gains = np.empty((6 if level else 0, *bands.shape[2:]), np.float32)
@@ -65,7 +65,7 @@ def pilot_estimate(pyramid: Pyramid, noise: NoiseModel) -> Pyramid:
     return pilot
 
 
-def wiener(pyramid: Pyramid, pilot: Pyramid, noise: NoiseModel) -> Image:
+def wiener(pyramid: Pyramid, pilot: Pyramid, noise: NoiseModel) -> Array:
     """A Wiener filter with each coefficient's signal energy from the pilot. It overwrites the pyramid."""
     for level, bands in enumerate(pyramid.levels):
         by_orientations(_wiener, bands, *noise_at(noise, level), pilot.levels[level])
@@ -74,8 +74,8 @@ def wiener(pyramid: Pyramid, pilot: Pyramid, noise: NoiseModel) -> Image:
 
 @kernel
 def _soft_threshold(
-    bands: Image, sigma_maps: Image, scales: Image, neighbourhood: int, threshold: np.float32, parents: Image,
-    gains: Image, shrunk: Image, start: int, stop: int,
+    bands: Array, sigma_maps: Array, scales: Array, neighbourhood: int, threshold: np.float32, parents: Array,
+    gains: Array, shrunk: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Fill `shrunk`, and leave in `gains`, unless it is empty, the share of each that was kept."""
     height, width = bands.shape[2:]
@@ -98,7 +98,7 @@ def _soft_threshold(
 
 
 @kernel
-def _wiener(bands: Image, sigma_maps: Image, scales: Image, pilot: Image, start: int, stop: int) -> None:
+def _wiener(bands: Array, sigma_maps: Array, scales: Array, pilot: Array, start: int, stop: int) -> None:
     height, width = bands.shape[2:]
     own, rows = np.empty((height, width), np.float32), scratch_rows(2, width)
     line, near, gains = rows[0], rows[1], rows[1, :width]

@@ -1,10 +1,9 @@
 """The Laplace mixture on complex coefficients, with a weight that follows each one's neighbourhood."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from denoise_cli.engine.data.image import Image, Mask
+from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.filters.halving import onto_children
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.shrinkage import laplace_mixture
@@ -14,7 +13,6 @@ from denoise_cli.engine.shrinkage.local_energy import (
     energy,
     mean_row,
     noise_at,
-    onto_children,
     scale_row,
     scratch_rows,
 )
@@ -33,13 +31,10 @@ _WIENER, _WIENER_WINDOW = np.float32(0.7), 3
 
 
 def shrink_mixture(
-    pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool,
-    remaining: Sequence[Image] = (),
-) -> None:  # fmt: skip
-    """Fit one mixture to each level, and replace the coefficients by their posterior means.
-
-    `remaining` is the share of the noise's variance that is still there, at each place of the first levels.
-    """
+    pyramid: Pyramid, noise: NoiseModel, depth: int, valid: Mask | None, bivariate: bool
+) -> None:
+    """Fit one mixture to each level, and replace the coefficients by their posterior means."""
+    remaining = noise.remaining
     levels = pyramid.levels[: depth + 1]
     energies = [band_energies(bands, noise, level) for level, bands in enumerate(levels)]
     for own, share in zip(energies, remaining, strict=False):
@@ -53,14 +48,14 @@ def shrink_mixture(
         )
 
 
-def band_energies(bands: Image, noise: NoiseModel, level: int) -> Image:
+def band_energies(bands: Array, noise: NoiseModel, level: int) -> Array:
     """The energy of each coefficient of one level, against the noise's."""
     energies = np.empty((6, *bands.shape[2:]), np.float32)
     by_orientations(_energies, bands, *noise_at(noise, level), energies)
     return energies
 
 
-def _fitted_table(energies: Image, parents: Image | None, valid: Mask | None) -> Image:
+def _fitted_table(energies: Array, parents: Array | None, valid: Mask | None) -> Array:
     """By size: the wide component's odds in a child and in a parent, and what each component cuts off."""
     rows, columns = _places(energies.shape[1:], valid)
     parent = None if parents is None else _parts(parents[:, rows // 2, columns // 2])
@@ -81,14 +76,14 @@ def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.
     return rows, columns
 
 
-def _parts(energies: Image) -> Image:
+def _parts(energies: Array) -> Array:
     """Sizes of one part, real or imaginary, of coefficients of these energies and of any phase."""
     magnitudes = np.sqrt(2 * energies.ravel())
     return magnitudes * abs(np.cos(np.arange(len(magnitudes), dtype=np.float32) * np.float32(2.4)))
 
 
 @kernel
-def _energies(bands: Image, sigma_maps: Image, scales: Image, out: Image, start: int, stop: int) -> None:
+def _energies(bands: Array, sigma_maps: Array, scales: Array, out: Array, start: int, stop: int) -> None:
     for orientation in range(start, stop):
         energy(
             bands[orientation],
@@ -100,14 +95,14 @@ def _energies(bands: Image, sigma_maps: Image, scales: Image, out: Image, start:
 
 @kernel
 def _posterior_mean(
-    bands: Image, own: Image, parents: Image, table: Image, wiener: Image, start: int, stop: int
+    bands: Array, own: Array, parents: Array, table: Array, wiener: Array, start: int, stop: int
 ) -> None:
     for orientation in range(start, stop):
         _shrink_band(bands[orientation], own[orientation], parents[orientation], table, wiener)
 
 
 @helper
-def _shrink_band(band: Image, own: Image, parents: Image, table: Image, wiener: Image) -> None:
+def _shrink_band(band: Array, own: Array, parents: Array, table: Array, wiener: Array) -> None:
     height, width = own.shape
     scratch, rows = np.empty((6, width), np.float32), scratch_rows(2, width)
     line, near = rows[0], rows[1]

@@ -14,7 +14,7 @@ from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.results import html_report
 from denoise_cli.batch.results.review import reasons_to_look
-from denoise_cli.engine.data.image import REMOVED_LESS, UNMEASURED
+from denoise_cli.engine.result import REMOVED_LESS, UNMEASURED
 from tests.batch.helpers import dicom_slice, image, nifti, scene
 from tests.report.helpers import Report, frames, unpacked
 

@@ -35,7 +35,8 @@ NO_WORK = before_each_file("os.abort()")
 LATER_RELEASE = """
 import dataclasses, inspect, sys
 from denoise_cli.batch.model import result_row
-from denoise_cli.engine.catalog import METHODS, Parameter
+from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.catalog import Parameter
 last = '\\n\\n    @classmethod'
 exec(inspect.getsource(result_row).replace(last, '\\n    added: str = ""' + last), vars(result_row))
 method = METHODS["laplace-map"]

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from denoise_cli.engine.catalog import MAGNITUDE, OTHER_QUANTITY, PHASE
-from denoise_cli.engine.data.image import FLOOR_KEPT, WRAPPED
+from denoise_cli.engine.result import FLOOR_KEPT, WRAPPED
 from denoise_cli.formats import read
 from tests.batch.helpers import dicom_slice, nifti, place, table
 from tests.engine.phantoms import head, magnitude

@@ -10,7 +10,6 @@ import pydicom
 import pytest
 import tifffile
 
-from denoise_cli.engine import apply
 from denoise_cli.engine.settings import Settings
 from tests.batch.helpers import (
     before_each_file,
@@ -22,6 +21,7 @@ from tests.batch.helpers import (
     table,
     versions,
 )
+from tests.engine import calls
 
 COMMAND = "nlm3d in -o out"
 NAMES = "qdxbmfta"  # Not in the order of the slices.
@@ -39,7 +39,7 @@ def volume(folder, indices=range(8)):
 def denoised(indices=range(8)):
     """The same voxels through the engine, as one array."""
     return np.rint(
-        apply.denoise(volume("in", indices), Settings("nlm3d"), spacing=(1, 1, 1), modality="MR").pixels
+        calls.denoise(volume("in", indices), Settings("nlm3d"), spacing=(1, 1, 1), modality="MR").pixels
     )
 
 
@@ -122,6 +122,6 @@ def test_time_is_not_taken_as_depth(denoise):
     frames = np.random.default_rng(0).normal(500, 20, (3, 32, 32)).astype(np.float32)
     tifffile.imwrite("cine.tif", frames, imagej=True, metadata={"axes": "TYX"})
     denoise("nlm3d cine.tif -o out.tif")
-    alone = [apply.denoise(frame, Settings("nlm3d")).pixels for frame in frames]
+    alone = [calls.denoise(frame, Settings("nlm3d")).pixels for frame in frames]
     np.testing.assert_array_equal(tifffile.imread("out.tif"), alone)
     assert np.std(alone) < frames.std()

@@ -1,7 +1,7 @@
 import numpy as np
 
-from denoise_cli.engine.artefacts import bad_pixels, stripes
-from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.image import Block
+from denoise_cli.engine.stages.artefacts import bad_pixels, stripes
 from tests.engine.scenes import noise
 
 SHAPE = (160, 200)
@@ -9,9 +9,7 @@ SHAPE = (160, 200)
 
 def test_stripes_are_found_from_valid_pixels_only():
     offsets, valid = 5 * noise(SHAPE[1], 1), np.indices(SHAPE).sum(axis=0) > 110
-    found = stripes.stripe_offsets(
-        MaskedImage(np.where(valid, offsets + noise(SHAPE), np.float32(0)), valid), 0
-    )
+    found = stripes.stripe_offsets(Block(np.where(valid, offsets + noise(SHAPE), np.float32(0)), valid), 0)
     assert (found - offsets).std() < 1
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 from skimage.measure import label
 
-from denoise_cli.engine.filters.perona_malik import diffuse_graph, diffuse_grid
-from denoise_cli.engine.filters.pixon_graph import cluster, cluster_by_level
+from denoise_cli.engine.methods.pixon_diffusion.perona_malik import diffuse_graph, diffuse_grid
+from denoise_cli.engine.methods.pixon_diffusion.pixon_graph import cluster, cluster_by_level
 from tests.engine.scenes import noise
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
-from denoise_cli.engine.filters import block_dct, nonlocal_means
+from denoise_cli.engine.filters import block_dct
+from denoise_cli.engine.methods.nlm3d import nonlocal_means
 
 SHAPES = [(7, 9, 21), (1, 8, 19), (2, 3, 5), (6, 5, 1), (1, 1, 1)]
 
@@ -58,7 +59,7 @@ def test_nonlocal_means_agrees_with_its_twin_across_tiles(shape, compact, monkey
     monkeypatch.setattr(nonlocal_means, "_TILE", (3, 4, 18))
     values, guide, sigma_at, chance = volumes(shape, 4)
     sigma_at, valid = 1 + np.abs(sigma_at) / 4, chance < 2
-    result = nonlocal_means.nonlocal_means(
+    result = nonlocal_means.weighted_means(
         values, guide, nonlocal_means.search_cube(2), 0.6, sigma_at.__getitem__, valid, compact=compact
     )
     np.testing.assert_allclose(

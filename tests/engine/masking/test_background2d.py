@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from denoise_cli.engine.masking import background2d
-from denoise_cli.engine.masking.background2d import foreground_mask_2d
-from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.stages.mask import background2d
+from denoise_cli.engine.stages.mask.background2d import foreground_mask_2d
 from tests.engine.scenes import noise
 
 

@@ -9,10 +9,10 @@ import pytest
 from scipy import ndimage
 
 from denoise_cli import ct_mixture
-from denoise_cli.engine.data.image import MaskedImage
-from denoise_cli.engine.noise.slice_correlation import independent_neighbours
+from denoise_cli.engine.image import Block
 from denoise_cli.engine.runtime.threads import thread_limit
-from denoise_cli.engine.shrinkage.slice_difference import _count_significant, halved
+from denoise_cli.engine.stages.neighbours.slice_correlation import independent_neighbours
+from denoise_cli.engine.stages.neighbours.slice_difference import _count_significant, halved
 
 across = partial(ct_mixture, across_slices=True)
 SIDE, SIGMA = 128, 20
@@ -44,7 +44,7 @@ def gain_over_slice_by_slice(clean, noisy, **options):
 
 def measured(volume):
     first, middle, last = volume.astype(np.float32)
-    return independent_neighbours(MaskedImage(middle, neighbours=(first, last)))[1]
+    return independent_neighbours(Block(middle, neighbours=(first, last)))[1]
 
 
 @pytest.mark.parametrize(("overlap", "adjacent", "opposite"), [(1, 0, 0), (2, 1 / 2, 0), (3, 2 / 3, 1 / 3)])
@@ -147,4 +147,8 @@ def test_order_unit_threads_mask_and_other_volumes_do_not_matter():
 @pytest.mark.parametrize("options", [{}, {"sigma": 20, "levels": 1}, {"levels": 6, "noise": "white"}])
 def test_any_size_is_taken(preset, shape, options):
     volume = noise()[tuple(map(slice, shape))]
-    assert across(volume, preset=preset, **options).std() <= volume.std() * 1.001
+    result = across(volume, preset=preset, **options)
+    assert result.shape == shape and result.std() <= volume.std() * 1.001
+    if min(shape[1:]) >= 16:  # Anything smaller holds too few cells to measure the noise in.
+        # This noise has little power at the finest level, from which white noise is measured.
+        assert result.std() < (0.99 if "noise" in options else 0.9 if options else 0.8) * volume.std()

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import denoise_cli
-from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.artefacts import bad_pixels
-from denoise_cli.engine.data.image import MaskedImage
 from denoise_cli.engine.filters.hybrid_median import hybrid_median, hybrid_median_at
+from denoise_cli.engine.image import Block
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.artefacts import bad_pixels
+from tests.engine.calls import denoise
 from tests.engine.scenes import noise, scene
 
 SHAPE = (160, 200)
@@ -60,7 +60,7 @@ def test_repairs_are_counted_over_a_stack():
 def test_a_point_that_the_optics_spread_is_no_defect():
     y, x = np.indices(SHAPE)
     frame = 200 * np.exp(-((y - 30) ** 2 + (x - 40) ** 2) / (2 * 0.6**2)) + 3 * noise(SHAPE)
-    assert not bad_pixels.defective_pixels(MaskedImage(frame.astype(np.float32))).any()
+    assert not bad_pixels.defective_pixels(Block(frame.astype(np.float32))).any()
 
 
 @pytest.mark.parametrize("size", [3, 5])

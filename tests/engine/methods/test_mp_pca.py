@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 
 from denoise_cli import mp_pca, nlm3d
-from denoise_cli.engine.apply_series import denoise_series
 from denoise_cli.engine.catalog import PRESETS
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.engine.settings import Settings
+from tests.engine.calls import denoise
 from tests.engine.series.phantoms import (
     block_design,
     diffusion,
@@ -30,7 +30,7 @@ both = pytest.mark.parametrize("preset", ["paper", "standard"])
 
 
 def run(series, preset="standard", **settings):
-    return denoise_series(series, Settings("mp-pca", preset, **settings), noise_map=True)
+    return denoise(series, Settings("mp-pca", preset, **settings), noise_map=True)
 
 
 def zero_filled(noise):
@@ -255,7 +255,7 @@ def test_noise_left_follows_the_true_error_whatever_the_volumes_contrast(air, st
     clean = diffusion(17, (10, 32, 32))[0]
     noisy = with_noise(clean)
     noisy[..., : 8 * air] = np.nan
-    result = denoise_series(noisy, Settings("mp-pca", strength=strength), judge=True)
+    result = denoise(noisy, Settings("mp-pca", strength=strength), judge=True)
     excess = result.removal.noise_left - rmse(result.pixels[..., 8:], clean[..., 8:]) / 10
     assert -0.02 < excess < 0.15  # The mean of two estimates is cleaner than its residual shows.
     assert result.removal.detail_lost < 0.1

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from denoise_cli.engine.apply import denoise
 from denoise_cli.engine.catalog import PRESETS
 from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.engine.settings import Settings
+from tests.engine.calls import denoise
 from tests.engine.phantoms import gaussian, head, magnitude, rmse
 
 every_preset = pytest.mark.parametrize("preset", PRESETS)

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 import denoise_cli
 from denoise_cli import formats
-from denoise_cli.engine.apply import denoise
-from denoise_cli.engine.data.image import UNMEASURED
+from denoise_cli.engine.result import UNMEASURED
 from denoise_cli.engine.settings import Settings
+from tests.engine.calls import denoise
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, psnr
 
 FLAT_METHODS = ["ct_mixture", "laplace_map", "ir_hybrid", "pixon_diffusion"]

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 import denoise_cli
+from denoise_cli.engine.filters.halving import blended
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.residual.structure import local_structure
 from denoise_cli.engine.runtime import threads
-from denoise_cli.engine.shrinkage.across_slices import blended
+from denoise_cli.engine.stages.structure import local_structure
 
 SHAPE = (611, 77)
 

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from denoise_cli.engine.data.image import MaskedImage
-from denoise_cli.engine.masking.background2d import foreground_mask_2d
-from denoise_cli.engine.masking.inpaint import fill_invalid
+from denoise_cli.engine import devices
+from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise import speckle
-from denoise_cli.engine.noise.estimate2d import cell_statistics, power_spectrum
-from denoise_cli.engine.noise.estimate2d.estimate import estimate_noise_2d
+from denoise_cli.engine.noise.estimate import at_level, estimate
+from denoise_cli.engine.noise.plane import cell_statistics, power_spectrum
+from denoise_cli.engine.stages.mask.background2d import foreground_mask_2d
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, scene
@@ -15,8 +16,8 @@ from tests.engine.scenes import body, ct_noise, landscape, noise, noisy, scene
 def measured(image, **options):
     image = np.ascontiguousarray(image, np.float32)
     valid = foreground_mask_2d(image, None)
-    frame = MaskedImage(fill_invalid(image, valid), valid)
-    return estimate_noise_2d([frame], [dual_tree.forward(frame.pixels, 4)], **options)[0]
+    frame = Block(fill_invalid(image, valid), valid)
+    return estimate([frame], **options)[0]
 
 
 @pytest.mark.parametrize(
@@ -28,14 +29,15 @@ def measured(image, **options):
 )
 def test_the_kind_and_level_are_found(kind, amount):
     image = noisy(landscape(), kind, **amount)
-    found = measured(image, prior="echo" if kind == "log-speckle" else "any")
+    found = measured(image, expected=devices.ULTRASOUND if kind == "log-speckle" else devices.GENERIC)
     assert found.kind == kind
     assert found.sigma == pytest.approx((image - landscape()).std(), rel=0.1)
 
 
 def test_an_option_replaces_only_what_it_names():
     image = noisy(landscape(), "correlated", sigma=15)
-    blind, told = measured(image), measured(image, sigma=4)
+    blind = measured(image)
+    (told,) = at_level(Block(image), [blind], 4)
     assert (told.kind, told.sigma) == ("correlated", 4)
     np.testing.assert_array_equal(told.bands, blind.bands)
     assert measured(image, kind="white").bands is None
@@ -55,7 +57,7 @@ def test_ct_noise_is_measured_in_the_body_with_its_streaks():
     streaks = np.where(
         np.arange(256)[:, None] > 128, ct_noise((256, 256), 20, across=9), ct_noise((256, 256), 20)
     )
-    found = measured(body() + streaks * np.where(body() > -500, 1, 0.4), prior="ct")
+    found = measured(body() + streaks * np.where(body() > -500, 1, 0.4), expected=devices.CT)
     assert found.sigma == pytest.approx(20, rel=0.1)
     lower_over_upper = found.streaks[:, 20, 10:22].mean(axis=1) / found.streaks[:, 11, 10:22].mean(axis=1)
     assert lower_over_upper[[0, 5]].min() > 1.5 * lower_over_upper[[2, 3]].max()
@@ -73,7 +75,7 @@ def test_cells_agree_with_numpy():
     valid = np.ones(image.shape, bool)
     valid[9, 17] = False
     pyramid = dual_tree.forward(image, 4)
-    found = cell_statistics.summarise(MaskedImage(image, valid), pyramid)
+    found = cell_statistics.summarise(Block(image, valid))
     for level, bands in enumerate(pyramid.levels):
         energy = np.square(bands).sum(axis=1) / white_powers(4)[level, :, None, None]
         by_pixel = energy.repeat(2 << level, axis=1).repeat(2 << level, axis=2)
@@ -102,7 +104,7 @@ def test_counts_with_read_noise_get_a_map_that_follows_the_brightness(offset):
 
 def test_the_texture_index_is_the_variance_that_orientations_share():
     def index(image):
-        cells = cell_statistics.summarise(MaskedImage(image), dual_tree.forward(image, 4))
+        cells = cell_statistics.summarise(Block(image))
         return power_spectrum.texture_index(cells, cells.usable, np.ones_like(cells.mean))[0]
 
     log_variances = 0.7 * noise((8, 8), 1).repeat(64, axis=0).repeat(64, axis=1)

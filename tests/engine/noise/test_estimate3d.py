@@ -1,20 +1,21 @@
-"""What `estimate_noise_3d` finds, against noise whose truth is known."""
+"""What `estimate_volume` finds, against noise whose truth is known."""
 
 import nibabel
 import numpy as np
 import pytest
 
-from denoise_cli.engine.data.image import MaskedImage
-from denoise_cli.engine.masking.background3d import foreground_mask_3d
-from denoise_cli.engine.noise.estimate3d.estimate import estimate_noise_3d
-from denoise_cli.engine.noise.estimate3d.power_spectrum import neighbour_correlation
+from denoise_cli.engine.image import Block
+from denoise_cli.engine.noise.estimate import at_level
+from denoise_cli.engine.noise.volume.estimate import estimate_volume
+from denoise_cli.engine.noise.volume.power_spectrum import neighbour_correlation
 from denoise_cli.engine.runtime.tiling import resample
+from denoise_cli.engine.stages.mask.background3d import foreground_mask_3d
 from tests.engine.phantoms import bump, gaussian, head, magnitude
 
 
 def measure(volume, *overrides, **known):
     volume = np.ascontiguousarray(volume, np.float32)
-    return estimate_noise_3d(MaskedImage(volume, foreground_mask_3d(volume, None), **known), *overrides)
+    return estimate_volume(Block(volume, foreground_mask_3d(volume, None), **known), *overrides)
 
 
 @pytest.mark.parametrize("sigma", [1, 5, 15, 40])
@@ -97,8 +98,9 @@ def test_a_faint_signal_in_the_air_is_not_taken_for_stronger_noise(faint):
 
 def test_an_override_replaces_only_what_it_names():
     noisy = magnitude(head(), 5 * bump(head().shape), blur=(0, 0.6, 0.6))
-    blind, told, white = measure(noisy), measure(noisy, "auto", 3.0), measure(noisy, "white")
-    assert blind.describe() == "Rician noise, correlated, uneven"
+    blind, white = measure(noisy), measure(noisy, "white")
+    (told,) = at_level(Block(noisy), [blind], 3.0)
+    assert blind.kind == "rician" and blind.spectrum is not None and blind.sigma_map is not None
     assert (told.kind, told.sigma) == ("rician", 3.0)
     np.testing.assert_array_equal(told.sigma_map, blind.sigma_map)
     np.testing.assert_array_equal(told.spectrum, blind.spectrum)
@@ -113,7 +115,7 @@ def test_clipped_voxels_stay_out_of_the_estimate():
 def test_a_mask_of_one_slice_is_enough():
     noisy, valid = gaussian(head(), 10), np.zeros(head().shape, bool)
     valid[20] = True
-    assert estimate_noise_3d(MaskedImage(noisy, valid)).sigma == pytest.approx(10, rel=0.1)
+    assert estimate_volume(Block(noisy, valid)).sigma == pytest.approx(10, rel=0.1)
 
 
 def test_a_real_scan_without_air_agrees_with_the_difference_of_its_two_volumes(data):

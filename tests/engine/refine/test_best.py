@@ -4,11 +4,11 @@ import pytest
 from scipy import ndimage
 
 import denoise_cli
-from denoise_cli.engine.data.image import MaskedImage
+from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.refine.multiscale import refine
-from denoise_cli.engine.refine.safeguards import match_residual_energy
 from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.stages.refine.multiscale import refine
+from denoise_cli.engine.stages.refine.safeguards import match_residual_energy
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
 from tests.engine.refine.scenes import blurred, error, grain, scene, white
 
@@ -67,9 +67,7 @@ def test_faint_noise_on_a_fine_texture_loses_no_more_of_it():
 )
 def test_what_is_removed_is_held_near_what_the_guide_removed(removed, is_white, expected):
     noisy = white((8, 8), 1)
-    result = match_residual_energy(
-        MaskedImage(noisy), noisy - 1, noisy - removed, np.ones_like(noisy), is_white
-    )
+    result = match_residual_energy(Block(noisy), noisy - 1, noisy - removed, np.ones_like(noisy), is_white)
     np.testing.assert_allclose(noisy - result, expected, rtol=1e-5)
 
 

@@ -3,12 +3,12 @@ import pytest
 from scipy import ndimage
 
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, match
-from denoise_cli.engine.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
-from denoise_cli.engine.refine.patch_grid import PatchGrid, patch_shape
-from denoise_cli.engine.refine.tile_problem import TileNoise, TileProblem
 from denoise_cli.engine.runtime.simd import HALF, LANES, aligned
 from denoise_cli.engine.runtime.tiling import box_of
+from denoise_cli.engine.stages.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, match
+from denoise_cli.engine.stages.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
+from denoise_cli.engine.stages.refine.patch_grid import PatchGrid, patch_shape
+from denoise_cli.engine.stages.refine.tile_problem import TileNoise, TileProblem
 from tests.engine.refine.scenes import grain, white
 
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.refine import multiscale, schedules
-from denoise_cli.engine.refine.multiscale import refine
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import thread_limit
+from denoise_cli.engine.stages.refine import multiscale, schedules
+from denoise_cli.engine.stages.refine.multiscale import refine
 from tests.engine.refine.scenes import blurred, error, grain, scene, white
 
 SHAPES = [(130, 97), (34, 40, 37)]

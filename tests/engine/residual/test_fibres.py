@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from denoise_cli.engine.residual.fibres import with_fibres
+from denoise_cli.engine.methods.pixon_diffusion.fibres import with_fibres
 from tests.engine.scenes import noise
 
 SHAPE = 150, 203

@@ -8,9 +8,9 @@ import denoise_cli
 from denoise_cli.engine.filters import smoothing
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
-from denoise_cli.engine.residual import cells
-from denoise_cli.engine.residual.findings import restore_findings
-from denoise_cli.engine.residual.peaks import peaks
+from denoise_cli.engine.stages.findings import cells
+from denoise_cli.engine.stages.findings.peaks import peaks
+from denoise_cli.engine.stages.findings.restore import restore_findings
 
 WHITE = NoiseModel("white", 1.0)
 

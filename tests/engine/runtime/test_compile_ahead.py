@@ -85,6 +85,9 @@ def test_warm_up_fails_where_nothing_can_be_kept(short, tmp_path, capsys):
 
 def test_a_compiling_process_ends_when_its_parent_has_gone():
     command = sys.executable, "-m", compile_ahead.__name__
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe) as process:
+        assert process.stdout.read(3) == b"..."  # It has started, and waits for its tasks.
+        assert process.poll() is None
         process.stdout.close()
-        assert process.wait(60) == 1
+        assert (process.wait(60), process.stderr.read()) == (1, b"")

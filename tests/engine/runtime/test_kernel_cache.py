@@ -65,7 +65,8 @@ def test_processes_that_need_one_kernel_at_once_compile_it_once(run, tmp_path):
     # The first to compile waits until both have found the kernel missing.
     setup = f"""if True:
         import pathlib, time
-        from denoise_cli.engine.runtime import codegen, progress
+        from denoise_cli.engine.runtime import codegen
+        from denoise_cli.engine.runtime import progress
         folder, original = pathlib.Path({str(tmp_path)!r}), codegen.compile_kernel
         progress.on_compile((folder / f"{{os.getpid()}}.missed").touch)
         def compile_kernel(*arguments):
@@ -196,7 +197,9 @@ def test_an_edit_to_a_helper_of_a_helper_in_another_folder_recompiles_the_kernel
 def test_a_helper_keeps_its_options_whoever_calls_it_and_a_callers_own_functions_still_compile(tmp_path):
     (script := tmp_path / "program.py").write_text("""if True:
         import numba, numpy as np
-        from denoise_cli.engine.runtime.jit import helper, inlined, kernel
+        from denoise_cli.engine.runtime.jit import helper
+        from denoise_cli.engine.runtime.jit import inlined
+        from denoise_cli.engine.runtime.jit import kernel
         allocates = helper(lambda count: len(np.zeros(count)))
         between = inlined(lambda count: allocates(count))
         ours = kernel(lambda count: max(between(count), 2))

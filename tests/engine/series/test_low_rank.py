@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from denoise_cli.engine.series.low_rank import patch_residuals
-from denoise_cli.engine.series.patches import each_group, patch_shape
+from denoise_cli.engine.noise.series.low_rank import patch_residuals
+from denoise_cli.engine.noise.series.patches import each_group, patch_shape
 
 
 @pytest.mark.parametrize(("volumes", "voxels"), [(5, 216), (33, 125), (150, 150), (300, 64)])

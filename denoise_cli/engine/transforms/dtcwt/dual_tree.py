@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.transforms.dtcwt import filter_bank, first_level
 from denoise_cli.engine.transforms.dtcwt.level import Split, analyse, band_shape, split_order, synthesise
 
@@ -27,13 +27,13 @@ def _keep_freed_memory() -> None:
 class Pyramid:
     """`levels[0]` is the finest; each is indexed by orientation, real or imaginary part, row and column."""
 
-    levels: list[Image]
-    low: Image
+    levels: list[Array]
+    low: Array
     shape: tuple[int, ...]
     transform: str = "builtin"
 
 
-def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:
+def forward(image: Array, depth: int, transform: str = "builtin") -> Pyramid:
     if transform == "dtcwt":
         from denoise_cli.engine.transforms.dtcwt import reference_backend
 
@@ -55,7 +55,7 @@ def forward(image: Image, depth: int, transform: str = "builtin") -> Pyramid:
     return Pyramid(levels, low.rows.take(low.columns, axis=1), image.shape)
 
 
-def inverse(pyramid: Pyramid) -> Image:
+def inverse(pyramid: Pyramid) -> Array:
     if pyramid.transform == "dtcwt":
         from denoise_cli.engine.transforms.dtcwt import reference_backend
 
@@ -66,7 +66,7 @@ def inverse(pyramid: Pyramid) -> Image:
     return synthesise(low, pyramid.levels[0], filter_bank.synthesis(True), pyramid.shape, split=False)
 
 
-def _first_low(pyramid: Pyramid) -> Image:
+def _first_low(pyramid: Pyramid) -> Array:
     """Undo all levels but the first. The result has its even columns before its odd ones."""
     low = np.ascontiguousarray(np.hstack((pyramid.low[:, ::2], pyramid.low[:, 1::2])), np.float32)
     for finer, bands in reversed(list(pairwise(pyramid.levels))):
@@ -82,6 +82,6 @@ def project_coarse_levels(pyramid: Pyramid) -> None:
         low = analyse(low, filter_bank.analysis(False), bands)
 
 
-def on_child_grid(parents: Image, shape: tuple[int, ...]) -> Image:
+def on_child_grid(parents: Array, shape: tuple[int, ...]) -> Array:
     """Repeat each coefficient over its four children in a subband of this shape."""
     return parents.repeat(2, axis=-2).repeat(2, axis=-1)[..., : shape[-2], : shape[-1]]

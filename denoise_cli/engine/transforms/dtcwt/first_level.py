@@ -6,7 +6,7 @@ neighbouring outputs of both filters share all their loads and half their produc
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import helper, inlined, kernel
 from denoise_cli.engine.runtime.simd import LANES, Lanes, load, store
@@ -21,7 +21,7 @@ _RADIUS = 9
 _SPAN = 2 * _RADIUS + 2  # The samples that two neighbouring outputs see.
 
 
-def _halves(stage: filter_bank.Stage) -> list[Image]:
+def _halves(stage: filter_bank.Stage) -> list[Array]:
     """Each filter's weights from its middle outwards."""
     return [
         np.array([dict(band[0]).get(k, 0) for k in range(_RADIUS + 1)], np.float32) for band in stage.taps
@@ -32,7 +32,7 @@ _LOW, _HIGH = _halves(_STAGE)
 _LOW_BACK, _HIGH_BACK = _halves(filter_bank.synthesis(True))
 
 
-def analyse(image: Image, bands: Image) -> Split:
+def analyse(image: Array, bands: Array) -> Split:
     """Fill `bands` (orientation, part, row, column) and return the low-pass image."""
     height, width = bands.shape[2:]
     low = np.empty((2 * height, 2 * width), np.float32)
@@ -41,7 +41,7 @@ def analyse(image: Image, bands: Image) -> Split:
     return Split(low, split_order(width, 2))
 
 
-def synthesise(low: Image, bands: Image, shape: tuple[int, ...]) -> Image:
+def synthesise(low: Array, bands: Array, shape: tuple[int, ...]) -> Array:
     """Undo `analyse`. `low` has its even columns before its odd ones."""
     height, width = bands.shape[2:]
     out = np.empty(shape, np.float32)
@@ -51,7 +51,7 @@ def synthesise(low: Image, bands: Image, shape: tuple[int, ...]) -> Image:
 
 
 @inlined
-def _filtered(source: Image, offsets: Indices, at: int, weights: Image) -> tuple[Lanes, Lanes]:
+def _filtered(source: Array, offsets: Indices, at: int, weights: Array) -> tuple[Lanes, Lanes]:
     """A symmetric filter's output at the two middle ones of the `_SPAN` samples at `offsets`."""
     left, right = load(source, offsets[_RADIUS] + at), load(source, offsets[_RADIUS + 1] + at)
     first, second = weights[0] * left, weights[0] * right
@@ -76,7 +76,7 @@ def _across(run: int, offsets: Indices) -> None:
 
 
 @inlined
-def _mix(bands: Image, at: int, first: int, second: int, top: Lanes, bottom: Lanes) -> None:
+def _mix(bands: Array, at: int, first: int, second: int, top: Lanes, bottom: Lanes) -> None:
     """Store two orientations' complex coefficients, made of a filter pair's output at 2x2 pixels."""
     plane = bands.shape[2] * bands.shape[3]
     store(bands, 2 * first * plane + at, HALF_ROOT * (top[0] - bottom[1]))
@@ -87,7 +87,7 @@ def _mix(bands: Image, at: int, first: int, second: int, top: Lanes, bottom: Lan
 
 @kernel
 def _analyse(
-    image: Image, rows: Indices, columns: Indices, low: Image, bands: Image, start: int, stop: int
+    image: Array, rows: Indices, columns: Indices, low: Array, bands: Array, start: int, stop: int
 ) -> None:
     length, width = image.shape[1], bands.shape[3]
     run = width + 2 * _MARGIN
@@ -135,7 +135,7 @@ def _analyse(
 
 
 @inlined
-def _merge(source: Image, offsets: Indices, lows: int, highs: int, count: int, out: Image, at: int) -> None:
+def _merge(source: Array, offsets: Indices, lows: int, highs: int, count: int, out: Array, at: int) -> None:
     """Add the two synthesis filters' outputs. The first `count` are followed by their neighbours."""
     for step in range(0, count, LANES):
         x = min(step, count - LANES)
@@ -147,7 +147,7 @@ def _merge(source: Image, offsets: Indices, lows: int, highs: int, count: int, o
 
 @kernel
 def _synthesise(
-    low: Image, bands: Image, rows: Indices, columns: Indices, out: Image, start: int, stop: int
+    low: Array, bands: Array, rows: Indices, columns: Indices, out: Array, start: int, stop: int
 ) -> None:
     width = bands.shape[3]
     run, length, reach = width + 2 * _MARGIN, 2 * width, 2 * _MARGIN + 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import inlined, kernel
 from denoise_cli.engine.runtime.simd import LANES, load, load_scalar, store, store_scalar
@@ -47,7 +47,7 @@ def _stretches(packed: bytes) -> Indices:
 
 
 @inlined
-def reorder(out: Image, at: int, source: Image, shift: int, order: Indices, pieces: Indices) -> None:
+def reorder(out: Array, at: int, source: Array, shift: int, order: Indices, pieces: Indices) -> None:
     """out[at + j] = source[shift + order[j]], by flat positions. `pieces` are the order's `stretches`."""
     for piece in range(len(pieces)):
         kind, start, stop = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
@@ -68,7 +68,7 @@ def reorder(out: Image, at: int, source: Image, shift: int, order: Indices, piec
 class Split(NamedTuple):
     """An image whose column j is stored at `columns[j]`."""
 
-    rows: Image
+    rows: Array
     columns: Indices
 
 
@@ -77,7 +77,7 @@ class _Table(NamedTuple):
 
     down: Indices
     across: Indices
-    weights: Image
+    weights: Array
     counts: Indices
 
 
@@ -122,7 +122,7 @@ def _analysis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indi
     return extended(height, stage), columns.ravel(), _table(filters, stage, columns.shape[1]), low_columns
 
 
-def analyse(image: Split, stage: Stage, bands: Image) -> Split:
+def analyse(image: Split, stage: Stage, bands: Array) -> Split:
     """Fill `bands` (orientation, part, row, column) and return the low-pass image."""
     rows, columns, table, low_columns = _analysis_plan(stage, len(image.rows), len(image.columns))
     height, width = bands.shape[2:]
@@ -142,7 +142,7 @@ def _synthesis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Ind
     return extended(2 * height, stage), extended(2 * width, stage), table, split_order(width, stage.phases)
 
 
-def synthesise(low: Image, bands: Image, stage: Stage, shape: tuple[int, ...], *, split: bool) -> Image:
+def synthesise(low: Array, bands: Array, stage: Stage, shape: tuple[int, ...], *, split: bool) -> Array:
     """Undo `analyse`, for an image that had this shape.
 
     `low` has its even columns before its odd ones, as the result has if `split` is set.
@@ -160,7 +160,7 @@ def synthesise(low: Image, bands: Image, stage: Stage, shape: tuple[int, ...], *
 
 
 @inlined
-def _butterfly(out: Image, minus: int, plus: int, source: Image, first: int, second: int, count: int) -> None:
+def _butterfly(out: Array, minus: int, plus: int, source: Array, first: int, second: int, count: int) -> None:
     """The scaled difference and sum of two runs. Positions are flat."""
     for step in range(0, count if count >= LANES else 0, LANES):
         x = min(step, count - LANES)
@@ -175,8 +175,8 @@ def _butterfly(out: Image, minus: int, plus: int, source: Image, first: int, sec
 
 @kernel
 def _analyse(
-    image: Image, rows: Indices, columns: Indices, pieces: Indices, step: int, down: Indices,
-    across: Indices, weights: Image, counts: Indices, low: Image, bands: Image, start: int, stop: int,
+    image: Array, rows: Indices, columns: Indices, pieces: Indices, step: int, down: Indices,
+    across: Indices, weights: Array, counts: Indices, low: Array, bands: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     height, width = bands.shape[2:]
     length = len(columns)
@@ -219,7 +219,7 @@ def _analyse(
 
 
 @inlined
-def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> None:
+def unmix(quads: Array, low: Array, bands: Array, y: int, columns: Indices) -> None:
     """Turn one row of coefficients back into the four trees' split rows, mirrored at both ends."""
     height, width = bands.shape[2:]
     run = quads.shape[2]
@@ -247,8 +247,8 @@ def unmix(quads: Image, low: Image, bands: Image, y: int, columns: Indices) -> N
 
 @kernel
 def _synthesise(
-    low: Image, bands: Image, rows: Indices, columns: Indices, down: Indices, across: Indices, weights: Image,
-    counts: Indices, top: int, order: Indices, pieces: Indices, out: Image, start: int, stop: int,
+    low: Array, bands: Array, rows: Indices, columns: Indices, down: Indices, across: Indices, weights: Array,
+    counts: Indices, top: int, order: Indices, pieces: Indices, out: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     height, width = bands.shape[2:]
     phases, run = len(counts), len(columns) // 2

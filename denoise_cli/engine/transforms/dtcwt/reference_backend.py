@@ -4,7 +4,7 @@ from types import ModuleType
 
 import numpy as np
 
-from denoise_cli.engine.data.image import Image
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.transforms.dtcwt.filter_bank import PUBLISHED_NAMES
 
 
@@ -20,7 +20,7 @@ def _dtcwt() -> ModuleType:
     return dtcwt
 
 
-def forward(image: Image, depth: int) -> tuple[list[Image], Image]:
+def forward(image: Array, depth: int) -> tuple[list[Array], Array]:
     # The library would repeat the last row or column too, but with a warning.
     even = np.pad(image, [(0, size % 2) for size in image.shape], mode="edge")
     pyramid = _dtcwt().Transform2d(*PUBLISHED_NAMES).forward(even, nlevels=depth)
@@ -28,7 +28,7 @@ def forward(image: Image, depth: int) -> tuple[list[Image], Image]:
     return [np.ascontiguousarray(bands, np.float32) for bands in levels], pyramid.lowpass.astype(np.float32)
 
 
-def inverse(levels: list[Image], low: Image, shape: tuple[int, ...]) -> Image:
+def inverse(levels: list[Array], low: Array, shape: tuple[int, ...]) -> Array:
     dtcwt = _dtcwt()
     highpasses = tuple(np.moveaxis(bands[:, 0] + 1j * bands[:, 1], 0, -1) for bands in levels)
     image = dtcwt.Transform2d(*PUBLISHED_NAMES).inverse(dtcwt.Pyramid(low, highpasses))

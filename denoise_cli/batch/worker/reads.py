@@ -1,0 +1,190 @@
+"""Turn a job into deliveries: for each output, the samples that go into it and their results."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
+from typing import NamedTuple
+
+from denoise_cli.batch.model.job import Adjacent, FileResult, InputFile, Job
+from denoise_cli.batch.model.options import AUTO, ProcessingOptions
+from denoise_cli.batch.model.result_row import SKIPPED
+from denoise_cli.batch.system.errors import InputError, cause
+from denoise_cli.batch.worker import load
+from denoise_cli.batch.worker.load import Sample, error_result
+from denoise_cli.batch.worker.operation import Operation
+from denoise_cli.batch.worker.stacking import alike_volumes, series_header, volumes_of
+from denoise_cli.engine.result import Result
+from denoise_cli.formats import FormatError, Header, Volume, join_series, keep_tissue, probe
+
+Parts = Iterator[tuple[Sample, Result]]
+
+
+class Delivery(NamedTuple):
+    """`parts` may be worked out as they are taken. `rows` has each input that gets one, with its notes."""
+
+    operation: Operation
+    header: Header
+    parts: Iterable[tuple[Sample, Result]]
+    rows: Sequence[tuple[InputFile, Sequence[str]]]
+    started: float  # By `time.perf_counter`.
+    digest: str = ""
+
+
+def deliveries(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
+    """An input that fails or is skipped before anything is written comes as its finished result."""
+    if job.join:
+        return _joined(options, job)
+    is_stack = job.repeats or (len(job.inputs) > 1 and not job.adjacent)
+    return _volumes(options, job) if is_stack else _files(options, job)
+
+
+class _Read(NamedTuple):
+    digest: str
+    first: Sample | Exception
+    rest: Iterator[Sample] = iter(())
+
+
+def _read(options: ProcessingOptions, source: InputFile, to_be_written: bool) -> _Read:
+    if source.problem:  # It has crashed a worker since the job was planned.
+        return _Read("", InputError(source.problem[1]))
+    digest = load.input_digest(options, source) if to_be_written else ""
+    try:
+        samples = load.load_samples(options, source)
+        return _Read(digest, first := next(samples), samples if first.scan.header.parts > 1 else iter(()))
+    except Exception as error:
+        return _Read(digest, error)
+
+
+def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
+    """Each file by itself, or with the slices beside it. No more than three are in memory at a time."""
+    pending = {source.key: source for source in job.inputs if source.pending}
+    held: dict[str, _Read] = {}
+
+    def deliver(source: InputFile, adjacent: Adjacent, started: float) -> Delivery:
+        digest, first, rest = held[source.key] if adjacent.slices else held.pop(source.key)
+        if isinstance(first, Exception):
+            raise first
+        beside = [held[other.key].first for other in adjacent.slices]
+        scans = tuple(other.scan for other in beside if isinstance(other, Sample))
+        notes = [*adjacent.notes, *["an adjacent slice could not be read"] * (len(scans) < len(beside))]
+        operation, header = Operation.choose(options, first, series=job.series), first.scan.header
+        samples = load.put_back(first._replace(adjacent=scans), rest)
+        # A picture that `auto` has only now found to be ultrasound: its colour flow is to be left alone.
+        is_news = options.command == AUTO and header.modality != "US" and first.scan.channel_axis is not None
+        if is_news and operation.method == load.ULTRASOUND_METHOD:
+            samples = load.with_partners(options, source, (keep_tissue(sample.scan) for sample in samples))
+        parts = operation.apply(samples, header, 1 / len(pending))
+        return Delivery(operation, header, parts, [(source, notes)], started, digest)
+
+    for source in pending.values():
+        started = time.perf_counter()
+        adjacent = (
+            job.adjacent[source.key] if job.adjacent else Adjacent((), job.volume.notes if job.volume else ())
+        )
+        needed = source, *adjacent.slices
+        held = {each.key: held[each.key] for each in needed if each.key in held}
+        held |= {
+            each.key: _read(options, each, each.key in pending) for each in needed if each.key not in held
+        }
+        try:
+            yield deliver(source, adjacent, started)
+        except Exception as error:
+            yield error_result(options, source, error)
+
+
+def _volumes(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
+    """Files that are denoised together and written one by one. One that cannot be read fails alone."""
+    started, samples, digests, rewrite_all = time.perf_counter(), {}, dict[str, str](), False
+    for source in sorted(job.inputs, key=lambda source: not source.pending):
+        wanted = source.pending or rewrite_all
+        if not wanted and not digests:  # Every pending slice has failed, so the rest need not be read.
+            return
+        digest, sample, _ = _read(options, source, True)
+        if isinstance(sample, Exception):
+            yield from [error_result(options, source, sample)] * wanted
+            continue
+        samples[sample.scan.header.path] = sample
+        rewrite_all |= source.was_unreadable and job.rewrites  # Its neighbours were denoised without it.
+        try:
+            if wanted:
+                source.refuse_foreign_outputs(force=options.force)
+                digests[source.key] = digest
+        except (FormatError, InputError) as error:
+            yield error_result(options, source, error)._replace(digest=digest)
+    if not digests:
+        return
+    volumes, total = volumes_of(job, list(samples), lambda path: samples[path].scan.header), len(samples)
+    largest = max(alike_volumes(volumes) if job.repeats else [volumes[:1]], key=len)
+    # One method for all, since it is part of the new series' identity.
+    operation = Operation.choose(
+        options, samples[largest[0].slices[0].path], series_header(largest), job.series
+    )
+    for together in _together(operation, volumes):
+        slices = [header for volume in together for header in volume.slices]
+        places = [*zip(slices, count())]
+        for number, volume in enumerate(together):
+            places += [(copy, number * len(volume.slices) + at) for copy, at in volume.copies]
+        if not (
+            written := [(header, at) for header, at in places if samples[header.path].source.key in digests]
+        ):
+            continue
+        if slices[0].parts > 1:  # A file that holds several volumes is read again as it is written.
+            for header, _ in written:
+                yield from _files(options, Job((samples.pop(header.path).source,), volume=together[0]))
+            continue
+        # Each gives up its pixels as they are stacked.
+        given = (samples.pop(header.path) for header in slices)
+        parts = list(operation.apply(given, series_header(together), len(places) / total))
+        share = (time.perf_counter() - started) / len(written)
+        for header, at in written:
+            sample = samples.pop(header.path, parts[at][0])
+            rows, digest = [(sample.source, together[0].notes)], digests[sample.source.key]
+            yield Delivery(
+                operation,
+                sample.scan.header,
+                [(sample, parts[at][1])],
+                rows,
+                time.perf_counter() - share,
+                digest,
+            )
+        started = time.perf_counter()
+
+
+def _together(operation: Operation, volumes: Sequence[Volume]) -> list[list[Volume]]:
+    """The sets of volumes that are denoised as one."""
+    return alike_volumes(volumes) if operation.dimensions == 4 else [[volume] for volume in volumes]
+
+
+def _joined(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
+    """A series written as one file. Each slice keeps a row of its own, and all name the one output."""
+    started, sources = time.perf_counter(), {options.locate(source.path): source for source in job.inputs}
+    header, volumes = join_series([probe(path) for path in sources])
+    job.inputs[0].refuse_foreign_outputs(force=options.force)
+
+    def sample_of(part: Header) -> Sample:
+        try:
+            return load.first_sample(options, sources[part.path])
+        except (FormatError, InputError) as error:
+            problem = f"the series cannot be joined, because of {sources[part.path].path}: {cause(error)}"
+            raise InputError(problem) from error
+
+    def parts() -> Parts:
+        """Each image type is a series of its own, and they may alternate in the output."""
+        waiting, done = [part.path for volume in reversed(volumes) for part in reversed(volume.slices)], {}
+        for together in _together(operation, volumes):
+            samples = (sample_of(part) for volume in together for part in volume.slices)
+            for sample, result in operation.apply(
+                samples, series_header(together), len(together) / len(volumes)
+            ):
+                done[sample.scan.header.path] = sample, result
+                while waiting and waiting[-1] in done:
+                    yield done.pop(waiting.pop())
+
+    operation = Operation.choose(
+        options, sample_of(volumes[0].slices[len(volumes[0].slices) // 2]), header, job.series
+    )
+    notes = {part.path: volume.notes for volume in volumes for part in volume.slices}
+    rows = [(source, notes[path]) for path, source in sources.items() if path in notes]
+    yield Delivery(operation, header, parts(), rows, started)
+    for path in sources.keys() - notes.keys():
+        yield options.result(sources[path], SKIPPED, "not part of the volume: a scout, or a copy of a slice")

@@ -1,0 +1,73 @@
+"""The engine's array types, and the small statistics that all its parts share."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float32]
+Floats = NDArray[np.floating]  # Float32, or float64 where float32 would lose digits.
+Mask = NDArray[np.bool_]
+
+MAD_OF_GAUSSIAN = 0.6745  # The median absolute value of a standard normal variable.
+_FEW_LEVELS = 40  # A Poisson variable of mean 40 takes about so many values in a sample of 2,048.
+
+
+def quantile(values: np.ndarray, share: float = 0.5) -> float:
+    """The order statistic at this share of a flat array; far quicker than `np.quantile` on small ones."""
+    rank = min(int(share * len(values)), len(values) - 1)
+    return float(np.partition(values, rank)[rank])
+
+
+def mad_sigma(values: np.ndarray) -> float:
+    """The deviation of zero-mean values by their median absolute value, ignoring NaN. 0 if there are none."""
+    finite = values[np.isfinite(values)]
+    return quantile(abs(finite)) / MAD_OF_GAUSSIAN if finite.size else 0.0
+
+
+def gaussian(offsets: np.ndarray, deviation: float) -> np.ndarray:
+    """Gaussian weights with a peak of 1."""
+    return np.exp(-0.5 * (offsets / deviation) ** 2)
+
+
+def has_few_levels(image: Array) -> bool:
+    """Whether the pixels take so few values, as low counts do, that the lowest is common by chance."""
+    ordered = np.sort(image.ravel()[:: image.size // 2048 | 1])
+    return bool(np.count_nonzero(ordered[1:] > ordered[:-1]) < _FEW_LEVELS)
+
+
+def finite(channels: Floats, valid: Mask | None) -> Mask | None:
+    """Narrow `valid` to the pixels that are finite in every channel. None stands for all."""
+    known = np.isfinite(channels[0]) if len(channels) == 1 else np.isfinite(channels).all(axis=0)
+    if valid is not None:
+        known &= valid
+    return None if known.all() else np.asarray(known)
+
+
+def at_resolution(valid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A mask or a sigma map, sampled on a subband's grid."""
+    rows, columns = (
+        (2 * np.arange(new) + 1) * old // (2 * new) for new, old in zip(shape, valid.shape, strict=True)
+    )
+    return valid[rows][:, columns]
+
+
+def valid_coefficients(bands: Array, valid: Mask | None) -> Array:
+    """Merge the last two axes, leaving out coefficients that stand on invalid pixels."""
+    if valid is None:
+        return bands.reshape(*bands.shape[:-2], -1)
+    return bands[..., at_resolution(valid, bands.shape[-2:])]
+
+
+def real_array(array: ArrayLike) -> Floats:
+    """Float64 stays, so that no digits are lost. Other real types become float32."""
+    source = np.asarray(array)
+    if source.dtype.kind not in "biuf":
+        raise ValueError(f"pixels must be real numbers, not {source.dtype}")
+    return source if source.dtype == np.float64 else source.astype(np.float32, copy=False)
+
+
+def checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Mask:
+    """A mask as booleans. It may leave out leading axes of `shape`."""
+    chosen = np.asarray(mask)
+    if chosen.ndim < 2 or chosen.shape != shape[-chosen.ndim :]:
+        raise ValueError(f"the mask has shape {chosen.shape}, but the image has {shape}")
+    return chosen if chosen.dtype == bool else np.not_equal(chosen, 0)

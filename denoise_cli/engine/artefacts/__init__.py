@@ -1,1 +1,0 @@
-"""What is not random noise: stripes, bad pixels and point targets."""

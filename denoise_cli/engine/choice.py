@@ -1,0 +1,129 @@
+"""Choose the method that fits an image or a series, without denoising it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from denoise_cli.engine.arrays import finite
+from denoise_cli.engine.catalog import WITNESSES, Choice, by_modality, spread_over
+from denoise_cli.engine.devices import CT, GENERIC, ULTRASOUND, Device
+from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.image import Block, Image
+from denoise_cli.engine.noise import speckle
+from denoise_cli.engine.noise.estimate import estimate
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.stages.artefacts.stripes import stripe_offsets
+from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
+from denoise_cli.engine.stages.mask.foreground import foreground_mask
+from denoise_cli.engine.stages.mosaic import mosaic_period
+from denoise_cli.engine.transforms import colour
+
+# Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
+_AIR, _TISSUE = 0.02, 0.05
+_LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
+_LEAST_SPECKLE = 0.05  # Of the brightness. That is 100 looks, which no echo image has.
+_PEDESTAL = 2  # The lowest value over the range. It is 2.3 to 7.7 in the raw thermal frames.
+_AIR_RIM = 0.3  # Air is under this share of bright tissue, down to a signal-to-noise ratio of 4.
+_LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
+
+
+_UNMEASURED = Choice("laplace-map", "no noise could be measured")
+
+
+def choose(images: Iterable[Image], *, tomographic: bool = False) -> Choice:
+    """The method that most of some images of one series ask for. They are read only as far as needed.
+
+    `tomographic` says that the format holds volumes, as NIfTI does.
+    """
+    votes: list[Choice] = []
+    for image in images:
+        if choice := by_modality(image.modality):
+            return choice
+        places = spread_over(list(np.ndindex(image.shape[:-2])), 1 if tomographic else WITNESSES)
+        votes += [_Plane(image, at).choice(tomographic) for at in places if image.pixels.size]
+    methods = Counter(vote.method for vote in votes if vote is not _UNMEASURED)
+    return max(votes, key=lambda vote: (vote is not _UNMEASURED, methods[vote.method]), default=_UNMEASURED)
+
+
+class _Plane:
+    """What one plane of an image that names no known modality shows of its device."""
+
+    def __init__(self, image: Image, at: tuple[int, ...]) -> None:
+        self._whole, self._plane, self._modality = image, image.part(at), image.modality
+        self._channel = self._plane.pixels[0]
+        valid = without_marked_pixels(self._plane.pixels, finite(self._plane.pixels, self._plane.valid))
+        with np.errstate(over="ignore", invalid="ignore"):  # At pixels that are not valid.
+            self._luminance = colour.luminance(self._plane.pixels)
+        valid = foreground_mask(self._luminance, valid)
+        is_blank = valid is not None and not valid.any()
+        self._block = (
+            None if is_blank else Block(fill_invalid(self._luminance, valid), valid, None, image.modality)
+        )
+
+    def choice(self, tomographic: bool) -> Choice:
+        if self._modality is None and self._is_hounsfield():
+            return Choice("ct-mixture", "the values are Hounsfield units")
+        if tomographic and math.prod(self._whole.shape[:-2]) > 1:
+            return Choice("nlm3d", "a volume")
+        if self._whole.channel_axis is None and mosaic_period(self._whole.pixels, self._modality) > 1:
+            return Choice("laplace-map", "a colour camera's raw picture")
+        choice = self._by_noise()
+        if tomographic and choice.method != "ct-mixture" and self._is_in_air():
+            return Choice("nlm3d", "one slice of a volume")
+        return choice
+
+    def _by_noise(self) -> Choice:
+        block, noise = self._block, self._measure(GENERIC)
+        if block is None or noise is None:
+            return _UNMEASURED
+        if noise.kind == "speckle" and noise.sigma > _LEAST_SPECKLE * speckle.rms_brightness(block):
+            return Choice("pixon-diffusion", "the noise is speckle")
+        if self._modality is None and (choice := self._by_sensor(block, noise)):
+            return choice
+        return Choice("laplace-map", f"a picture with {noise.kind} noise")
+
+    def _by_sensor(self, block: Block, noise: NoiseModel) -> Choice | None:
+        """What a picture that names no modality shows of the device that made it."""
+        stripes = (stripe_offsets(block, axis) for axis in (0, 1))
+        if any(offsets is not None and offsets.std() > _LEAST_STRIPES * noise.sigma for offsets in stripes):
+            return Choice("ir-hybrid", "the frame has a sensor's stripes")
+        # Raw data has more values than a display's 256, in whatever unit.
+        is_raw = len(np.unique(self._channel.ravel()[:: self._channel.size // 16384 | 1])) > 256
+        lowest, highest = map(float, block.extremes)
+        if is_raw and lowest > _PEDESTAL * (highest - lowest):
+            return Choice("ir-hybrid", "values on a high pedestal, as a thermal sensor's are")
+        surrounded = self._dark_surround(block) > _LEAST_SURROUND
+        ramp_filtered = noise.bands is not None and noise.bands[2].mean() < noise.bands[1].mean()
+        if is_raw and (surrounded or ramp_filtered) and (ct := self._measure(CT)) and ct.device is CT:
+            return Choice("ct-mixture", "the noise is that of a CT slice")
+        if surrounded and (echo := self._measure(ULTRASOUND)) and echo.kind == "log-speckle":
+            return Choice("pixon-diffusion", "B-mode speckle on a blank surround")
+        return None
+
+    def _dark_surround(self, block: Block) -> float:
+        if block.valid is None:
+            return 0.0
+        return float(
+            np.mean(~block.valid & (self._luminance <= np.quantile(block.inside(block.pixels), 0.1)))
+        )
+
+    def _is_in_air(self) -> bool:
+        """Whether most of the rim is near zero, as around an MR slice."""
+        values = np.nan_to_num(self._channel)
+        if len(self._plane.pixels) > 1:
+            return False
+        rim = np.concatenate((values[0], values[-1], values[:, 0], values[:, -1]))
+        return bool(np.median(abs(rim)) < _AIR_RIM * np.quantile(values, 0.95))
+
+    def _is_hounsfield(self) -> bool:
+        if self._block is None:
+            return False
+        values = self._channel
+        air, tissue = np.mean((values > -1100) & (values < -700)), np.mean(abs(values) < 200)
+        between = np.mean((values > -600) & (values < -300))
+        return bool(air > max(_AIR, 2 * between) and tissue > max(_TISSUE, 2 * between))
+
+    def _measure(self, expected: Device) -> NoiseModel | None:
+        return estimate([self._block], expected=expected)[0] if self._block else None

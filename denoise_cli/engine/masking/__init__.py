@@ -1,1 +1,0 @@
-"""Which pixels are valid, and what stands in for the others."""

@@ -1,0 +1,181 @@
+"""Estimate the noise of one grey or colour image.
+
+There is one model: the variance of a wavelet coefficient is the noise power spectrum at its level and
+orientation, times a factor that follows the brightness or the place. White, Poisson and speckle noise are
+special cases, named when the fit comes out so.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from denoise_cli.engine import devices
+from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.devices import Device
+from denoise_cli.engine.filters.smoothing import local_mean
+from denoise_cli.engine.image import Block
+from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
+from denoise_cli.engine.noise.plane import power_spectrum as nps
+from denoise_cli.engine.noise.plane import recognition
+from denoise_cli.engine.noise.plane.cell_statistics import CELL, Cells, summarise
+from denoise_cli.engine.noise.plane.fitting import CHROMA_SHARE, FLAT_SHARE, Fit, Fitter
+from denoise_cli.engine.noise.plane.noise_level_function import EXPONENTS, fit_display_compression
+from denoise_cli.engine.noise.plane.sigma_map import streak_variances
+
+_FEWEST_CELLS = 2
+# Levels within these shares of the mean power are white. A scene adds up to 13% to the third in Set12.
+_WHITE_TOLERANCE = 0.1, 0.1, 0.12
+# Three standard errors of one cell's logarithmic power, by the coefficients that it has at each level.
+_WHITE_BY_CHANCE = 3 / np.sqrt([96, 24, 6])
+_LEAST_POWER = np.float32(1e-8)  # Of a subband, so that energies measured against it fit float32.
+_BRIGHTNESS_WINDOW = 7
+
+
+def estimate_plane(
+    planes: Sequence[Block], kind: str, expected: Device, shared: NoiseKind | None
+) -> list[NoiseModel | None]:
+    first = planes[0]
+    if min(first.pixels.shape) < CELL:
+        return [None] * len(planes)
+    cells, *others = map(summarise, planes)
+    if np.count_nonzero(cells.usable) < _FEWEST_CELLS:
+        return [None] * len(planes)
+    chroma = [own._replace(mean=cells.mean, known=cells.known, usable=cells.usable) for own in others]
+    activity = nps.relative_activity(cells, np.ones_like(cells.mean))
+    if shared:
+        device = shared.device
+        kind = shared.name if kind == "auto" and shared.name == "log-speckle" else kind
+    else:
+        device, kind = recognition.recognise(first, cells, chroma, activity, kind, expected)
+
+    def fitted(kind: str) -> list[NoiseModel]:
+        if device is devices.CT:
+            return _back_projected([cells, *others], activity)
+        return _fitted(first, cells, chroma, activity, kind, expected, device)
+
+    models = fitted(kind)
+    if shared and models[0].kind != shared.name:
+        # Every other kind is a special case of correlated noise, so that needs no second fit.
+        models = models if shared.name == "correlated" else fitted(shared.name)
+        models[0] = replace(models[0], kind=shared.name)
+    # Speckle lies in the brightness alone, so its margins are not for the colour differences.
+    own = [device] + [devices.GENERIC if models[0].kind == "log-speckle" else device] * len(chroma)
+    return [
+        replace(m, device=d) if first.resolves(m.sigma) else None for m, d in zip(models, own, strict=True)
+    ]
+
+
+def _fitted(
+    block: Block, cells: Cells, chroma: list[Cells], activity: Array, kind: str, expected: Device,
+    device: Device,
+) -> list[NoiseModel]:  # fmt: skip
+    if device is devices.B_MODE:
+        black = float(block.extremes[0])
+        function = fit_display_compression(cells.mean, cells.levels[2], cells.usable, black)
+        luminance = Fitter(cells, kind, devices.ULTRASOUND, devices.B_MODE_MEASURED_SHARE).following(function)
+    else:
+        luminance = Fitter(cells, kind, expected, camera=device is devices.CAMERA).best()
+    if device is devices.CAMERA:
+        return _camera(block, cells, chroma, luminance, kind)
+
+    fits = [luminance, *(Fitter(own, kind, expected).best() for own in chroma)]
+    models = _models(fits, _sigma_maps(block, cells, fits), kind, expected)
+    if device is devices.THERMAL and kind == "auto" and models[0].bands is None:
+        power = nps.mean_power(cells, nps.flattest(activity, cells.usable, FLAT_SHARE), luminance.variances)
+        excess = np.clip(power / np.float32(nps.white_power(power)), 1, devices.THERMAL_FIXED_PATTERN)
+        models[0] = replace(models[0], bands=excess)
+    return models
+
+
+def _camera(block: Block, cells: Cells, chroma: list[Cells], luminance: Fit, kind: str) -> list[NoiseModel]:
+    """After demosaicing, a colour matrix and compression, the noise is coarse, and most of all in chroma.
+
+    The colour filters' noises are independent, so at coarse scales luminance has about as much as chroma:
+    0.8 to 1.2 times in the camera pairs. Far more is texture, unless the camera has smoothed its chroma.
+    """
+    # The matrix spreads the brightest channel's noise, so chroma follows the luminance only in part.
+    variances, function = np.sqrt(luminance.variances), luminance.function and luminance.function.root()
+    fits = [
+        replace(
+            luminance, bands=luminance.bands * np.array(devices.CAMERA_POWER_AMID_DETAIL, np.float32)[:, None]
+        ),
+        *(
+            Fitter(own, kind, share=CHROMA_SHARE, guide=luminance.activity).fit(variances, function)
+            for own in chroma
+        ),
+    ]
+    first, *others = _sigma_maps(block, cells, fits)
+    ratio = np.mean([fit.bands[3] for fit in fits[1:]]) / luminance.bands[3].mean()
+    most = np.float32(max(devices.CAMERA_MOST_OVER_CHROMA * math.sqrt(ratio), devices.CAMERA_DEEPEST_CUT))
+    if first is not None or most < 1:
+        first = np.minimum(np.ones((1, 1), np.float32) if first is None else first, most)
+    fits[0] = replace(fits[0], lowered=bool(most < 1))
+    return _models(fits, [first, *others], kind, devices.CAMERA)
+
+
+def _sigma_maps(block: Block, cells: Cells, fits: list[Fit]) -> list[Array | None]:
+    """A function of the brightness is drawn at half the image's resolution, which is finer than cells."""
+    follows = any(fit.function for fit in fits)
+    brightness = local_mean(block.pixels, _BRIGHTNESS_WINDOW)[::2, ::2] if follows else block.pixels
+
+    def drawn(fit: Fit) -> Array | None:
+        if fit.function:
+            return np.sqrt(fit.function(brightness) / fit.function(cells.mean[cells.known]).mean())
+        return np.sqrt(fit.variances) if np.ptp(fit.variances) else None
+
+    return list(map(drawn, fits))
+
+
+def _models(fits: list[Fit], maps: list[Array | None], kind: str, device: Device) -> list[NoiseModel]:
+    first, *chroma = (_named(*pair, kind, device) for pair in zip(fits, maps, strict=True))
+    # Colour differences are not counts or speckle, whatever their variance follows.
+    kinds = ["white" if model.bands is None else "correlated" for model in chroma]
+    return [
+        first,
+        *(replace(model, kind=own, from_zero=False) for model, own in zip(chroma, kinds, strict=True)),
+    ]
+
+
+def _named(fit: Fit, sigma_map: Array | None, kind: str, device: Device) -> NoiseModel:
+    variance = nps.total_variance(fit.bands)
+    bands = np.maximum(fit.bands / np.float32(variance), _LEAST_POWER)
+    tolerance = np.maximum(_WHITE_BY_CHANCE / math.sqrt(fit.count), _WHITE_TOLERANCE)
+    white = kind != "correlated" and (abs(np.log(bands[:3].mean(axis=1))) < tolerance).all()
+    exponent = fit.function.exponent if fit.function else 0
+    if kind == "auto" or (kind in EXPONENTS and not exponent):  # An image of zeros fits no function.
+        if exponent == EXPONENTS["speckle"] and device is not devices.CAMERA:
+            kind = "speckle"
+        elif white:
+            kind = "poisson" if exponent else "white"
+        else:
+            kind = "log-speckle" if device is devices.ULTRASOUND else "correlated"
+    from_zero = fit.function is not None and fit.function.from_zero
+    return NoiseModel(
+        kind,
+        variance**0.5,
+        sigma_map,
+        bands=None if white else bands,
+        from_zero=from_zero,
+        lowered=fit.lowered,
+    )
+
+
+def _back_projected(planes: list[Cells], activity: Array) -> list[NoiseModel]:
+    body = recognition.body_cells(planes[0])
+    flat, even = nps.flattest(activity, body, FLAT_SHARE), np.ones_like(activity)
+    return [_streaked(cells, nps.mean_power(cells, flat, even), body) for cells in planes]
+
+
+def _streaked(cells: Cells, power: Array, body: Mask) -> NoiseModel:
+    """CT noise is strongest along the longest paths through the body, so each orientation has its own map."""
+    bands = nps.capped(power, 2, ramp=True)
+    variances = streak_variances(cells.energy, bands, cells.usable)
+    typical = variances[:, body].mean(axis=1)
+    bands *= typical
+    variances /= typical[:, np.newaxis, np.newaxis]
+    sigma_map = np.sqrt(np.average(variances, axis=0, weights=bands[1]), dtype=np.float32)
+    variance = nps.total_variance(bands)
+    bands = np.maximum(bands / np.float32(variance), _LEAST_POWER)
+    return NoiseModel("correlated", variance**0.5, sigma_map, bands=bands, streaks=np.sqrt(variances))

@@ -1,0 +1,165 @@
+"""Fit one plane's noise: its spectrum and its local variance, each with the other divided out."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from denoise_cli.engine import devices
+from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.devices import Device
+from denoise_cli.engine.noise.plane import power_spectrum as nps
+from denoise_cli.engine.noise.plane.cell_statistics import Cells
+from denoise_cli.engine.noise.plane.noise_level_function import (
+    EXPONENTS,
+    VarianceFunction,
+    fit_variance_function,
+    named_variance_function,
+)
+from denoise_cli.engine.noise.plane.sigma_map import spatial_variances
+
+# The share of the cells that is measured. Fewer hold less scene, and more chance. Under a sigma map more
+# are measured, since the flattest are those where the map is too high.
+FLAT_SHARE, _MAPPED_SHARE = 0.08, 0.3
+CHROMA_SHARE = 0.25  # Colour differences hold little scene, so more of their cells are measured.
+# Pure noise keeps a cell's activity under this many times its mean nine times in ten. The logarithm of
+# speckle has a long tail, and a coarser grain in tissue than in fluid.
+_NOISE_ALONE, _SPECKLE_ALONE = 1.25, 2.5
+# The second rise of a noise's power, over its first: Gaussian blurs of up to 1.2 pixels stay under the
+# first figure, and B-mode's wider grain under the second. In a scene the excess grows at least fourfold.
+_LEVELS_OFF, _LEVELS_OFF_IF_ECHO, _LEAST_SCENE_GROWTH = 0.56, 0.68, 4
+_STEEPEST_SCENE = 3  # No scene's power rises by more than this, in logarithms, from the first level.
+_EVEN = 0.04  # A variance of the logarithm under this leaves sigma right to 10%.
+_NOTABLY_LOWER = 0.7  # A variance that texture has lowered to this share is worth a note.
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`bands` holds where `variances`, one for each cell and of mean 1, are 1.
+
+    `count` cells were measured. `texture` is their `texture_index`, and `lowered` says that it has lowered
+    `bands` notably.
+    """
+
+    bands: Array
+    variances: Array
+    activity: Array
+    count: int
+    function: VarianceFunction | None = None
+    texture: float = 0.0
+    lowered: bool = False
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """One plane's cells, and how to read them. A camera's chroma has the luminance's activity as `guide`."""
+
+    cells: Cells
+    kind: str
+    expected: Device = devices.GENERIC
+    share: float = FLAT_SHARE
+    camera: bool = False
+    guide: Array | None = None
+
+    def best(self) -> Fit:
+        """With a variance that follows the brightness, or else the place, or else neither."""
+        fit = self.following(None)
+        for _ in range(
+            0 if self.expected is devices.THERMAL else 2
+        ):  # Flat cells are chosen better the second time.
+            function = fit_variance_function(self.cells, fit.bands, fit.activity, self.camera)
+            if self.kind in EXPONENTS and (not function or function.exponent != EXPONENTS[self.kind]):
+                function = named_variance_function(self.kind, self.cells)
+            if function or fit.function:
+                fit = self.following(function)
+            if not function:
+                break
+        if self.camera or (fit.function and self.kind in EXPONENTS):
+            return self._widened(fit)
+        unexplained = self._unevenness(fit) if fit.function else np.inf
+        if unexplained > _EVEN and (variances := spatial_variances(self.cells, fit.bands)) is not None:
+            mapped = replace(self, share=_MAPPED_SHARE).fit(variances)
+            if mapped.texture < nps.TEXTURED and self._unevenness(mapped) < unexplained / 2:
+                fit = mapped
+        return self._widened(fit)
+
+    def following(self, function: VarianceFunction | None) -> Fit:
+        return self.fit(function(self.cells.mean) if function else np.ones_like(self.cells.mean), function)
+
+    def fit(self, variances: Array, function: VarianceFunction | None = None) -> Fit:
+        variances = variances / variances[self.cells.known].mean()
+        activity = nps.relative_activity(self.cells, variances)
+        if self.guide is not None:
+            own, guide = np.maximum(activity, 0), np.maximum(self.guide, 0)
+            activity = np.multiply(
+                own**devices.CAMERA_OWN_ACTIVITY, guide ** (1 - devices.CAMERA_OWN_ACTIVITY), dtype=np.float32
+            )
+        return self._measured(
+            nps.flattest(activity, self.cells.usable, self.share), variances, activity, function
+        )
+
+    def _unevenness(self, fit: Fit) -> float:
+        """The variance of the logarithm of the finest energy, beyond chance and the fit, but for edges."""
+        plain = nps.flattest(fit.activity, self.cells.usable, 0.8)
+        return float(nps.texture_index(self.cells, plain, fit.variances)[0])
+
+    def _widened(self, fit: Fit) -> Fit:
+        """Measure again on all cells that hold no more than this fit's noise would, if they are more."""
+        cells, limit = self.cells, _SPECKLE_ALONE if self.kind == "log-speckle" else _NOISE_ALONE
+        expected = fit.variances * fit.bands[: len(cells.levels)].mean(axis=1)[:, np.newaxis, np.newaxis]
+        flat = cells.usable & (nps.local_activity(cells.levels / expected) < limit)
+        if np.count_nonzero(flat) <= max(self.share * np.count_nonzero(cells.usable), nps.FEWEST_FLAT):
+            return fit
+        return self._measured(flat, fit.variances, fit.activity, fit.function)
+
+    def _measured(
+        self, flat: Mask, variances: Array, activity: Array, function: VarianceFunction | None
+    ) -> Fit:
+        count = int(np.count_nonzero(flat))
+        share = count / np.count_nonzero(self.cells.usable)
+        power = nps.without_selection_bias(nps.mean_power(self.cells, flat, variances), share)
+        if self.guide is not None:
+            return Fit(
+                nps.without_scene(power, 3, devices.CAMERA_CHROMA_GROWTH),
+                variances,
+                activity,
+                count,
+                function,
+            )
+        white, confidence = np.float32(nps.white_power(power)), self._confidence(power)
+        found = nps.without_scene(
+            power, 2, wide=self.expected is devices.ULTRASOUND
+        ) ** confidence * white ** (1 - confidence)
+        if self.camera or self.kind == "log-speckle":  # Their noise is itself uneven from cell to cell.
+            return Fit(found, variances, activity, count, function)
+        # With a variance v of the logarithm, the cells' mean is exp(v / 2) times their median, and their
+        # lowest tenth lies further below it. Only power beyond white noise is judged by the second level.
+        fine, coarse = nps.texture_index(self.cells, flat, variances)
+        bands = np.maximum(found * np.exp(-2 * coarse), np.minimum(found, white)) * np.exp(-fine)
+        bands = np.maximum(bands, np.float32(1e-30))
+        lowered = nps.total_variance(bands) < _NOTABLY_LOWER * nps.total_variance(found)
+        return Fit(bands, variances, activity, count, function, float(coarse), lowered)
+
+    @cached_property
+    def _image_variance(self) -> float:
+        levels, known = self.cells.levels[:3], self.cells.known
+        within = levels.reshape(3, -1) @ (known.ravel() / np.float32(np.count_nonzero(known)))
+        return max(float(self.cells.mean[known].var()) + nps.total_variance(within[:, np.newaxis]), 1e-30)
+
+    def _confidence(self, power: Array) -> float:
+        """From 1 if the power levels off as correlated noise does, to 0 if it rises as a scene's does.
+
+        A scene on white noise has an excess that grows by a steady factor from level to level. Where the flat
+        cells hold much of the image's variance, a mistake would remove the picture, so the test is stricter.
+        """
+        first, second = nps.rises(power)
+        if self.kind in ("white", "correlated", "log-speckle") or first > _STEEPEST_SCENE:
+            return float(self.kind != "white")
+        first = max(first, 0)
+        flat_share = nps.total_variance(power) / self._image_variance
+        strict = first * (_LEVELS_OFF_IF_ECHO if self.expected is devices.ULTRASOUND else _LEVELS_OFF)
+        lenient = math.log1p(max(_LEAST_SCENE_GROWTH, math.exp(strict)) * -math.expm1(-first))
+        # The second rise of pure noise varies by about 0.1 in 80 cells.
+        excess = second - np.interp(flat_share, (0.08, 0.3), (lenient, strict))
+        return float(np.interp(excess, (0.05, 0.25), (1, 0)))

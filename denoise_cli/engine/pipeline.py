@@ -1,0 +1,249 @@
+"""The one driver: cut an image into windows, and take each through the stages around a method.
+
+For each window, `Channels` or `Volumes` finds the valid pixels, removes artefacts, separates the colours and
+measures the noise. Each grey block then passes through neighbours, method, refinement, blending back and
+findings. The `paper` preset runs the published method with none of these.
+"""
+
+import statistics
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.catalog import METHODS, SLICE_BY_SLICE, WITNESSES, spread_over
+from denoise_cli.engine.devices import CT, Margins
+from denoise_cli.engine.image import Block, Image
+from denoise_cli.engine.methods.interface import Method
+from denoise_cli.engine.methods.registry import load_method
+from denoise_cli.engine.noise.model import NoiseKind, NoiseModel, Unsuitable
+from denoise_cli.engine.result import FELL_BACK, REMOVED_LESS, UNMEASURED, Filtered, Removal, Result, pooled
+from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime.blas import one_blas_thread
+from denoise_cli.engine.runtime.threads import each
+from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages import blend_back
+from denoise_cli.engine.stages.channels import Channels
+from denoise_cli.engine.stages.findings.restore import restore_findings
+from denoise_cli.engine.windows import Window, windows
+
+if TYPE_CHECKING:
+    from denoise_cli.engine.stages.volumes import Volumes
+
+_GUIDE_TIME = 0.15  # The share of the time of `best` that goes to a volume's `standard` result.
+_NOTABLY_LESS = 0.8  # A mean strength under this is worth a note.
+
+
+def denoise(
+    image: Image, settings: Settings, shared: NoiseKind | None = None, *, noise_map: bool = False,
+    judge: bool = False,
+) -> Result:  # fmt: skip
+    """The result is laid out as the image's array was. It is float64 for float64 input, else float32.
+
+    `shared` is the kind of noise in the series that the image is part of, if it is only a part. `judge` asks
+    for the result's `removal`.
+    """
+    if settings.share_removed == 0 and not noise_map:
+        return Result(image.as_given(image.pixels).copy(), settings.sigma, removal=Removal())
+    return _run(image, settings, shared, noise_map, judge, filters=True)
+
+
+def measure(
+    image: Image, settings: Settings, shared: NoiseKind | None = None, *, noise_map: bool = False
+) -> Result:
+    """What `denoise` would say of the noise under `standard`. The pixels are the image's own."""
+    return _run(image, replace(settings, preset="standard"), shared, noise_map, judge=False, filters=False)
+
+
+@one_blas_thread()
+def survey(images: Iterable[Image], settings: Settings) -> NoiseKind | None:
+    """The commonest kind of noise and class of device among some planes or volumes of one series."""
+    blind, kinds = replace(settings, preset="standard", sigma=None), Counter[NoiseKind]()
+    for image in images if settings.preset != "paper" else ():
+        if image.modality == "CT" and len(image.shape) == 2 and settings.noise in ("auto", "correlated"):
+            return NoiseKind("correlated", CT)  # The header has settled it.
+        found, _ = windows(image, METHODS[settings.method].dimensions)
+        kind = (
+            _window(found[len(found) // 2].read(), blind, None, False, False, False).kind if found else None
+        )
+        kinds.update([kind] if kind else [])
+    return max(kinds, key=kinds.__getitem__, default=None)
+
+
+@one_blas_thread()
+def _run(
+    image: Image, settings: Settings, shared: NoiseKind | None, noise_map: bool, judge: bool, filters: bool
+) -> Result:
+    if not image.pixels.size:
+        empty = image.as_given(image.pixels).copy()
+        return Result(empty, settings.sigma, sigma_map=empty if noise_map else None, removal=Removal())
+    dimensions = METHODS[settings.method].dimensions
+    found, period = windows(image, dimensions, with_neighbours=filters and settings.across_slices)
+    kinds: dict[tuple[int, ...], NoiseKind | None] = dict.fromkeys(
+        (window.channel for window in found), shared
+    )
+    for channel in kinds if not shared and dimensions < 4 else ():
+        if len(own := [window for window in found if window.channel == channel]) > period**2:
+            witnesses = spread_over(own, WITNESSES if dimensions == 2 else 1)
+            kinds[channel] = survey((window.read() for window in witnesses), settings)
+
+    shape, is_one = image.pixels.shape, len(found) == 1
+    pixels = image.pixels if is_one or not filters else np.empty(shape, image.pixels.dtype)
+    sigma_map = np.zeros(shape, np.float32) if noise_map else None
+
+    def one(window: Window) -> Result:
+        nonlocal pixels, sigma_map
+        with progress.part(1 / len(found)):
+            result = _window(window.read(), settings, kinds[window.channel], noise_map, judge, filters)
+        if is_one:  # No copy is made.
+            pixels = result.pixels.reshape(shape)
+            sigma_map = sigma_map if result.sigma_map is None else result.sigma_map.reshape(shape)
+        else:
+            for whole, part in ((pixels if filters else None, result.pixels), (sigma_map, result.sigma_map)):
+                if whole is not None and part is not None:
+                    whole[:, *window.at] = part.reshape(whole[:, *window.at].shape)
+        return replace(result, pixels=pixels, sigma_map=None)
+
+    # Volumes take turns, each on all cores, so that memory grows with one volume.
+    results = each(one, found) if dimensions == 2 else [one(window) for window in found]
+    return replace(
+        _merged(results),
+        pixels=image.as_given(pixels),
+        sigma_map=None if sigma_map is None else image.as_given(sigma_map),
+    ).noted(f"a raw colour mosaic, denoised as {period**2} interleaved images" * (period > 1))
+
+
+def _window(
+    window: Image, settings: Settings, shared: NoiseKind | None, noise_map: bool, judge: bool, filters: bool
+) -> Result:
+    """One plane, volume or series, with its channels first."""
+    method, is_paper = load_method(settings.method), settings.preset == "paper"
+    try:
+        parts = _separated(window, settings, method)
+        if parts.blocks and not is_paper:
+            parts.measure(shared)
+    except Unsuitable as reason:
+        alone = replace(settings, method="nlm3d", parameters={})
+        result = _run(window.channels_as_stack(), alone, None, noise_map, judge, filters)
+        return replace(result, notes=(f"{reason}, {FELL_BACK}", *result.notes), fallback=alone.method)
+    if not parts.blocks:
+        return Result(window.pixels.copy(), notes=(parts.unchanged,), removal=Removal())
+    if not filters:
+        noise = next(filter(None, parts.assumed), None)
+        sigma_map = parts.sigma_map() if noise_map else None
+        return Result(
+            window.pixels,
+            parts.sigma(),
+            kind=noise.shared if noise else None,
+            sigma_map=sigma_map,
+            model=noise,
+        )
+
+    results: list[Filtered] = []
+    for index in range(len(parts.blocks)):
+        with progress.part((1 if is_paper else parts.filtering_time) / len(parts.blocks)):
+            if is_paper:
+                results.append(method.published(parts.blocks[index], parts.settings))
+                parts.assumed.append(results[-1].noise)
+            else:
+                block = parts.block(index, results if method.predicts_colour else [])
+                results.append(_block(method, block, parts.assumed[index], parts.settings))
+    removal, blind_kind = parts.assess(results) if judge else (None, None)
+    result = parts.combine(results)
+    if window.mask is not None:
+        np.copyto(result.pixels, window.pixels, where=~window.mask)
+    sigma_map = parts.sigma_map() if noise_map else None
+    return replace(result, kind=result.kind or blind_kind, sigma_map=sigma_map, removal=removal)
+
+
+def _separated(window: Image, settings: Settings, method: Method) -> "Channels | Volumes":
+    if len(window.shape) < 4:
+        return Channels(window, settings, method.expects, method.levels)
+    from denoise_cli.engine.stages.volumes import Volumes
+
+    return Volumes(window, settings)
+
+
+def _block(method: Method, block: Block, noise: NoiseModel | None, settings: Settings) -> Filtered:
+    """One grey block, under `standard` or `best`."""
+    if noise is None:
+        return Filtered(block.pixels)
+    if block.pixels.ndim == 4:  # A series is refined, and gets its findings back, component by component.
+        return method.filter(block, noise, settings)
+    margins = noise.device.margins_for(settings.method)
+    result, remaining = _filtered(method, block, _with_margins(noise, margins), settings)
+    pixels, notes, removal = result.pixels, result.notes, None
+    if margins.texture_share:
+        pixels = blend_back.with_texture(
+            block.pixels, pixels, margins.texture_share[settings.preset], remaining
+        )
+    if noise.confidence < 1 and blend_back.where_noise_shows(block, pixels, noise) < _NOTABLY_LESS:
+        notes += (f"{REMOVED_LESS}: the tissue is nowhere flat enough to tell noise from anatomy",)
+    if not result.has_findings:
+        single_pixels = not settings.parameters.get("repair")
+        pixels = restore_findings(block.pixels, pixels, noise, block.valid, single_pixels=single_pixels)
+    notes += (f"{REMOVED_LESS}: even the flattest parts hold texture",) * noise.lowered
+    # The user's own level is not doubted. Volumes and CT slices have had checks of their own.
+    if settings.strength <= 1 and not settings.states_level and pixels.ndim == 2 and noise.device is not CT:
+        pixels, strength, removal = blend_back.unless_structured(block, pixels, noise)
+        notes += (f"{REMOVED_LESS}: the residual held structure",) * (strength < 1)
+    return replace(result, pixels=pixels, notes=notes, removal=removal)
+
+
+def _with_margins(noise: NoiseModel, margins: Margins) -> NoiseModel:
+    if margins.powers:
+        bands = np.ones((len(margins.powers), 6), np.float32) if noise.bands is None else noise.bands
+        noise = replace(noise, bands=bands * np.array(margins.powers, np.float32)[:, np.newaxis])
+    return noise.scaled(margins.sigma)
+
+
+def _filtered(
+    method: Method, block: Block, noise: NoiseModel, settings: Settings
+) -> tuple[Filtered, Array | float]:
+    """The result of neighbours, method and refinement, and the share of the noise left to the last two."""
+    block, noise, restore = method.domain(block, noise, settings)
+    notes: tuple[str, ...] = ()
+    if block.neighbours:
+        from denoise_cli.engine.stages.neighbours.averaging import average_neighbours
+        from denoise_cli.engine.stages.neighbours.filtering import filter_average
+
+        if not isinstance(averaging := average_neighbours(block, noise), str):
+            return filter_average(block, averaging, noise, settings, method.filter)
+        notes = (f"{SLICE_BY_SLICE}: {averaging}",)
+    guide_time = _GUIDE_TIME if settings.preset == "best" and block.pixels.ndim == 3 else 0
+    with progress.part(guide_time or 1):
+        pixels = method.filter(block, noise, settings).pixels
+    if settings.preset == "best":
+        from denoise_cli.engine.stages.refine.by_noise_kind import refined
+
+        with progress.part(1 - guide_time):
+            pixels = refined(block, pixels, noise, settings)
+    result = restore(pixels)
+    return replace(result, notes=(*notes, *result.notes)), 1.0
+
+
+def _merged(results: list[Result]) -> Result:
+    """The figures and remarks of all windows. Counts are added, and the middle one's description is kept."""
+    measured = [result for result in results if result.sigma is not None]
+    middle = (measured or results)[len(measured) // 2]
+    notes = [note for result in results for note in result.notes]
+    if 0 < (count := sum(UNMEASURED in result.notes for result in results)) < len(results):
+        notes = [note for note in notes if note != UNMEASURED]
+        notes.append(f"no noise could be measured in {count} of {len(results)} images; those are unchanged")
+    if repaired := sum(result.repaired for result in results):
+        notes.append(f"{repaired} dead or hot {'pixel' if repaired == 1 else 'pixels'} repaired")
+    if descriptions := [result.description for result in results if result.description]:
+        notes.append(descriptions[len(descriptions) // 2])
+    return Result(
+        middle.pixels,
+        statistics.median(result.sigma or 0 for result in measured) if measured else None,
+        tuple(dict.fromkeys(notes)),
+        kind=middle.kind if measured else None,
+        removal=pooled(result.removal for result in results),
+        no_counts=min((result.no_counts for result in results if result.no_counts is not None), default=None),
+        fallback=middle.fallback,
+        model=middle.model,
+    )

@@ -1,0 +1,98 @@
+"""What a method returns for a block, and what the pipeline returns for an image."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass, replace
+from functools import reduce
+from operator import add
+
+from denoise_cli.engine.arrays import Array, Floats
+from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
+
+UNMEASURED = "no noise could be measured; the image is unchanged"
+WRAPPED = "phase is not denoised, since it wraps; the image is unchanged"
+FLOOR_KEPT = "the values are not MR magnitudes, so no Rician floor is removed"
+FELL_BACK = "so nlm3d was used"
+REMOVED_LESS = "removed less"  # Begins every note of a doubt about the measured noise.
+
+
+@dataclass(frozen=True)
+class Removal:
+    """Estimated energies, which add over images: the input's `noise` and what is `left` of it; and all
+    that was `removed`, and the `structure` in that."""
+
+    noise: float = 0.0
+    left: float = 0.0
+    removed: float = 0.0
+    structure: float = 0.0
+
+    def __add__(self, other: "Removal") -> "Removal":
+        return Removal(*map(add, astuple(self), astuple(other)))
+
+    def __mul__(self, factor: float) -> "Removal":
+        return Removal(*(factor * energy for energy in astuple(self)))
+
+    @property
+    def noise_left(self) -> float:
+        """The noise's deviation in the result over that in the input."""
+        return math.sqrt(self.left / self.noise) if self.noise else 1.0
+
+    @property
+    def detail_lost(self) -> float:
+        return min(self.structure / self.removed, 1.0) if self.removed else 0.0
+
+
+def pooled(parts: Iterable[Removal | None]) -> Removal | None:
+    """The total over those that could be judged."""
+    judged = [part for part in parts if part is not None]
+    return reduce(add, judged) if judged else None
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """One denoised block.
+
+    noise: what a `published` method measured for itself.
+    description: a remark on the noise. Of a stack, only the middle one's is shown.
+    removal: set if a stage has judged all these pixels already.
+    has_findings: whether small findings have been put back already.
+    is_residual: whether `pixels` holds what is to be removed, which spares a series a second copy.
+    """
+
+    pixels: Array
+    noise: NoiseModel | None = None
+    notes: tuple[str, ...] = ()
+    description: str | None = None
+    removal: Removal | None = None
+    has_findings: bool = False
+    is_residual: bool = False
+
+
+@dataclass(frozen=True)
+class Result:
+    """A denoised array, the noise's total deviation in real units if known, and remarks for the user.
+
+    sigma_map: the deviation at each pixel, shaped like `pixels`. It and `removal` are made when asked for.
+    no_counts: if the pixels are sparse counts, the value that stands for none.
+    fallback: the method that ran, if the one that was asked for could not.
+    model: from `measure` only, the noise of the middle window.
+    """
+
+    pixels: Floats
+    sigma: float | None = None
+    notes: tuple[str, ...] = ()
+    repaired: int = 0
+    description: str | None = None
+    kind: NoiseKind | None = None
+    sigma_map: Array | None = None
+    removal: Removal | None = None
+    no_counts: float | None = None
+    fallback: str | None = None
+    model: NoiseModel | None = None
+
+    @property
+    def noise(self) -> str | None:
+        return self.kind.name if self.kind else None
+
+    def noted(self, *notes: str | None) -> "Result":
+        return replace(self, notes=(*self.notes, *filter(None, notes)))

@@ -1,0 +1,1 @@
+"""What is not random noise: a sensor's stripes and bad pixels."""

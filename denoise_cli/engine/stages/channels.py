@@ -1,0 +1,224 @@
+"""Prepare one picture or volume for a method as grey blocks, and put its channels together again."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from denoise_cli.engine.arrays import Array, Floats, Mask, finite
+from denoise_cli.engine.catalog import PHASE
+from denoise_cli.engine.devices import CAMERA, Device
+from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.image import Block, Image
+from denoise_cli.engine.noise import speckle
+from denoise_cli.engine.noise.estimate import at_level, estimate
+from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
+from denoise_cli.engine.result import UNMEASURED, WRAPPED, Filtered, Removal, Result, pooled
+from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
+from denoise_cli.engine.stages.mask.foreground import foreground_mask
+from denoise_cli.engine.stages.mask.phase import wraps
+from denoise_cli.engine.stages.sparse_counts import sparse_counts, with_total
+from denoise_cli.engine.stages.structure import removal
+from denoise_cli.engine.transforms import colour
+
+_SAFE_EXPONENT = 20  # Beyond this power of two, either way, squares would not fit float32.
+
+
+class Channels:
+    """The grey blocks of one window, which are none if no pixel can hold noise.
+
+    If `mixed`, they are a luminance and colour differences. They and `settings.sigma` are divided by a power
+    of two where the values are very large or small. `measure` takes a sensor's artefacts out of `blocks`, and
+    sets the noise: as `measured`, and as `assumed` once a level that the user stated has replaced that.
+    """
+
+    filtering_time = 1.0  # The share of the work that is left after `measure`.
+
+    def __init__(self, window: Image, settings: Settings, expected: Device, levels: int) -> None:
+        self.window, self.settings, self._expected, self._levels = window, settings, expected, levels
+        self._stated_sigma = settings.sigma
+        channels, modality, options = window.pixels, window.modality, settings.parameters
+        adaptive, flat, valid = settings.preset != "paper", channels.ndim == 3, finite(channels, window.valid)
+        if window.mask is not None and not (adaptive and window.mask.any()):
+            # The papers measure only what they filter.
+            valid = window.mask if valid is None else valid & window.mask
+        valid = without_marked_pixels(channels, valid, repaired=bool(options.get("repair")))
+        wrapped = window.quantity == PHASE or (len(channels) == 1 and wraps(channels[0], valid, modality))
+        self.unchanged = WRAPPED if wrapped else UNMEASURED
+        self._counts = [sparse_counts(channel, valid, modality) for channel in channels]
+        self.mixed = adaptive and flat and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
+        with np.errstate(over="ignore", invalid="ignore"):  # At pixels that are not valid.
+            planes = colour.decorrelate(channels) if self.mixed else channels
+        adaptive &= not all(self._counts)  # Their runs of zeros were measured.
+        if adaptive and flat:
+            valid = foreground_mask(
+                planes[0] if self.mixed or len(planes) == 1 else planes.mean(axis=0), valid
+            )
+        masks = [foreground_mask(plane, valid) if adaptive and not flat else valid for plane in planes]
+        blocks = []
+        if not wrapped and any(mask is None or mask.any() for mask in masks):
+            blocks = [self._block(*pair) for pair in zip(planes, masks, strict=True)]
+
+        largest = max((max(-block.extremes[0], block.extremes[1]) for block in blocks), default=0)
+        self._exponent = exponent if abs(exponent := math.frexp(largest)[1]) > _SAFE_EXPONENT else 0
+        if self._exponent:
+            blocks = [replace(block, pixels=np.ldexp(block.pixels, -exponent)) for block in blocks]
+            self.settings = replace(settings, sigma=settings.sigma and math.ldexp(settings.sigma, -exponent))
+        if window.adjacent and blocks:
+            blocks = [replace(blocks[0], neighbours=tuple(map(self._neighbour, window.adjacent)))]
+        self._given, self.blocks = blocks, list(blocks)
+        self._stripe_variances, self._repaired, self._is_green = [0.0] * len(blocks), 0, False
+        self.measured: list[NoiseModel | None] = []
+        self.assumed: list[NoiseModel | None] = []
+
+    def _block(self, plane: Floats, valid: Mask | None) -> Block:
+        window, options = self.window, self.settings.parameters
+        pixels = fill_invalid(np.ascontiguousarray(plane, np.float32), valid)
+        levels, transform = options.get("levels", self._levels), options.get("transform", "builtin")
+        return Block(
+            pixels, valid, window.spacing, window.modality, window.quantity, (), (), levels, transform
+        )
+
+    def _neighbour(self, image: Image) -> Array:
+        valid = without_marked_pixels(image.pixels, finite(image.pixels, image.valid))
+        pixels = image.pixels[0] if valid is None else np.where(valid, image.pixels[0], np.nan)
+        pixels = np.ascontiguousarray(pixels, np.float32)
+        return np.ldexp(pixels, -self._exponent) if self._exponent else pixels
+
+    def measure(self, shared: NoiseKind | None = None) -> None:
+        """The planes of a colour picture are measured together."""
+        self._remove_artefacts()
+        blocks, settings = self.blocks, self.settings
+        for group in [slice(None)] if self.mixed else [slice(at, at + 1) for at in range(len(blocks))]:
+            measured = estimate(blocks[group], settings.noise, self._expected, shared)
+            if len(measured) == 3 and measured[0] and measured[0].device is CAMERA:
+                # A Bayer array has twice as many green pixels. What red and blue add to the luminance is
+                # mostly their noise, which is better removed with the colour differences.
+                green = blocks[0].pixels - colour.MAGENTA_IN_LUMINANCE * blocks[2].pixels
+                blocks[0], self._is_green = replace(blocks[0], pixels=green), True
+                measured = estimate(blocks, settings.noise, self._expected, shared)
+            self.measured += measured
+            self.assumed += self._as_stated(blocks[group], measured)
+
+    def _remove_artefacts(self) -> None:
+        options = self.settings.parameters
+        for at in range(len(self.blocks)):
+            if options.get("destripe"):
+                from denoise_cli.engine.stages.artefacts.stripes import destriped
+
+                self.blocks[at], self._stripe_variances[at] = destriped(self.blocks[at])
+            if options.get("repair"):
+                from denoise_cli.engine.stages.artefacts.bad_pixels import repaired
+
+                self.blocks[at], count = repaired(self.blocks[at], options["median_size"])
+                self._repaired = max(self._repaired, count)
+
+    def _as_stated(self, blocks: list[Block], measured: list[NoiseModel | None]) -> list[NoiseModel | None]:
+        settings, looks = self.settings, self.settings.parameters.get("looks")
+        if settings.sigma:
+            return at_level(blocks[0], measured, settings.sigma, settings.noise)
+        if not looks or settings.noise == "log-speckle":
+            return measured
+        sigmas = (speckle.sigma_of_looks(looks, speckle.rms_brightness(block)) for block in blocks)
+        return [
+            at_level(block, estimate([block], "speckle", self._expected), sigma)[0]
+            for block, sigma in zip(blocks, sigmas, strict=True)
+        ]
+
+    def block(self, index: int, earlier: list[Filtered]) -> Block:
+        """A block to filter. Given the `earlier` results, a colour difference is predicted from the first."""
+        block, noise = self.blocks[index], self.assumed[0]
+        if not (self.mixed and earlier and noise):
+            return block
+        from denoise_cli.engine.shrinkage.colour_regression import predicted_levels
+
+        if index == 1:
+            self._luminance = replace(self.blocks[0], pixels=earlier[0].pixels)
+        predicted = predicted_levels(block.pyramid, self._luminance.pyramid, noise)[: block.levels]
+        return block.with_pyramid(block.take_pyramid(), predicted=predicted)
+
+    def assess(self, results: list[Filtered]) -> tuple[Removal | None, NoiseKind | None]:
+        """What was removed, against the noise that `standard` measures when it is told no level."""
+        blind, settings, mask = self, self.settings, self.window.mask
+        denoised = [np.asarray(result.pixels, np.float32) for result in results]
+        if is_paper := settings.preset == "paper":  # The papers keep colours apart, and remove no stripes.
+            blind = Channels(
+                self.window, replace(settings, preset="standard", sigma=None), self._expected, self._levels
+            )
+            if blind.blocks:
+                blind.measure()
+            stacked = np.ldexp(np.stack(denoised), self._exponent - blind._exponent)
+            denoised = list(colour.decorrelate(stacked) if blind.mixed else stacked)
+        parts = []
+        for at, noise in enumerate(blind.measured):
+            before, strength = (blind._given if is_paper else blind.blocks)[at], settings.share_removed
+            if noise is None:
+                parts.append(Removal() if np.array_equal(blind.blocks[at].pixels, denoised[at]) else None)
+            else:
+                known = results[at].removal if mask is None and strength == 1 else None
+                parts.append(
+                    known or removal(before.pixels, denoised[at], noise, before.valid, mask, strength)
+                )
+        total, kinds = pooled(parts), (noise.shared for noise in blind.measured if noise)
+        return total and total * 4.0**blind._exponent, next(kinds, None)
+
+    def sigma(self) -> float | None:
+        """The root mean square of the blocks' deviations in real units, stripes included."""
+        pairs = zip(self.assumed, self._stripe_variances, strict=True)
+        variances = [noise.sigma**2 + stripes for noise, stripes in pairs if noise]
+        return math.ldexp(math.sqrt(sum(variances) / len(self.blocks)), self._exponent) if variances else None
+
+    def sigma_map(self) -> Array:
+        """Each channel's deviation at each pixel, in real units. It is 0 where a pixel is not valid."""
+        shape = self.window.shape
+        variances = np.empty((len(self.blocks), *shape), np.float32)
+        for own, block, noise, stripes in zip(
+            variances, self.blocks, self.assumed, self._stripe_variances, strict=True
+        ):
+            own[:] = noise.sigma**2 if noise else 0
+            if noise is not None and noise.sigma_map is not None:
+                own *= np.square(resample(noise.sigma_map, shape, box_of(shape, (0,) * len(shape))))
+            own += np.float32(stripes)
+            own *= True if block.valid is None else block.valid
+        return np.ldexp(
+            np.sqrt(colour.channel_variances(variances) if self.mixed else variances), self._exponent
+        )
+
+    def combine(self, results: list[Filtered]) -> Result:
+        """The denoised channels in real units, at the chosen strength. They share no memory with `window`."""
+        channels, planes = self.window.pixels, [result.pixels for result in results]
+        if self._is_green:
+            planes[0] = planes[0] + colour.MAGENTA_IN_LUMINANCE * planes[2]
+        pixels = self._recombined(planes)
+        for denoised, channel, block, counts in zip(pixels, channels, self._given, self._counts, strict=True):
+            if counts and not np.array_equal(denoised, channel):
+                denoised[:] = with_total(channel, denoised, block.valid, counts)
+            if block.valid is not None:
+                np.copyto(denoised, channel, where=~block.valid)
+        measured = [(noise, result) for noise, result in zip(self.assumed, results, strict=True) if noise]
+        notes = tuple(note for _, result in measured for note in result.notes)
+        return Result(
+            pixels,
+            (sigma := self.sigma()) and (self._stated_sigma or sigma),
+            notes if measured or self._repaired or any(self._stripe_variances) else (UNMEASURED,),
+            self._repaired,
+            results[0].description,
+            measured[0][0].shared if measured and self.measured else None,
+            no_counts=min((counts.zero for counts in self._counts if counts), default=None),
+        )
+
+    def _recombined(self, planes: list[Array]) -> Floats:
+        channels, strength = self.window.pixels, self.settings.share_removed
+        if self.mixed or self._exponent or strength < 1 or channels.dtype != np.float32:
+            changes = np.stack(
+                [plane - block.pixels for plane, block in zip(planes, self._given, strict=True)]
+            )
+            changes *= np.float32(strength)
+            if self._exponent:
+                np.ldexp(changes, self._exponent, out=changes)
+            return np.add(channels, colour.recombine(changes) if self.mixed else changes, order="C")
+        if len(planes) == 1 and not np.may_share_memory(planes[0], channels):
+            return np.ascontiguousarray(planes[0], np.float32)[np.newaxis]
+        return np.stack(planes, dtype=np.float32)

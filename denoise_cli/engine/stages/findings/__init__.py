@@ -1,0 +1,1 @@
+"""Put back the small points and lines that a method removed."""

@@ -1,0 +1,197 @@
+"""Find points and short lines in a residual, by matched filters at a constant false-alarm rate."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, Mask, gaussian, quantile
+from denoise_cli.engine.filters.smoothing import blur
+from denoise_cli.engine.runtime.fir import Indices
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.simd import LANES, aligned, broadcast, lane_sum, load, store
+from denoise_cli.engine.stages.findings.cells import flat_offsets, gaussian_taps
+from denoise_cli.engine.stages.findings.peaks import cube, peaks
+from denoise_cli.engine.stages.findings.standardise import MEAN_OF_GAUSSIAN
+from denoise_cli.engine.stages.findings.templates import RADIUS, templates
+
+BORDER = {2: 8, 3: 4}  # The zeros that `detect` needs around its input.
+
+# The aim is one false alarm in a million pixels, half among points and half among lines. A Gaussian passes
+# 5.2 either way once in 5 million, and the bank makes 2 or 3 independent tests for points at a pixel, and
+# about 7 for lines. A voxel has twice as many.
+_POINT, _LINE = {2: 5.2, 3: 5.35}, {2: 5.4, 3: 5.55}
+# Neighbours that correlate by 0.6 or more make a fifth as many independent tests for points.
+_FULL_CORRELATION, _RELIEF = 0.6, 0.3
+_RAMP = 0.4  # A finding's weight goes from 0 to 1 over this span around the threshold.
+# The bank is applied only at peaks over this many deviations, of the scores or of their blur.
+_SCREEN, _SCREEN_BLUR = 3.1, 1.0
+# Pixels this near to a peak of this height may hold a finding, and are not used to measure the noise.
+_CENSORED, _CENSORED_RADIUS = 4.0, {2: 3, 3: 2}
+_SAMPLES, _FEWEST_SAMPLES = 2048, 100  # The first measures each filter's deviation to 1.7%.
+# The reference cells around a peak are every other pixel up to the first distance, and beyond the second.
+_REFERENCE, _GUARD, _FEWEST_REFERENCES = {2: 16, 3: 6}, {2: 4, 3: 2}, 20
+# Whitening magnifies what is rare and sharp, such as a JPEG block's edge or a null of speckle. So the
+# spectrum is smoothed by a lag window, white noise of this power is added to it, and a whitened score counts
+# for at most this much over the plain one.
+_LAG_WINDOW, _WHITE_POWER, _MOST_WHITENING_GAIN = 3.0, 0.3, 0.25
+
+
+class Detections(NamedTuple):
+    """Flat indices, strongest first; the template that fits each best; and a weight from 0 to 1."""
+
+    places: Indices
+    shapes: Indices
+    weights: Array
+
+
+NOTHING = Detections(np.arange(0), np.arange(0), np.zeros(0, np.float32))
+
+
+def detect(scores: Array) -> Detections:
+    """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in a BORDER around."""
+    ndim, bank = scores.ndim, templates(scores.ndim)
+    quiet = scores != 0
+    samples = _spread_over(quiet)
+    if len(samples) < _FEWEST_SAMPLES:
+        return NOTHING
+    places = _screen(scores, samples, quiet)
+    samples = samples[quiet.ravel()[samples]]
+    if len(samples) < _FEWEST_SAMPLES or not places.size:
+        return NOTHING
+
+    noise, patches = _patches(scores, samples), _patches(scores, places)
+    correlation = np.clip(noise[:, noise.shape[1] // 2], -3, 3) @ noise
+    correlation = (correlation + correlation[::-1]) / (2 * correlation[len(correlation) // 2])
+    neighbours = np.sort(correlation[abs(bank.offsets).sum(axis=1) == 1])[-4:].mean()
+    relief = _RELIEF * np.clip(neighbours / _FULL_CORRELATION, 0, 1)
+    thresholds = np.where(bank.is_point, _POINT[ndim] - relief, _LINE[ndim]) - _RAMP / 2
+
+    responses = bank.shapes @ patches.T
+    signs = np.sign(responses[0] + responses[1])
+    responses *= signs
+    ceilings = (responses / _deviations(noise, bank.shapes)[:, np.newaxis]).max(axis=0) + _MOST_WHITENING_GAIN
+    passed = np.flatnonzero(ceilings > thresholds.min())
+    if not passed.size:
+        return NOTHING
+    passed = passed[np.argsort(-ceilings[passed])]
+
+    filters = _whitened(bank.shapes, correlation, ndim)
+    filters /= _deviations(noise, filters)[:, np.newaxis]
+    whitened = np.minimum(
+        patches[passed] @ filters.T * signs[passed, np.newaxis], ceilings[passed, np.newaxis]
+    )
+    best = (whitened - thresholds).argmax(axis=1)
+    heights = whitened[np.arange(len(best)), best]
+    over = heights > thresholds[best]
+    passed, best, heights = passed[over], best[over], heights[over]
+    heights /= np.maximum(_reference_deviations(scores, quiet, places[passed], filters[best]), 1)
+    weights = np.minimum((heights - thresholds[best]) / _RAMP, 1).astype(np.float32)
+    passed = passed[weights > 0]
+    fits = (responses.T[passed] / bank.norms).argmax(axis=1)
+    return Detections(places[passed], fits, weights[weights > 0])
+
+
+def fit_points(scores: Array, places: Indices, signed_weights: Array) -> Detections:
+    """Choose the templates for points that are known to be there."""
+    bank = templates(scores.ndim)
+    shapes, norms = bank.shapes[bank.is_point], bank.norms[bank.is_point]
+    fits = signed_weights[:, np.newaxis] * (_patches(scores, places) @ shapes.T) / norms
+    return Detections(places, fits.argmax(axis=1), abs(signed_weights) * (fits.max(axis=1) > 0))
+
+
+def _spread_over(valid: Mask) -> Indices:
+    """About _SAMPLES valid places. Steps of the golden ratio fall in with no grid."""
+    count = min(_SAMPLES * valid.size // max(int(np.count_nonzero(valid)), 1), valid.size)
+    turns = np.arange(count) * (5**0.5 - 1) / 2
+    places = np.sort(((turns - np.floor(turns)) * valid.size).astype(np.int64))
+    return places[valid.ravel()[places]]
+
+
+def _screen(scores: Array, samples: Indices, quiet: Mask) -> Indices:
+    """The places worth a closer look. Clears `quiet` around the highest."""
+    censored = flat_offsets(cube(_CENSORED_RADIUS[scores.ndim], scores.ndim), scores)
+    found = []
+    for image in (scores, blur(scores, gaussian_taps(_SCREEN_BLUR))):
+        deviation = quantile(abs(image.take(samples))) / MAD_OF_GAUSSIAN
+        places = peaks(image, deviation, _SCREEN)
+        places = places[scores.take(places) != 0]
+        quiet.ravel()[places[abs(image.take(places)) > _CENSORED * deviation, np.newaxis] + censored] = False
+        found.append(places)
+    places = np.sort(np.concatenate(found))
+    return np.concatenate((places[:1], places[1:][places[1:] > places[:-1]]))
+
+
+def _deviations(noise: Array, filters: Array) -> Array:
+    responses = noise @ filters.T
+    sums = np.ones(len(noise), np.float32) @ np.abs(responses, out=responses)
+    return np.maximum(sums / np.float32(len(noise) * MEAN_OF_GAUSSIAN), np.float32(1e-6))
+
+
+@cache
+def _transform(ndim: int) -> tuple[Array, Indices, Array]:
+    """An even patch's Fourier transform as a matrix, the circular lag between two pixels, and a window."""
+    offsets, side = templates(ndim).offsets, 2 * RADIUS[ndim] + 1
+    lags = (offsets[:, np.newaxis] - offsets + RADIUS[ndim]) % side @ side ** np.arange(ndim)[::-1]
+    window = gaussian(np.linalg.norm(offsets, axis=1), _LAG_WINDOW).astype(np.float32)
+    return np.cos(2 * np.pi / side * (offsets @ offsets.T)).astype(np.float32), lags, window
+
+
+def _whitened(shapes: Array, correlation: Array, ndim: int) -> Array:
+    """The shapes over the noise's power spectrum, at any scale."""
+    cosines, lags, window = _transform(ndim)
+    power = np.maximum(cosines @ (correlation * window), 0) + np.float32(_WHITE_POWER)
+    return np.matmul(shapes, (cosines @ (1 / power)).take(lags))
+
+
+def _row_starts(scores: Array) -> Indices:
+    return flat_offsets(templates(scores.ndim).offsets[:: 2 * RADIUS[scores.ndim] + 1], scores)
+
+
+def _patches(scores: Array, places: Indices) -> Array:
+    """The pixels under a template at each place, as rows."""
+    starts, side = _row_starts(scores), 2 * RADIUS[scores.ndim] + 1
+    out = np.empty(len(places) * len(starts) * side + LANES, np.float32)
+    _copy_rows(scores.ravel(), places, starts, side, out)
+    return out[:-LANES].reshape(len(places), len(starts) * side)
+
+
+def _reference_deviations(scores: Array, quiet: Mask, places: Indices, filters: Array) -> Array:
+    """Each place's own filter's deviation around it, which CT's streaks raise along their direction."""
+    ndim, starts = scores.ndim, _row_starts(scores)
+    cells = cube(_REFERENCE[ndim], ndim, 2)
+    cells = flat_offsets(cells[abs(cells).max(axis=1) > _GUARD[ndim]], scores)
+    rows = aligned(len(places), len(starts), LANES)
+    rows[..., : 2 * RADIUS[ndim] + 1] = filters.reshape(len(places), len(starts), 2 * RADIUS[ndim] + 1)
+    means = np.zeros(len(places), np.float32)
+    _mean_responses(scores.ravel(), quiet.ravel(), places, cells, starts, rows.ravel(), means)
+    return means / np.float32(MEAN_OF_GAUSSIAN)
+
+
+# Both kernels read whole vectors, past the end of a template's row. BORDER keeps that inside the array.
+@kernel
+def _copy_rows(scores: Array, places: Indices, starts: Indices, side: int, out: Array) -> None:
+    at = 0
+    for place in places:
+        for start in starts:
+            store(out, at, load(scores, place + start))
+            at += side
+
+
+@kernel
+def _mean_responses(
+    scores: Array, quiet: Mask, places: Indices, cells: Indices, starts: Indices, rows: Array, means: Array
+) -> None:
+    for index in range(len(places)):
+        total, count = 0.0, 0
+        for cell in cells:
+            centre = places[index] + cell
+            if 0 <= centre < len(quiet) and quiet[centre]:
+                response = broadcast(0)
+                for row in range(len(starts)):
+                    weights = load(rows, (index * len(starts) + row) * LANES)
+                    response += weights * load(scores, centre + starts[row])
+                total += min(abs(lane_sum(response)), _CENSORED)
+                count += 1
+        if count > _FEWEST_REFERENCES:
+            means[index] = total / count

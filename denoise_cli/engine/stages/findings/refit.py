@@ -1,0 +1,128 @@
+"""Give their contrast back to findings that a method kept but dimmed."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters.smoothing import blur
+from denoise_cli.engine.runtime.fir import Indices
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.stages.findings.cells import cell_rows, flat_offsets, gaussian_taps
+from denoise_cli.engine.stages.findings.peaks import peaks
+
+_DETAIL_BLUR = 2.0  # Detail is what a Gaussian of this many pixels smooths away.
+# A peak is measured against the pixels this far away. It must be the first number of deviations high in
+# the result, and the second in the noisy image, which Gaussian noise reaches once in 26 million pixels.
+_RING, _LEAST_KEPT, _HEIGHT = 3, 2.5, 5.5
+_OVER_CLUTTER = 2.5  # The second grows by this many times the median detail at twice that distance.
+# The deviation of the window in which a gain is fitted, and the width of its surroundings, in cells of 2.
+_WINDOW, _SURROUNDINGS = {2: 1.0, 3: 0.75}, {2: 17, 3: 5}
+# These were set on pure noise, for few false alarms, and on the benchmarks' images, for no loss of PSNR.
+_SIZE = 4.0  # The detail's norm in the window, in deviations.
+_AREA = 3.0  # The pixels that it covers. Fewer may be a spike of heavy-tailed noise.
+_RESEMBLANCE = 2.5  # The residual's projection on it, in deviations.
+# The noisy image's projection must pass this, plus this many times its mean in the surroundings.
+_CONSPICUOUS, _OVER_SURROUNDINGS = 2.3, {2: 1.7, 3: 0.9}
+_PER_CORRELATION = 2  # Correlated noise has larger projections, so the first grows with its correlation.
+_MOST_GAIN = 2
+
+
+def fine_detail(denoised: Array) -> Array:
+    detail = blur(denoised, gaussian_taps(_DETAIL_BLUR))
+    return np.subtract(denoised, detail, out=detail)
+
+
+def dimmed_points(
+    denoised: Array, detail: Array, residual: Array, deviations: Array
+) -> tuple[Indices, Array]:
+    """The flat indices of peaks that stand over all around them, and a weight of the peak's sign for each.
+
+    The noisy image shows that they are real, so their residual need not be significant by itself.
+    """
+    places = peaks(detail, deviations, _LEAST_KEPT / 2)
+    for index, length in zip(np.unravel_index(places, detail.shape), detail.shape, strict=True):
+        places[(index < _RING) | (index >= length - _RING)] = -1
+    places, ring = places[places >= 0], flat_offsets(_ring(detail.ndim), detail)[:, np.newaxis]
+    signs, pixels = np.sign(detail.take(places)), np.ravel(denoised)
+    falls = signs * (pixels.take(places) - (pixels.take(places + ring) + pixels.take(places - ring)) / 2)
+    kept = falls.min(axis=0) / deviations.take(places)
+    heights = kept + signs * residual.take(places)
+    high = np.flatnonzero((kept > _LEAST_KEPT) & (heights > _HEIGHT - 1))
+    places, signs = places[high], signs[high]
+    clutter = np.sort(abs(detail.take(places + 2 * np.vstack((ring, -ring)), mode="clip")), axis=0)[len(ring)]
+    least = _HEIGHT + _OVER_CLUTTER * clutter / deviations.take(places)
+    weights = np.minimum(heights[high] - least + 1, 1)
+    return places[weights > 0], (signs * weights)[weights > 0]
+
+
+@cache
+def _ring(ndim: int) -> np.ndarray:
+    """The pixels _RING away, towards one of each pair of opposite neighbours."""
+    steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if step > (0,) * ndim])
+    return np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int)
+
+
+def dimmed_contrast(detail: Array, residual: Array, deviations: Array) -> tuple[Indices, Array]:
+    """Flat indices, and what to add there: the detail, times the residual's local regression on it.
+
+    `residual` is in multiples of `deviations`. Detail is only scaled, so none can appear.
+    """
+    ndim, shape = detail.ndim, detail.shape
+    grid, window = [(length + 1) // 2 for length in shape], gaussian_taps(_WINDOW[ndim])
+    sums = np.zeros((3, *grid), np.float32)
+    rows = [image.reshape(-1, shape[-1]) for image in (detail, residual, deviations)]
+    _moments(rows[0], rows[1], rows[2], cell_rows(shape, 2), sums.reshape(3, -1, grid[-1]))
+    energy, shared, fourth = (blur(cells, window / window.max()).ravel() for cells in sums)
+    size = np.sqrt(energy)
+    size += np.float32(1e-6)
+    resemblance = np.divide(shared, size, out=shared)
+    at = np.flatnonzero((size > 0.75 * _SIZE) & (resemblance > _RESEMBLANCE - 1))
+    if not at.size:
+        return at, size[at]
+    projection = size + resemblance
+    mean = np.full(_SURROUNDINGS[ndim], 1 / _SURROUNDINGS[ndim], np.float32)
+    around = blur(np.maximum(projection, size, out=projection).reshape(grid), mean).ravel()
+
+    size, resemblance = size[at], resemblance[at]
+    least = _CONSPICUOUS * (1 + _PER_CORRELATION * _correlation(residual))
+    margins = (
+        4 * size / _SIZE - 3,
+        resemblance - _RESEMBLANCE + 1,
+        energy[at] ** 2 / fourth[at] - _AREA,
+        4 * (size + resemblance) / (least + _OVER_SURROUNDINGS[ndim] * around[at]) - 4,
+    )
+    gains = np.clip(margins, 0, 1).prod(axis=0) * np.minimum(resemblance / size, _MOST_GAIN)
+    corners = 2 * np.array(np.unravel_index(at[gains > 0], grid))[..., np.newaxis]
+    # A cell that is cut short names its last pixel twice, which indexed addition counts once.
+    places = np.ravel_multi_index(
+        tuple(corners + np.indices((2,) * ndim).reshape(ndim, 1, -1)), shape, "clip"
+    )
+    return places, gains[gains > 0, np.newaxis] * detail.ravel()[places]
+
+
+def _correlation(residual: Array) -> float:
+    """Between neighbours, along the axis where it is highest."""
+    grid = [slice(0, -1, 4)] * residual.ndim
+    here, products = residual[tuple(grid)].ravel(), [0.0]
+    for axis in range(residual.ndim):
+        products.append(float(here @ residual[(*grid[:axis], slice(1, None, 4), *grid[axis + 1 :])].ravel()))
+    return max(products) / (float(here @ here) + 1e-12)
+
+
+@kernel
+def _moments(detail: Array, residual: Array, deviations: Array, cell_rows: Indices, sums: Array) -> None:
+    width = detail.shape[1]
+    squares, products = np.zeros(width + 1, np.float32), np.zeros(width + 1, np.float32)
+    for y in range(len(detail)):
+        for x in range(width):
+            value = detail[y, x] / deviations[y, x]
+            value = min(max(value, np.float32(-1e6)), np.float32(1e6))
+            squares[x], products[x] = value * value, value * residual[y, x]
+        energy, shared, fourth = sums[0, cell_rows[y]], sums[1, cell_rows[y]], sums[2, cell_rows[y]]
+        for x in range(len(energy)):
+            left, right = squares[2 * x], squares[2 * x + 1]
+            energy[x] += left + right
+            shared[x] += products[2 * x] + products[2 * x + 1]
+            fourth[x] += left * left + right * right

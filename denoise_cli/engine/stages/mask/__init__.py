@@ -1,0 +1,1 @@
+"""Find the pixels that hold no measurement, or none that a filter may change."""

@@ -1,0 +1,67 @@
+"""Find the few pixels that a detector or a program set to the end of a number type, to mark them as bad."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from denoise_cli.engine.arrays import Mask
+
+# The ends of the types of 16 bits or more, which no sensor reads by chance. Unsigned types' zero is not one.
+WIDE_ENDS = (
+    *(end for bits in (15, 31, 63) for end in (-(2.0**bits), 2.0**bits - 1)),
+    *(2.0**bits - 1 for bits in (16, 32, 64)),
+    *(sign * float(np.finfo(kind).max) for kind in ("f2", "f4", "f8") for sign in (-1, 1)),
+)
+# What a dead or a hot sensor element reads.
+NARROW_ENDS = (0.0, *(2.0**bits - 1 for bits in (8, 10, 12, 14)))
+# Marks stand apart from the other values by this share of their range, which clipped noise and the peak of
+# an image scaled to fill its type do not. A value that is this many ranges away needs no type.
+_GAP, _FAR = 0.25, 10.0
+_FEW = 0.05
+# Detectors mark gaps and bad pixels by the last two or three values of a type.
+_ALIKE = 4e-5
+_SAMPLE = 4096
+
+
+def without_marks(
+    values: np.ndarray, valid: Mask | None, ends: Collection[float], *, any_far: bool = False
+) -> Mask | None:
+    """Narrow `valid` to the pixels that are not marks. With `any_far`, a mark need not be one of `ends`."""
+    inside = values.ravel() if valid is None else values[valid]
+    if not inside.size:
+        return valid
+    low, high = float(inside.min()), float(inside.max())
+    gaps = [
+        _GAP if any(abs(extreme - end) <= _ALIKE * abs(end) for end in ends) else _FAR if any_far else np.inf
+        for extreme in (low, high)
+    ]
+    # A sample's range lies within the whole's, so it can rule marks out.
+    if min(gaps) == np.inf or not _limits(inside[:: inside.size // _SAMPLE | 1], low, high, gaps, 2 * _FEW):
+        return valid
+    if not (limits := _limits(inside, low, high, gaps, _FEW)):
+        return valid
+    data: Mask = (values >= limits[0]) & (values <= limits[1])
+    return data if valid is None else data & valid
+
+
+def _limits(
+    values: np.ndarray, low: float, high: float, gaps: list[float], few: float
+) -> tuple[float, float] | None:
+    """The range of the values that are data, if it leaves out `low` or `high`."""
+    at_low, at_high = values <= low + _ALIKE * abs(low), values >= high - _ALIKE * abs(high)
+    rare = [np.count_nonzero(at_end) <= few * values.size for at_end in (at_low, at_high)]
+    rest = values[~((at_low & rare[0]) | (at_high & rare[1]))]
+    least, most = float(rest.min()), float(rest.max())
+    if least == most:
+        return None
+    below, above = least - low > gaps[0] * (most - least), high - most > gaps[1] * (most - least)
+    return (least if below else low, most if above else high) if below or above else None
+
+
+def without_marked_pixels(channels: np.ndarray, valid: Mask | None, *, repaired: bool = False) -> Mask | None:
+    """The same for real values, channels first. Dead and hot pixels stay in if they are to be `repaired`."""
+    for channel in channels:
+        valid = without_marks(
+            channel, valid, WIDE_ENDS if repaired else WIDE_ENDS + NARROW_ENDS, any_far=not repaired
+        )
+    return valid

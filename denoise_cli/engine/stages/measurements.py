@@ -1,0 +1,117 @@
+"""Find what in a series is a measurement of its own. Copies and blanks would pass for noise of no power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from denoise_cli.engine.arrays import Floats, Mask
+from denoise_cli.engine.filters.inpaint import fill_invalid
+
+_AXIS_NAMES = ("volume", "slice", "row", "column")
+# A plane of fewer voxels, or with fewer measured ones, may be flat or match another by chance.
+_SMALLEST_PLANE = 32
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """`values` is the series without copies or blank volumes, and is finite wherever it is `measured`.
+
+    For each axis, `sources` has the index in `values` of each of the series' own, or -1 for a blank volume.
+    `missing` marks what was filled in, by volume of `values`.
+    """
+
+    values: Floats
+    measured: Mask
+    sources: tuple[NDArray[np.intp], ...]
+    missing: dict[int, Mask]
+    notes: tuple[str, ...]
+
+    def spread(self, image: np.ndarray) -> np.ndarray:
+        """One volume of `values` on the series' own grid."""
+        same = image.shape == tuple(map(len, self.sources[1:]))
+        return image if same else image[np.ix_(*self.sources[1:])]
+
+
+def find_measurements(series: Floats, valid: Mask | None) -> Measurements:
+    """`series` and `valid` are indexed by volume, z, y and x."""
+    low, high = np.full((2, *series.shape[1:]), np.nan, series.dtype)
+    missing, live = dict[int, Mask](), list[int]()
+    for index, volume in enumerate(series):
+        known = np.isfinite(volume) if valid is None else np.isfinite(volume) & valid[index]
+        if not known.all():
+            volume = np.where(known, volume, np.nan)
+        darkest, brightest = np.fmin.reduce(volume, axis=(1, 2)), np.fmax.reduce(volume, axis=(1, 2))
+        if not np.fmin.reduce(darkest) < np.fmax.reduce(brightest):
+            continue
+        if volume[0].size >= _SMALLEST_PLANE and (lost := (darkest == 0) & (brightest == 0)).any():
+            known[lost] = False
+            volume = np.where(known, volume, np.nan)
+        np.fmin(low, volume, out=low)
+        np.fmax(high, volume, out=high)
+        if not known.all():
+            missing[len(live)] = ~known
+        live.append(index)
+    measured = low < high
+    missing = {at: gaps for at, gaps in missing.items() if np.logical_and(gaps, measured, out=gaps).any()}
+    notes = [f"{_count(len(series) - len(live), 'blank volume')} left alone"] * (0 < len(live) < len(series))
+    values = series[live] if missing or len(live) < len(series) else series
+    if missing:
+        _fill(values, measured, missing)
+        notes.append(f"values missing from {_count(len(missing), 'volume')} left alone")
+
+    sources = []
+    for axis, name in enumerate(_AXIS_NAMES):
+        kept, source = np.unique(_originals(values, measured, axis), return_inverse=True)
+        if len(kept) < len(source):
+            notes.append(f"{_count(len(source) - len(kept), 'repeated ' + name)} counted once")
+            values = values.take(kept, axis)
+            if axis:
+                measured = measured.take(kept, axis - 1)
+                missing = {at: gaps.take(kept, axis - 1) for at, gaps in missing.items()}
+            else:
+                missing = {int(source[at]): gaps for at, gaps in missing.items()}
+        sources.append(source)
+    by_volume = np.full(len(series), -1)
+    by_volume[live] = sources[0]
+    return Measurements(values, measured, (by_volume, *sources[1:]), missing, tuple(notes))
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number} {thing}{'s' * (number != 1)}"
+
+
+def _fill(values: Floats, measured: Mask, missing: dict[int, Mask]) -> None:
+    """Fill each gap with the mean volume, fitted to its own volume, plus the nearby difference from that."""
+    total, count = np.zeros((2, *measured.shape))
+    for at, volume in enumerate(values):
+        known = measured & ~missing[at] if at in missing else measured
+        total += np.where(known, volume, 0)
+        count += known
+    mean = total / np.maximum(count, 1)
+    for at, gaps in missing.items():
+        known, volume = measured & ~gaps, values[at]
+        fitted = mean
+        if known.any():
+            x, y = mean[known] - mean[known].mean(), volume[known].astype(float)
+            fitted = y.mean() + (mean - mean[known].mean()) * (x @ y / (x @ x) if x.any() else 1)
+            fitted += fill_invalid(np.where(known, volume - fitted, 0).astype(np.float32), known)
+        volume[gaps] = fitted[gaps]
+
+
+def _originals(values: Floats, measured: Mask, axis: int) -> list[int]:
+    """For each index along an axis, the first that holds the same values."""
+    planes = np.moveaxis(values, axis, 0)
+    inside = np.moveaxis(np.broadcast_to(measured, values.shape), axis, 0)
+    seen: dict[bytes, list[int]] = {}
+    originals = []
+    for index, (plane, used) in enumerate(zip(planes, inside, strict=True)):
+        middle = len(plane) // 2
+        if axis and np.count_nonzero(used[:1]) * len(used) < _SMALLEST_PLANE:
+            originals.append(index)
+            continue
+        alike = seen.setdefault(plane[middle].tobytes(), [])
+        twins = (other for other in alike if np.array_equal(planes[other], plane, equal_nan=True))
+        originals.append(next(twins, index))
+        alike += [index] * (originals[-1] == index)
+    return originals

@@ -1,0 +1,52 @@
+"""Recognise a raw colour mosaic, whose sites are interleaved images."""
+
+import math
+
+import numpy as np
+
+_WITHOUT_COLOUR_FILTERS = ("CT", "MR", "PT", "NM", "US", "IVUS")
+_LONGER_PERIODS = (4, 6)  # Quad Bayer and X-Trans.
+# So many bands of rows are looked at, and so many columns. The height is a multiple of every period.
+_BANDS, _HEIGHT, _MOST_COLUMNS = 5, 12, 384
+_SMALLEST = 24
+# The least agreement of signs. A Bayer pattern reaches it when it is about as strong as the noise.
+_AGREEMENT, _CHANCE = 0.15, 6
+
+
+def mosaic_period(images: np.ndarray, modality: str | None) -> int:
+    """The side of the pattern of filters in the middle one of some grey images, or 1 if it has none."""
+    if modality in _WITHOUT_COLOUR_FILTERS or not images.size or min(images.shape[-2:]) < _SMALLEST:
+        return 1
+    plane = images[tuple(length // 2 for length in images.shape[:-2])]
+    count, width = (len(plane) - 2) // _HEIGHT, min((plane.shape[1] - 2) // _HEIGHT * _HEIGHT, _MOST_COLUMNS)
+    tops = _HEIGHT * np.unique((2 * np.arange(_BANDS) + 1) * count // (2 * _BANDS))
+    left = (plane.shape[1] - 2 - width) // 2
+    bands = np.stack([plane[top : top + _HEIGHT + 2, left : left + width + 2] for top in tops])
+    with np.errstate(all="ignore"):
+        across, down = np.diff(bands, axis=2), np.diff(bands, axis=1)
+        cross = _signs(np.diff(across, axis=1)[:, :-1, :-1])
+        least = max(_AGREEMENT, _CHANCE / np.sqrt(cross.size))
+        # Where red and blue average to green, the pattern shows only along the rows and the columns.
+        if min(_alternation(cross, 1), _alternation(cross, 2)) > least or (
+            _alternation(_signs(np.diff(across, axis=2)), 2) > 2 * least
+            and _alternation(_signs(np.diff(down, axis=1)), 1) > 2 * least
+        ):
+            return 2
+    folded = cross.mean(axis=0).reshape(_HEIGHT, -1, _HEIGHT).mean(axis=1)
+    for period in _LONGER_PERIODS:
+        by_site = folded.reshape(-1, period, _HEIGHT // period, period).mean(axis=(0, 2))
+        if np.mean(by_site**2) > least:
+            return period
+    return 1
+
+
+def _signs(differences: np.ndarray) -> np.ndarray:
+    return np.subtract(differences > 0, differences < 0, dtype=np.float32)
+
+
+def _alternation(signs: np.ndarray, axis: int) -> float:
+    """How far signs are opposite at odd distances and equal at even ones, beyond a difference's own reach."""
+    # Rows and bands are of even length, so the pattern goes on from one into the next.
+    flat, step = signs.ravel(), math.prod(signs.shape[axis + 1 :])
+    products = ((lag, flat[lag * step :], flat[: -lag * step]) for lag in (3, 4, 7))
+    return min((-1) ** lag * float(later @ earlier) / len(later) for lag, later, earlier in products)

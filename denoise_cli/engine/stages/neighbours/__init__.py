@@ -1,0 +1,1 @@
+"""Denoise a slice together with the slices beside it."""

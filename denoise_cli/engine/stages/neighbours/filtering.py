@@ -1,0 +1,44 @@
+"""Run a method on the average of a slice and its neighbours."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters.halving import blended, halved
+from denoise_cli.engine.image import Block
+from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.result import Filtered
+from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.findings.restore import restore_findings
+from denoise_cli.engine.stages.neighbours.averaging import Averaging
+from denoise_cli.engine.stages.neighbours.slice_difference import blurred
+from denoise_cli.engine.transforms.dtcwt import dual_tree
+
+# A finding covers the places where a third of a deviation was put back, after this blur.
+_FINDING_REACH, _FINDING_GAIN = 0.6, 3
+
+
+def filter_average(
+    block: Block, averaging: Averaging, noise: NoiseModel, settings: Settings,
+    method: Callable[[Block, NoiseModel, Settings], Filtered],
+) -> tuple[Filtered, Array]:  # fmt: skip
+    """The slice's result, and at half the resolution the share of the noise that was left to the `method`.
+
+    Findings are sought in the result of the slice alone, since the average has diluted them.
+    """
+    averaged = dual_tree.inverse(averaging.pyramid) if settings.preset == "best" else None
+    left = replace(noise, remaining=tuple(averaging.remaining))
+    result = method(block.with_pyramid(averaging.pyramid), left, settings).pixels
+    alone = method(block, noise, settings).pixels
+    restored = restore_findings(block.pixels, alone, noise, block.valid)
+    own = np.minimum(blurred(halved(abs(restored - alone)), _FINDING_REACH, _FINDING_GAIN / noise.sigma), 1)
+    unshared = np.maximum(own, 1 - averaging.shared)
+    remaining = np.maximum(unshared, averaging.remaining[0].mean())
+    if averaged is None:
+        return Filtered(blended(result, restored, unshared), has_findings=True), remaining
+    from denoise_cli.engine.stages.neighbours.slab import refined_across_slices
+
+    result = refined_across_slices(block, averaged, result, alone, averaging, noise, settings)
+    return Filtered(blended(result, restored, own)), remaining
