@@ -16,7 +16,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat
-    from denoise_cli.formats.provenance import Provenance
+    from denoise_cli.formats.metadata.provenance import Provenance
+    from denoise_cli.formats.output.target import Encoding, Target, foreign_files, plan_output
+    from denoise_cli.formats.output.writing import Writer, as_picture, quantised
     from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
     from denoise_cli.formats.registry import (
         can_hold_series,
@@ -32,16 +34,15 @@ if TYPE_CHECKING:
     from denoise_cli.formats.scan import Header, Scan
     from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_volume
     from denoise_cli.formats.storage import Array
-    from denoise_cli.formats.target import Encoding, Target, foreign_files, plan_output
     from denoise_cli.formats.ultrasound import keep_tissue
-    from denoise_cli.formats.writing import Writer, as_picture, quantised
 else:
 
     def __getattr__(name):
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        modules = "errors registry provenance storage scan ultrasound reading target series writing"
-        loaded = (import_module(f"{__name__}.{module}") for module in modules.split())
+        light = "errors", "registry", "metadata.provenance"
+        heavy = "storage", "scan", "ultrasound", "reading", "output.target", "series", "output.writing"
+        loaded = (import_module(f"{__name__}.{module}") for module in light + heavy)
         globals()[name] = next(getattr(module, name) for module in loaded if hasattr(module, name))
         return globals()[name]
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.formats.axes import PLANE, Acquisition, Axis, Gradient, Order
-from denoise_cli.formats.exif import Directory
+from denoise_cli.formats.metadata.exif import Directory
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.storage import Array, Storage
 

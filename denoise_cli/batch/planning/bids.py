@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.system.text import decode
-from denoise_cli.formats.provenance import PRODUCT
+from denoise_cli.formats.metadata.provenance import PRODUCT
 from denoise_cli.version import VERSION
 
 DESCRIPTION = "dataset_description.json"

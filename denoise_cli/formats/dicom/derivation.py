@@ -11,8 +11,8 @@ from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.dicom.file import File
 from denoise_cli.formats.dicom.reading import series_identity
 from denoise_cli.formats.errors import quiet
-from denoise_cli.formats.provenance import Provenance
-from denoise_cli.formats.target import Encoding
+from denoise_cli.formats.metadata.provenance import Provenance
+from denoise_cli.formats.output.target import Encoding
 
 # Added to the source's series number, so that the new series sorts after those of the scanner.
 _SERIES_OFFSETS = {"": 1000, "residual": 2000, "noise map": 3000}

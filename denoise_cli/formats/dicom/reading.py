@@ -19,7 +19,7 @@ from denoise_cli.formats.dicom.file import File, read_header, read_rest
 from denoise_cli.formats.dicom.frames import Frames
 from denoise_cli.formats.dicom.layout import Layout, find_layout
 from denoise_cli.formats.dicom.padding import undeclared_padding
-from denoise_cli.formats.provenance import find_stamp
+from denoise_cli.formats.metadata.provenance import find_stamp
 from denoise_cli.formats.scan import Header, Scan, SeriesInfo, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
 

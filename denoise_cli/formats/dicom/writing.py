@@ -15,10 +15,10 @@ from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, sample
 from denoise_cli.formats.dicom.reading import DicomMetadata
 from denoise_cli.formats.dicom.residual import describe_residual
 from denoise_cli.formats.errors import FormatError
-from denoise_cli.formats.provenance import Provenance
+from denoise_cli.formats.metadata.provenance import Provenance
+from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Target
 
 _STALE = (
     "SmallestImagePixelValue",

@@ -13,12 +13,12 @@ import imagecodecs
 import numpy as np
 
 from denoise_cli.formats.errors import FormatError, quiet, truncated
-from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif, to_exif
-from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.metadata.exif import ICC, XMP, Directory, from_exif, to_exif
+from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
+from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Target
 
 Chunk = tuple[bytes, bytes]
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"

@@ -14,8 +14,8 @@ import numpy as np
 from PIL import Image, features
 
 from denoise_cli.formats.errors import FormatError, UnreadFormat, quiet
-from denoise_cli.formats.exif import ICC, XMP, Directory, from_exif
 from denoise_cli.formats.geometry import ORIENTATION, Turn, exif_turn
+from denoise_cli.formats.metadata.exif import ICC, XMP, Directory, from_exif
 from denoise_cli.formats.registry import FORMATS, recognise, sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage

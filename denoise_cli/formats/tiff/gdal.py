@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from denoise_cli.formats.exif import Directory
+from denoise_cli.formats.metadata.exif import Directory
 
 _METADATA, _NO_DATA = 42112, 42113
 # A fraction with as many digits as C's %g writes may have been rounded; so may a value too large to be data.

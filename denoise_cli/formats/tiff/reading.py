@@ -17,8 +17,8 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, truncated
-from denoise_cli.formats.exif import DESCRIPTION, SOFTWARE, Directory, read_directory
-from denoise_cli.formats.provenance import find_stamp
+from denoise_cli.formats.metadata.exif import DESCRIPTION, SOFTWARE, Directory, read_directory
+from denoise_cli.formats.metadata.provenance import find_stamp
 from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage

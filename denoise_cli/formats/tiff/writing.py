@@ -11,11 +11,11 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
-from denoise_cli.formats.exif import DESCRIPTION, SOFTWARE, Directory, write_children
-from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.metadata.exif import DESCRIPTION, SOFTWARE, Directory, write_children
+from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
+from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Target
 from denoise_cli.formats.tiff import gdal, imagej, ome
 from denoise_cli.formats.tiff.reading import Page, TiffMetadata
 

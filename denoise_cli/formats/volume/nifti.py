@@ -22,7 +22,8 @@ from nibabel.spatialimages import HeaderDataError
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
 from denoise_cli.formats.errors import FormatError, NotAnImage, quiet, truncated
 from denoise_cli.formats.geometry import affine_of
-from denoise_cli.formats.provenance import Provenance, find_stamp
+from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
+from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.registry import GZIP, other_half, sidecars_of
 from denoise_cli.formats.scan import (
     LABELS,
@@ -37,7 +38,6 @@ from denoise_cli.formats.scan import (
     usable_spacing,
 )
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Target
 from denoise_cli.formats.volume.grid import RAS_TO_LPS, geometry_of, spatial_axes, stored_sizes
 from denoise_cli.formats.volume.voxels import compressing, read_arrays, write_array
 

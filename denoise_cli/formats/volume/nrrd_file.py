@@ -18,10 +18,10 @@ import numpy as np
 
 from denoise_cli.formats.errors import FormatError, quiet
 from denoise_cli.formats.geometry import affine_of
-from denoise_cli.formats.provenance import PRODUCT, Provenance
+from denoise_cli.formats.metadata.provenance import PRODUCT, Provenance
+from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Target
 from denoise_cli.formats.volume.grid import stored_sizes
 from denoise_cli.formats.volume.nrrd_header import NrrdMetadata, describe, field_name, read_metadata
 from denoise_cli.formats.volume.voxels import compressing, read_arrays, write_array

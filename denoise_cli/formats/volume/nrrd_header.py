@@ -16,7 +16,7 @@ import numpy as np
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis, Gradient
 from denoise_cli.formats.errors import FormatError, truncated
 from denoise_cli.formats.geometry import vector
-from denoise_cli.formats.provenance import PRODUCT, find_stamp
+from denoise_cli.formats.metadata.provenance import PRODUCT, find_stamp
 from denoise_cli.formats.registry import detached_data, sidecars_of
 from denoise_cli.formats.scan import LABELS, VECTORS, Geometry, Header, usable_spacing
 from denoise_cli.formats.storage import Array

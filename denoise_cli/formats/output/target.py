@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from denoise_cli.formats.errors import FormatError
-from denoise_cli.formats.gradient_table import gradient_files
+from denoise_cli.formats.output.gradient_table import gradient_files
 from denoise_cli.formats.reading import read_stamp
 from denoise_cli.formats.registry import DETACHED_HEADER, FORMATS, format_named, split_suffix, world_suffixes
 from denoise_cli.formats.scan import Header

@@ -11,11 +11,11 @@ import numpy as np
 
 from denoise_cli.formats.errors import FormatError, as_format_errors
 from denoise_cli.formats.geometry import display_turn
-from denoise_cli.formats.provenance import Provenance
+from denoise_cli.formats.metadata.provenance import Provenance
+from denoise_cli.formats.output.target import Encoding, Target
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
-from denoise_cli.formats.target import Encoding, Target
 from denoise_cli.formats.ultrasound import mean_intensity
 
 Notes = tuple[str, ...]

@@ -1,0 +1,1 @@
+"""What travels with an image in several formats: Exif tags, JSON sidecars and our own stamp."""
