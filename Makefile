@@ -36,7 +36,8 @@ test-dtcwt: .venv-dtcwt/.ready
 # Every dependency at its lower bound, which needs Python 3.11 for the wheels. It runs
 # the tests that use each of them and compile few kernels.
 OLDEST := tests/formats tests/batch/planning tests/batch/executors/test_cluster.py \
-	tests/batch/results/test_html_report.py tests/engine/test_baselines.py
+	tests/batch/results/test_html_report.py tests/engine/test_baselines.py tests/engine/runtime/test_blas.py \
+	tests/engine/runtime/test_kernel_cache.py::test_a_compiled_and_a_loaded_kernel_give_the_same_digits
 test-oldest: .venv-oldest/.ready
 	PYTHONPATH=$(CURDIR) .venv-oldest/bin/pytest -q $(OLDEST) --ignore tests/formats/dicom/test_downstream.py
 

@@ -1,10 +1,12 @@
 """Build a wheel that carries the listed kernels, for every level of this architecture."""
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 from denoise_cli.engine.runtime import compile_ahead, kernel_list, kernel_store
@@ -26,8 +28,14 @@ if not tasks:
 with tempfile.TemporaryDirectory() as scratch:
     package = Path(scratch, "denoise_cli")
     shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("README.md", "LICENSE"):
         shutil.copy(ROOT / name, scratch)
+    # The kernels load only under the compiler that made them, so the wheel asks for that one.
+    pins = ", ".join(f'"{name}=={version(name)}"' for name in ("numba", "llvmlite"))
+    project, count = re.subn(r'"numba>=[^"]*"', pins, (ROOT / "pyproject.toml").read_text("utf-8"))
+    if count != 1:
+        sys.exit("pyproject.toml must have one requirement of Numba")
+    Path(scratch, "pyproject.toml").write_text(project, "utf-8")
     (bundle := package / kernel_store.BUNDLED.name).mkdir()
     for task in tasks:
         shutil.copy(compile_ahead.stored(task) or sys.exit(f"{task[0].name} could not be kept"), bundle)

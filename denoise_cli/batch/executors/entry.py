@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from denoise_cli.batch.model.job import FileResult, Job
+from denoise_cli.batch.model.job import FileResult, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions
 
 COMPILING = "compiling kernels, which later runs reuse; 'denoise warm-up' does this ahead of time"
@@ -13,6 +13,23 @@ class Crash(NamedTuple):
     """The worker died while it ran a job."""
 
     message: str
+
+
+class CompileMessages:
+    """Tells the user that kernels are being compiled, and warns once if later runs cannot reuse them."""
+
+    def __init__(self, listener: RunListener) -> None:
+        self._listener = listener
+        self._warned = False
+
+    def compiling(self) -> None:
+        if not self._warned:
+            self._listener.note(COMPILING)
+
+    def cache_fault(self, text: str) -> None:
+        if not self._warned:
+            self._listener.warn(text)
+        self._warned = True
 
 
 class Executor(Protocol):

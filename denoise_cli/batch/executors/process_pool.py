@@ -17,11 +17,11 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
-from denoise_cli.batch.executors.entry import COMPILING, Crash, run_in_worker
+from denoise_cli.batch.executors.entry import COMPILING, CompileMessages, Crash, run_in_worker
 from denoise_cli.batch.model.job import FileResult, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.signals import STOP_SIGNALS
-from denoise_cli.engine.runtime.progress import on_compile
+from denoise_cli.engine.runtime.progress import on_cache_fault, on_compile
 
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
@@ -41,6 +41,7 @@ class ProcessPool:
         self, options: ProcessingOptions, cores: int, jobs: int, listener: RunListener, verbose: bool
     ) -> None:
         self._options, self._listener, self._verbose = options, listener, verbose
+        self._messages = CompileMessages(listener)
         self._cores = self._free = cores
         self._share = max(1, cores // max(jobs, 1))
         self._workers: dict[Connection, BaseProcess] = {}
@@ -65,8 +66,10 @@ class ProcessPool:
                 reply = pipe.recv()
             except (EOFError, OSError):
                 reply = self._reap(pipe)
-            if isinstance(reply, str):
-                self._listener.note(reply)
+            if reply == COMPILING:
+                self._messages.compiling()
+            elif isinstance(reply, str):
+                self._messages.cache_fault(reply)
             elif isinstance(reply, float):
                 self._listener.progress(self._busy[pipe], reply)
             else:
@@ -171,6 +174,7 @@ def _serve(pipe: Connection, options: ProcessingOptions, verbose: bool) -> None:
     _silence(verbose)
     reporter = _Reporter(pipe)
     on_compile(lambda: reporter.send(COMPILING))
+    on_cache_fault(reporter.send)
     _keep_freed_memory()
     usual = gc.get_threshold()
     gc.set_threshold(_START_UP_COLLECTION_THRESHOLD)

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from denoise_cli.batch.compare import compare
-from denoise_cli.batch.executors.entry import COMPILING
+from denoise_cli.batch.executors.entry import CompileMessages
 from denoise_cli.batch.model.options import STANDARD_OUTPUT
 from denoise_cli.batch.model.result_row import FAILED, csv_text
 from denoise_cli.batch.results.csv_file import check_csv, update_csv
@@ -16,7 +16,7 @@ from denoise_cli.cli.console import Console, emit, print_rows, say
 from denoise_cli.cli.exit_status import DONE, INPUT_FAILED
 from denoise_cli.cli.job_spec import resolve_options
 from denoise_cli.engine.runtime.cpu_count import available_cores
-from denoise_cli.engine.runtime.progress import on_compile
+from denoise_cli.engine.runtime.progress import on_cache_fault, on_compile
 from denoise_cli.engine.runtime.threads import thread_limit
 
 
@@ -31,7 +31,9 @@ def execute(context: click.Context) -> int:
     if report:
         check_report(report, force=options.force)
     console, cores = Console(quiet=values["quiet"], verbose=run.verbose), available_cores()
-    on_compile(lambda: console.note(COMPILING))
+    messages = CompileMessages(console)
+    on_compile(messages.compiling)
+    on_cache_fault(messages.cache_fault)
     with closing(console), thread_limit(min(run.jobs or cores, cores)):
         entries = compare(run, options, console, pictures=bool(report))
     rows = [row for row, _ in entries]

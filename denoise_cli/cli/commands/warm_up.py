@@ -8,8 +8,9 @@ from denoise_cli.cli.exit_status import DONE
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.runtime import compile_ahead, kernel_list, kernel_store
 from denoise_cli.engine.runtime.cpu_count import available_cores
+from denoise_cli.engine.runtime.kernel_cache import NO_FOLDER, UNFIT_NUMBA
 
-_NOWHERE = "kernels cannot be kept; set NUMBA_CACHE_DIR to a folder with room that only you can write"
+_NOWHERE = f"kernels cannot be kept; {NO_FOLDER}"
 
 
 def execute(context: click.Context) -> int:
@@ -29,6 +30,8 @@ def execute(context: click.Context) -> int:
     processes = min(values["jobs"] or cores, cores, compile_ahead.MOST_PROCESSES)
     console.note(f"compiling {len(missing)} of {len(tasks)} kernels for {levels}, {processes} at a time")
     compiled = compile_ahead.compile_all(missing, processes)
+    if not compiled and len(missing) == len(tasks):
+        raise RunError(f"kernels cannot be kept; {UNFIT_NUMBA}")
     if not all(map(compile_ahead.stored, compiled)):
         raise RunError(_NOWHERE)
     if left := len(missing) - len(compiled):

@@ -5,7 +5,7 @@ in another file, and keeps an index that two machines can corrupt by writing at 
 one file, named by a hash of everything that its machine code depends on, and it appears by a rename.
 A lock on that name keeps two processes from compiling the same kernel.
 
-This rests on names that Numba keeps private. If a release moves one, kernels are compiled in every run.
+This rests on names that Numba keeps private. If a release moves one, every run compiles, and says so.
 """
 
 import ast
@@ -13,7 +13,6 @@ import hashlib
 import pickle
 import re
 import sys
-from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -30,6 +29,8 @@ from denoise_cli.engine.runtime.kernel_store import PACKAGE
 Signature = tuple[Any, ...]
 
 PATIENCE = 120  # Seconds. A process that takes longer over one kernel has been suspended.
+NO_FOLDER = "set NUMBA_CACHE_DIR to a folder with room that only you can write"
+UNFIT_NUMBA = f"Numba {numba.__version__} does not work with the cache; reinstall denoise-cli"
 _NUMBA_SWITCHES = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT"
 # Ruff keeps imports above this line. Parsing whole modules would add 0.1 s to every start.
 _FIRST_DEFINITION = re.compile(rb"^(?:@\w|def \w+\(|class \w+[(:])", re.MULTILINE)
@@ -50,8 +51,11 @@ assistant: ContextVar[Assistant | None] = ContextVar("assistant", default=None)
 
 def attach(dispatcher: Any) -> None:
     """Give a Numba dispatcher this cache in place of its own, which does nothing."""
-    with suppress(AttributeError):
+    try:
         dispatcher._cache = KernelCache(dispatcher)
+    except AttributeError:
+        if not getattr(numba.config, "DISABLE_JIT", False):  # That leaves nothing to keep.
+            progress.announce_cache_fault(UNFIT_NUMBA)
 
 
 class KernelCache:
@@ -66,8 +70,12 @@ class KernelCache:
 
     def load_overload(self, signature: Signature, *_: Any) -> Any:
         """What a dispatcher calls before it compiles. After any fault here, Numba compiles in its own way."""
-        with suppress(Exception):
+        try:
             return self._obtain(signature)
+        except (MemoryError, numba.TypingError):  # These are no fault of the cache, and will come again.
+            pass
+        except Exception:
+            progress.announce_cache_fault(UNFIT_NUMBA)
         progress.announce_compile()
         return None
 
@@ -90,6 +98,8 @@ class KernelCache:
         level = host_level()
         name = self._file_name(signature, level)
         if name not in self._compiled and not (found := kernel_store.find(name)):
+            if not kernel_store.writable_folder():
+                progress.announce_cache_fault(NO_FOLDER)
             progress.announce_compile()
             if helping := assistant.get():
                 helping.start()
@@ -109,8 +119,10 @@ class KernelCache:
 
         name = self._file_name(signature, level)
         compiled = self._compiled[name] = compile_kernel(self._dispatcher, signature, level)
-        if not compiled.library.has_dynamic_globals:  # Those are addresses that only this process can use.
-            kernel_store.keep(name, dumps(compiled._reduce()))
+        if compiled.library.has_dynamic_globals:  # Those are addresses that only this process can use.
+            return compiled
+        if not kernel_store.keep(name, dumps(compiled._reduce())):
+            progress.announce_cache_fault(NO_FOLDER)
         return compiled
 
     def _file_name(self, signature: Signature, level: Level) -> str:

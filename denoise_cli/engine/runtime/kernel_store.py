@@ -20,11 +20,13 @@ def find(name: str) -> tuple[Path, bytes] | None:
     return None
 
 
-def keep(name: str, payload: bytes) -> None:
-    """In the first folder that takes it, if any does."""
+def keep(name: str, payload: bytes) -> bool:
+    """Write it to the first folder that takes it, and return whether any did."""
     for folder in _folders():
         with suppress(OSError):
-            return _write(folder / name, payload)
+            _write(folder / name, payload)
+            return True
+    return False
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Progress reports from long work within one image or volume. Without a listener they do nothing."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,6 +10,7 @@ ProgressCallback = Callable[[float], None]
 
 _listener: ContextVar[ProgressCallback | None] = ContextVar("listener", default=None)
 _compile_callbacks: list[Callable[[], None]] = []
+_cache_fault_callbacks: list[Callable[[str], None]] = []
 
 
 @contextmanager
@@ -55,3 +57,17 @@ def on_compile(callback: Callable[[], None]) -> None:
 def announce_compile() -> None:
     for callback in _compile_callbacks:
         callback()
+
+
+def on_cache_fault(callback: Callable[[str], None]) -> None:
+    """Call `callback` with the cause whenever a kernel cannot be kept for later runs."""
+    _cache_fault_callbacks.append(callback)
+
+
+def announce_cache_fault(cause: str) -> None:
+    """A program that imports the package, and so has set no callback, gets a warning."""
+    text = f"kernels cannot be kept, so every run compiles them; {cause}"
+    for callback in _cache_fault_callbacks:
+        callback(text)
+    if not _cache_fault_callbacks:
+        warnings.warn(text, RuntimeWarning, stacklevel=1)

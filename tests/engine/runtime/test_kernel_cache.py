@@ -166,6 +166,34 @@ def test_kernels_are_compiled_if_numba_moves_its_private_names(run):
     assert run(SETUP=moved)[-2:] == ["compiling", "14"]
 
 
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        ("codegen._Library._optimize_functions = None", "does not work with the cache"),
+        ("kernel_store._folders = tuple", "set NUMBA_CACHE_DIR"),
+        ("kernel_store._write = lambda *_: open(f'{os.devnull}/a', 'w')", "set NUMBA_CACHE_DIR"),
+    ],
+)
+def test_a_cache_that_cannot_be_used_is_announced(run, fault, advice):
+    setup = "from denoise_cli.engine.runtime import codegen, kernel_store, progress"
+    *messages, result = run(SETUP=f"{setup}; progress.on_cache_fault(print); {fault}")
+    assert result == "14" and any("every run compiles" in line and advice in line for line in messages)
+
+
+def test_a_command_that_cannot_keep_kernels_warns_once_and_promises_nothing(samples, tmp_path):
+    program = """if True:
+        from denoise_cli.cli import main
+        from denoise_cli.engine.runtime import kernel_store
+        kernel_store._folders = tuple
+        main()
+    """
+    clean, noisy = (samples / kind / "thermal/street.png" for kind in ("clean", "noisy"))
+    command = [sys.executable, "-c", program, "evaluate", noisy, "--reference", clean, "--jobs", "1"]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # With one thread, the worker is forked.
+    said = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+    assert said.count("warning: kernels cannot be kept") == 1 and "later runs reuse" not in said
+
+
 def test_this_release_of_numba_has_every_option_that_saves_time():
     assert len(jit._INLINED | jit._NO_WRAPPERS) == 4
 
