@@ -34,10 +34,15 @@ class Order(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """Diffusion weighting, in s/mm². The direction is in DICOM's patient space, and of any length."""
+    """Diffusion weighting, in s/mm². The direction is in DICOM's patient space, and of any length.
+
+    A direction `from_matrix` has an arbitrary sign. A volume that `is_trace` was computed from the others.
+    """
 
     b_value: float = 0.0
     direction: tuple[float, float, float] | None = None
+    from_matrix: bool = False
+    is_trace: bool = False
 
     def rounded(self) -> tuple[float, ...]:
         """Without the last digits, in which the slices of a volume may differ."""

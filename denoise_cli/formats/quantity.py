@@ -1,13 +1,11 @@
 """What an image's values measure, as far as its DICOM attributes, its JSON sidecar or its BIDS name say."""
 
-import json
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from denoise_cli.engine.catalog import MAGNITUDE, OTHER_QUANTITY, PHASE
+from denoise_cli.formats.metadata.json_sidecar import read_fields
 from denoise_cli.formats.registry import split_suffix
 
 # Terms of Image Type, Frame Type and Complex Image Component (PS3.3 C.8.3.1, C.8.13.3) and of the vendors.
@@ -31,7 +29,6 @@ _MAGNITUDE_NAMES = re.compile(
     r".*_part-mag(_.*)?|.*_(magnitude[12]?|T1w|T2w|T2starw|PDw|FLAIR|dwi|bold|sbref)"
 )
 _PHASE_UNITS = ("rad",)
-_LARGEST_SIDECAR = 1 << 24
 
 
 def of_image_type(terms: Iterable[str]) -> str | None:
@@ -44,7 +41,7 @@ def of_image_type(terms: Iterable[str]) -> str | None:
 def of_name_and_sidecar(path: Path, sidecars: Sequence[Path]) -> str | None:
     """For the formats of volumes, whose headers do not say."""
     stem = split_suffix(path.name)[0] or path.name
-    fields = next((_fields(sidecar) for sidecar in sidecars if sidecar.suffix.lower() == ".json"), {})
+    fields = next((read_fields(sidecar) for sidecar in sidecars if sidecar.suffix.lower() == ".json"), {})
     modality, terms = fields.get("Modality"), fields.get("ImageType")
     terms = terms if isinstance(terms, list) else str(terms).split("\\")
     stated = of_image_type(map(str, (*terms, fields.get("ComplexImageComponent"))))
@@ -64,11 +61,3 @@ def common(quantities: Iterable[str | None]) -> str | None:
     if len(distinct) == 1:
         return distinct.pop()
     return None if distinct <= {MAGNITUDE, None} else OTHER_QUANTITY
-
-
-def _fields(sidecar: Path) -> dict[str, Any]:
-    """Empty if it holds no JSON object. It is copied all the same."""
-    with suppress(OSError, ValueError, RecursionError), sidecar.open("rb") as stream:
-        if isinstance(fields := json.loads(stream.read(_LARGEST_SIDECAR)), dict):
-            return fields
-    return {}

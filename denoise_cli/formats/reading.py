@@ -1,6 +1,7 @@
 """Read any supported file, importing only the module for its format."""
 
 import math
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,23 +16,30 @@ from denoise_cli.formats.ultrasound import keep_tissue
 MAX_PIXELS = 1_000_000_000
 
 
-def probe(path: Path, *, labels: bool = False) -> Header:
+def probe(path: Path, *, labels: bool = False, limit: int = MAX_PIXELS) -> Header:
     """Describe a file without decoding its pixels. Either file of a pair gives the `.hdr`'s header.
 
     A file of labels is `NotAnImage` here and in the readers, unless `labels` is set, as for a mask.
+    What follows the voxels is left unread if a volume is over `limit`.
     """
     path, format = _identify(path)
     with as_format_errors(f"read the {FORMATS[format].title} header"):
-        return _refuse_labels(FORMATS[format].load().probe(path), labels)
+        module = FORMATS[format].load()
+        header: Header = module.probe(path)
+        if FORMATS[format].trailer and min(header.shape) > 0 and math.prod(header.shape[-3:]) <= limit:
+            header = module.probe_trailer(path)
+        return _refuse_labels(header, labels)
 
 
-def quick_probe(path: Path, size: int) -> Header:
+def quick_probe(path: Path, size: int, *, limit: int = MAX_PIXELS) -> Header:
     """As `probe`, but only good for naming outputs and estimating work: a slow header is not parsed.
 
     The shape is then one row of as many 16-bit pixels as fit in the file's `size` in bytes.
     """
     format = recognise(main_file(path))
-    return Header(path, format, (1, size // 2), "") if FORMATS[format].slow_probe else probe(path)
+    return (
+        Header(path, format, (1, size // 2), "") if FORMATS[format].slow_probe else probe(path, limit=limit)
+    )
 
 
 def read(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False, labels: bool = False) -> Scan:
@@ -56,7 +64,7 @@ def read_parts(
 def read_stamp(path: Path) -> str | None:
     """The stamp of a file that this product wrote; None for any other file."""
     try:
-        return probe(path, labels=True).stamp
+        return probe(path, labels=True, limit=sys.maxsize).stamp
     except FormatError:
         return None
 
@@ -74,7 +82,7 @@ def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) 
     with as_format_errors(f"read the {FORMATS[format].title} file"):
         for scan in FORMATS[format].load().read(path, lambda shape: check_size(shape, limit), whole):
             _refuse_labels(scan.header, labels)
-            if FORMATS[format].affine:
+            if FORMATS[format].affine and not labels:
                 scan = replace(scan, quantity=of_name_and_sidecar(path, scan.header.sidecars))
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 

@@ -47,6 +47,7 @@ class Format:
     y_up: bool = False  # Its first row is displayed at the bottom.
     needs_own_source: bool = False  # It is written only from a file of the same format.
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
+    trailer: bool = False  # Part of its header follows the voxels, and `probe_trailer(path)` includes that.
     sidecars: tuple[str, ...] = ()  # Suffixes of files with the same stem that are copied with an image.
     pair: tuple[str, ...] = ()  # Suffixes of the header and of the data, where these are two files.
     types: tuple[str, ...] = ()  # If it cannot store every type: those that it can, narrowest first.
@@ -156,6 +157,7 @@ FORMATS = {
         stacks=True,
         affine=True,
         sidecars=_VOLUME_SIDECARS,
+        trailer=True,
         types=("uint8", "int16", "int32", "float32"),
     ),
     "png": _picture("PNG", "raster.png", ".png", rb"\x89PNG"),

@@ -26,6 +26,7 @@ from denoise_cli.formats.geometry import (
 from denoise_cli.formats.quantity import common
 from denoise_cli.formats.reading import MAX_PIXELS, check_size, read
 from denoise_cli.formats.scan import Geometry, Header, Scan, SeriesInfo
+from denoise_cli.formats.timing import volume_step
 
 # Below this angle, in degrees, a stack's shear comes from rounded positions and not from gantry tilt.
 _MIN_TILT = 0.5
@@ -35,8 +36,6 @@ _POSITION_TOLERANCE = 0.25
 _PAUSE = 2.0
 # Slices overlap if the step between them is below this fraction of their thickness.
 _OVERLAP = 0.75
-# Volumes are evenly spaced in time if no interval differs from the usual one by more than this fraction.
-_TIME_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ def stack_volume(
 def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
     """The header of one 3-D or 4-D image that holds a whole series, and its volumes in order.
 
-    A lone slice beside real volumes, such as a scout, is in none of those returned.
+    A lone slice beside real volumes, such as a scout, is in none of those returned. Nor is a computed trace.
     """
     series = {header.series.key if header.series else None for header in headers}
     if None in series or len(series) > 1:
@@ -128,7 +127,7 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
         volumes = [
             volume for volume in volumes if len(volume.slices) > 1 or _coplanar(volume.slices[0], deep)
         ]
-    volumes = _in_order(volumes)
+    volumes = _in_order(_without_traces(volumes))
     first, *others = map(_volume_header, volumes)
     if not all(_same_grid(first, other) for other in others):
         raise FormatError(
@@ -149,7 +148,7 @@ def join_series(headers: Sequence[Header]) -> tuple[Header, list[Volume]]:
             first,
             shape=(count, *volume[-3:]),
             axes=(role, *VOLUME),
-            time_step=first.time_step or (_even_interval(infos) if role == "time" else None),
+            time_step=volume_step(role, [info.order for info in infos], first.time_step),
             gradients=gradients if len(gradients) == count else (),
         )
     return first, volumes
@@ -171,10 +170,15 @@ def _in_order(volumes: list[Volume]) -> list[Volume]:
     ]
 
 
-def _even_interval(infos: Sequence[SeriesInfo]) -> float | None:
-    intervals = np.diff([info.order.clock for info in infos])
-    usual = float(np.median(intervals))
-    return usual if usual > 0 and np.allclose(intervals, usual, _TIME_TOLERANCE) else None
+def _without_traces(volumes: list[Volume]) -> list[Volume]:
+    """As dcm2niix does, leave out what the scanner computed, unless no volume has a direction."""
+    weightings = [volume.slices[0].gradients for volume in volumes]
+    is_trace = [bool(gradients) and all(each.is_trace for each in gradients) for gradients in weightings]
+    if not any(is_trace) or not any(each.b_value and each.direction for row in weightings for each in row):
+        return volumes
+    note = "the isotropic (trace) image that the scanner computed is left out"
+    kept = (volume for volume, trace in zip(volumes, is_trace, strict=True) if not trace)
+    return [replace(volume, notes=(*volume.notes, note)) for volume in kept]
 
 
 def _locations(slices: Sequence[_Slice]) -> list[float]:

@@ -11,6 +11,7 @@ Array = NDArray[Any]
 # float32 holds whole numbers up to 2**24; a slope and an intercept each cost a bit or two of that.
 _EXACT_IN_FLOAT32 = 2**24
 _SAFE_WHEN_SCALED = 2**21
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,14 @@ class Storage:
         if self.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 fits = self.dtype.itemsize <= 4 or np.array_equal(stored.astype("f4"), stored, equal_nan=True)
+            largest = float(np.abs(stored).max(initial=0, where=np.isfinite(stored))) if self.scaled else 0.0
         else:
             low, high = self.limits if self.dtype.itemsize <= 2 else (int(stored.min()), int(stored.max()))
-            reach = max(-low, high) + np.max(np.abs(self.intercept / self.slope))
+            largest = max(-low, high)
+            reach = largest + np.max(np.abs(self.intercept / self.slope))
             fits = reach <= (_SAFE_WHEN_SCALED if self.scaled else _EXACT_IN_FLOAT32)
+        if fits and self.scaled:
+            fits = largest * float(np.max(np.abs(self.slope))) + np.max(np.abs(self.intercept)) < _FLOAT32_MAX
         return np.float32 if fits else np.float64
 
     def _rounded(self, exact: Array, shared: bool) -> Array:

@@ -40,7 +40,8 @@ def joined(headers, path):
 
 def shifted(pixels):
     """A stand-in for denoising that changes nearly every pixel and stays within the image's range."""
-    return (pixels + np.roll(pixels, 1, axis=1)) / 2
+    mixed = (pixels + np.roll(pixels, 1, axis=1)) / 2
+    return np.where(np.isfinite(mixed), mixed, pixels)
 
 
 def noise(shape, dtype=np.uint16, low=0, high=200, seed=0):

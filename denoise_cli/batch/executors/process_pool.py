@@ -22,6 +22,7 @@ from denoise_cli.batch.model.job import FileResult, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.signals import STOP_SIGNALS
 from denoise_cli.engine.runtime.progress import on_cache_fault, on_compile
+from denoise_cli.formats.errors import memory_cap_advice
 
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
@@ -115,7 +116,7 @@ class ProcessPool:
         # Windows reports a fault by a status such as 0xc0000005.
         how = signal.strsignal(-code) if code < 0 else f"exit status {hex(code) if code > 255 else code}"
         killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
-        advice = "it may need more memory" if killed else "the file may be damaged"
+        advice = "it may need more memory" if killed else memory_cap_advice() or "the file may be damaged"
         return Crash(f"it crashed its worker ({how}); {advice}")
 
 

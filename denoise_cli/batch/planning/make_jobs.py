@@ -36,6 +36,7 @@ def make_jobs(
 ) -> Plan:
     """`unchanged` holds the keys of pending inputs whose content and options are as in the record."""
     plan, headers = Plan(), dict[str, Header]()
+    limit = options.max_pixels or formats.MAX_PIXELS
     needs_headers = (
         run.dry_run
         or _wants_volumes(options)
@@ -46,7 +47,10 @@ def make_jobs(
     def examine(source: InputFile) -> None:
         try:
             path = options.locate(source.path)
-            header = formats.probe(path) if needs_headers else formats.quick_probe(path, source.size)
+            if needs_headers:
+                header = formats.probe(path, limit=limit)
+            else:
+                header = formats.quick_probe(path, source.size, limit=limit)
             source.sidecars, source.series = _sidecar_names(source, header), series_hash(options, header)
             extend_signature(source)
             plan.warnings += filter(None, [check_content(source, header, writes=bool(run.output))])
@@ -58,7 +62,7 @@ def make_jobs(
             skipped = isinstance(error, NotAnImage) and options.may_skip(source)
             source.problem = (SKIPPED if skipped else FAILED, cause(error))
 
-    for source in _with_new_sidecars(sources):
+    for source in _with_new_sidecars(sources, limit):
         source.pending = True
     for source in sources:
         if source.pending and not source.problem:
@@ -111,7 +115,7 @@ def _sidecar_names(source: InputFile, header: Header) -> tuple[str, ...]:
     return tuple(name for name in names if name != os.path.basename(source.path))
 
 
-def _with_new_sidecars(sources: list[InputFile]) -> Iterator[InputFile]:
+def _with_new_sidecars(sources: list[InputFile], limit: int) -> Iterator[InputFile]:
     """The finished inputs that have gained a sidecar."""
     stems = {os.path.splitext(source.key)[0] for source in sources if source.pending}
     for source in sources:
@@ -121,7 +125,7 @@ def _with_new_sidecars(sources: list[InputFile]) -> Iterator[InputFile]:
             and formats.may_have_sidecars(source.key)
         ):
             with suppress(FormatError):
-                if _sidecar_names(source, formats.probe(Path(source.path))) != source.sidecars:
+                if _sidecar_names(source, formats.probe(Path(source.path), limit=limit)) != source.sidecars:
                     yield source
 
 

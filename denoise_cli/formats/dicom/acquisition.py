@@ -1,14 +1,17 @@
 """When and how each frame was acquired: what tells repeats of one position apart, and their order."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
+from itertools import accumulate
 from typing import Any
 
-from denoise_cli.formats.axes import Acquisition, Order
+from denoise_cli.formats.axes import Acquisition, Axis, Order
 from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.dicom.diffusion import gradient
 from denoise_cli.formats.dicom.frames import Frames
+from denoise_cli.formats.timing import volume_step
 
 _DAY = 86400
 # PS3.5 6.2. ACR-NEMA put colons between the parts.
@@ -58,11 +61,22 @@ def contrast(data: DataSet, acquired: Acquisition) -> tuple[Any, ...]:
     return data.text("ImageType"), *(data.number(keyword, 0.0) for keyword in numbers), acquired.diffusion
 
 
-def time_step(frames: Frames) -> float | None:
-    """The seconds from one frame or volume to the next, where one attribute gives them."""
-    repetition = frames.group("MRTimingAndRelatedParametersSequence").number("RepetitionTime")
-    milliseconds = frames.data.number("FrameTime") or repetition or frames.data.number("RepetitionTime", 0)
-    return milliseconds / 1000 if milliseconds > 0 else None
+def time_step(frames: Frames, role: Axis, firsts: Sequence[int]) -> float | None:
+    """The seconds between the images that begin at these frames. For a single image, the repetition time."""
+    data = frames.data
+    if (cine := data.number("FrameTime", 0)) > 0:
+        return float(cine / 1000)
+    stated = frames.group("MRTimingAndRelatedParametersSequence").number("RepetitionTime")
+    milliseconds = stated or data.number("RepetitionTime", 0)
+    repetition = milliseconds / 1000 if milliseconds > 0 else None
+    if len(increments := data.numbers("FrameTimeVector")) == frames.count > 1:  # PS3.3 C.7.6.5.1.2.
+        start = acquisition_order(frames)
+        orders = [start._replace(frame_time=time) for time in accumulate(increments)]
+    elif len(firsts) > 1:
+        orders = [acquisition_order(frames, frame) for frame in firsts]
+    else:
+        return repetition
+    return volume_step(role, orders, repetition)
 
 
 def _echo_time(frames: Frames, frame: int) -> tuple[float, ...]:

@@ -40,6 +40,15 @@ _PRIVATE = {
     "PhilipsGradientAP": ("PHILIPS MR IMAGING DD 001", 0x2005_10B1, "FL"),
     "PhilipsGradientFH": ("PHILIPS MR IMAGING DD 001", 0x2005_10B2, "FL"),
     "PhilipsAcquisitionOrder": ("PHILIPS MR IMAGING DD 006", 0x2005_1096, "IS"),
+    "PhilipsScaleSlope": ("PHILIPS MR IMAGING DD 001", 0x2005_100E, "FL"),
+    "PhilipsFrameSequence": ("PHILIPS MR IMAGING DD 005", 0x2005_140F, "SQ"),
+    "UIHBValue": ("IMAGE PRIVATE HEADER", 0x0065_1009, "FD"),
+    "UIHGradient": ("IMAGE PRIVATE HEADER", 0x0065_1037, "FD"),
+    "UIHSlicesInGrid": ("IMAGE PRIVATE HEADER", 0x0065_1050, "DS"),
+    "UIHSliceSequence": ("IMAGE PRIVATE HEADER", 0x0065_1051, "SQ"),
+    "GEDirectionCount": ("GEMS_ACQU_01", 0x0019_10E0, "DS"),
+    "GESeriesDiffusionKind": ("GEMS_RELA_01", 0x0021_105A, "SL"),
+    "GEImageDiffusionKind": ("GEMS_PARM_01", 0x0043_1030, "SS"),
     "GEGradientX": ("GEMS_ACQU_01", 0x0019_10BB, "DS"),
     "GEGradientY": ("GEMS_ACQU_01", 0x0019_10BC, "DS"),
     "GEGradientZ": ("GEMS_ACQU_01", 0x0019_10BD, "DS"),
@@ -92,7 +101,7 @@ class DataSet:
             return tag & 0xFFFF_00FF | block << 8
         # Some anonymisers drop the creator and leave its elements.
         unreserved = tag in self.elements and tag & 0xFFFF_0000 | 0x10 not in self.elements
-        return tag if unreserved and creator.startswith(self.text("Manufacturer").upper()[:2]) else -1
+        return tag if unreserved and keyword.upper().startswith(self.text("Manufacturer").upper()[:2]) else -1
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, str], int]:
@@ -142,7 +151,8 @@ class DataSet:
         return DataSet(self.implicit, dict(self.elements))
 
     def set(self, keyword: str, value: str | int | bytes | list["DataSet"]) -> None:
-        tag, vr = TAGS[keyword], default_vr(keyword)
+        """A private element can be set only where it is present."""
+        tag, vr = self._tag(keyword), default_vr(keyword)
         if isinstance(value, int):
             value = np.array(value, _BINARY[vr]).tobytes() if vr in _BINARY else str(value)
         if isinstance(value, list) and any(item.implicit for item in value):

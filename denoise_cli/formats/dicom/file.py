@@ -5,6 +5,7 @@ an element claims, and returns a truncated header as if it were whole.
 """
 
 import math
+import struct
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from denoise_cli.formats.dicom.dataset import (
     looks_implicit,
     read_elements,
 )
-from denoise_cli.formats.errors import FormatError, NotAnImage, truncated
+from denoise_cli.formats.errors import FormatError, NotAnImage, failed_checksum, truncated
 from denoise_cli.version import VERSION
 
 IMPLICIT, EXPLICIT = uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian
@@ -39,10 +40,20 @@ _NOT_IMAGES = {
     _STORAGE + "104": "a document wrapped in DICOM",
     _STORAGE + "481": "a DICOM RT object",
 }
+_RT_IMAGES = tuple(_STORAGE + f"481.{kind}" for kind in (1, 23, 24))  # Classic, enhanced and continuous.
+# These may state an image's size, but hold no pixels. The private UIDs are from conformance statements.
+_WITHOUT_PIXELS = {
+    _STORAGE + "66": "Raw Data Storage",
+    "1.3.46.670589.11.0.0.12.1": "Philips MR spectrum",
+    "1.3.46.670589.11.0.0.12.2": "Philips MR series data",
+    "1.3.46.670589.11.0.0.12.4": "Philips MR exam card",
+    "1.3.12.2.1107.5.9.1": "Siemens CSA non-image",
+}
 _NOT_IMAGE_MODALITIES = {"SEG": "a DICOM segmentation", "RTDOSE": "a DICOM RT object"}
 # Enough for most headers; a longer one is read again, four times as far each time.
 _FIRST_READ = 2**15
 _LONGEST_HEADER = 2**29
+_GZIP_TRAILER = struct.Struct("<II")  # The CRC-32 and the length.
 _PIXEL_VRS = ("OB", "OW", "OF", "OD", "UN")
 _SIGNATURES = (
     0xFFFA_0000  # From here on: digital signatures, which denoising invalidates, and trailing padding.
@@ -114,8 +125,7 @@ def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[str, byte
         stream.seek(0)
         buffer = stream.read()
         most = file.pixels_at + pixel_bytes + _LONGEST_HEADER
-        buffer = zlib.decompressobj(-zlib.MAX_WBITS).decompress(buffer[_meta(buffer)[1] :], most)
-        buffer = buffer[file.pixels_at :]
+        buffer = _inflated(buffer[_meta(buffer)[1] :], most)[file.pixels_at :]
     else:
         size = stream.seek(0, 2)
         stream.seek(file.pixels_at)
@@ -135,6 +145,19 @@ def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[str, byte
         tail = read_elements(rest, len(buffer), implicit, order).elements
         file.data.elements.update({tag: tail[tag] for tag in tail if max(PIXEL_TAGS) < tag < _SIGNATURES})
     return vr, value
+
+
+def _inflated(deflated: bytes, most: int) -> bytes:
+    """PS3.5 A.5 has no checksum, but some writers add gzip's after the stream (RFC 1952 2.3.1)."""
+    inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+    content = inflater.decompress(deflated, most)
+    if not inflater.eof:
+        raise truncated("the deflated data")
+    trailer = inflater.unused_data
+    has_checksum = len(trailer) - _GZIP_TRAILER.size in (0, 1) and any(trailer)  # A byte may pad it.
+    if has_checksum and _GZIP_TRAILER.unpack_from(trailer) != (zlib.crc32(content), len(content) % 2**32):
+        raise failed_checksum("the deflated data")
+    return content
 
 
 def around_pixels(data: DataSet, tag: int, vr: str, length: int) -> tuple[bytes, bytes]:
@@ -193,6 +216,8 @@ def _header(meta: DataSet, buffer: bytes, start: int, whole: bool) -> File:
 
 
 def _refuse_other_objects(sop_class: str, modality: str) -> None:
+    if sop_class in _RT_IMAGES:
+        return
     kinds = (kind for root, kind in _NOT_IMAGES.items() if f"{sop_class}.".startswith(f"{root}."))
     if kind := next(kinds, _NOT_IMAGE_MODALITIES.get(modality)):
         raise NotAnImage(f"{kind}, not an image to denoise")
@@ -200,6 +225,11 @@ def _refuse_other_objects(sop_class: str, modality: str) -> None:
 
 def _without_pixels(data: DataSet, sop_class: str) -> FormatError:
     name = uid.UID_dictionary.get(sop_class, ("",))[0]
-    if "Rows" in data or "Image Storage" in name or not sop_class:
+    if sop_class in _WITHOUT_PIXELS:
+        name = _WITHOUT_PIXELS[sop_class]
+    # Of a private class, only the bits of a pixel show that pixels were to follow.
+    elif ("Rows" if name else "BitsAllocated") in data or "Image Storage" in name or not sop_class:
+        if "PixelDataProviderURL" in data:
+            return FormatError("its pixels are on a JPIP server; export the file with its pixels")
         return FormatError("the DICOM file ends before its pixel data; copy it again")
     return NotAnImage(f"a DICOM object with no pixels ({name or 'private class'})")

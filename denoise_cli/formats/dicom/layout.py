@@ -27,17 +27,22 @@ from denoise_cli.formats.geometry import (
 from denoise_cli.formats.scan import Geometry, usable_spacing
 from denoise_cli.formats.storage import Array
 
+# Of a radiograph, an RT image and a scanned film.
+_OTHER_SPACINGS = ("ImagerPixelSpacing", "ImagePlanePixelSpacing", "NominalScannedPixelSpacing")
+_TILED_TYPES = {"MOSAIC", "VFRAME"}  # Siemens' and United Imaging's terms of Image Type.
+
 
 @dataclass(frozen=True)
 class Layout:
-    """`order` lists stored frames in array order. `tiles` is the number along each side of a mosaic."""
+    """`order` lists stored frames in array order. `tiles` counts a mosaic's rows and columns of slices."""
 
     shape: tuple[int, ...]
     axes: tuple[Axis, ...] = PLANE
     spacing: tuple[float, ...] | None = None
     geometry: Geometry | None = None
     order: tuple[int, ...] | None = None
-    tiles: int = 0
+    tiles: tuple[int, int] | None = None
+    notes: tuple[str, ...] = ()
 
     def numbers(self) -> Array:
         """The stored frame number at each position of the stack."""
@@ -56,25 +61,32 @@ class Layout:
     def to_mosaic(self, slices: Array, original: Array) -> Array:
         """Unused tiles are taken from `original`."""
         frame = original.astype(slices.dtype)
-        self._tiled(frame)[np.divmod(np.arange(len(slices)), self.tiles)] = slices
+        tiled = self._tiled(frame)
+        tiled[np.divmod(np.arange(len(slices)), tiled.shape[1])] = slices
         return frame
 
     def _tiled(self, frames: Array) -> Array:
-        return frames.reshape(self.tiles, self.shape[1], self.tiles, self.shape[2]).swapaxes(1, 2)
+        down, across = self.tiles or (1, 1)
+        return frames.reshape(down, self.shape[1], across, self.shape[2]).swapaxes(1, 2)
 
 
 def find_layout(frames: Frames) -> Layout:
     data = frames.data
     size = int(data.number("Rows", 0)), int(data.number("Columns", 0))
     measures = frames.group("PixelMeasuresSequence")
-    in_plane = measures.numbers("PixelSpacing") or data.numbers("ImagerPixelSpacing")
+    in_plane = measures.numbers("PixelSpacing") or next(filter(None, map(data.numbers, _OTHER_SPACINGS)), ())
     spacing = usable_spacing(in_plane) if len(in_plane) == 2 else None
     thickness = abs(measures.number("SpacingBetweenSlices") or measures.number("SliceThickness") or 0)
     placement = frames.group("PlanePositionSequence"), frames.group("PlaneOrientationSequence")
     geometry = _geometry(*placement, spacing, thickness)
     with_depth = (thickness, *spacing) if spacing and thickness else None
     if frames.count == 1:
-        return _mosaic(data, size, with_depth, geometry) or Layout(size, PLANE, spacing, geometry)
+        if tiled := _mosaic(data, size, with_depth, geometry) or _grid(data, size, spacing, thickness):
+            return tiled
+        counts = (*data.numbers("UIHSlicesInGrid"), *data.numbers("SiemensImagesInMosaic"))
+        unknown = bool(_TILED_TYPES & set(data.texts("ImageType"))) and 1 not in counts
+        note = "its header does not say how its slices are tiled, so they are taken as one picture"
+        return Layout(size, PLANE, spacing, geometry, notes=(note,) * unknown)
     if geometry and (layout := _by_position(frames, size, geometry)):
         return layout
     if grid := frame_grid(data, frames.count):
@@ -229,4 +241,34 @@ def _mosaic(
         sign = -1 if len(normal) == 3 and dot(vector(normal), whole.along_z) < 0 else 1
         origin = vector(tuple((whole.origin + shift).tolist()))
         geometry = Geometry(origin, whole.along_x, whole.along_y, scaled(whole.along_z, sign))
-    return Layout((count, rows, columns), VOLUME, spacing, geometry, tiles=tiles)
+    return Layout((count, rows, columns), VOLUME, spacing, geometry, tiles=(tiles, tiles))
+
+
+def _grid(
+    data: DataSet, size: tuple[int, int], spacing: tuple[float, ...] | None, thickness: float
+) -> Layout | None:
+    """United Imaging's mosaic, which has only as many rows as it needs, and lists each slice's position."""
+    if "UIHSlicesInGrid" not in data and "VFRAME" not in data.texts("ImageType"):
+        return None
+    slices = data.items("UIHSliceSequence")
+    count = int(data.number("UIHSlicesInGrid", len(slices)))
+    if (
+        count < 2
+        or data.number("SamplesPerPixel", 1) != 1
+        or not (slices or "VFRAME" in data.texts("ImageType"))
+    ):
+        return None
+    across = math.isqrt(count - 1) + 1
+    down = math.ceil(count / across)
+    if size[0] % down or size[1] % across:
+        return None
+    geometry = None
+    if len(slices) == count:
+        first, last = (_geometry(each, data, spacing, thickness) for each in (slices[0], slices[-1]))
+        if first and last and first.origin != last.origin:
+            geometry = replace(first, along_z=step_between(first.origin, last.origin, count - 1))
+            thickness = abs(dot(geometry.along_z, unit(first.along_z)))
+    with_depth = (thickness, *spacing) if spacing and thickness else None
+    shape = count, size[0] // down, size[1] // across
+    notes = () if geometry else ("its header does not give the position of each tile, so it has no position",)
+    return Layout(shape, VOLUME, with_depth, geometry, tiles=(down, across), notes=notes)

@@ -79,7 +79,7 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
                 valid=valid,
                 window=(centre, width) if centre is not None and width > 0 and header.channels == 1 else None,
                 inverted=pixels.photometric(file.data) == "MONOCHROME1",
-                notes=content.notes,
+                notes=(*content.notes, *layout.notes),
                 quantity=quantity.common(_quantity(header, file, frames, number) for number in listed),
                 metadata=DicomMetadata(
                     file, layout, listed, decoded, content.compression, content.lossy_method
@@ -103,9 +103,8 @@ def _header(
     modality = data.text("Modality") or ("CT" if file.sop_class in _CT_CLASSES else None)
     channels = 3 if pixels.photometric(data) == "PALETTE COLOR" else pixels.samples(data)
     acquired = acquisition(frames)
-    weighted = []
-    if acquired.diffusion or "diffusion" in layout.axes:
-        weighted = layout.first_frames() if frames.has_groups else [0]
+    firsts = layout.first_frames() if frames.has_groups else [0]
+    weighted = firsts if acquired.diffusion or "diffusion" in layout.axes else []
     return Header(
         path,
         "dicom",
@@ -128,7 +127,7 @@ def _header(
             tuple(map(data.text, ("ContrastBolusAgent", "ConvolutionKernel", "KVP"))),
             frames.group("PixelMeasuresSequence").number("SliceThickness", 0.0),
         ),
-        time_step=time_step(frames),
+        time_step=time_step(frames, layout.axes[0], firsts),
         gradients=tuple(gradient(frames, at) or Gradient() for at in weighted),
     )
 

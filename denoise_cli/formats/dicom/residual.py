@@ -5,7 +5,10 @@ from pydicom import uid
 
 from denoise_cli.formats.dicom.dataset import TAGS, DataSet
 from denoise_cli.formats.dicom.derivation import FRAME_TYPES, edit_frames, edit_groups
-from denoise_cli.formats.dicom.pixels import photometric
+from denoise_cli.formats.dicom.frames import Frames
+from denoise_cli.formats.dicom.pixels import bits_allocated, photometric
+from denoise_cli.formats.dicom.reading import DicomMetadata
+from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 
 # The width of a residual's display window, in standard deviations.
@@ -19,13 +22,75 @@ _NO_INTERCEPT_MODALITIES = ("DX", "MG", "IO", "PX")
 _NO_INTERCEPT = (uid.ParametricMapStorage, uid.MultiFrameGrayscaleByteSecondaryCaptureImageStorage)
 _NEEDS_MAPPING = (uid.ParametricMapStorage, uid.EnhancedPETImageStorage)
 _MAPPING = "RealWorldValueMappingSequence"
+_TRANSFORMATION = "PixelValueTransformationSequence"
+_SHARED = "SharedFunctionalGroupsSequence"
+# Readers apply a slope to these even where the source has none. Philips gives one to all its MR images.
+_RESCALED_MODALITIES = ("CT", "MR", "PT", "NM", "CR", "RTIMAGE", "OT")
+
+
+def takes_any_slope(scan: Scan) -> bool:
+    """Whether the image's class lets Rescale Slope be chosen freely, and its readers apply it."""
+    source: DicomMetadata = scan.metadata
+    data = source.file.data
+    if scan.storage.dtype.kind == "f" or scan.header.channels > 1 or bits_allocated(data) == 1:
+        return False
+    if _is_plain(data):
+        return False
+    stated = "RescaleIntercept" in Frames(data).group(_TRANSFORMATION)
+    return stated or data.text("Modality") in _RESCALED_MODALITIES
+
+
+def _is_plain(data: DataSet) -> bool:
+    return data.text("SOPClassUID") in _NO_INTERCEPT or data.text("Modality") in _NO_INTERCEPT_MODALITIES
+
+
+def set_slope(data: DataSet, slope: float) -> None:
+    """Give every frame this Rescale Slope, and adjust the other factors that apply to stored values."""
+    shared = data.item(_SHARED)
+    usual = (shared.item(_TRANSFORMATION) if _TRANSFORMATION in shared else data).number("RescaleSlope") or 1
+
+    def rescale(item: DataSet) -> None:
+        item.set("RescaleSlope", f"{slope:g}")
+        item.set("RescaleIntercept", "0")
+        if not item.text("RescaleType") and data.text("Modality") not in ("CT", "PT"):
+            item.set("RescaleType", "US")
+
+    def adjust(holder: DataSet) -> None:
+        ratio = slope / (holder.item(_TRANSFORMATION).number("RescaleSlope") or usual)
+        mappings = [item.copy() for item in holder.items(_MAPPING)]
+        for item in mappings:
+            if (factor := item.number("RealWorldValueSlope")) is not None:
+                item.set("RealWorldValueSlope", np.float64(factor * ratio).tobytes())
+        if mappings:
+            holder.set(_MAPPING, mappings)
+        # dcm2niix divides stored values by Philips' scale slope, in place of applying Rescale Slope.
+        private = [item.copy() for item in holder.items("PhilipsFrameSequence")]
+        for item in (holder, *private):
+            if factor := item.number("PhilipsScaleSlope"):
+                item.set("PhilipsScaleSlope", np.float32(factor / ratio).tobytes())
+            if item is not holder and "RescaleSlope" in item:
+                rescale(item)
+        if private:
+            holder.set("PhilipsFrameSequence", private)
+
+    grouped = Frames(data).group(_TRANSFORMATION) is not data
+    adjust(data)
+    edit_frames(data, adjust)
+    edit_groups(data, _TRANSFORMATION, rescale)
+    if _SHARED in data and not grouped:
+        group = data.item(_SHARED).copy()
+        rescale(transformation := group.new_item())
+        group.set(_TRANSFORMATION, [transformation])
+        data.set(_SHARED, [group])
+    if "RescaleSlope" in data or (_SHARED not in data and not grouped):
+        rescale(data)
 
 
 def describe_residual(data: DataSet, stored: Array, storage: Storage, noise_map: bool) -> None:
     """Window the values around zero. Where the file may have an intercept, real values are the residual's."""
     is_float, sop_class = storage.dtype.kind == "f", data.text("SOPClassUID")
     middle = 0 if noise_map or is_float else (sum(storage.limits) + 1) // 2
-    plain = sop_class in _NO_INTERCEPT or data.text("Modality") in _NO_INTERCEPT_MODALITIES
+    plain = _is_plain(data)
     mapped = sop_class in _NEEDS_MAPPING or data.text("MultienergyCTAcquisition") == "YES"
     slopes = []
 
@@ -53,10 +118,10 @@ def describe_residual(data: DataSet, stored: Array, storage: Storage, noise_map:
     mappings(data)
     edit_frames(data, mappings)
     rescale(data)
-    edit_groups(data, "PixelValueTransformationSequence", rescale)
+    edit_groups(data, _TRANSFORMATION, rescale)
     edit_groups(data, "FrameVOILUTSequence", window)
     _remove_palette(data)
-    windowed = "SharedFunctionalGroupsSequence" not in data and photometric(data).startswith("MONOCHROME")
+    windowed = _SHARED not in data and photometric(data).startswith("MONOCHROME")
     if windowed and data.text("PresentationIntentType") != "FOR PROCESSING":  # That may have no window.
         window(data)
 

@@ -13,7 +13,7 @@ from denoise_cli.formats.dicom.dataset import TAGS, DataSet, default_vr, without
 from denoise_cli.formats.dicom.derivation import derive, with_instance_uid
 from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, samples
 from denoise_cli.formats.dicom.reading import DicomMetadata
-from denoise_cli.formats.dicom.residual import describe_residual
+from denoise_cli.formats.dicom.residual import describe_residual, set_slope, takes_any_slope
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.metadata.provenance import Provenance
 from denoise_cli.formats.output.target import Target
@@ -55,7 +55,7 @@ class FileWriter:
             stored = source.layout.to_mosaic(stored, source.frames)
         frames = np.ascontiguousarray(stored).reshape(len(source.numbers), -1)
         if not self._head:
-            self._data = self._describe(source, stored, storage)
+            self._data = self._describe(scan, stored, storage)
         if not self._head or (storage.bits or 0) > self._data.number("BitsStored", math.inf):
             self._encode(storage, frames[0].size * source.layout.numbers().size)
         if bits_allocated(self._data) == 1:
@@ -72,13 +72,16 @@ class FileWriter:
         self._stream.seek(0)
         self._stream.write(with_instance_uid(self._head, self._data, self._digest.hexdigest()))
 
-    def _describe(self, source: DicomMetadata, stored: Array, storage: Storage) -> DataSet:
+    def _describe(self, scan: Scan, stored: Array, storage: Storage) -> DataSet:
+        source: DicomMetadata = scan.metadata
         original = source.file.data
         kept = {tag: element for tag, element in original.elements.items() if _is_kept(tag)}
         data = DataSet(original.implicit, kept)
         if source.file.syntax not in (file.IMPLICIT, file.EXPLICIT):
             data = without_nested_fragments(data)
         data.remove(*_STALE)
+        if self._encoding.noise_map and takes_any_slope(scan):
+            set_slope(data, float(storage.slope))
         if self._encoding.residual:
             describe_residual(data, stored, storage, self._encoding.noise_map)
         colour = samples(data) > 1 or (photometric(data) == "PALETTE COLOR" and storage.table is None)

@@ -5,13 +5,14 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from denoise_cli.formats.errors import FormatError, as_format_errors
 from denoise_cli.formats.geometry import display_turn
 from denoise_cli.formats.metadata.provenance import Provenance
+from denoise_cli.formats.output.gradient_table import gradient_notes
 from denoise_cli.formats.output.target import Encoding, Target
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
@@ -22,6 +23,9 @@ Notes = tuple[str, ...]
 _FLOAT32 = Storage(np.dtype(np.float32))
 # The width of a residual's display window, in standard deviations: 0.3% of Gaussian noise is clipped.
 _RESIDUAL_SPAN = 6
+_MAP_LEVELS = 2**16 - 1  # The most steps that a noise map is given.
+_MAP_HEADROOM = 8  # Later volumes of a file may be this many times as noisy as its first.
+_MAP_TOLERANCE = 0.01  # Rounding is noted if it changes a noise map by more than this fraction of its peak.
 
 
 class Writer:
@@ -37,6 +41,7 @@ class Writer:
         self._streams = streams
         self._file = FORMATS[target.format].load().FileWriter(target, provenance, streams)
         self._parts = 0
+        self._map_storage: Storage | None = None  # A noise map has one slope, which its first part decides.
 
     def add(self, scan: Scan, pixels: Array) -> Array:
         """Write `pixels`, shaped like `scan.pixels`, and return their real values as written.
@@ -52,14 +57,9 @@ class Writer:
         for source, copy in self._target.sidecars:
             with source.open("rb") as stream:
                 shutil.copyfileobj(stream, self._streams[copy])
-        generated = self._target.generated
-        for path, content in generated.items():
+        for path, content in self._target.generated.items():
             self._streams[path].write(content)
-        if [path.suffix for path in generated] == [".bval"]:
-            self.notes += (
-                "the header gives no gradient directions that are understood, so there is no .bvec",
-            )
-        self.notes += getattr(self._file, "notes", ())
+        self.notes += (*_conversion_notes(self._target), *getattr(self._file, "notes", ()))
 
     def _add(self, scan: Scan, pixels: Array) -> Array:
         if pixels.shape != scan.pixels.shape:
@@ -67,9 +67,15 @@ class Writer:
         encoding = self._target.encoding
         if encoding.residual:
             storage, notes = _residual_storage(scan, self._target)
+            if encoding.noise_map and storage.dtype.kind != "f":
+                self._map_storage = self._map_storage or _noise_map_storage(scan, pixels, self._target)
+                storage = self._map_storage or storage
+            _check_range(scan, pixels, storage)
             stored, written = _quantise_residual(scan, pixels, storage)
+            notes += _rounding_notes(scan, pixels, written) if encoding.noise_map else ()
         else:
             storage, notes = _output_storage(scan, self._target)
+            _check_range(scan, pixels, storage)
             stored, written = _quantise(scan, pixels, storage)
         if not encoding.picture:
             self._file.add(scan, stored, storage)
@@ -82,6 +88,16 @@ class Writer:
         self._parts += 1
         self.notes = tuple(dict.fromkeys(self.notes + notes))
         return written
+
+
+def _conversion_notes(target: Target) -> list[str]:
+    """What a volume format would hold of a series, and the source's header does not tell."""
+    header = target.header
+    if target.format == header.format or not FORMATS[target.format].affine:
+        return []
+    untimed = header.series is not None and "time" in header.axes and not header.time_step
+    note = "its volumes are unevenly spaced in time, or their times are not stated, so it has no time step"
+    return gradient_notes(header) + [note] * untimed
 
 
 def _output_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
@@ -138,6 +154,45 @@ def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
     middle = 0 if target.encoding.noise_map else (sum(own.limits) + 1) // 2
     notes = (f"the residual's zero is stored as {middle}",) if middle else ()
     return Storage(own.dtype, own.bits, own.slope, -middle * own.slope), notes
+
+
+def _noise_map_storage(scan: Scan, sigma: Array, target: Target) -> Storage | None:
+    """Steps far finer than the image's, if the file can state a slope of its own.
+
+    The slope is a power of ten, so that it is exact as text and most slices of a series share it.
+    """
+    takes_slope = getattr(FORMATS[target.format].load(), "takes_any_slope", None)
+    if not takes_slope or not takes_slope(scan):
+        return None
+    whole = Storage(scan.storage.dtype)
+    largest = float(np.max(sigma, initial=0, where=_valid_in(scan, sigma) & np.isfinite(sigma)))
+    if target.header.parts > 1:
+        largest = _MAP_HEADROOM * (largest or float(np.ptp(scan.pixels)))
+    levels = min(whole.limits[1], _MAP_LEVELS)
+    return replace(whole, slope=10.0 ** math.ceil(math.log10((largest or 1) / levels)))
+
+
+def _rounding_notes(scan: Scan, sigma: Array, written: Array) -> Notes:
+    valid = _valid_in(scan, sigma)
+    error, largest = (np.max(each, initial=0, where=valid) for each in (abs(written - sigma), sigma))
+    note = "the noise map is rounded to the steps that this file can hold; name a .nii.gz or .tif to keep it"
+    return (note,) if error > _MAP_TOLERANCE * largest else ()
+
+
+def _check_range(scan: Scan, pixels: Array, storage: Storage) -> None:
+    """Refuse a result that overflowed, or that would on its way into the file."""
+    valid = _valid_in(scan, pixels)
+    largest = float(np.max([pixels.max(initial=0, where=valid), -pixels.min(initial=0, where=valid)]))
+    if not math.isfinite(largest):
+        raise FormatError("its values are too large to compute with; scale them down")
+    if storage is _FLOAT32 and largest:
+        limits = np.finfo(np.float32)
+        if largest > float(limits.max) or (largest < float(limits.tiny) and pixels.dtype == np.float64):
+            raise FormatError("its values are outside the range of float32, the type of this output")
+
+
+def _valid_in(scan: Scan, pixels: Array) -> Any:
+    return True if scan.valid is None else _with_channel_axis(scan.valid, pixels)
 
 
 def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, Notes]:

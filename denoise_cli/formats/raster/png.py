@@ -1,5 +1,6 @@
 """PNG of every colour type and depth. libpng codes the pixels; the other chunks are carried over here."""
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
@@ -28,6 +29,7 @@ _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 _CALIBRATION_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"mDCV", b"sCAL", b"pCAL")
 _SAMPLE_CHUNKS = (b"sBIT", b"bKGD")  # These hold while the colour type and the depth do.
 _VALUE_CHUNKS = (b"pCAL", b"gAMA", *_SAMPLE_CHUNKS)  # These do not apply to differences of values.
+_ANCILLARY = re.compile(rb"[a-z][A-Za-z]{3}")  # The name of a chunk that a reader may ignore (PNG 5.4).
 _LARGEST_PROFILE = 2**26
 _XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
 # On medical images, one filter and run-length matching are three times as fast as the default, and as small.
@@ -50,8 +52,9 @@ def probe(path: Path) -> Header:
 def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     header = probe(path)
     check(header.shape if header.channels == 1 else (*header.shape, header.channels))
+    damaged: list[str] = []
     with path.open("rb") as stream:
-        chunks = list(_chunks(stream))
+        chunks = list(_chunks(stream, damaged=damaged))
     depth, colour_type = chunks[0][1][8:10]
     transparency = dict(chunks).get(b"tRNS")
     key = None
@@ -72,6 +75,7 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         stored // step if step > 1 else stored,
         storage,
         alpha=alpha,
+        notes=tuple(f"its {kind} chunk fails its checksum, and is dropped" for kind in damaged),
         tags=_tags(chunks),
         metadata=PngMetadata(chunks, depth, colour_type, key),
     )
@@ -104,7 +108,8 @@ class FileWriter:
         """The one image is written already."""
 
 
-def _chunks(stream: BinaryIO, until: bytes = b"IEND") -> Iterator[Chunk]:
+def _chunks(stream: BinaryIO, until: bytes = b"IEND", damaged: list[str] | None = None) -> Iterator[Chunk]:
+    """A chunk that fails its checksum is named in `damaged`, unless the pixels may depend on it."""
     size = stream.seek(0, 2)
     stream.seek(len(_SIGNATURE))
     while len(start := stream.read(8)) == 8:
@@ -116,8 +121,11 @@ def _chunks(stream: BinaryIO, until: bytes = b"IEND") -> Iterator[Chunk]:
         body = stream.read(length)
         if stream.read(4) == _checksum(kind, body):
             yield kind, body
-        elif kind in _PIXEL_CHUNKS:
-            raise FormatError(f"the PNG's {kind.decode()} chunk fails its checksum; copy the file again")
+        elif kind in _PIXEL_CHUNKS or not _ANCILLARY.fullmatch(kind):
+            name = kind.decode() if kind.isalpha() else "unnamed"
+            raise FormatError(f"the PNG's {name} chunk fails its checksum; copy the file again")
+        elif damaged is not None:
+            damaged.append(kind.decode())
     raise truncated("the PNG")
 
 

@@ -4,20 +4,20 @@ import re
 import struct
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import imageio.v3 as iio
 import numpy as np
-from PIL import Image, features
+from PIL import ExifTags, Image, features
 
 from denoise_cli.formats.errors import FormatError, UnreadFormat, quiet
 from denoise_cli.formats.geometry import ORIENTATION, Turn, exif_turn
 from denoise_cli.formats.metadata.exif import ICC, XMP, Directory, from_exif
 from denoise_cli.formats.registry import FORMATS, recognise, sidecars_of
-from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
+from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 
 _RADIOMETRIC = "radiometric JPEG: this is its visible picture, not its temperatures"
@@ -27,6 +27,9 @@ _XMP_ORIENTATION = re.compile(rb'tiff:Orientation="\d"|<tiff:Orientation>\d</tif
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _PNM = re.compile(rb"P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"(\S+)\s")
 _JPEG_2000_START = b"\xff\x4f\xff\x51"
+_MM_PER_INCH = 25.4
+_MM_PER_JFIF_UNIT = {1: _MM_PER_INCH, 2: 10.0}  # ITU-T T.871 10.1. Unit 0 gives only an aspect ratio.
+_MM_PER_EXIF_UNIT = {2: _MM_PER_INCH, 3: 10.0}  # TIFF 6.0 section 8, where the inch is the default.
 _OPENING = threading.Lock()
 
 
@@ -77,7 +80,27 @@ class _Picture:
         shape = self._size[::-1] if self.turn.axes[0] else self._size
         # A world file places the pixels as stored, and so would misplace those of a turned picture.
         sidecars = sidecars_of(path, format) if self.turn == exif_turn(None) else ()
-        self.header = Header(path, format, shape, dtype, channels=1 if grey else 3, sidecars=sidecars)
+        spacing = self._spacing(format)
+        spacing = spacing[::-1] if spacing and self.turn.axes[0] else spacing
+        self.header = Header(path, format, shape, dtype, 1 if grey else 3, spacing, sidecars=sidecars)
+
+    def _spacing(self, format: str) -> tuple[float, ...] | None:
+        """(y, x) in mm as stored, from the format's own resolution or else from Exif's."""
+        info = self._info
+        if format == "jpeg":  # Pillow's "dpi" would be 72 where the file has none.
+            own = info.get("jfif_density"), _MM_PER_JFIF_UNIT.get(info.get("jfif_unit"), 0)
+        else:
+            own = info.get("dpi"), _MM_PER_INCH
+        exif = Image.Exif()
+        with suppress(SyntaxError, struct.error):  # Pillow's errors for a block that is not Exif.
+            exif.load(info.get("exif", b""))
+        densities: Any = exif.get(ExifTags.Base.XResolution), exif.get(ExifTags.Base.YResolution)
+        exif_unit = _MM_PER_EXIF_UNIT.get(exif.get(ExifTags.Base.ResolutionUnit, 2), 0)
+        for density, unit in (own, (densities, exif_unit)):
+            with suppress(TypeError, ValueError, ZeroDivisionError):
+                if spacing := usable_spacing(unit / float(count) for count in density[::-1]):
+                    return spacing
+        return None
 
     def decode(self) -> Array:
         """(y, x, samples) as stored, with alpha last."""

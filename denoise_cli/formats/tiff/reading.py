@@ -23,12 +23,14 @@ from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.tiff import gdal, imagej, units
+from denoise_cli.formats.tiff.pointers import pointer_tags
 
 _COLOUR_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
 _ONE_SAMPLE = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 _SCANIMAGE = struct.Struct(
     "<4s4xII"
 )  # After the TIFF header: a signature, a version, and two lengths of text.
+_LARGEST_UNCHECKED_TILE = 2**24  # Samples. A tile is decoded whole, and may be larger than its image.
 # By tifffile's axis codes. E is the emission wavelength.
 _ROLES: dict[str, Axis] = {"T": "time", "C": "channel", "E": "channel"}
 
@@ -88,8 +90,14 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
             notes = (f"{others} of its pages differ from the first in size or type, and are not denoised",)
         if layout.dropped:
             notes += (f"its pyramid or thumbnail is dropped ({layout.dropped} of reduced size)",)
+        if (tile := math.prod(first.chunks)) > _LARGEST_UNCHECKED_TILE:
+            check((tile,))
+        if stale := pointer_tags(file, layout.pages):
+            names = ", ".join(stale.values())
+            notes += (f"tags that point into the source file are dropped with their metadata: {names}",)
         with path.open("rb") as stream:
             pages = [_page(file, stream, page, layout) for page in layout.pages]
+            pages = [replace(page, tags=page.tags.without(*stale)) for page in pages]
             metadata = TiffMetadata(pages, [], bool(layout.series), file.is_bigtiff, _settings(stream, file))
         storage, stated = _storage(first, pages[0].tags, header), file.imagej_metadata or {}
         if "cf" in stated and storage.dtype.kind == "u" and header.channels == 1:

@@ -5,6 +5,7 @@ The voxels are followed by five scan parameters and then by tags, which NiBabel 
 
 import gzip
 import math
+import os
 import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -23,7 +24,7 @@ from denoise_cli.formats.registry import GZIP, sidecars_of
 from denoise_cli.formats.scan import LABELS, WARP, Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.volume.grid import RAS_TO_LPS, geometry_of, spatial_axes, stored_sizes
-from denoise_cli.formats.volume.voxels import compressing, read_arrays, write_array
+from denoise_cli.formats.volume.voxels import compressing, is_compressed, read_arrays, remainder, write_array
 
 # The codes of FreeSurfer's mri.h and tags.h. The intent is in bits 8 to 23 of the version.
 _CONTENT_BY_INTENT = {1: LABELS, 3: WARP, 4: WARP}
@@ -51,20 +52,28 @@ class MghMetadata(NamedTuple):
 
 
 def probe(path: Path) -> Header:
+    """Without what the tags say, since reaching them means unpacking all the voxels of an MGZ."""
     with _open(path) as stream:
-        return _header(path, _read_metadata(stream))
+        return _header(path, _read_start(stream))
+
+
+def probe_trailer(path: Path) -> Header:
+    with _open(path) as stream:
+        return _header(path, _with_trailer(stream, _read_start(stream)))
 
 
 def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     with _open(path) as stream:
-        metadata = _read_metadata(stream)
+        metadata = _read_start(stream)
         header = _header(path, metadata)
         parts = 1 if whole else header.parts
         shape = header.shape if parts == 1 else header.shape[-3:]
-        check(shape)
+        check(shape if min(header.shape) > 0 else header.shape)
+        metadata = _with_trailer(stream, metadata)
+        header = _header(path, metadata)
         stream.seek(DATA_OFFSET)
         storage = Storage(np.dtype(header.dtype))
-        for stored in read_arrays(stream, metadata.fields.get_data_dtype(), shape, parts):
+        for stored in read_arrays(stream, metadata.fields.get_data_dtype(), shape, parts, check):
             yield build_scan(header, stored, storage, metadata=metadata)
 
 
@@ -74,27 +83,37 @@ def _open(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
 
 
-def _read_metadata(stream: IO[bytes]) -> MghMetadata:
+def _read_start(stream: IO[bytes]) -> MghMetadata:
     if len(start := stream.read(DATA_OFFSET)) < DATA_OFFSET:
         raise truncated("the MGH header")
-    fields = MghMetadata(start, b"").fields
+    metadata = MghMetadata(start, b"")
     try:
-        length = math.prod(map(int, fields["dims"])) * fields.get_data_dtype().itemsize
+        metadata.fields.get_data_dtype()
     except KeyError:
-        raise FormatError(f"MGH data of type {fields['type']} are not read") from None
-    end = stream.seek(0, 2)
-    stream.seek(min(DATA_OFFSET + length, end))
-    parameters = stream.read(footer_dtype.itemsize).ljust(footer_dtype.itemsize, b"\0")
-    if end - stream.tell() > _MAX_TAG_BYTES:
-        raise FormatError("far more follows the voxels than MGH's tags can fill; the header may be damaged")
-    content, at, tags = stream.read(), 0, []
+        raise FormatError(f"MGH data of type {metadata.fields['type']} are not read") from None
+    return metadata
+
+
+def _with_trailer(stream: IO[bytes], metadata: MghMetadata) -> MghMetadata:
+    """Add the parameters and the tags. This reads to the end, and so verifies the checksum of an MGZ."""
+    fields, trailer = metadata.fields, bytearray()
+    end = DATA_OFFSET + math.prod(map(int, fields["dims"])) * fields.get_data_dtype().itemsize
+    stream.seek(end if is_compressed(stream) else min(end, stream.seek(0, os.SEEK_END)))
+    for piece in remainder(stream):
+        trailer += piece
+        if len(trailer) > _MAX_TAG_BYTES:
+            raise FormatError(
+                "far more follows the voxels than MGH's tags can fill; the header may be damaged"
+            )
+    parameters = bytes(trailer[: footer_dtype.itemsize]).ljust(footer_dtype.itemsize, b"\0")
+    content, at, tags = bytes(trailer[footer_dtype.itemsize :]), 0, []
     while at + _TAG.size <= len(content):
         code, size = _TAG.unpack_from(content, at)
         if code in _IRREGULAR_TAGS or not 0 <= size <= len(content) - at - _TAG.size:
             break
         at += _TAG.size + size
         tags.append((code, content[at - size : at]))
-    return MghMetadata(start, parameters, tuple(tags), content[at:])
+    return MghMetadata(metadata.start, parameters, tuple(tags), content[at:])
 
 
 def _header(path: Path, metadata: MghMetadata) -> Header:

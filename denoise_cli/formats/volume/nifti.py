@@ -24,6 +24,7 @@ from denoise_cli.formats.errors import FormatError, NotAnImage, quiet, truncated
 from denoise_cli.formats.geometry import affine_of
 from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
 from denoise_cli.formats.output.target import Target
+from denoise_cli.formats.reading import check_size
 from denoise_cli.formats.registry import GZIP, other_half, sidecars_of
 from denoise_cli.formats.scan import (
     LABELS,
@@ -39,7 +40,14 @@ from denoise_cli.formats.scan import (
 )
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.volume.grid import RAS_TO_LPS, geometry_of, spatial_axes, stored_sizes
-from denoise_cli.formats.volume.voxels import compressing, read_arrays, write_array
+from denoise_cli.formats.volume.voxels import (
+    compressing,
+    is_compressed,
+    read_arrays,
+    skip,
+    skip_to_end,
+    write_array,
+)
 
 # The intent codes of nifti1.h, and from 2006 on FSL's for the fields of FNIRT and TOPUP.
 _CONTENT_BY_INTENT = {
@@ -53,6 +61,7 @@ _VECTOR_INTENTS = (1004, 1005, 1006, 1007, 2003, 2004)  # Matrices, vectors and 
 _TIME_SERIES_INTENT = 2001
 _SECONDS_PER_UNIT = {8: 1.0, 16: 1e-3, 24: 1e-6}  # By bits 3 to 5 of xyzt_units.
 _CIFTI_INTENTS = range(3000, 3100)
+_MAX_EXTENSION_BYTES = 1 << 26  # They are unpacked with the header, before any limit on voxels applies.
 _SILENT = logging.Logger("nifti", logging.CRITICAL + 1)
 _COLOURS = {3: [(name, "u1") for name in "RGB"], 4: [(name, "u1") for name in "RGBA"]}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
@@ -84,11 +93,13 @@ def _read_fields(path: Path) -> Any:
         kind = kinds.get(start[4:7] if second else start[344:347], Spm2AnalyzeHeader)
         stream.seek(0)
         fields = kind(stream.read(kind.sizeof_hdr), check=False)
+        if _intent(fields) in _CIFTI_INTENTS:
+            raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
         if isinstance(fields, Nifti1Header) and any(stream.read(4)[:1]):
             fields.extensions.extend(_extensions(stream, fields))
+        if not getattr(fields, "is_single", False) and is_compressed(stream):  # Its own checksum.
+            skip_to_end(stream, lambda shape: check_size(shape, _MAX_EXTENSION_BYTES), 1)
     fields.copy().check_fix(_SILENT)  # Raises for what cannot be read; the repairs stay out of the output.
-    if _intent(fields) in _CIFTI_INTENTS:
-        raise NotAnImage("CIFTI data on surfaces and parcels, not an image")
     return fields
 
 
@@ -99,6 +110,10 @@ def _extensions(stream: IO[bytes], fields: Any) -> Iterator[Any]:
         size, code = struct.unpack(fields.endianness + "ii", head)
         if size < 8 or start + size > end:  # Padding before the voxels.
             return
+        if start + size > _MAX_EXTENSION_BYTES and is_compressed(stream):
+            raise FormatError(
+                f"its extensions unpack to over {_MAX_EXTENSION_BYTES >> 20} MB; gunzip the file"
+            )
         if len(content := stream.read(size - 8)) < size - 8:
             raise truncated("a NIfTI extension")
         yield Nifti1Extension(code, content)
@@ -192,8 +207,9 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     storage = Storage(np.dtype(header.dtype), slope=slope or 1.0, intercept=intercept or 0.0)
     single = getattr(fields, "is_single", False)
     with _open(header.data_file or path) as stream:
-        stream.seek(max(fields.get_data_offset(), fields.single_vox_offset if single else 0))
-        for stored in read_arrays(stream, dtype, shape, parts):
+        offset = max(fields.get_data_offset(), fields.single_vox_offset if single else 0)
+        skip(stream, offset, check, dtype.itemsize)
+        for stored in read_arrays(stream, dtype, shape, parts, check):
             alpha = None
             if dtype.names:
                 samples = stored.view(np.uint8).reshape(*shape, -1)

@@ -1,22 +1,24 @@
 """NRRD, with its header attached (`.nrrd`) or detached (`.nhdr`).
 
 pynrrd would decompress a whole file whatever size its header states, and would write the time into it,
-so binary voxels are streamed here.
+so the voxels are streamed here.
 """
 
 import bz2
 import gzip
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from io import BytesIO
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
 import nrrd
 import numpy as np
 
-from denoise_cli.formats.errors import FormatError, quiet
+from denoise_cli.formats.errors import FormatError, quiet, truncated
 from denoise_cli.formats.geometry import affine_of
 from denoise_cli.formats.metadata.provenance import PRODUCT, Provenance
 from denoise_cli.formats.output.target import Target
@@ -24,7 +26,7 @@ from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.volume.grid import stored_sizes
 from denoise_cli.formats.volume.nrrd_header import NrrdMetadata, describe, field_name, read_metadata
-from denoise_cli.formats.volume.voxels import compressing, read_arrays, write_array
+from denoise_cli.formats.volume.voxels import compressing, read_arrays, skip, skip_to_end, write_array
 
 _TEXT = ("ascii", "text", "txt")
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
@@ -48,14 +50,14 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         parts = 1 if whole else header.parts
         samples = [metadata.sizes[axis] for axis in metadata.colour]
         shape = (*(header.shape if parts == 1 else header.shape[-3:]), *samples)
-        streamed = _is_in_order(metadata) and metadata.fields["encoding"] not in _TEXT
+        streamed = _is_in_order(metadata) and metadata.fields["encoding"] not in (*_TEXT, "hex")
         check(shape if streamed and min(metadata.sizes) > 0 else tuple(metadata.sizes[::-1]))
         if header.data_file:
             stream = files.enter_context(header.data_file.open("rb"))
         if streamed:
-            arrays = read_arrays(_voxel_stream(stream, metadata), metadata.dtype, shape, parts)
+            arrays = read_arrays(_voxel_stream(stream, metadata, check), metadata.dtype, shape, parts, check)
         else:
-            arrays = iter(_read_whole(stream, metadata).transpose(order).reshape(parts, *shape))
+            arrays = iter(_read_whole(stream, metadata, check).transpose(order).reshape(parts, *shape))
         storage = Storage(np.dtype(header.dtype))
         for stored in arrays:
             alpha = stored[..., 3] if samples == [4] else None
@@ -75,33 +77,45 @@ def _is_in_order(metadata: NrrdMetadata) -> bool:
     return long == sorted(long)
 
 
-def _read_whole(stream: IO[bytes], metadata: NrrdMetadata) -> Array:
+def _read_whole(stream: IO[bytes], metadata: NrrdMetadata, check: SizeCheck) -> Array:
+    stream, shape = _voxel_stream(stream, metadata, check), tuple(metadata.sizes[::-1])
     if metadata.fields["encoding"] in _TEXT:
-        fields = {name: value for name, value in metadata.fields.items() if not name.startswith("data")}
-        return nrrd.read_data(fields, stream, index_order="C")
-    (voxels,) = read_arrays(_voxel_stream(stream, metadata), metadata.dtype, tuple(metadata.sizes[::-1]), 1)
+        return _from_text(stream.read(), metadata.dtype, shape)
+    if metadata.fields["encoding"] == "hex":
+        stream = BytesIO(bytes.fromhex(re.sub(rb"\s", b"", stream.read()).decode("ascii")))
+    (voxels,) = read_arrays(stream, metadata.dtype, shape, 1, check)
     return voxels
 
 
-def _voxel_stream(stream: IO[bytes], metadata: NrrdMetadata) -> IO[bytes]:
+def _from_text(text: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:
+    """teem also takes commas between the numbers, and ignores what follows the last."""
+    count = math.prod(shape)
+    if len(words := text.replace(b",", b" ").split(maxsplit=count)[:count]) < count:
+        raise truncated("the voxel data")
+    return np.fromiter(map(float if dtype.kind == "f" else int, words), dtype.name, count).reshape(shape)
+
+
+def _voxel_stream(stream: IO[bytes], metadata: NrrdMetadata, check: SizeCheck) -> IO[bytes]:
     """Lines are skipped before decompression and bytes after it. A skip of -1 counts from the end."""
-    fields = metadata.fields
-    lines, skip = (fields.get(f"{unit} skip", fields.get(f"{unit}skip", 0)) for unit in ("line", "byte"))
-    if metadata.dtype.itemsize > 1 and "endian" not in fields:
+    fields, voxel_bytes = metadata.fields, metadata.dtype.itemsize
+    lines, offset, encoding = fields.get("line skip", 0), fields.get("byte skip", 0), fields["encoding"]
+    if voxel_bytes > 1 and "endian" not in fields and encoding not in _TEXT:
         raise FormatError("the NRRD header has no 'endian' field")
+    if encoding not in ("raw", "hex", *_TEXT, *_DECOMPRESSORS):
+        raise FormatError("only NRRD's raw, gzip, bzip2, hex and text encodings are read")
     while lines > 0 and stream.readline():
         lines -= 1
-    if fields["encoding"] in _DECOMPRESSORS:
-        stream = _DECOMPRESSORS[fields["encoding"]](stream)
-    elif fields["encoding"] != "raw":
-        raise FormatError("only NRRD's raw, gzip, bzip2 and text encodings are read")
-    if skip < 0:
-        start, length = stream.tell(), math.prod(metadata.sizes) * metadata.dtype.itemsize
-        if isinstance(stream, gzip.GzipFile | bz2.BZ2File):
-            raise FormatError("NRRD allows a byte skip of -1 only with the raw encoding")
-        stream.seek(max(start, stream.seek(0, os.SEEK_END) - length))
-    elif skip:
-        stream.seek(skip, os.SEEK_CUR)
+    unpack, start = _DECOMPRESSORS.get(encoding), stream.tell()
+    if offset < 0:
+        length = math.prod(metadata.sizes) * voxel_bytes
+        if unpack:
+            available = skip_to_end(unpack(stream), check, voxel_bytes, length)
+        else:
+            available = stream.seek(0, os.SEEK_END) - start
+        stream.seek(start)
+        offset = max(available - length - (-1 - offset), 0)  # In teem, each step below -1 spares a last byte.
+    stream = unpack(stream) if unpack else stream
+    skip(stream, offset, check, voxel_bytes)
     return stream
 
 

@@ -15,22 +15,30 @@ import numpy as np
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis, Gradient
 from denoise_cli.formats.errors import FormatError, truncated
-from denoise_cli.formats.geometry import vector
 from denoise_cli.formats.metadata.provenance import PRODUCT, find_stamp
 from denoise_cli.formats.registry import detached_data, sidecars_of
 from denoise_cli.formats.scan import LABELS, VECTORS, Geometry, Header, usable_spacing
 from denoise_cli.formats.storage import Array
 from denoise_cli.formats.volume.grid import geometry_of, spatial_axes
+from denoise_cli.formats.volume.nrrd_diffusion import read_gradients
 
 _MAX_HEADER_BYTES = 1 << 24
-_MAX_VOLUMES = 10_000  # Gradients are numbered with four digits.
 _FIELD = re.compile(rb"([^#:][^:]*): ")
-# From each space to LPS. Like ITK, we take any other space to be LPS.
+# The fields that are interpreted, as pynrrd spells them. teem takes them in any case, and without spaces.
+_SPELLINGS = {
+    name.replace(" ", ""): name
+    for name in (
+        *("type", "dimension", "sizes", "encoding", "endian", "line skip", "byte skip", "kinds", "spacings"),
+        *("units", "space", "space units", "space directions", "space origin", "measurement frame"),
+    )
+}
+_VECTOR_FIELDS = ("spacedirections", "spaceorigin", "measurementframe")
+# From each space to LPS, without the hyphens or spaces in its name. Like ITK, we take any other to be LPS.
 _SIGNS = {
-    "right-anterior-superior": (-1, -1, 1),
+    "rightanteriorsuperior": (-1, -1, 1),
     "ras": (-1, -1, 1),
     "rast": (-1, -1, 1),
-    "left-anterior-superior": (1, -1, 1),
+    "leftanteriorsuperior": (1, -1, 1),
     "las": (1, -1, 1),
     "last": (1, -1, 1),
 }
@@ -56,8 +64,8 @@ class NrrdMetadata:
 
     @cached_property
     def fields(self) -> dict[str, Any]:
-        lines = [line.replace("µ".encode(), b"u") for line in self.lines if field_name(line)]
-        fields = dict(nrrd.read_header([self.lines[0], *lines]))
+        lines = [line.replace("µ".encode(), b"u") for line in self.lines if field_name(line) in _SPELLINGS]
+        fields = dict(nrrd.read_header([b"NRRD0005", *lines]))
         if missing := {"type", "dimension", "sizes", "encoding"} - set(fields):
             raise FormatError(f"the NRRD header has no '{min(missing)}' field")
         if fields["dimension"] != len(fields["sizes"]):
@@ -125,10 +133,21 @@ def read_metadata(stream: IO[bytes]) -> NrrdMetadata:
     while (line := stream.readline(_MAX_HEADER_BYTES)).strip():
         if stream.tell() > _MAX_HEADER_BYTES:
             raise FormatError("the NRRD header has no end; the file may be damaged")
-        lines.append(line.rstrip(b"\r\n"))
+        lines.append(_respelled(line.rstrip(b"\r\n")))
     if not line and "datafile" not in map(field_name, lines):
         raise truncated("the NRRD header")
     return NrrdMetadata(tuple(lines))
+
+
+def _respelled(line: bytes) -> bytes:
+    """A line that teem reads, in the one spelling that pynrrd reads too."""
+    if (name := field_name(line)) not in _SPELLINGS:
+        return line
+    value = line.partition(b": ")[2]
+    if name in _VECTOR_FIELDS:
+        vectors = re.findall(rb"\([^)]*\)|[^\s(]+|\(", value.lower())
+        value = b" ".join(b"".join(each.split()) for each in vectors)
+    return f"{_SPELLINGS[name]}: ".encode() + value
 
 
 def describe(path: Path, metadata: NrrdMetadata) -> Header:
@@ -157,7 +176,7 @@ def describe(path: Path, metadata: NrrdMetadata) -> Header:
         sidecars=sidecars,
         geometry=_geometry(metadata, spatial),
         time_step=_interval(metadata, others[-1]) if others else None,
-        gradients=_gradients(metadata) if diffusion and len(others) == 1 and not has_bval else (),
+        gradients=_gradients(metadata, others[0]) if diffusion and len(others) == 1 and not has_bval else (),
         content=_content(path, metadata, roles),
     )
 
@@ -208,20 +227,12 @@ def _geometry(metadata: NrrdMetadata, spatial: list[int]) -> Geometry | None:
 
 
 def _to_lps(metadata: NrrdMetadata) -> Array:
-    return np.diag(_SIGNS.get(metadata.fields.get("space", "").lower().removesuffix("-time"), (1, 1, 1)))
+    name = re.sub("[- _]", "", metadata.fields.get("space", "").lower())
+    return np.diag(_SIGNS.get(name.removesuffix("time"), (1, 1, 1)))
 
 
-def _gradients(metadata: NrrdMetadata) -> tuple[Gradient, ...]:
-    """By NA-MIC's convention the longest vector has the b-value, and each holds until the next."""
-    keys, rows = metadata.keys, list[list[float]]()
-    count = max(metadata.sizes[axis] for axis in metadata.others)
-    try:
-        for volume in range(count if count <= _MAX_VOLUMES else 0):
-            text = keys.get(f"DWMRI_gradient_{volume:04}")
-            rows.append([float(word) for word in text.split()] if text else rows[-1])
-        vectors = np.array(rows) @ metadata.fields.get("measurement frame", np.eye(3)) @ _to_lps(metadata)
-        weights = np.square(rows).sum(axis=1)
-        b_values = float(keys["DWMRI_b-value"]) * weights / (weights.max() or 1)
-    except (IndexError, KeyError, ValueError):  # Such as B-matrices in place of vectors.
+def _gradients(metadata: NrrdMetadata, axis: int) -> tuple[Gradient, ...]:
+    frame = np.asarray(metadata.fields.get("measurement frame", np.eye(3)))
+    if frame.shape != (3, 3) or not np.isfinite(frame).all():
         return ()
-    return tuple(Gradient(float(b), vector(row)) for b, row in zip(b_values, vectors.tolist(), strict=True))
+    return read_gradients(metadata.keys, metadata.sizes[axis], frame @ _to_lps(metadata))

@@ -85,10 +85,10 @@ def test_colour_voxels_are_channels(tmp_path):
 
 def test_sidecars_follow_the_output(tmp_path):
     for ending in (".json", ".bval", ".BVEC", ".mat"):
-        (tmp_path / f"dwi.v1{ending}").write_text(ending)
+        (tmp_path / f"dwi.v1{ending}").write_text(f'"{ending}"')
     rewrite(nifti(tmp_path / "dwi.v1.nii.gz", noise((3, 3, 3))), tmp_path / "out" / "clean.nii")
     copies = {path.name: path.read_text() for path in tmp_path.glob("out/*") if path.suffix != ".nii"}
-    assert copies == {f"clean{ending}": ending for ending in (".json", ".bval", ".BVEC")}
+    assert copies == {f"clean{ending}": f'"{ending}"' for ending in (".json", ".bval", ".BVEC")}
 
 
 @pytest.mark.parametrize("name", ["out.hdr", "out.nii"])
