@@ -5,20 +5,22 @@ from collections import Counter
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
-from denoise_cli.batch.derivative import write_metadata
+from denoise_cli.batch.derivative.metadata import write_metadata
 from denoise_cli.batch.executors.entry import Executor
 from denoise_cli.batch.model.job import InputFile, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.plan import Plan
-from denoise_cli.batch.model.result_row import FOLDER_CSV, SKIPPED, Row
-from denoise_cli.batch.planning.bids import find_images
+from denoise_cli.batch.model.result_row import FAILED, FOLDER_CSV, SKIPPED, Row
+from denoise_cli.batch.planning.bids import find_images, refuse_broken_metadata
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.plan import make_plan
 from denoise_cli.batch.results.csv_file import check_csv, merged, update_csv
 from denoise_cli.batch.resume.record_db import RecordDB
+from denoise_cli.batch.resume.sidecars import SidecarKeeper
 from denoise_cli.batch.resume.tracker import ResumeTracker
+from denoise_cli.batch.system.arguments import has_wildcard
 from denoise_cli.batch.system.atomic_write import remove_stale_drafts
-from denoise_cli.batch.system.errors import RunError, writing
+from denoise_cli.batch.system.errors import RunError, UsageError, writing
 from denoise_cli.formats import UnreadFormat
 
 
@@ -37,7 +39,10 @@ def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener
     if run.csv_path:
         check_csv(run.csv_path, force=options.force)
     sources = find(run.inputs, run.read, run.written)
+    _suggest_output(run, sources)
     images = find_images(sources)
+    if run.output:
+        refuse_broken_metadata(images)
     shared = {path for image in images for path in (image.description, *image.inherited)}
     shared -= {path for image in images for path in set(image.metadata) - set(image.inherited)}
     folder = run.output_folder
@@ -47,14 +52,15 @@ def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener
         used = bool(folder and os.path.exists(os.path.join(folder, FOLDER_CSV)))
         with writing(folder or ""):
             record.open(listener.warn, expected=used and not run.redo_all)
-        tracker = ResumeTracker(run, options, record)
+        tracker = ResumeTracker(run, options, record, SidecarKeeper(run, sources))
         plan = make_plan(run, options, [source for source in sources if source.key not in shared], tracker)
         tracker.drop([*plan.sidecars, *(source for source in sources if source.key in shared)])
         for warning in plan.warnings:
             listener.warn(warning)
         try:
             _run_plan(run, options, plan, tracker, listener)
-            write_metadata(run, options, images, tracker, listener.warn)
+            metadata = write_metadata(run, options, images, tracker, listener.warn)
+            tracker.sidecars.warn_of_others(listener.warn, metadata)
         except BaseException:
             record.stop_waiting()
             with suppress(RunError):
@@ -64,6 +70,23 @@ def run_batch(run: RunOptions, options: ProcessingOptions, listener: RunListener
     rows = [(source, tracker.rows[source.key]) for source in sources if source.key in tracker.rows]
     _count_unread(rows, tracker.reused, listener)
     return RunSummary(rows, tracker.reused, plan)
+
+
+def _suggest_output(run: RunOptions, sources: list[InputFile]) -> None:
+    """Many programs take the output as their last word. Here that is an input, which does not exist."""
+    *others, last = run.inputs
+    if not (run.default_output and others) or os.path.lexists(last) or has_wildcard(last):
+        return
+    advice = "no such file or folder; if it is to be the output, put -o before it"
+    source = next((source for source in sources if source.path == last), None)
+    with closing(RecordDB(run.output_folder, read_only=True)) as record:
+        record.open(lambda _: None, expected=False)
+        entry = record.get(source.key) if source else None
+    if source is None or (entry and entry.outputs):  # It was an input before, and has been deleted.
+        return
+    if len(others) == 1 and os.path.exists(others[0]):
+        raise UsageError(f"{last}: {advice}")
+    source.problem = (FAILED, advice)
 
 
 def _count_unread(rows: list[tuple[InputFile, Row]], reused: set[str], listener: RunListener) -> None:

@@ -56,6 +56,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         gated_cells=[metric for metric, _ in values.get("max") or ()],
         dry_run=values.get("dry_run", False),
         verbose=values["verbose"],
+        default_output=context.get_parameter_source("output") is ParameterSource.DEFAULT,
     )
     if command == AUTO:
         by_method = {method: _for_auto(context, method) for method in METHODS}

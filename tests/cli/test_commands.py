@@ -351,3 +351,16 @@ def test_a_noise_map_holds_the_deviation_in_real_units(denoise, samples, preset)
     np.testing.assert_allclose(rounded.pixels, exact.pixels.squeeze(), atol=0.51)
     assert np.median(rounded.pixels[scan.pixels > -200]) == pytest.approx(float(row["sigma"]), rel=0.15)
     assert len({pydicom.dcmread(name).SeriesInstanceUID for name in ("a.dcm", "map.dcm", "removed.dcm")}) == 3
+
+
+def test_an_output_given_as_the_last_word_gets_advice_and_leaves_no_row(denoise):
+    image("a.png")
+    image("b.png")
+    said = denoise("laplace-map a.png clean.png", status=2).stderr
+    assert "clean.png: no such file" in said and "put -o before it" in said and not Path("denoised").exists()
+    assert "put -o before it" in denoise("laplace-map a.png b.png clean.png", status=1).stderr
+    denoise("laplace-map a.png -o clean.png")
+    denoise("laplace-map a.png b.png")
+    assert statuses("denoised/metrics.csv") == {"a.png": "ok", "b.png": "ok"}
+    Path("b.png").unlink()
+    denoise("laplace-map a.png b.png")

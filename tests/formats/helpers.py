@@ -38,6 +38,15 @@ def joined(headers, path):
     return nibabel.load(path)
 
 
+def notes_of_joining(headers, path):
+    """Write the files of a series as one image, and return all that the run would say of it."""
+    header, volumes = formats.join_series(headers)
+    scans = [scan for volume in volumes for each in volume.slices for scan in formats.read_parts(each.path)]
+    target = formats.plan_output(header, path, formats.Encoding(), named=True)
+    notes = write(target, [(scan, scan.pixels) for scan in scans])[1]
+    return "; ".join([*volumes[0].notes, *scans[0].notes, *notes])
+
+
 def shifted(pixels):
     """A stand-in for denoising that changes nearly every pixel and stays within the image's range."""
     mixed = (pixels + np.roll(pixels, 1, axis=1)) / 2

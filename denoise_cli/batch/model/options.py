@@ -100,6 +100,7 @@ class RunOptions:
     gated_cells: Sequence[str] = ()  # A recorded row that lacks one is made again.
     dry_run: bool = False
     verbose: bool = False
+    default_output: bool = False  # `output` was not chosen, by a flag or in a config.
 
     @cached_property
     def output_file(self) -> str | None:

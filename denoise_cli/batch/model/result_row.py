@@ -49,6 +49,11 @@ class Row(NamedTuple):
         """Cells by column name. A missing column is empty, and an unknown one is ignored."""
         return cls._make(map(cells.get, cls._fields, repeat("")))
 
+    @property
+    def was_absent(self) -> bool:
+        """Whether it failed because there was no such input, which says nothing of a later file there."""
+        return self.status == FAILED and self.message.lower().startswith(("no such file", "no file matches"))
+
 
 # The columns of record format 1, with which every CSV of ours begins.
 FIRST_COLUMNS = Row._fields[: Row._fields.index("message") + 1]

@@ -13,14 +13,17 @@ from typing import Any, NamedTuple
 
 from denoise_cli import formats
 from denoise_cli.batch.model.job import InputFile
-from denoise_cli.batch.system.text import decode
+from denoise_cli.batch.model.result_row import FAILED
+from denoise_cli.formats.metadata.json_sidecar import read_fields
 from denoise_cli.formats.metadata.provenance import PRODUCT
 from denoise_cli.version import VERSION
 
 DESCRIPTION = "dataset_description.json"
+RESERVED_FOLDERS = ("code", "derivatives", "sourcedata", "stimuli")  # Of a dataset, beside its subjects.
 _BIDS_VERSION = "1.9.0"  # If the source states none.
 _SIDECARS = (".json", ".bval", ".bvec")
 _TABLES = ("events", "aslcontext")  # The suffixes of tables that say what each volume of a series is.
+MetadataFile = tuple[str, frozenset[str], str]  # A path, and the entities and the suffix in its name.
 
 
 class BidsImage(NamedTuple):
@@ -35,31 +38,62 @@ class BidsImage(NamedTuple):
         return os.path.join(self.root, DESCRIPTION)
 
     @property
+    def suffix(self) -> str:
+        return parse_name(os.path.basename(self.source.key))[1]
+
+    @property
+    def levels(self) -> list[str]:
+        """The folders from which it inherits, the dataset's first."""
+        folder, name = os.path.split(self.source.key)
+        return _levels(folder, name.partition("_")[0])
+
+    @property
     def inherited(self) -> list[str]:
         """Without the sidecars that are written with the image."""
         return [path for path in self.metadata if not formats.is_sidecar(path, self.source.key)]
 
 
 def find_images(sources: Iterable[InputFile]) -> list[BidsImage]:
-    images, listing = [], cache(_metadata_in)
+    images, listing = [], cache(metadata_in)
     for source in sources:
         folder, name = os.path.split(source.key)
         if name.startswith("sub-") and formats.split_suffix(name)[1]:
-            entities, suffix = _parse(name)
             levels = _levels(folder, name.partition("_")[0])
-            metadata = tuple(
-                path
-                for level in levels
-                for path, theirs, kind in listing(level)
-                if theirs <= entities and (kind in _TABLES or (kind == suffix and path.endswith(_SIDECARS)))
-            )
+            metadata = applicable(name, (file for level in levels for file in listing(level)))
             images.append(BidsImage(source, levels[0], metadata))
     return images
 
 
+def applicable(image_name: str, files: Iterable[MetadataFile]) -> tuple[str, ...]:
+    """Of the files in an image's folder and above, the paths of those that apply to it."""
+    entities, suffix = parse_name(image_name)
+    return tuple(
+        path
+        for path, theirs, kind in files
+        if theirs <= entities and (kind in _TABLES or (kind == suffix and path.endswith(_SIDECARS)))
+    )
+
+
+def refuse_broken_metadata(images: Iterable[BidsImage]) -> None:
+    """Fail each image that inherits a JSON file which does not parse: its output would lack the fields."""
+
+    @cache
+    def fault(path: str) -> str | None:
+        try:
+            read_fields(path)
+        except formats.FormatError as error:
+            return f"its inherited sidecar {error}"
+        return None
+
+    for image in images:
+        faults = (fault(path) for path in image.inherited if path.endswith(".json"))
+        if not image.source.problem and (message := next(filter(None, faults), None)):
+            image.source.problem = (FAILED, message)
+
+
 def description(image: BidsImage, command: str) -> bytes:
     """The derivative's description. Its own entry in GeneratedBy is first, as BIDS asks."""
-    source = read_json(image.description)
+    source = read_fields(image.description)
     earlier = source.get("GeneratedBy")
     made_by = {"Name": PRODUCT, "Version": VERSION, "Description": f"denoise {command}"}
     fields: dict[str, Any] = {
@@ -74,19 +108,11 @@ def description(image: BidsImage, command: str) -> bytes:
     return as_json(fields)
 
 
-def read_json(path: str) -> dict[str, Any]:
-    """Empty if the file is absent, or holds no JSON object."""
-    with suppress(OSError, ValueError), open(path, "rb") as file:
-        if isinstance(fields := json.loads(decode(file.read())), dict):
-            return fields
-    return {}
-
-
 def as_json(fields: dict[str, Any]) -> bytes:
     return json.dumps(fields, indent=2).encode() + b"\n"
 
 
-def _parse(name: str) -> tuple[frozenset[str], str]:
+def parse_name(name: str) -> tuple[frozenset[str], str]:
     *entities, last = name.split("_")
     return frozenset(entities), last.partition(".")[0]
 
@@ -102,13 +128,13 @@ def _levels(folder: str, subject: str) -> list[str]:
     return [folder]
 
 
-def _metadata_in(folder: str) -> list[tuple[str, frozenset[str], str]]:
-    """Each file with its entities and its suffix, the most general first."""
+def metadata_in(folder: str) -> list[MetadataFile]:
+    """The most general first."""
     return sorted(_parsed_files(folder), key=lambda found: (len(found[1]), found[0]))
 
 
-def _parsed_files(folder: str) -> Iterator[tuple[str, frozenset[str], str]]:
+def _parsed_files(folder: str) -> Iterator[MetadataFile]:
     with suppress(OSError):
         for name in os.listdir(folder):
             if name.endswith((*_SIDECARS, ".tsv")) and os.path.isfile(path := os.path.join(folder, name)):
-                yield path, *_parse(name)
+                yield path, *parse_name(name)

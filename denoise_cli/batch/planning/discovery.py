@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.result_row import FAILED, FOLDER_CSV, SKIPPED
+from denoise_cli.batch.planning.bids import DESCRIPTION, RESERVED_FOLDERS
 from denoise_cli.batch.resume.record_db import FOLDER
 from denoise_cli.batch.system.arguments import has_wildcard
 from denoise_cli.batch.system.errors import UsageError, cause
@@ -21,6 +22,8 @@ from denoise_cli.batch.system.paths import (
     stat_signature,
 )
 from denoise_cli.formats import UnreadFormat
+
+_RESERVED = "BIDS keeps this folder for what is not the dataset's scans; name it to have it searched"
 
 
 def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str] = ()) -> list[InputFile]:
@@ -41,7 +44,8 @@ def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str]
     found: dict[str, InputFile] = {}
     for real, path in folders.items():
         for item in _search(InputFile(path, real, subfolders[real]), excluded):
-            found.setdefault(item.key, item)
+            if item.key not in folders or item.problem != (SKIPPED, _RESERVED):
+                found.setdefault(item.key, item)
     for path in paths:
         if not os.path.isdir(path):
             item = _stat_input(path, path_key(path), os.path.basename(path), named=True)
@@ -92,6 +96,7 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
             continue
         key_prefix, name_prefix = os.path.join(folder.key, ""), os.path.join(folder.name, "")
         ours = FOLDER_CSV if any(entry.name == FOLDER for entry in entries) else None
+        is_dataset = any(entry.name == DESCRIPTION for entry in entries)
         for entry in entries:
             if is_hidden(entry) or entry.name == ours:
                 continue
@@ -102,6 +107,10 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
                 continue
             if not (os.path.isdir(real) if link else entry.is_dir()):
                 yield _stat_input(entry.path, key, name, named=False)
+            elif is_dataset and entry.name in RESERVED_FOLDERS:
+                # One that holds this run's output gets no row, which would appear only on the second run.
+                if not any(path.startswith(real + os.sep) for path in excluded):
+                    yield InputFile(entry.path, real, name, problem=(SKIPPED, _RESERVED))
             elif not link:
                 direct.append(InputFile(entry.path, real, name))
             elif not root.key.startswith(os.path.join(real, "")):  # A link to a parent is a loop.

@@ -71,7 +71,7 @@ def merged(run: RunOptions, tracker: ResumeTracker, others: list[OtherInput], ol
         known.add(path_cell(row.input))
         if exists and (is_folder_csv or key.startswith(roots) or path_cell(row.input) in listed):
             rows.append(row)
-    if unknown := [row for row in old if row.input not in known]:
+    if unknown := [row for row in old if row.input not in known and not row.was_absent]:
         taken = {file_id(_located(row.output, run)) for row in rows if row.output}
         for row in unknown:
             key = path_key(row.input)

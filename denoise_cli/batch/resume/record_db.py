@@ -30,6 +30,7 @@ _WAIT_SECONDS = 600  # For another run's transaction. They are brief, but a netw
 _BRIEF_SECONDS = 2  # A longer wait is announced, and a run that is stopping does not make it.
 _ATTEMPT_SECONDS = 0.1  # Python handles no signal while SQLite waits, so SQLite waits no longer than this.
 _PAGE = 500  # Entries fetched at once: more hold memory, and keep other runs from writing for longer.
+_LAST_PLAUSIBLE_VERSION = 255  # A higher format number is damage, and not the work of a later release.
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -74,7 +75,7 @@ class RecordDB:
                 if self._retrying(self._prepare) and expected:
                     warn("the output folder's record is missing, so finished work is done again")
                 return
-            except sqlite3.DatabaseError as error:
+            except (sqlite3.DatabaseError, UnicodeDecodeError) as error:  # SQLite quotes a damaged schema.
                 if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF not in _DAMAGE:
                     raise
             warn(f"{self._path}: the record is damaged, so finished work is done again")
@@ -169,12 +170,18 @@ class RecordDB:
         """Create, check or migrate the record, and return whether it is new."""
         database = self._connect()
         version = database.execute("PRAGMA user_version").fetchall()[0][0]
+        if not 0 <= version <= _LAST_PLAUSIBLE_VERSION:
+            raise sqlite3.DatabaseError
         if version > FORMAT_VERSION:
             raise RunError(f"{self._path}: was written by a later release; upgrade, or choose another -o")
         if version == 0 and (not self._read_only or self._path == ":memory:"):
             database.executescript(_SCHEMA)
-        unreadable = database.execute("SELECT count(*) FROM inputs WHERE NOT json_valid(entry)").fetchall()
-        if unreadable[0][0] or database.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
+        # After a power cut each page may be whole while the table and its indexes disagree, which only the
+        # full check finds.
+        if database.execute("PRAGMA integrity_check(1)").fetchall() != [("ok",)]:
+            raise sqlite3.DatabaseError
+        malformed = "typeof(path) != 'blob' OR typeof(output) = 'text' OR NOT json_valid(entry)"
+        if database.execute(f"SELECT count(*) FROM inputs WHERE {malformed}").fetchall()[0][0]:
             raise sqlite3.DatabaseError
         if 0 < version < FORMAT_VERSION and not self._read_only:  # `_parsed` converts the old entries.
             database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -205,7 +212,8 @@ class RecordDB:
                     return attempt()
                 except sqlite3.OperationalError as error:
                     waited = time.monotonic() - start
-                    if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or waited > self._patience:
+                    is_busy = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+                    if not is_busy or waited > self._patience:
                         raise
                 if self._database is not None:
                     self._database.rollback()

@@ -15,6 +15,7 @@ from denoise_cli.batch.model.job import FileResult, InputFile, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chosen_options
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
 from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
+from denoise_cli.batch.resume.sidecars import SidecarKeeper
 from denoise_cli.batch.system.paths import content_digest, extended, plain, real_path
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.version import VERSION
@@ -39,11 +40,13 @@ class OtherInput(NamedTuple):
 class ResumeTracker:
     """`rows` holds the rows of this run's inputs, by key; `reused` the keys that needed no work."""
 
-    def __init__(self, run: RunOptions, options: ProcessingOptions, record: RecordDB) -> None:
+    def __init__(
+        self, run: RunOptions, options: ProcessingOptions, record: RecordDB, sidecars: SidecarKeeper
+    ) -> None:
         self.rows: dict[str, Row] = {}
         self.reused: set[str] = set()
         self.former_spellings: set[str] = set()  # How earlier runs spelled this run's inputs in the CSV.
-        self.record = record
+        self.record, self.sidecars = record, sidecars
         self._options, self._redo_all = options, run.redo_all
         self._gated_cells = run.gated_cells
         self._prefix = os.path.join(run.output_folder or "", "")
@@ -122,6 +125,9 @@ class ResumeTracker:
                 refused.append(
                     self._options.result(source, FAILED, f"{clash}; choose another -o, or use --force")
                 )
+        for source, owner in owners:
+            if owner and source.pending:
+                self.sidecars.adopt([(os.path.join(self._prefix, n), size) for n, size in owner[1].outputs])
         # If this run is killed between writing and recording, no old entry may describe the new file.
         self.record.forget(owner[0] for source, owner in owners if owner and source.pending)
         return refused
@@ -134,6 +140,8 @@ class ResumeTracker:
             source = by_key[result.key]
             self.rows[source.key] = result.row
             self.reused.discard(source.key)
+            if result.outputs:
+                self.sidecars.tidy(source, dict(result.outputs))
             outputs = [(self._relative(path), size) for path, size in result.outputs]
             hashes = self._hash_for(result.row), source.stat_signature, result.digest
             entries.append(
@@ -149,7 +157,7 @@ class ResumeTracker:
             return os.path.lexists(extended(self._prefix + outputs[0][0] if outputs else key))
 
         return [
-            OtherInput(key, row, exists(key, outputs))
+            OtherInput(key, row, exists(key, outputs) and not row.was_absent)
             for key, (*_, outputs, row) in self.record.entries(skipping=self.rows)
         ]
 

@@ -1,5 +1,6 @@
 """PNG of every colour type and depth. libpng codes the pixels; the other chunks are carried over here."""
 
+import logging
 import re
 import struct
 import zlib
@@ -30,6 +31,7 @@ _CALIBRATION_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"mDCV", b"s
 _SAMPLE_CHUNKS = (b"sBIT", b"bKGD")  # These hold while the colour type and the depth do.
 _VALUE_CHUNKS = (b"pCAL", b"gAMA", *_SAMPLE_CHUNKS)  # These do not apply to differences of values.
 _ANCILLARY = re.compile(rb"[a-z][A-Za-z]{3}")  # The name of a chunk that a reader may ignore (PNG 5.4).
+_MOST_SURPLUS = 2**24  # Bytes after the last row that are unpacked to reach the checksum.
 _LARGEST_PROFILE = 2**26
 _XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
 # On medical images, one filter and run-length matching are three times as fast as the default, and as small.
@@ -153,7 +155,21 @@ def _header(path: Path, chunks: list[Chunk]) -> Header:
 
 @quiet("imagecodecs")  # libpng logs a warning for every interlaced file.
 def _decode(chunks: list[Chunk]) -> Array:
-    return imagecodecs.png_decode(_file(chunks))
+    """Once it has all the rows, libpng only warns of what is wrong with the stream, such as its checksum."""
+    complaints: list[logging.LogRecord] = []
+    listen: Any = complaints.append  # As a filter, it returns nothing and so drops each record.
+    logger = logging.getLogger("imagecodecs")
+    logger.addFilter(listen)
+    try:
+        samples = imagecodecs.png_decode(_file(chunks))
+    finally:
+        logger.removeFilter(listen)
+    if any("IDAT" in complaint.getMessage() for complaint in complaints):
+        inflater, coded = zlib.decompressobj(), b"".join(body for kind, body in chunks if kind == b"IDAT")
+        inflater.decompress(coded, 2 * samples.nbytes + _MOST_SURPLUS)  # Each row has a filter byte too.
+        if not inflater.eof:
+            raise FormatError("the PNG's pixel data do not end after its last row; it may be damaged")
+    return samples
 
 
 def _recode(scan: Scan, source: PngMetadata, stored: Array) -> list[Chunk]:

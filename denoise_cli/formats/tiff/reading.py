@@ -90,6 +90,10 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
             notes = (f"{others} of its pages differ from the first in size or type, and are not denoised",)
         if layout.dropped:
             notes += (f"its pyramid or thumbnail is dropped ({layout.dropped} of reduced size)",)
+        described = (file.shaped_metadata or [{}])[0].get("shape", ()) if layout.series else ()
+        if layout.series and math.prod(described) > layout.series.size:
+            size = "x".join(map(str, described))
+            notes += (f"its description gives the size {size}, more than it holds; pages may be lost",)
         if (tile := math.prod(first.chunks)) > _LARGEST_UNCHECKED_TILE:
             check((tile,))
         if stale := pointer_tags(file, layout.pages):
@@ -175,9 +179,30 @@ def _open(path: Path) -> Iterator[Any]:
         with tifffile.TiffFile(path, _multifile=False) as file:
             if not len(file.pages) or broken:
                 raise truncated("the TIFF's list of pages")
+            if _ends_in_zeros(file):
+                raise FormatError("the TIFF's list of pages is overwritten with zeros; copy the file again")
             yield file
     finally:
         logger.removeFilter(listen)
+
+
+def _ends_in_zeros(file: Any) -> bool:
+    """Whether a blank sector ends the chain of pages, which would otherwise pass for a shorter stack.
+
+    Some programs leave an empty last tag in a whole file, so there must also be room for a further page.
+    """
+    layout, handle, page = file.tiff, file.filehandle, file.pages[-1]
+    if not page.offset:  # ScanImage's pages past 2 GB are computed, and have no directory.
+        return False
+    handle.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    if not count:
+        return True
+    handle.seek(page.offset + layout.tagnosize + (count - 1) * layout.tagsize)
+    if any(handle.read(layout.tagsize)[4:]):  # Its number of values, and the value or its position.
+        return False
+    end = max(handle.tell(), *map(operator.add, page.dataoffsets, page.databytecounts), 0)
+    return bool(handle.size - end > sum(page.databytecounts) / 2)
 
 
 def _layout(path: Path, file: Any) -> _Layout:

@@ -146,7 +146,9 @@ def _respelled(line: bytes) -> bytes:
     value = line.partition(b": ")[2]
     if name in _VECTOR_FIELDS:
         vectors = re.findall(rb"\([^)]*\)|[^\s(]+|\(", value.lower())
-        value = b" ".join(b"".join(each.split()) for each in vectors)
+        value = b" ".join(re.sub(rb"\s*([(,)])\s*", rb"\1", each) for each in vectors)
+    elif name in ("units", "spaceunits"):
+        value = b" ".join(re.findall(rb'"(?:\\.|[^"\\])*"|[^\s"]+', value))
     return f"{_SPELLINGS[name]}: ".encode() + value
 
 

@@ -65,6 +65,16 @@ def denoised(sources, tmp_path_factory):
     return root
 
 
+@needs("dciodvfy")
+def test_dciodvfy_finds_no_new_error_in_a_noise_map(sources, tmp_path):
+    for folder in sources.iterdir():
+        source = min(folder.iterdir())
+        rewrite(source, tmp_path / "map.dcm", lambda pixels: 0 * pixels + 2.4, residual=True, noise_map=True)
+        scan = formats.read(tmp_path / "map.dcm")
+        assert scan.pixels.max() == pytest.approx(2.4, rel=1e-3)
+        assert errors(tmp_path / "map.dcm") <= errors(source), folder.name
+
+
 @pytest.fixture(scope="module")
 def zoo_rows(data, tmp_path_factory):
     root = tmp_path_factory.mktemp("zoo")

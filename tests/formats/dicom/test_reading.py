@@ -255,3 +255,11 @@ def test_ct_values_are_hounsfield_units_unless_rescale_type_says_otherwise(tmp_p
     shared = [item(PixelValueTransformationSequence=[item(RescaleType=stated)])]
     grouped = dicom(tmp_path / "b", noise((4, 4)), Modality="CT", SharedFunctionalGroupsSequence=shared)
     assert formats.probe(classic).units == formats.probe(grouped).units == units
+
+
+def test_an_rt_image_is_an_image_and_a_dose_is_not(tmp_path):
+    portal = {"Modality": "RTIMAGE", "PixelSpacing": None, "ImagePlanePixelSpacing": [0.4, 0.3]}
+    scan = formats.read(dicom(tmp_path / "a", noise((4, 5)), SOPClassUID=uid.RTImageStorage, **portal))
+    assert scan.spacing == (0.4, 0.3) and (scan.pixels == noise((4, 5))).all()
+    with pytest.raises(formats.NotAnImage):
+        formats.read(dicom(tmp_path / "b", noise((4, 5)), SOPClassUID=uid.RTDoseStorage))

@@ -12,7 +12,7 @@ import pytest
 
 from denoise_cli import formats
 from tests.formats.dicom.test_downstream import converted, needs
-from tests.formats.helpers import dataset, enhanced, item, joined, noise, rewrite, save
+from tests.formats.helpers import dataset, enhanced, item, joined, noise, notes_of_joining, rewrite, save
 
 B_VALUES = [0, 1000, 1000, 0, 2000, 1000]
 DIRECTIONS = np.array([[0, 0, 0], [2, 3, 6], [6, -2, 3], [0, 0, 0], [-3, 6, 2], [0, 0, 7]]) / 7
@@ -164,3 +164,81 @@ def test_the_command_does_not_replace_a_table_that_is_not_ours(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode and "out.bvec exists" in done.stderr
     assert (tmp_path / "out.bvec").read_text() == "theirs"
+
+
+@pytest.mark.parametrize(("count", "kind", "b_value"), [(5, 16, 0), (0, 16, 2000), (5, 15, 2000)])
+def test_ges_zero_vector_is_unweighted_in_a_tensor_scan_and_else_a_trace(tmp_path, count, kind, b_value):
+    def old_ge(data, *weighting):
+        ge(data, *weighting)
+        data.private_block(0x19, "GEMS_ACQU_01").add_new(0xE0, "DS", count)
+        data.private_block(0x43, "GEMS_PARM_01").add_new(0x30, "SS", kind)
+        data[0x0043_1039].value = [2000 * (data.InstanceNumber > 3), 8, 0, 0]
+
+    notes = notes_of_joining(series(tmp_path / "in", old_ge), tmp_path / "out.nii")
+    assert np.loadtxt(tmp_path / "out.bval").tolist() == [*B_VALUES[:3], b_value, *B_VALUES[4:]]
+    assert ("volume 4 has a b-value but no direction" in notes) == bool(b_value)
+
+
+@pytest.mark.parametrize("vendor", [standard, philips])
+def test_philips_trace_is_left_out_of_a_join(tmp_path, vendor):
+    def with_trace(data, b_value, direction):
+        vendor(data, b_value or 1000 * (data.InstanceNumber > 3), direction)
+
+    assert "(trace) image" in notes_of_joining(series(tmp_path / "in", with_trace), tmp_path / "out.nii")
+    image, kept = nibabel.load(tmp_path / "out.nii"), [0, 1, 2, 4, 5]
+    assert (image.get_fdata() == kept).all()
+    np.testing.assert_allclose(weightings(image)[1], DIRECTIONS[kept], atol=1e-5)
+
+
+def test_a_series_of_nothing_but_traces_keeps_them(tmp_path):
+    headers = series(tmp_path / "in", lambda data, b_value, _: philips(data, b_value, [0, 0, 0]))
+    assert "no .bvec" in notes_of_joining(headers, tmp_path / "out.nii")
+    assert np.loadtxt(tmp_path / "out.bval").tolist() == B_VALUES
+
+
+def uih_series(folder, plane, step):
+    """Five slices of 4x6 in two rows of three. Each voxel is 100 times its slice, plus its place there."""
+    cosines = PLANES[plane]
+    slices = np.arange(6, dtype=np.uint16)[:, None, None] * 100 + np.arange(24, dtype=np.uint16).reshape(4, 6)
+    places = [np.round(np.cross(cosines[:3], cosines[3:]) * step * at + 7, 5).tolist() for at in range(5)]
+    for volume, b_value in enumerate(B_VALUES):
+        data = dataset(
+            slices.reshape(2, 3, 4, 6).swapaxes(1, 2).reshape(8, 18),
+            Manufacturer="UIH",
+            ImageType=["ORIGINAL", "PRIMARY", "M", "VFRAME"],
+            SOPInstanceUID=f"1.2.3.4.{volume + 1}",
+            InstanceNumber=volume + 1,
+            ImagePositionPatient=None,
+            ImageOrientationPatient=cosines,
+            SliceThickness=2,
+            BitsStored=16,
+        )
+        block = data.private_block(0x65, "Image Private Header", create=True)
+        block.add_new(0x09, "FD", b_value)
+        block.add_new(0x37, "FD", DIRECTIONS[volume].tolist())
+        block.add_new(0x50, "DS", 5)
+        block.add_new(0x51, "SQ", [item(ImagePositionPatient=place) for place in places])
+        save(data, folder / f"{volume}.dcm", pydicom.uid.ImplicitVRLittleEndian if volume == 2 else None)
+    return slices[:5], [formats.probe(path) for path in sorted(folder.iterdir())]
+
+
+def test_united_imagings_tiles_are_a_volume_and_go_back_in_place(tmp_path):
+    slices, headers = uih_series(tmp_path / "in", "axial", -2)
+    assert headers[2].geometry.origin == (7, 7, 7) and headers[2].geometry.along_z == (0, 0, -2)
+    np.testing.assert_array_equal(formats.read(headers[0].path).pixels, slices)
+    rewrite(headers[0].path, tmp_path / "out.dcm", lambda pixels: pixels + 1)
+    before, after = (pydicom.dcmread(path).pixel_array for path in (headers[0].path, tmp_path / "out.dcm"))
+    np.testing.assert_array_equal(after, before + (before < 500))
+
+
+@needs("dcm2niix")
+@pytest.mark.parametrize("step", [2, -2])
+@pytest.mark.parametrize("plane", PLANES)
+def test_united_imagings_voxels_and_table_are_those_of_dcm2niix(tmp_path, plane, step):
+    headers = uih_series(tmp_path / "in", plane, step)[1]
+    save(pydicom.dcmread(headers[2].path), headers[2].path, pydicom.uid.ExplicitVRLittleEndian)
+    ours, (theirs,) = joined(headers, tmp_path / "out.nii"), converted(tmp_path / "in", tmp_path / "theirs")
+    assert_same_weightings(ours, theirs)
+    ours, theirs = map(nibabel.as_closest_canonical, (ours, theirs))
+    np.testing.assert_array_equal(ours.get_fdata(), theirs.get_fdata())
+    np.testing.assert_allclose(ours.affine, theirs.affine, atol=1e-3)

@@ -96,3 +96,27 @@ def test_a_world_file_follows_its_picture(tmp_path, source, world, output, copie
     rewrite(tmp_path / source, tmp_path / "out" / output)
     beside = sorted(path for path in (tmp_path / "out").iterdir() if path.name != output)
     assert [(path.name, path.read_text()) for path in beside] == [(name, "placed") for name in copies]
+
+
+@pytest.mark.parametrize("value", [1e39, -1e300, 1e-60])
+@pytest.mark.parametrize(("name", "encoding"), [("b.nii", {"float32": True}), ("b.mgz", {})])
+def test_values_that_float32_cannot_hold_are_refused(tmp_path, value, name, encoding):
+    nibabel.Nifti1Image(np.full((4, 4, 4), value), np.eye(4)).to_filename(tmp_path / "a.nii")
+    assert (rewrite(tmp_path / "a.nii", tmp_path / "same.nii") == value).all()
+    with pytest.raises(formats.FormatError, match="range of float32"):
+        rewrite(tmp_path / "a.nii", tmp_path / name, **encoding)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_a_slope_that_takes_values_past_float32_loses_nothing(tmp_path, dtype):
+    image = nibabel.Nifti1Image(noise((4, 4, 4), dtype), np.eye(4))
+    image.header.set_slope_inter(2.0**125, 0)
+    image.to_filename(tmp_path / "a.nii")
+    scan = formats.read(tmp_path / "a.nii")
+    assert scan.valid is None and (scan.pixels == noise((4, 4, 4)).T * 2.0**125).all()
+
+
+@pytest.mark.parametrize("result", [np.nan, np.inf])
+def test_a_result_that_overflowed_is_never_written(tmp_path, result):
+    with pytest.raises(formats.FormatError, match="too large"):
+        rewrite(dicom(tmp_path / "a", noise((4, 4))), tmp_path / "b.dcm", lambda pixels: pixels + result)

@@ -77,3 +77,25 @@ def test_alpha_stays_and_an_animation_is_named(tmp_path):
     first.save(tmp_path / "a.gif", save_all=True, append_images=[second])
     with pytest.raises(formats.UnreadFormat, match="animated GIF"):
         formats.probe(tmp_path / "a.gif")
+
+
+@pytest.mark.parametrize("output", ["b.png", "b.tif"])
+@pytest.mark.parametrize(
+    ("name", "dpi", "tags", "expected"),
+    [
+        ("a.jpg", (600, 300), {}, (600, 300)),
+        ("a.jpg", (600, 300), {274: 6}, (300, 600)),
+        ("a.jpg", None, {282: 100.0, 283: 50.0, 296: 3}, (254, 127)),
+        ("a.webp", None, {282: 600.0, 283: 300.0}, (600, 300)),
+        ("a.bmp", (600, 300), {}, (600, 300)),
+        ("a.jpg", None, {271: "a maker"}, None),
+    ],
+)
+def test_a_picture_keeps_its_resolution(tmp_path, output, name, dpi, tags, expected):
+    (exif := Image.Exif()).update(tags)
+    Image.fromarray(noise((8, 12), np.uint8)).save(
+        tmp_path / name, exif=exif, **({"dpi": dpi} if dpi else {})
+    )
+    rewrite(tmp_path / name, tmp_path / output)
+    spacing = formats.probe(tmp_path / output).spacing
+    assert (spacing and (round(25.4 / spacing[1]), round(25.4 / spacing[0]))) == expected

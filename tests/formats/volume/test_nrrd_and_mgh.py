@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from denoise_cli import formats
-from tests.formats.helpers import MADE_BY, noise, rewrite
+from tests.formats.helpers import MADE_BY, noise, rewrite, write
 
 # Oblique, with its axes out of order. RAS, as NiBabel's are.
 AFFINE = np.array([[0, -1.6, 1.8, 10], [1.5, 0, 0, -20], [0, 1.2, 2.4, 30], [0, 0, 0, 1]])
@@ -174,3 +174,69 @@ def test_an_intent_or_a_colour_table_marks_labels_in_mgh(tmp_path, version, endi
     (tmp_path / "a.mgh").write_bytes(version.to_bytes(4) + plain[4:] + ending)
     with pytest.raises(formats.NotAnImage, match="label map"):
         formats.probe(tmp_path / "a.mgh")
+
+
+FIELDS = """type: short
+dimension: 3
+space: right-anterior-superior
+sizes: 2 3 4
+space directions: (2,0,0) (0,2,0) (0,0,3)
+space origin: (10,20,30)
+endian: little
+encoding: raw
+"""
+VOXELS = noise((4, 3, 2), "<i2")
+TEXT = [str(value).encode() for value in VOXELS.ravel()]
+# Each is read by ITK: a part of the header, what takes its place, and the data if they are not raw.
+SPELLINGS = [
+    ("space:", "Space:", None),
+    ("space directions", "SPACEDIRECTIONS", None),
+    ("space origin", "spaceorigin", None),
+    ("right-anterior-superior", "Right Anterior Superior", None),
+    ("right-anterior-superior", "RightAnteriorSuperior", None),
+    ("(2,0,0) (0,2,0) ", "( 2, 0, 0 )\t(0 ,2,0)", None),
+    ("(10,20,30)", " (10, 20, 30) ", None),
+    ("short", "Signed Short", None),
+    ("raw", 'raw\nlabels: "it\'s" "a \\"b" "c"\nnumber: many\ncontent: a: b', None),
+    ("raw", "raw\nByteSkip: 2\nLine Skip: 1", b"a\n.." + VOXELS.tobytes()),
+    ("raw", "GZ\nbyteskip: -1", gzip.compress(bytes(352) + VOXELS.tobytes())),
+    ("raw", "hex", VOXELS.tobytes().hex("\n", 8).encode()),
+    ("endian: little\nencoding: raw", "encoding: ASCII", b" , ".join(TEXT) + b" end"),
+    ("raw", "txt\nline skip: 1", b"7 7\n" + b"\n".join(TEXT)),
+]
+
+
+@pytest.mark.parametrize(("usual", "spelling", "data"), SPELLINGS)
+def test_the_headers_that_itk_reads(tmp_path, usual, spelling, data):
+    header = f"NRRD0005\n{FIELDS.replace(usual, spelling)}\n"
+    (tmp_path / "a.nrrd").write_bytes(header.encode() + (data or VOXELS.tobytes()))
+    rewrite(tmp_path / "a.nrrd", tmp_path / "b.nrrd")
+    rewrite(tmp_path / "b.nrrd", tmp_path / "c.nii")
+    voxels, affine = load(tmp_path / "c.nii")
+    np.testing.assert_array_equal(voxels, VOXELS.T)
+    np.testing.assert_array_equal(affine[:3], [[2, 0, 0, 10], [0, 2, 0, 20], [0, 0, 3, 30]])
+
+
+def converted_diffusion(folder, keys):
+    fields = {"modality": "DWMRI", "DWMRI_b-value": "1000", "space": "LPS"}
+    fields |= {"space directions": np.array([*np.eye(3), NONE])}
+    path = save(
+        folder / "a.nrrd", noise((2, 2, 2, 4)), **fields, **{f"DWMRI_{k}": v for k, v in keys.items()}
+    )
+    target = formats.plan_output(formats.probe(path), folder / "b.nii", formats.Encoding(), named=True)
+    return "; ".join(write(target, [(scan, scan.pixels) for scan in formats.read_parts(path)])[1])
+
+
+def test_b_matrices_give_a_gradient_table(tmp_path):
+    matrices = {"0000": "0 0 0 0 0 0", "0002": "0.72 0.96 0 1.28 0 0", "0003": "0 0 0 0 0 1"}
+    notes = converted_diffusion(
+        tmp_path, {f"B-matrix_{n}": m for n, m in matrices.items()} | {"NEX_0000": "2"}
+    )
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "b.bval"), [0, 0, 1000, 500])
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "b.bvec").T[2:], [[-0.6, 0.8, 0], [0, 0, 1]])
+    assert "signs are arbitrary" in notes
+
+
+@pytest.mark.parametrize("keys", [{}, {"gradient_0000": "0 0 0", "gradient_0001": "1 0 0"}])
+def test_a_table_that_leaves_out_volumes_is_not_guessed(tmp_path, keys):
+    assert "no .bval or .bvec" in converted_diffusion(tmp_path, keys) and not list(tmp_path.glob("*.bv*"))

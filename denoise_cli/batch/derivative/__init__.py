@@ -1,0 +1,1 @@
+"""The files beside the images that make an output folder a BIDS derivative."""
