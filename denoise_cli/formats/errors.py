@@ -52,7 +52,9 @@ def as_format_errors(doing: str, passing: tuple[type[Exception], ...] = ()) -> I
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         if _ALLOCATION_FAILURE.search(cause):
             raise FormatError(f"not enough memory to {doing}") from error
-        raise FormatError(f"cannot {doing}; it may be damaged ({cause})") from error
+        raise FormatError(
+            f"cannot {doing}; {memory_cap_advice() or 'it may be damaged'} ({cause})"
+        ) from error
 
 
 @contextmanager

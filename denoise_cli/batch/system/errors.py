@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from denoise_cli.formats.errors import memory_cap_advice
+
 
 class UsageError(Exception):
     """The run cannot start as it was asked for. The message names the cause and what to do."""
@@ -57,4 +59,7 @@ def cause(error: BaseException) -> str:
         advice = _ADVICE.get(error.errno or 0)
         reason = os.strerror(errno.ENOENT) if getattr(error, "winerror", 0) in _NOT_FOUND else error.strerror
         return reason[0].lower() + reason[1:] + (f"; {advice}" if advice else "")
-    return " ".join(str(error).split()) or type(error).__name__
+    text = " ".join(str(error).split()) or type(error).__name__
+    # Under a cap, a library cannot be mapped or a thread cannot start.
+    capped = isinstance(error, ImportError | RuntimeError | SystemError) and memory_cap_advice()
+    return f"{text}; {capped}" if capped else text

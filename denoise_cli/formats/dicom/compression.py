@@ -12,7 +12,7 @@ from pydicom.pixels import get_decoder
 from pydicom.uid import UID
 
 from denoise_cli.formats.dicom.file import EXPLICIT
-from denoise_cli.formats.errors import FormatError, quiet, truncated
+from denoise_cli.formats.errors import FormatError, memory_cap_advice, quiet, truncated
 from denoise_cli.formats.storage import Array
 
 _UNCOMPRESSED = "1.2.840.10008.1.2.1.98"  # Encapsulated but not compressed (PS3.5 A.4.11).
@@ -106,6 +106,8 @@ def decompress(syntax: str, coded: Sequence[bytes], description: PixelDescriptio
                 continue
         return _as_array(syntax, fragments, len(coded), description, last)
     except (RuntimeError, ValueError) as error:
+        if advice := memory_cap_advice():  # pydicom hides a decoder's MemoryError in a RuntimeError.
+            raise FormatError(f"cannot decode {UID(syntax).name}; {advice}") from error
         raise FormatError(f"damaged pixel data in {UID(syntax).name}; export the file again") from error
 
 

@@ -260,3 +260,12 @@ def test_without_nameless_files_only_dead_drafts_are_swept(tmp_path, monkeypatch
         file.write(b"whole")
         atomic_write.remove_stale_drafts(str(tmp_path))
     assert contents(tmp_path) == {"a": b"whole"}
+
+
+@posix_only
+@pytest.mark.parametrize("fault", ["os.abort()", "raise ImportError('failed to map segment')"])
+def test_under_a_memory_cap_the_cap_is_blamed_and_not_the_file(denoise, fault):
+    images("in", 1)
+    cap = "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**36, 2**36))"
+    said = denoise(COMMAND, setup=cap + before_each_file(fault), status=1).stderr
+    assert "capped at 65536 MB" in said and "damaged" not in said
