@@ -16,6 +16,7 @@ from denoise_cli.batch.worker.load import (
 from denoise_cli.batch.worker.series import auto_choice, noise_by_volume, shared_noise
 from denoise_cli.batch.worker.stacking import (
     alike_volumes,
+    fits_whole,
     mr_volumes,
     series_header,
     stacked,
@@ -33,7 +34,7 @@ def describe(options: ProcessingOptions, job: Job) -> list[FileResult]:
     volumes, results = volumes_of(job, list(by_path), probe), []
     for together in alike_volumes(volumes):
         as_series: dict[str, Any] = {}
-        if mr_volumes(options, series_header(together)):
+        if mr_volumes(whole := series_header(together)) and fits_whole(options, whole):
             with suppress(FormatError, OSError):  # Such a file fails by itself below, with its cause.
                 as_series = _noise_and_method(options, job, together, by_path)
         for volume in together:

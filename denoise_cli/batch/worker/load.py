@@ -133,7 +133,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
         if header.parts == 1:
             yield read(path, limit=limit, labels=labels)
             return
-        own = formats.probe(path, labels=labels)
+        own = formats.probe(path, labels=labels, limit=limit)
         if own.parts == header.parts:
             yield from read_parts(path, limit=limit, labels=labels)
         elif own.shape == header.shape:

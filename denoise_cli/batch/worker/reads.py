@@ -187,4 +187,5 @@ def _joined(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileRes
     rows = [(source, notes[path]) for path, source in sources.items() if path in notes]
     yield Delivery(operation, header, parts(), rows, started)
     for path in sources.keys() - notes.keys():
-        yield options.result(sources[path], SKIPPED, "not part of the volume: a scout, or a copy of a slice")
+        reason = "not part of the volume: a scout, a copy of a slice, or a computed trace"
+        yield options.result(sources[path], SKIPPED, reason)

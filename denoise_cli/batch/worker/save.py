@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Self
+from pathlib import Path
+from typing import BinaryIO, Self
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker.load import Sample
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.score import RowBuilder
-from denoise_cli.engine.result import Result
-from denoise_cli.formats import Header, Writer
+from denoise_cli.engine.result import UNMEASURED, Result
+from denoise_cli.formats import Header, Scan, Writer
 
 
 class OutputTransaction:
@@ -22,6 +23,7 @@ class OutputTransaction:
 
     def __init__(self, operation: Operation, source: InputFile) -> None:
         self._operation, self._source = operation, source
+        self._streams: dict[str, dict[Path, BinaryIO]] = {}
         self._writers: dict[str, Writer] = {}
         self._rows: dict[str, RowBuilder] = {}
 
@@ -42,12 +44,12 @@ class OutputTransaction:
         )
         source = self._source = replace(self._source, outputs=outputs)
         source.refuse_foreign_outputs(force=options.force)
-        provenance = self._operation.provenance(source)
+        self._provenance = self._operation.provenance(source)
         try:
             with ExitStack() as files:
                 for kind, _, target in source.outputs:
-                    streams = {p: files.enter_context(replacing(str(p))) for p in reversed(target.files)}
-                    self._writers[kind] = Writer(target, provenance, streams)
+                    paths = reversed(target.files)
+                    self._streams[kind] = {path: files.enter_context(replacing(str(path))) for path in paths}
                 yield self
                 for writer in self._writers.values():
                     writer.finish()
@@ -59,6 +61,12 @@ class OutputTransaction:
     def add(self, sample: Sample, result: Result) -> None:
         """Write the next image or volume to each output."""
         scan, key = sample.scan, sample.source.key
+        if UNMEASURED in result.notes and _overflows_float32(scan):  # That is why nothing was measured.
+            raise InputError("its values are too large to compute with; scale them down")
+        if not self._writers:  # Only a result tells which method ran.
+            made = replace(self._provenance, fallback=result.fallback)
+            for kind, _, target in self._source.outputs:
+                self._writers[kind] = Writer(target, made, self._streams[kind])
         written = self._writers[DENOISED].add(scan, result.pixels) if self._writers else result.pixels
         if RESIDUAL in self._writers:
             self._writers[RESIDUAL].add(scan, scan.pixels - written)
@@ -77,3 +85,8 @@ class OutputTransaction:
             for path in reversed(output.target.files)
         )
         return FileResult(source.key, self._rows[source.key].build(seconds, notes), outputs=files)
+
+
+def _overflows_float32(scan: Scan) -> bool:
+    values = scan.pixels if scan.valid is None else scan.pixels[scan.valid]
+    return float(np.abs(values).max(initial=0)) > float(np.finfo(np.float32).max)

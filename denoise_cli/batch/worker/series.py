@@ -14,7 +14,7 @@ import numpy as np
 from denoise_cli.batch.model.job import InputFile, Series
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.worker.load import Sample, first_sample, load_samples
-from denoise_cli.batch.worker.stacking import mr_volumes
+from denoise_cli.batch.worker.stacking import fits_whole, mr_volumes
 from denoise_cli.engine.catalog import SERIES_METHOD, Choice, by_modality, spread_over
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.model import NoiseKind
@@ -41,7 +41,10 @@ def auto_choice(
         choice = _ask(options, series.witnesses if series else (), "method", vote)
     if series and series.method and series.method != choice.method:
         return Choice(series.method, "the method that the rest of its series got")
-    if (volumes := mr_volumes(options, whole)) and choice.method != "ct-mixture":
+    if (volumes := mr_volumes(whole)) and choice.method != "ct-mixture":
+        if not fits_whole(options, whole):
+            reason = f"its {volumes} volumes are too large for {SERIES_METHOD}, so {choice.method} was used"
+            return replace(choice, reason=f"{reason}; raise --max-pixels to denoise across the volumes")
         return Choice(SERIES_METHOD, f"a series of {volumes} volumes")
     return choice
 

@@ -26,7 +26,7 @@ from denoise_cli.formats.registry import FORMATS
 _PLACE_TOLERANCE, _TURN_TOLERANCE = 1.0, 0.05
 
 
-def mr_volumes(options: ProcessingOptions, header: Header) -> int:
+def mr_volumes(header: Header) -> int:
     """The number of volumes, if `auto` should take this as an MR series; else 0.
 
     NIfTI and its like name no modality, and nearly all their series are MR.
@@ -36,9 +36,12 @@ def mr_volumes(options: ProcessingOptions, header: Header) -> int:
     # Frames of unknown relation may be slices, unless the format has an axis of its own for those.
     repeats = header.spatial_ndim == 3 or header.format == "nifti" or "stack" not in roles
     is_mr = header.modality == "MR" or (header.modality is None and of_volumes)
-    fits = math.prod(header.shape) <= (options.max_pixels or formats.MAX_PIXELS)
     grey = header.channels == 1 and "channel" not in roles
-    return count if is_mr and repeats and grey and fits and count >= FEWEST_VOLUMES else 0
+    return count if is_mr and repeats and grey and count >= FEWEST_VOLUMES else 0
+
+
+def fits_whole(options: ProcessingOptions, header: Header) -> bool:
+    return math.prod(header.shape) <= (options.max_pixels or formats.MAX_PIXELS)
 
 
 def volumes_of(job: Job, paths: Sequence[Path], header_of: Callable[[Path], Header]) -> list[Volume]:

@@ -54,7 +54,7 @@ def derive(data: DataSet, source: File, provenance: Provenance, encoding: Encodi
     original = source.data
     extra = "noise map" if encoding.noise_map else "residual" if encoding.residual else ""
     label = extra or ("noise added" if provenance.command == "add-noise" else "denoised")
-    series = _uid(series_identity(original), provenance.description, label)
+    series = _uid(series_identity(original), provenance.request, label)
     data.set("SOPInstanceUID", _uid(series, source.instance, *map(original.text, _INSTANCE)))
     data.set("SeriesInstanceUID", series)
     if not original.text("SOPClassUID"):
@@ -70,7 +70,7 @@ def derive(data: DataSet, source: File, provenance: Provenance, encoding: Encodi
 
     number = int(data.number("SeriesNumber", 0)) + _SERIES_OFFSETS[extra]
     data.set("SeriesNumber", number % 2**31)
-    data.set("SeriesDescription", _appended(data, "SeriesDescription", f"{label} {provenance.command}"))
+    data.set("SeriesDescription", _appended(data, "SeriesDescription", f"{label} {provenance.method}"))
     description = f"{provenance.description} {extra}".rstrip()
     # A reference must be a valid UID, which those of some old scanners and anonymisers are not.
     citable = len(source.instance) <= _LONG_STRING and _VALID_UID.fullmatch(source.instance)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from denoise_cli.version import VERSION
 
@@ -16,14 +16,26 @@ class Provenance:
 
     Options are written into DICOM headers, so give a mask as a digest of its content, never as a path.
     An option whose value is None is left out.
+
+    `fallback` is the method that ran, if the command's own could not.
     """
 
     command: str
     options: Mapping[str, object] = field(default_factory=dict)
+    fallback: str | None = None
+
+    @property
+    def method(self) -> str:
+        return self.fallback or self.command
+
+    @property
+    def request(self) -> str:
+        """The description as if there were no fallback, so that all volumes stay in one DICOM series."""
+        return replace(self, fallback=None).description
 
     @property
     def stamp(self) -> str:
-        return f"{PRODUCT} {VERSION} {self.command}"
+        return f"{PRODUCT} {VERSION} {self.method}"
 
     @property
     def description(self) -> str:

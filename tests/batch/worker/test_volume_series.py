@@ -68,6 +68,21 @@ def test_auto_takes_a_4d_file_as_a_series_with_all_its_outputs(denoise):
     assert (entry["method"], entry["sigma"]) == ("mp-pca", pytest.approx(float(rows["in/a.nii.gz"]["sigma"])))
 
 
+def test_auto_says_when_a_series_is_too_large_to_take_whole(denoise):
+    nifti("a.nii", NOISY)
+    said = denoise(f"auto a.nii -o out --max-pixels {NOISY.size - 1}").stderr
+    assert table()["a.nii"]["method"] == "nlm3d" and "too large for mp-pca" in said and "--max-pixels" in said
+
+
+def test_values_past_float32_are_denoised_or_refused(denoise):
+    nifti("a.nii", NOISY * 1e39)
+    for words in ("nlm3d", "mp-pca --noise-map map.nii"):
+        assert "too large to compute with" in denoise(f"{words} a.nii -o b.nii", status=1).stderr
+        assert not Path("b.nii").exists()
+    denoise("mp-pca a.nii -o b.nii")
+    assert rmse(voxels("b.nii") / 1e39, CLEAN) < 5
+
+
 def test_a_mask_only_chooses_what_changes(denoise):
     mask = np.zeros(NOISY.shape[1:], np.uint8)
     mask[1:3, 5:9, 6:12] = 1
@@ -116,6 +131,9 @@ def test_a_damaged_slice_fails_alone_and_a_lost_output_is_made_again(denoise):
     assert [path for path, status in statuses().items() if status != "ok"] == [str(damaged)]
     assert rmse(written(range(11)), CLEAN[:11]) < 5
     assert "so nlm3d was used" in table()[f"in/{name(11, 0)}"]["message"]
+    whole, alone = (pydicom.dcmread(f"out/{name(volume, 0)}") for volume in (0, 11))
+    assert (whole.SeriesDescription, alone.SeriesDescription) == ("denoised mp-pca", "denoised nlm3d")
+    assert " nlm3d " in alone.DerivationDescription and alone.SeriesInstanceUID == whole.SeriesInstanceUID
     classic([11])
     denoise("mp-pca in -o out")
     assert abs(written() - mp_pca(NOISY)).max() == EXPECTED
@@ -138,7 +156,8 @@ def test_files_that_each_hold_a_volume_form_a_series(denoise, data):
     denoise("auto in -o out --noise-map maps --report page.html")
     assert all("of 8 components kept" in row["message"] for row in table().values())
     assert rmse(pydicom.dcmread("out/5.dcm").pixel_array, clean) < 12
-    assert np.median(pydicom.dcmread("maps/5.dcm").pixel_array) == pytest.approx(20, abs=1)
+    sigma = pydicom.dcmread("maps/5.dcm")
+    assert np.median(sigma.pixel_array) * sigma.RescaleSlope == pytest.approx(20, abs=1)
 
 
 def test_an_enhanced_file_keeps_the_order_of_its_frames(denoise):
