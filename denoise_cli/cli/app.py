@@ -127,6 +127,7 @@ def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[
         options.noise(noises),
         options.SIGMA,
         options.STRENGTH,
+        options.DESPIKE,
         *own,
         options.MASK,
         options.DTYPE,

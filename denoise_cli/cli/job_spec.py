@@ -22,12 +22,12 @@ from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.batch.system.paths import extended
 from denoise_cli.cli.console import say
 from denoise_cli.engine.catalog import METHODS
-from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
 
 Values = Mapping[str, Any]
 
 # Besides its own parameters, what a method's table may set for the inputs that `auto` gives it.
-_BY_METHOD = ("preset", "noise", "sigma", "strength", "window", "data_range")
+_BY_METHOD = (*SHARED_OPTIONS, "window", "data_range")
 
 
 def wants_gate(values: Values) -> bool:
@@ -110,7 +110,7 @@ def _settings(method: str, values: Values) -> Settings:
     own = {parameter.name: values.get(parameter.name) for parameter in METHODS[method].parameters}
     if own.get("transform") == "dtcwt" and not importlib.util.find_spec("dtcwt"):
         raise UsageError("--transform dtcwt needs that library: pip install 'denoise-cli[dtcwt]'")
-    shared = {name: values[name] for name in ("preset", "noise", "sigma", "strength") if name in values}
+    shared = {name: values[name] for name in SHARED_OPTIONS if name in values}
     return Settings(method, **shared, parameters=own)
 
 

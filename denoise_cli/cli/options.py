@@ -134,6 +134,11 @@ STRENGTH = _option(
     default=1.0,
     metavar="K",
 )
+DESPIKE = _option(
+    "--despike",
+    "Replace gamma spots, cosmic rays and hot pixels first. A small calcification looks the same.",
+    is_flag=True,
+)
 MASK = _path("--mask", "Only pixels where this image is not zero are changed and scored. A file or a folder.")
 REFERENCE = _path(
     "--reference",

@@ -37,7 +37,9 @@ _PASSAGES = {
     channel_axis : int, optional
         The colour axis. By default the image is grey.
     modality : str, optional
-        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.""",
+        DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
+    despike : bool
+        Replace gamma spots, cosmic rays and hot pixels first. A small calcification looks the same.""",
     "transform": """transform : {"builtin", "dtcwt"}
         Our DT-CWT, or that of the optional dtcwt library.""",
     "returns": """Returns
@@ -84,7 +86,7 @@ def _documented(function: F) -> F:
 def ct_mixture(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
     variant: str = "bivariate", across_slices: bool = False, levels: int = 4, transform: str = "builtin",
 ) -> Array:  # fmt: skip
     """Denoise CT slices with a Laplace mixture prior on complex wavelets.
@@ -121,7 +123,7 @@ def ct_mixture(
     True
     """
     own = {"variant": variant, "across_slices": across_slices, "levels": levels, "transform": transform}
-    settings = Settings("ct-mixture", preset, noise, sigma, strength, own)
+    settings = Settings("ct-mixture", preset, noise, sigma, strength, own, despike)
     return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
@@ -129,7 +131,7 @@ def ct_mixture(
 def laplace_map(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
     neighbourhood: int = 7, levels: int = 5, transform: str = "builtin",
 ) -> Array:  # fmt: skip
     """Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.
@@ -163,7 +165,7 @@ def laplace_map(
     True
     """
     own = {"neighbourhood": neighbourhood, "levels": levels, "transform": transform}
-    settings = Settings("laplace-map", preset, noise, sigma, strength, own)
+    settings = Settings("laplace-map", preset, noise, sigma, strength, own, despike)
     return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
@@ -171,7 +173,7 @@ def laplace_map(
 def ir_hybrid(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
     wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
     transform: str = "builtin",
 ) -> Array:  # fmt: skip
@@ -216,7 +218,7 @@ def ir_hybrid(
         "destripe": destripe,
         "transform": transform,
     }
-    settings = Settings("ir-hybrid", preset, noise, sigma, strength, own)
+    settings = Settings("ir-hybrid", preset, noise, sigma, strength, own, despike)
     return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
@@ -224,16 +226,16 @@ def ir_hybrid(
 def nlm3d(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
     variant: str = "pri-nlm", search_radius: int = 5,
 ) -> Array:  # fmt: skip
-    """Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.
+    """Denoise MR and PET volumes with 3-D non-local means, guided by a DCT prefilter.
 
     Parameters
     ----------
     {image_three}
     {preset}
-    noise : {"auto", "rician", "white", "correlated"}
+    noise : {"auto", "rician", "white", "correlated", "poisson"}
         The kind of noise.
     {shared}
     variant : {"pri-nlm", "odct", "ri-nlm"}
@@ -257,7 +259,7 @@ def nlm3d(
     True
     """
     own = {"variant": variant, "search_radius": search_radius}
-    settings = Settings("nlm3d", preset, noise, sigma, strength, own)
+    settings = Settings("nlm3d", preset, noise, sigma, strength, own, despike)
     return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
@@ -265,7 +267,7 @@ def nlm3d(
 def mp_pca(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
     patch_size: int | None = None,
 ) -> Array:  # fmt: skip
     """Denoise a diffusion, functional, multi-echo or dynamic series across its volumes.
@@ -299,7 +301,7 @@ def mp_pca(
     >>> bool(mp_pca(noisy).std() < noisy.std() / 3)
     True
     """
-    settings = Settings("mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size})
+    settings = Settings("mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size}, despike)
     return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 
@@ -307,7 +309,7 @@ def mp_pca(
 def pixon_diffusion(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
-    channel_axis: int | None = None, modality: str | None = None,
+    channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
     looks: float | None = None, conductance: str = "rational", steps: int | None = None,
 ) -> Array:  # fmt: skip
     """Remove ultrasound or radar speckle by diffusion on a graph of like regions.
@@ -342,7 +344,7 @@ def pixon_diffusion(
     True
     """
     own = {"looks": looks, "conductance": conductance, "steps": steps}
-    settings = Settings("pixon-diffusion", preset, noise, sigma, strength, own)
+    settings = Settings("pixon-diffusion", preset, noise, sigma, strength, own, despike)
     return _apply(image, settings, mask, spacing, channel_axis, modality)
 
 

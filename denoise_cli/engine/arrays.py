@@ -71,3 +71,26 @@ def checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Mask:
     if chosen.ndim < 2 or chosen.shape != shape[-chosen.ndim :]:
         raise ValueError(f"the mask has shape {chosen.shape}, but the image has {shape}")
     return chosen if chosen.dtype == bool else np.not_equal(chosen, 0)
+
+
+def is_faintly_noisy(image: Floats, valid: Mask | None = None) -> bool:
+    """Whether the noise is under about two thirds of the step to which the values are rounded.
+
+    Most neighbours that differ then do so by one step, and the next pair along is often equal.
+    """
+    lines = image.reshape(-1, image.shape[-1])
+    chosen = slice(None, None, len(lines) // 48 | 1)
+    known = (
+        lines[chosen]
+        if valid is None
+        else np.where(valid.reshape(lines.shape)[chosen], lines[chosen], np.nan)
+    )
+    steps = abs(np.diff(known))
+    unequal = steps[:, :-2] > 0
+    if not unequal.any():
+        return False
+    single = unequal & (steps[:, :-2] < 1.5 * steps[:, :-2][unequal].min())
+    count = np.count_nonzero(single)
+    return bool(
+        2 * count > np.count_nonzero(unequal) and np.count_nonzero(steps[:, 2:][single] == 0) > 0.4 * count
+    )

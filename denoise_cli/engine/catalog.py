@@ -140,11 +140,11 @@ _IR_HYBRID = Method(
 
 _NLM3D = Method(
     "nlm3d",
-    "Denoise MR volumes with 3-D non-local means, guided by a DCT prefilter.",
+    "Denoise MR and PET volumes with 3-D non-local means, guided by a DCT prefilter.",
     "A. Nobovati and S. J. Rastegar Fatemi, A rotation-invariant non-local means filter based on a Gaussian "
     "kernel and sparsity (in Persian), NCTAE 2016; after PRI-NLM3D of Manjon et al., 2012",
     dimensions=3,
-    noises=("auto", "rician", "white", "correlated"),
+    noises=("auto", "rician", "white", "correlated", "poisson"),
     parameters=(
         Parameter(
             "variant",
@@ -200,6 +200,7 @@ METHODS = {
 _BY_MODALITY = {
     "CT": "ct-mixture",
     "MR": "nlm3d",
+    "PT": "nlm3d",
     "US": "pixon-diffusion",
     "IVUS": "pixon-diffusion",
     "TG": "ir-hybrid",
@@ -210,6 +211,7 @@ _BY_MODALITY = {
 class Choice:
     method: str
     reason: str
+    is_guess: bool = False  # Too weak a sign of a thermal sensor to take out stripes and bad pixels on.
 
 
 def by_modality(modality: str | None) -> Choice | None:

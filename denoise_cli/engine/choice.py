@@ -3,29 +3,28 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
-from denoise_cli.engine.arrays import finite
+from denoise_cli.engine.arrays import finite, quantile
 from denoise_cli.engine.catalog import WITNESSES, Choice, by_modality, spread_over
-from denoise_cli.engine.devices import CT, GENERIC, ULTRASOUND, Device
-from denoise_cli.engine.filters.inpaint import fill_invalid
-from denoise_cli.engine.image import Block, Image
+from denoise_cli.engine.devices import CT, GENERIC, ULTRASOUND
+from denoise_cli.engine.image import MEASURED_LEVELS, Block, Image
 from denoise_cli.engine.noise import speckle
-from denoise_cli.engine.noise.estimate import estimate
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.stages.artefacts.stripes import stripe_offsets
-from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
-from denoise_cli.engine.stages.mask.foreground import foreground_mask
+from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.artefacts.stripes import has_sensor_stripes
+from denoise_cli.engine.stages.channels import Channels
 from denoise_cli.engine.stages.mosaic import mosaic_period
 from denoise_cli.engine.transforms import colour
 
 # Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
 _AIR, _TISSUE = 0.02, 0.05
-_LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
 _LEAST_SPECKLE = 0.05  # Of the brightness. That is 100 looks, which no echo image has.
 _PEDESTAL = 2  # The lowest value over the range. It is 2.3 to 7.7 in the raw thermal frames.
 _AIR_RIM = 0.3  # Air is under this share of bright tissue, down to a signal-to-noise ratio of 4.
+_BLANK_RIM = 0.25  # A fan or a reconstruction circle leaves at least this share of the rim blank.
 _LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
 
 
@@ -53,14 +52,22 @@ class _Plane:
     def __init__(self, image: Image, at: tuple[int, ...]) -> None:
         self._whole, self._plane, self._modality = image, image.part(at), image.modality
         self._channel = self._plane.pixels[0]
-        valid = without_marked_pixels(self._plane.pixels, finite(self._plane.pixels, self._plane.valid))
         with np.errstate(over="ignore", invalid="ignore"):  # At pixels that are not valid.
             self._luminance = colour.luminance(self._plane.pixels)
-        valid = foreground_mask(self._luminance, valid)
-        is_blank = valid is not None and not valid.any()
-        self._block = (
-            None if is_blank else Block(fill_invalid(self._luminance, valid), valid, None, image.modality)
-        )
+
+    @cached_property
+    def _prepared(self) -> Channels:
+        """The brightness as a method would see it."""
+        valid = finite(self._plane.pixels, self._plane.valid)
+        grey = Image.of(self._luminance, valid=valid, modality=self._modality)
+        prepared = Channels(grey, Settings("laplace-map"), GENERIC, MEASURED_LEVELS)
+        if prepared.blocks:
+            prepared.measure()
+        return prepared
+
+    @property
+    def _block(self) -> Block | None:
+        return next(iter(self._prepared.blocks), None)
 
     def choice(self, tomographic: bool) -> Choice:
         if self._modality is None and self._is_hounsfield():
@@ -75,7 +82,7 @@ class _Plane:
         return choice
 
     def _by_noise(self) -> Choice:
-        block, noise = self._block, self._measure(GENERIC)
+        block, noise = self._block, next(iter(self._prepared.measured), None)
         if block is None or noise is None:
             return _UNMEASURED
         if noise.kind == "speckle" and noise.sigma > _LEAST_SPECKLE * speckle.rms_brightness(block):
@@ -86,44 +93,54 @@ class _Plane:
 
     def _by_sensor(self, block: Block, noise: NoiseModel) -> Choice | None:
         """What a picture that names no modality shows of the device that made it."""
-        stripes = (stripe_offsets(block, axis) for axis in (0, 1))
-        if any(offsets is not None and offsets.std() > _LEAST_STRIPES * noise.sigma for offsets in stripes):
+        if len(self._plane.pixels) == 1 and any(
+            has_sensor_stripes(block, axis, noise.sigma) for axis in (0, 1)
+        ):
             return Choice("ir-hybrid", "the frame has a sensor's stripes")
         # Raw data has more values than a display's 256, in whatever unit.
         is_raw = len(np.unique(self._channel.ravel()[:: self._channel.size // 16384 | 1])) > 256
         lowest, highest = map(float, block.extremes)
         if is_raw and lowest > _PEDESTAL * (highest - lowest):
-            return Choice("ir-hybrid", "values on a high pedestal, as a thermal sensor's are")
+            reason = "values on a high pedestal, as a thermal sensor's are"
+            return Choice(
+                "ir-hybrid", f"{reason}; run ir-hybrid itself to remove stripes and bad pixels too", True
+            )
         surrounded = self._dark_surround(block) > _LEAST_SURROUND
         ramp_filtered = noise.bands is not None and noise.bands[2].mean() < noise.bands[1].mean()
-        if is_raw and (surrounded or ramp_filtered) and (ct := self._measure(CT)) and ct.device is CT:
+        if (
+            is_raw
+            and (surrounded or ramp_filtered)
+            and (ct := self._prepared.as_from(CT))
+            and ct.device is CT
+        ):
             return Choice("ct-mixture", "the noise is that of a CT slice")
-        if surrounded and (echo := self._measure(ULTRASOUND)) and echo.kind == "log-speckle":
+        if surrounded and (echo := self._prepared.as_from(ULTRASOUND)) and echo.kind == "log-speckle":
             return Choice("pixon-diffusion", "B-mode speckle on a blank surround")
         return None
 
     def _dark_surround(self, block: Block) -> float:
+        """The share of the pixels that are blank at the dark value which much of the rim has."""
         if block.valid is None:
             return 0.0
-        return float(
-            np.mean(~block.valid & (self._luminance <= np.quantile(block.inside(block.pixels), 0.1)))
-        )
+        rim = _rim(self._luminance)[~_rim(block.valid)]
+        if not rim.size or (value := quantile(rim)) > np.quantile(self._luminance[block.valid], 0.1):
+            return 0.0
+        blank = ~block.valid & (self._luminance == value)
+        return float(blank.mean()) if _rim(blank).mean() > _BLANK_RIM else 0.0
 
     def _is_in_air(self) -> bool:
         """Whether most of the rim is near zero, as around an MR slice."""
         values = np.nan_to_num(self._channel)
         if len(self._plane.pixels) > 1:
             return False
-        rim = np.concatenate((values[0], values[-1], values[:, 0], values[:, -1]))
-        return bool(np.median(abs(rim)) < _AIR_RIM * np.quantile(values, 0.95))
+        return bool(np.median(abs(_rim(values))) < _AIR_RIM * np.quantile(values, 0.95))
 
     def _is_hounsfield(self) -> bool:
-        if self._block is None:
-            return False
         values = self._channel
         air, tissue = np.mean((values > -1100) & (values < -700)), np.mean(abs(values) < 200)
         between = np.mean((values > -600) & (values < -300))
         return bool(air > max(_AIR, 2 * between) and tissue > max(_TISSUE, 2 * between))
 
-    def _measure(self, expected: Device) -> NoiseModel | None:
-        return estimate([self._block], expected=expected)[0] if self._block else None
+
+def _rim(plane: np.ndarray) -> np.ndarray:
+    return np.concatenate((plane[0], plane[-1], plane[:, 0], plane[:, -1]))

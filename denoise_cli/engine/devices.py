@@ -30,14 +30,11 @@ class Margins:
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """`margins` are by method, since each set was fitted with one filter and holds for no other.
-
-    schedule_sigma: if set, it replaces the `sigma_scale` of the schedule for correlated noise in `best`.
-    """
+    """`margins` are by method, since each set was fitted with one filter and holds for no other."""
 
     name: str
     margins: Mapping[str, Margins] = field(default_factory=dict)
-    schedule_sigma: float | None = None
+    understated: bool = False  # Whether a better filter may rightly remove more than the measured noise.
 
     def margins_for(self, method: str) -> Margins:
         return self.margins.get(method, Margins())
@@ -55,15 +52,18 @@ CT = Device(
             texture_share={"standard": 0.17, "best": 0.14},
         )
     },
-    schedule_sigma=0.95,
 )
 
-# Set on the DSLR pairs. A camera smooths flat areas and sharpens detail, so its noise is stronger amid
-# detail than where it can be measured.
-CAMERA = Device("camera", schedule_sigma=1.15)
-CAMERA_POWER_AMID_DETAIL = (1.55, 1.25, 1, 1, 1)  # By wavelet level.
-CAMERA_MOST_OVER_CHROMA = 2.0  # Coarse luminance noise is held to this many times the chroma's,
-CAMERA_DEEPEST_CUT = 0.5  # but is never lowered to less than this share.
+# Set on the DSLR, JPEG and phone pairs by `python -m benchmarks.fit`. Cameras and codecs smooth flat areas
+# and keep detail, so the noise is stronger amid detail than where it can be measured.
+COMPRESSED = Device("compressed", understated=True)
+CAMERA = Device("camera", {"laplace-map": Margins(sigma=1.12, guide_share=0.3)}, understated=True)
+CAMERA_MOST_OVER_CHROMA = 1.2  # The most that luminance noise can be, over the coarse noise of the chroma.
+CAMERA_LEAST_CHROMA = 0.15  # The least that the chroma's finest noise can be, over the luminance's.
+CAMERA_UNSMOOTHED = (
+    0.1,
+    0.25,
+)  # The same ratio as measured, from chroma that was smoothed to chroma that was not.
 CAMERA_CHROMA_GROWTH = 30  # A scene's power grows by this factor with each level of the chroma.
 CAMERA_OWN_ACTIVITY = 0.3  # Compression makes chroma noise patchy, so its activity counts by this exponent.
 

@@ -91,6 +91,7 @@ class Block:
         valid pixels, and stay out of every estimate. The volumes of a series share one `valid`.
     neighbours: the adjacent slices that may share its anatomy, with NaN where they are not valid.
     predicted: for a colour difference, the wavelet coefficients that the denoised luminance predicts.
+    peaks: where a periodic pattern lies in its spectrum, as `stages/artefacts/patterns.py` finds it.
     """
 
     pixels: Array
@@ -102,6 +103,7 @@ class Block:
     predicted: Sequence[Array] = ()
     levels: int = MEASURED_LEVELS
     transform: str = "builtin"
+    peaks: Array | None = None
 
     @cached_property
     def extremes(self) -> tuple[np.float32, np.float32]:

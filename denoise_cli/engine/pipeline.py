@@ -26,6 +26,7 @@ from denoise_cli.engine.runtime.blas import one_blas_thread
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages import blend_back
+from denoise_cli.engine.stages.artefacts.patterns import pattern_in
 from denoise_cli.engine.stages.channels import Channels
 from denoise_cli.engine.stages.findings.restore import restore_findings
 from denoise_cli.engine.windows import Window, windows
@@ -35,6 +36,16 @@ if TYPE_CHECKING:
 
 _GUIDE_TIME = 0.15  # The share of the time of `best` that goes to a volume's `standard` result.
 _NOTABLY_LESS = 0.8  # A mean strength under this is worth a note.
+_NO_FLAT_TISSUE = (
+    f"{REMOVED_LESS}: the tissue is nowhere flat enough to tell noise from anatomy "
+    "(give --sigma, or use mp-pca on the whole series)"
+)
+_TEXTURE = (
+    f"{REMOVED_LESS}: even the flattest parts hold texture (give --sigma if you know the noise's level)"
+)
+_STRUCTURE = (
+    f"{REMOVED_LESS}: the residual held structure (look at --residual, and give --sigma if it is noise)"
+)
 
 
 def denoise(
@@ -121,16 +132,26 @@ def _window(
 ) -> Result:
     """One plane, volume or series, with its channels first."""
     method, is_paper = load_method(settings.method), settings.preset == "paper"
+    given, spikes = window, 0
+    if settings.despike:
+        from denoise_cli.engine.stages.artefacts.spikes import despiked
+
+        window, spikes = despiked(window, settings.share_removed)
     try:
         parts = _separated(window, settings, method)
         if parts.blocks and not is_paper:
             parts.measure(shared)
     except Unsuitable as reason:
         alone = replace(settings, method="nlm3d", parameters={})
-        result = _run(window.channels_as_stack(), alone, None, noise_map, judge, filters)
+        result = _run(given.channels_as_stack(), alone, None, noise_map, judge, filters)
         return replace(result, notes=(f"{reason}, {FELL_BACK}", *result.notes), fallback=alone.method)
     if not parts.blocks:
-        return Result(window.pixels.copy(), notes=(parts.unchanged,), removal=Removal())
+        pixels = (
+            window.pixels.copy()
+            if window.mask is None
+            else np.where(window.mask, window.pixels, given.pixels)
+        )
+        return Result(pixels, notes=() if spikes else (parts.unchanged,), spikes=spikes, removal=Removal())
     if not filters:
         noise = next(filter(None, parts.assumed), None)
         sigma_map = parts.sigma_map() if noise_map else None
@@ -154,9 +175,11 @@ def _window(
     removal, blind_kind = parts.assess(results) if judge else (None, None)
     result = parts.combine(results)
     if window.mask is not None:
-        np.copyto(result.pixels, window.pixels, where=~window.mask)
+        np.copyto(result.pixels, given.pixels, where=~window.mask)
     sigma_map = parts.sigma_map() if noise_map else None
-    return replace(result, kind=result.kind or blind_kind, sigma_map=sigma_map, removal=removal)
+    return replace(
+        result, kind=result.kind or blind_kind, sigma_map=sigma_map, removal=removal, spikes=spikes
+    )
 
 
 def _separated(window: Image, settings: Settings, method: Method) -> "Channels | Volumes":
@@ -176,20 +199,22 @@ def _block(method: Method, block: Block, noise: NoiseModel | None, settings: Set
     margins = noise.device.margins_for(settings.method)
     result, remaining = _filtered(method, block, _with_margins(noise, margins), settings)
     pixels, notes, removal = result.pixels, result.notes, None
+    if block.peaks is not None:
+        pixels = pixels + pattern_in(block.pixels - pixels, block.peaks)
     if margins.texture_share:
         pixels = blend_back.with_texture(
             block.pixels, pixels, margins.texture_share[settings.preset], remaining
         )
     if noise.confidence < 1 and blend_back.where_noise_shows(block, pixels, noise) < _NOTABLY_LESS:
-        notes += (f"{REMOVED_LESS}: the tissue is nowhere flat enough to tell noise from anatomy",)
+        notes += (_NO_FLAT_TISSUE,)
     if not result.has_findings:
         single_pixels = not settings.parameters.get("repair")
         pixels = restore_findings(block.pixels, pixels, noise, block.valid, single_pixels=single_pixels)
-    notes += (f"{REMOVED_LESS}: even the flattest parts hold texture",) * noise.lowered
+    notes += (_TEXTURE,) * noise.lowered
     # The user's own level is not doubted. Volumes and CT slices have had checks of their own.
     if settings.strength <= 1 and not settings.states_level and pixels.ndim == 2 and noise.device is not CT:
         pixels, strength, removal = blend_back.unless_structured(block, pixels, noise)
-        notes += (f"{REMOVED_LESS}: the residual held structure",) * (strength < 1)
+        notes += (_STRUCTURE,) * (strength < 1)
     return replace(result, pixels=pixels, notes=notes, removal=removal)
 
 
@@ -235,6 +260,8 @@ def _merged(results: list[Result]) -> Result:
         notes.append(f"no noise could be measured in {count} of {len(results)} images; those are unchanged")
     if repaired := sum(result.repaired for result in results):
         notes.append(f"{repaired} dead or hot {'pixel' if repaired == 1 else 'pixels'} repaired")
+    if spikes := sum(result.spikes for result in results):
+        notes.append(f"{spikes} {'pixel' if spikes == 1 else 'pixels'} of spikes replaced")
     if descriptions := [result.description for result in results if result.description]:
         notes.append(descriptions[len(descriptions) // 2])
     return Result(

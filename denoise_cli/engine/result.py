@@ -14,17 +14,19 @@ WRAPPED = "phase is not denoised, since it wraps; the image is unchanged"
 FLOOR_KEPT = "the values are not MR magnitudes, so no Rician floor is removed"
 FELL_BACK = "so nlm3d was used"
 REMOVED_LESS = "removed less"  # Begins every note of a doubt about the measured noise.
+_STRUCTURE_BY_CHANCE = 0.01  # Pure noise seems to hold this share of structure.
 
 
 @dataclass(frozen=True)
 class Removal:
     """Estimated energies, which add over images: the input's `noise` and what is `left` of it; and all
-    that was `removed`, and the `structure` in that."""
+    that was `removed`, and the `structure` in that; and the fine detail that was `kept`."""
 
     noise: float = 0.0
     left: float = 0.0
     removed: float = 0.0
     structure: float = 0.0
+    kept: float = 0.0
 
     def __add__(self, other: "Removal") -> "Removal":
         return Removal(*map(add, astuple(self), astuple(other)))
@@ -39,7 +41,15 @@ class Removal:
 
     @property
     def detail_lost(self) -> float:
-        return min(self.structure / self.removed, 1.0) if self.removed else 0.0
+        """The larger of the structure's share in what was removed, and in all the detail that there was.
+
+        Faint stars are little of what is removed, and yet may be all that the picture held.
+        """
+        if not self.removed:
+            return 0.0
+        chance = _STRUCTURE_BY_CHANCE * self.removed
+        of_detail = (self.structure - chance) / (self.structure + self.kept + chance)
+        return min(max(self.structure / self.removed, of_detail), 1.0)
 
 
 def pooled(parts: Iterable[Removal | None]) -> Removal | None:
@@ -89,6 +99,7 @@ class Result:
     no_counts: float | None = None
     fallback: str | None = None
     model: NoiseModel | None = None
+    spikes: int = 0
 
     @property
     def noise(self) -> str | None:

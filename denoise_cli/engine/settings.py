@@ -8,6 +8,8 @@ from typing import Any
 
 from denoise_cli.engine.catalog import METHODS, PRESETS, Parameter
 
+SHARED_OPTIONS = ("preset", "noise", "sigma", "strength", "despike")  # Every method takes these.
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -19,6 +21,7 @@ class Settings:
     sigma: float | None = None
     strength: float = 1.0
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    despike: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, tuple(METHODS))

@@ -1,8 +1,9 @@
 """What an image's values measure, as far as its DICOM attributes, its JSON sidecar or its BIDS name say."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from denoise_cli.engine.catalog import MAGNITUDE, OTHER_QUANTITY, PHASE
 from denoise_cli.formats.metadata.json_sidecar import read_fields
@@ -25,9 +26,10 @@ _OTHER_NAMES = re.compile(
     r".*_part-(real|imag)(_.*)?|.*_(real|imaginary|UNIT1|UNI|[A-Za-z0-9]+map|MTsat|T1rho|(exp)?ADC|FA|MD|cb[fv]"
     r"|pet|u?CT|ct|2PE|CONF|FLUO|MPE|NLO|SPIM|OCT|XPCT)"
 )
-_MAGNITUDE_NAMES = re.compile(
-    r".*_part-mag(_.*)?|.*_(magnitude[12]?|T1w|T2w|T2starw|PDw|FLAIR|dwi|bold|sbref)"
+_MR_NAMES = re.compile(
+    r".*_part-(mag|phase|real|imag)(_.*)?|.*_(magnitude[12]?|T1w|T2w|T2starw|PDw|FLAIR|dwi|bold|sbref)"
 )
+_MODALITIES = {"MR": "MR", "MRI": "MR", "CT": "CT", "PT": "PT", "PET": "PT", "NM": "NM"}
 _PHASE_UNITS = ("rad",)
 
 
@@ -38,21 +40,30 @@ def of_image_type(terms: Iterable[str]) -> str | None:
     return next((quantity for quantity, known in ranked if any(map(known.fullmatch, upper))), None)
 
 
-def of_name_and_sidecar(path: Path, sidecars: Sequence[Path]) -> str | None:
-    """For the formats of volumes, whose headers do not say."""
+def of_name_and_sidecar(path: Path, sidecars: Sequence[Path]) -> tuple[str | None, str | None]:
+    """The modality and the quantity, for the formats of volumes, whose headers do not say."""
     stem = split_suffix(path.name)[0] or path.name
     fields = next((read_fields(sidecar) for sidecar in sidecars if sidecar.suffix.lower() == ".json"), {})
-    modality, terms = fields.get("Modality"), fields.get("ImageType")
+    modality: str | None = _MODALITIES.get(str(fields.get("Modality")).upper())
+    if not fields.get("Modality"):
+        if "TracerName" in fields or stem.endswith("_pet"):
+            modality = "PT"
+        elif _MR_NAMES.fullmatch(stem) or any(sidecar.suffix.lower() == ".bval" for sidecar in sidecars):
+            modality = "MR"
+    return modality, _quantity(stem, fields, modality)
+
+
+def _quantity(stem: str, fields: Mapping[str, Any], modality: str | None) -> str | None:
+    terms = fields.get("ImageType")
     terms = terms if isinstance(terms, list) else str(terms).split("\\")
     stated = of_image_type(map(str, (*terms, fields.get("ComplexImageComponent"))))
-    if modality and not str(modality).upper().startswith("MR"):
+    if fields.get("Modality") and modality != "MR":
         return OTHER_QUANTITY
     if stated == PHASE or fields.get("Units") in _PHASE_UNITS or _PHASE_NAMES.fullmatch(stem):
         return PHASE
     if _OTHER_NAMES.fullmatch(stem) or "TracerName" in fields:
         return OTHER_QUANTITY
-    is_mr = modality or _MAGNITUDE_NAMES.fullmatch(stem) or any(s.suffix.lower() == ".bval" for s in sidecars)
-    return stated or (MAGNITUDE if is_mr else None)
+    return stated or (MAGNITUDE if modality == "MR" else None)
 
 
 def common(quantities: Iterable[str | None]) -> str | None:

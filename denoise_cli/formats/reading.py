@@ -83,7 +83,8 @@ def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) 
         for scan in FORMATS[format].load().read(path, lambda shape: check_size(shape, limit), whole):
             _refuse_labels(scan.header, labels)
             if FORMATS[format].affine and not labels:
-                scan = replace(scan, quantity=of_name_and_sidecar(path, scan.header.sidecars))
+                modality, quantity = of_name_and_sidecar(path, scan.header.sidecars)
+                scan = replace(scan, header=replace(scan.header, modality=modality), quantity=quantity)
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 
 

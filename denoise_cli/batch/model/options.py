@@ -13,7 +13,7 @@ from denoise_cli.batch.model.result_row import FOLDER_CSV, OK, Row
 from denoise_cli.batch.system.errors import UsageError, dangling_link
 from denoise_cli.batch.system.paths import file_id, is_stream, real_path, same_name
 from denoise_cli.engine.catalog import METHODS
-from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
 from denoise_cli.formats.unread import archive, unread_image
 
 AUTO, INSPECT, EVALUATE, ADD_NOISE = "auto", "inspect", "evaluate", "add-noise"
@@ -71,8 +71,9 @@ class ProcessingOptions:
 def chosen_options(settings: Settings) -> dict[str, Any]:
     """The options that differ from their defaults. An option added by a later release is thus absent."""
     default, own = Settings(settings.method), METHODS[settings.method].parameters
-    shared = ("preset", "noise", "sigma", "strength")
-    chosen = {name: value for name in shared if (value := getattr(settings, name)) != getattr(default, name)}
+    chosen = {
+        name: value for name in SHARED_OPTIONS if (value := getattr(settings, name)) != getattr(default, name)
+    }
     return chosen | {p.name: value for p in own if (value := settings.parameters[p.name]) != p.default}
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +90,13 @@ def _noise_and_method(
         )
         found = measure(middle.image(), settings, shared)
     sigma = float(f"{found.sigma or 0:.6g}") or None
-    return {"noise": sigma and found.noise, "sigma": sigma, **asdict(choice), "message": message}
+    return {
+        "noise": sigma and found.noise,
+        "sigma": sigma,
+        "method": choice.method,
+        "reason": choice.reason,
+        "message": message,
+    }
 
 
 def _facts(volume: Volume, members: list[InputFile]) -> dict[str, Any]:

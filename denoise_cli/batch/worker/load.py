@@ -82,7 +82,9 @@ def input_digest(options: ProcessingOptions, source: InputFile) -> str:
 def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable[Scan]) -> Iterator[Sample]:
     """Give each scan its part of the reference and of the mask."""
     partners: list[Iterator[Scan | None]] = []
-    for scan in map(_without_marks, scans):
+    # A spike that saturates the detector is to be replaced like any other.
+    despikes = any(settings.despike for settings in options.settings.values())
+    for scan in scans if despikes else map(_without_marks, scans):
         partners = partners or [
             _partner_parts(role, options.locate(path), scan.header, _limit(options)) if path else repeat(None)
             for role, path in (("reference", source.reference), ("mask", source.mask))

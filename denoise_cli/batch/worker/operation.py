@@ -58,6 +58,11 @@ class Operation:
         choice = auto_choice(options, first, whole or first.scan.header, series)
         if choice.method not in options.settings:
             raise InputError(f"{choice.method} fits it, but does not take that --noise; leave the option out")
+        if choice.is_guess and "repair" in (settings := options.settings[choice.method]).parameters:
+            harmless = replace(
+                settings, parameters={**settings.parameters, "repair": False, "destripe": False}
+            )
+            options = replace(options, settings={**options.settings, choice.method: harmless})
         return cls(options, choice.method, (choice.reason,), series)
 
     def provenance(self, source: InputFile) -> Provenance:

@@ -40,7 +40,7 @@ def auto_choice(
 
         choice = _ask(options, series.witnesses if series else (), "method", vote)
     if series and series.method and series.method != choice.method:
-        return Choice(series.method, "the method that the rest of its series got")
+        return Choice(series.method, "the method that the rest of its series got", is_guess=True)
     if (volumes := mr_volumes(whole)) and choice.method != "ct-mixture":
         if not fits_whole(options, whole):
             reason = f"its {volumes} volumes are too large for {SERIES_METHOD}, so {choice.method} was used"

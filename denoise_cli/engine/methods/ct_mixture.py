@@ -32,7 +32,7 @@ _HOUNSFIELD_OFFSET = 1024
 
 def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
     """Replace each complex wavelet coefficient by its posterior mean. Counts are stabilised first."""
-    depth, bivariate = settings.parameters["levels"], settings.parameters["variant"] == "bivariate"
+    depth, bivariate = block.levels, settings.parameters["variant"] == "bivariate"
 
     def cleaned(block: Block, noise: NoiseModel) -> Array:
         pyramid = block.take_pyramid()

@@ -19,7 +19,7 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
     """Shrink each complex wavelet coefficient by the strength of the signal around it."""
     pyramid, options = block.take_pyramid(), settings.parameters
     with without_prediction(pyramid, block.predicted):
-        shrink_magnitudes(pyramid, noise.scaled(settings.boost), options["levels"], options["neighbourhood"])
+        shrink_magnitudes(pyramid, noise.scaled(settings.boost), block.levels, options["neighbourhood"])
     return Filtered(dual_tree.inverse(pyramid))
 
 

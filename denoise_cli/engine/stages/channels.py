@@ -9,6 +9,7 @@ from denoise_cli.engine.arrays import Array, Floats, Mask, finite
 from denoise_cli.engine.catalog import PHASE
 from denoise_cli.engine.devices import CAMERA, Device
 from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.image import Block, Image
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.estimate import at_level, estimate
@@ -16,13 +17,17 @@ from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
 from denoise_cli.engine.result import UNMEASURED, WRAPPED, Filtered, Removal, Result, pooled
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.artefacts.patterns import find_peaks, pattern_in
 from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
 from denoise_cli.engine.stages.mask.foreground import foreground_mask
 from denoise_cli.engine.stages.mask.phase import wraps
-from denoise_cli.engine.stages.sparse_counts import sparse_counts, with_total
+from denoise_cli.engine.stages.sparse_counts import Counts, sparse_counts, with_total
 from denoise_cli.engine.stages.structure import removal
 from denoise_cli.engine.transforms import colour
 
+_UNDERSHOOT = (
+    0.01  # Of the peak. Lower values come from back-projection, whose noise does not follow the counts.
+)
 _SAFE_EXPONENT = 20  # Beyond this power of two, either way, squares would not fit float32.
 
 
@@ -45,7 +50,7 @@ class Channels:
             # The papers measure only what they filter.
             valid = window.mask if valid is None else valid & window.mask
         valid = without_marked_pixels(channels, valid, repaired=bool(options.get("repair")))
-        wrapped = window.quantity == PHASE or (len(channels) == 1 and wraps(channels[0], valid, modality))
+        wrapped = window.quantity == PHASE or (len(channels) == 1 and wraps(channels[0], valid, window))
         self.unchanged = WRAPPED if wrapped else UNMEASURED
         self._counts = [sparse_counts(channel, valid, modality) for channel in channels]
         self.mixed = adaptive and flat and len(channels) > 1 and settings.noise not in ("poisson", "speckle")
@@ -61,6 +66,24 @@ class Channels:
         if not wrapped and any(mask is None or mask.any() for mask in masks):
             blocks = [self._block(*pair) for pair in zip(planes, masks, strict=True)]
 
+        # In emission tomography the variance follows the activity, and is even in its square root.
+        is_emission = settings.noise == "poisson" or (settings.noise == "auto" and modality in ("PT", "NM"))
+        self._roots = (
+            is_emission
+            and not flat
+            and settings.preset != "paper"
+            and all(block.extremes[0] >= -_UNDERSHOOT * block.extremes[1] for block in blocks)
+        )
+        self._kind = "poisson" if self._roots else "auto" if is_emission and not flat else settings.noise
+        self._slope = 1.0  # Of the real values against the blocks', in the object.
+        if self._roots and blocks:
+            self._slope = (
+                2 * math.sqrt(np.mean([b.pixels[b.pixels >= b.pixels.mean()].mean() for b in blocks])) or 1
+            )
+            blocks = [replace(block, pixels=np.sqrt(np.maximum(block.pixels, 0))) for block in blocks]
+            self.settings = settings = replace(
+                settings, sigma=settings.sigma and settings.sigma / self._slope
+            )
         largest = max((max(-block.extremes[0], block.extremes[1]) for block in blocks), default=0)
         self._exponent = exponent if abs(exponent := math.frexp(largest)[1]) > _SAFE_EXPONENT else 0
         if self._exponent:
@@ -76,7 +99,11 @@ class Channels:
     def _block(self, plane: Floats, valid: Mask | None) -> Block:
         window, options = self.window, self.settings.parameters
         pixels = fill_invalid(np.ascontiguousarray(plane, np.float32), valid)
-        levels, transform = options.get("levels", self._levels), options.get("transform", "builtin")
+        # Colour noise is coarser than that of the brightness, so it takes one more level.
+        levels, transform = (
+            options.get("levels", self._levels) + self.mixed,
+            options.get("transform", "builtin"),
+        )
         return Block(
             pixels, valid, window.spacing, window.modality, window.quantity, (), (), levels, transform
         )
@@ -90,15 +117,15 @@ class Channels:
     def measure(self, shared: NoiseKind | None = None) -> None:
         """The planes of a colour picture are measured together."""
         self._remove_artefacts()
-        blocks, settings = self.blocks, self.settings
+        blocks = self.blocks
         for group in [slice(None)] if self.mixed else [slice(at, at + 1) for at in range(len(blocks))]:
-            measured = estimate(blocks[group], settings.noise, self._expected, shared)
+            measured = self._estimate(blocks[group], shared)
             if len(measured) == 3 and measured[0] and measured[0].device is CAMERA:
                 # A Bayer array has twice as many green pixels. What red and blue add to the luminance is
                 # mostly their noise, which is better removed with the colour differences.
                 green = blocks[0].pixels - colour.MAGENTA_IN_LUMINANCE * blocks[2].pixels
                 blocks[0], self._is_green = replace(blocks[0], pixels=green), True
-                measured = estimate(blocks, settings.noise, self._expected, shared)
+                measured = self._estimate(blocks, shared)
             self.measured += measured
             self.assumed += self._as_stated(blocks[group], measured)
 
@@ -114,6 +141,23 @@ class Channels:
 
                 self.blocks[at], count = repaired(self.blocks[at], options["median_size"])
                 self._repaired = max(self._repaired, count)
+            # Colour differences seldom have a pattern that the brightness lacks.
+            block, is_plain = self.blocks[at], self.mixed and at and self.blocks[0].peaks is None
+            if block.pixels.ndim == 2 and not is_plain and (peaks := find_peaks(block)) is not None:
+                self.blocks[at] = replace(block, peaks=peaks)
+
+    def _estimate(
+        self, blocks: list[Block], shared: NoiseKind | None, expected: Device | None = None
+    ) -> list[NoiseModel | None]:
+        plain = [
+            b if b.peaks is None else replace(b, pixels=b.pixels - pattern_in(b.pixels, b.peaks))
+            for b in blocks
+        ]
+        return estimate(plain, self._kind, expected or self._expected, shared)
+
+    def as_from(self, expected: Device) -> NoiseModel | None:
+        """The first block's noise, as a method that expects another device would measure it."""
+        return self._estimate(self.blocks[:1], None, expected)[0]
 
     def _as_stated(self, blocks: list[Block], measured: list[NoiseModel | None]) -> list[NoiseModel | None]:
         settings, looks = self.settings, self.settings.parameters.get("looks")
@@ -149,7 +193,8 @@ class Channels:
             )
             if blind.blocks:
                 blind.measure()
-            stacked = np.ldexp(np.stack(denoised), self._exponent - blind._exponent)
+            stacked = np.ldexp(np.stack(denoised), self._exponent)
+            stacked = np.ldexp(np.sqrt(np.maximum(stacked, 0)) if blind._roots else stacked, -blind._exponent)
             denoised = list(colour.decorrelate(stacked) if blind.mixed else stacked)
         parts = []
         for at, noise in enumerate(blind.measured):
@@ -168,7 +213,11 @@ class Channels:
         """The root mean square of the blocks' deviations in real units, stripes included."""
         pairs = zip(self.assumed, self._stripe_variances, strict=True)
         variances = [noise.sigma**2 + stripes for noise, stripes in pairs if noise]
-        return math.ldexp(math.sqrt(sum(variances) / len(self.blocks)), self._exponent) if variances else None
+        return (
+            self._slope * math.ldexp(math.sqrt(sum(variances) / len(self.blocks)), self._exponent)
+            if variances
+            else None
+        )
 
     def sigma_map(self) -> Array:
         """Each channel's deviation at each pixel, in real units. It is 0 where a pixel is not valid."""
@@ -181,6 +230,10 @@ class Channels:
             if noise is not None and noise.sigma_map is not None:
                 own *= np.square(resample(noise.sigma_map, shape, box_of(shape, (0,) * len(shape))))
             own += np.float32(stripes)
+            if self._roots:
+                own *= np.ldexp(
+                    4 * blur(np.square(block.pixels), np.full(5, 0.2, np.float32)), 2 * self._exponent
+                )
             own *= True if block.valid is None else block.valid
         return np.ldexp(
             np.sqrt(colour.channel_variances(variances) if self.mixed else variances), self._exponent
@@ -211,6 +264,14 @@ class Channels:
 
     def _recombined(self, planes: list[Array]) -> Floats:
         channels, strength = self.window.pixels, self.settings.share_removed
+        if self._roots:
+            # The mean of square roots is too low, so each place gets back the activity that it had.
+            squares = np.square(np.ldexp(np.maximum(planes, 0), self._exponent))
+            kept = [
+                with_total(np.maximum(channel, 0), square, block.valid, Counts(0, 1))
+                for channel, square, block in zip(channels, squares, self._given, strict=True)
+            ]
+            return np.add(channels, strength * (np.stack(kept) - channels), dtype=channels.dtype)
         if self.mixed or self._exponent or strength < 1 or channels.dtype != np.float32:
             changes = np.stack(
                 [plane - block.pixels for plane, block in zip(planes, self._given, strict=True)]

@@ -6,11 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Floats, Mask
+from denoise_cli.engine.catalog import FEWEST_VOLUMES
 from denoise_cli.engine.filters.inpaint import fill_invalid
 
 _AXIS_NAMES = ("volume", "slice", "row", "column")
 # A plane of fewer voxels, or with fewer measured ones, may be flat or match another by chance.
 _SMALLEST_PLANE = 32
+# A computed volume has under this share of the least noise variance of the rest. A volume that the scanner
+# averaged from 16 acquisitions has 0.06, and the geometric mean of six volumes under 0.01.
+_NO_NOISE = 0.04
+_MOST_COMPUTED = 4  # A trace for each of three shells, and a map.
+_MOST_COMPARED = 300  # Among more volumes, one that is computed does no harm.
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,17 @@ def find_measurements(series: Floats, valid: Mask | None) -> Measurements:
     measured = low < high
     missing = {at: gaps for at, gaps in missing.items() if np.logical_and(gaps, measured, out=gaps).any()}
     notes = [f"{_count(len(series) - len(live), 'blank volume')} left alone"] * (0 < len(live) < len(series))
+    complete = measured.copy()
+    for gaps in missing.values():
+        complete &= ~gaps
+    computed = _computed(series, live, complete)
+    if computed:
+        notes.append(f"{_count(len(computed), 'volume')} computed from the others left alone")
+        kept = [at for at in range(len(live)) if at not in computed]
+        live, missing = (
+            [live[at] for at in kept],
+            {new: missing[at] for new, at in enumerate(kept) if at in missing},
+        )
     values = series[live] if missing or len(live) < len(series) else series
     if missing:
         _fill(values, measured, missing)
@@ -62,19 +79,51 @@ def find_measurements(series: Floats, valid: Mask | None) -> Measurements:
 
     sources = []
     for axis, name in enumerate(_AXIS_NAMES):
-        kept, source = np.unique(_originals(values, measured, axis), return_inverse=True)
-        if len(kept) < len(source):
-            notes.append(f"{_count(len(source) - len(kept), 'repeated ' + name)} counted once")
-            values = values.take(kept, axis)
+        distinct, source = np.unique(_originals(values, measured, axis), return_inverse=True)
+        if len(distinct) < len(source):
+            notes.append(f"{_count(len(source) - len(distinct), 'repeated ' + name)} counted once")
+            values = values.take(distinct, axis)
             if axis:
-                measured = measured.take(kept, axis - 1)
-                missing = {at: gaps.take(kept, axis - 1) for at, gaps in missing.items()}
+                measured = measured.take(distinct, axis - 1)
+                missing = {at: gaps.take(distinct, axis - 1) for at, gaps in missing.items()}
             else:
                 missing = {int(source[at]): gaps for at, gaps in missing.items()}
         sources.append(source)
     by_volume = np.full(len(series), -1)
     by_volume[live] = sources[0]
     return Measurements(values, measured, (by_volume, *sources[1:]), missing, tuple(notes))
+
+
+def _computed(series: Floats, live: list[int], measured: Mask) -> list[int]:
+    """The places in `live` of volumes with no noise of their own, such as a trace or a combined echo.
+
+    The differences between neighbouring voxels are mostly noise. In such a volume, those of the other
+    volumes predict them far better than they predict each other's.
+    """
+    if not FEWEST_VOLUMES < len(live) <= _MOST_COMPARED or not measured.any():
+        return []
+    mean = sum(np.where(measured, series[at], 0) for at in live[:: len(live) // 8 + 1])
+    tissue = measured & (mean >= np.mean(mean, where=measured))
+    places = np.flatnonzero(tissue[..., :-1] & tissue[..., 1:])
+    z, y, x = np.unravel_index(places[:: len(places) // (20 * _MOST_COMPARED) + 1], tissue[..., 1:].shape)
+    steps = np.subtract(series[:, z, y, x + 1], series[:, z, y, x], dtype=float)[live]
+    distinct = np.sort(np.unique(steps, axis=0, return_index=True)[1])  # Copies are found later.
+    if len(z) < 4 * len(live) or not steps.any(axis=1).all():
+        return []
+    steps /= np.maximum(np.linalg.norm(steps, axis=0), 1e-300)  # So that edges do not rule.
+    covariance, others, found = steps @ steps.T, distinct.tolist(), list[int]()
+
+    def unexplained(volumes: list[int]) -> np.ndarray:
+        own = covariance[np.ix_(volumes, volumes)]
+        return 1 / np.diag(np.linalg.inv(own + 1e-9 * np.diag(np.diag(own))))
+
+    suspects = list[int]()
+    while len(others) > FEWEST_VOLUMES and len(suspects) < _MOST_COMPUTED:
+        left = unexplained(others)
+        suspects.append(others.pop(int(np.argmin(left))))
+        if left.min() < _NO_NOISE * unexplained(others).min():
+            found = suspects.copy()
+    return found
 
 
 def _count(number: int, thing: str) -> str:

@@ -9,6 +9,7 @@ _LONGER_PERIODS = (4, 6)  # Quad Bayer and X-Trans.
 # So many bands of rows are looked at, and so many columns. The height is a multiple of every period.
 _BANDS, _HEIGHT, _MOST_COLUMNS = 5, 12, 384
 _SMALLEST = 24
+_ONE_FREQUENCY = 0.65  # Of the power. The signs of a sine have 0.81 in one pair of bins, and Quad Bayer 0.5.
 # The least agreement of signs. A Bayer pattern reaches it when it is about as strong as the noise.
 _AGREEMENT, _CHANCE = 0.15, 6
 
@@ -35,7 +36,9 @@ def mosaic_period(images: np.ndarray, modality: str | None) -> int:
     folded = cross.mean(axis=0).reshape(_HEIGHT, -1, _HEIGHT).mean(axis=1)
     for period in _LONGER_PERIODS:
         by_site = folded.reshape(-1, period, _HEIGHT // period, period).mean(axis=(0, 2))
-        if np.mean(by_site**2) > least:
+        # Fringes of about this period have one frequency and its mirror image, where a mosaic has several.
+        power = np.sort(abs(np.fft.fft2(by_site)).ravel() ** 2)
+        if np.mean(by_site**2) > least and power[-2:].sum() < _ONE_FREQUENCY * power.sum():
             return period
     return 1
 

@@ -26,14 +26,15 @@ CELL, _LEVELS = 8, 3
 _COUNTS = np.array([16, 32, 4, 8, 1, 2], np.float32).reshape(-1, 1, 1, 1)
 _WINDOW = np.ones(3, np.float32)  # Energies are pooled over this many cells each way.
 _FLAT_SHARE = 0.15
+_AIR = 0.1  # Air lies in this lowest share of the range of brightness, plus one deviation.
+_LEAST_OBJECT = 0.1  # Of the cells. Stars or spots that cover less are judged with their background.
 # Where texture fills every cell, the flattest overstate the noise. So a subband's power is at most the first
 # of these times the model's, and the second times what the model's spectrum and the emptiest subband give.
-_OVER_MODEL, _OVER_SPECTRUM = 1.1, 1.3
-_UNDER_MODEL = 0.6  # They understate it if they lie in air. This allows for a sigma that is 30% too high.
+_OVER_MODEL, _OVER_SPECTRUM = 1.2, 1.6
 _MAP_ERROR = 1.5  # Where all the fine subbands hold more than that, up to this factor of it is noise.
 # A residual whose correlation with the result is this or more shares the noisy image's mix of structure and
-# noise in full. A perfect filter's is 0. Set on the benchmarks' images, to match the true share.
-_FULL_CORRELATION = 1 / 4
+# noise in full. A perfect filter's is 0. Set so that ordinary scans stay under 0.3 and harm does not.
+_FULL_CORRELATION = 0.45
 _CHANCE_CORRELATION = 1 / np.sqrt(_COUNTS * len(_WINDOW) ** 2)  # Its standard error, which is taken off.
 _MOST_VOXELS = 1 << 20
 
@@ -41,6 +42,7 @@ _MOST_VOXELS = 1 << 20
 class LocalStructure(NamedTuple):
     """The energy that was `removed` in each wholly valid cell, and the part of it that is `structure`.
 
+    `kept` is the energy of the detail in the result.
     Cells are CELL pixels square, start at the first row and column, and leave out what remains. Those of a
     volume are one slice thick along `axis`. `flat` has three rows and a column for each subband: the noise's
     energy; and in the flattest cells, the residual's products with the noisy image and with itself, over the
@@ -49,6 +51,7 @@ class LocalStructure(NamedTuple):
 
     removed: Array
     structure: Array
+    kept: Array
     flat: Array
     axis: int
 
@@ -70,17 +73,22 @@ def local_structure(
     whole = np.ones(_grid(noisy[box], axis), bool) if valid is None else _cell_means(valid[box], axis) > 0.999
     if not whole.any():
         return None
+    in_object = _in_object(_cell_means(noisy[box], axis), whole, noise.sigma)
+    if (
+        noise.kind == "rician"
+    ):  # Scanners suppress the air, so what is removed there is not the floor's share.
+        whole = in_object
     residual, variances = _residual_and_variances(noisy, denoised, noise, box, axis)
     energies, means = _subband_energies(_as_slices(noisy[box], axis), _as_slices(residual, axis))
     energies *= whole / variances / _COUNTS
     cells = np.maximum(smooth(whole.astype(np.float32), _WINDOW), 1)
-    image, _, removed = pooled = smooth(energies, _WINDOW) / cells
+    image, shared, removed = pooled = smooth(energies, _WINDOW) / cells
 
-    is_flat = _flattest(energies[0], whole, cells)
+    is_flat = _flattest(energies[0], in_object, cells)
     flat = energies.reshape(3, len(_COUNTS), -1) @ (is_flat.ravel() / np.float32(is_flat.sum()))
     expected = _subband_powers(noise, axis)
     power = np.minimum(flat[0], expected * min(_OVER_MODEL, _OVER_SPECTRUM * (flat[0] / expected).min()))
-    power = np.maximum(power, _UNDER_MODEL * expected).astype(np.float32).reshape(_COUNTS.shape)
+    power = np.maximum(power, expected).astype(np.float32).reshape(_COUNTS.shape)
     local_power = power * np.clip((image[:2] / power[:2]).min(axis=0), 1, _MAP_ERROR)
 
     weights, offsets = whole * variances, smooth(whole * means * means / variances, _WINDOW) / cells
@@ -90,6 +98,7 @@ def local_structure(
     return LocalStructure(
         weights * ((removed * _COUNTS).sum(axis=0) + offsets),
         weights * structure,
+        weights * (np.maximum(image - 2 * shared + removed, 0) * _COUNTS).sum(axis=0),
         np.vstack(((power * _COUNTS).ravel() * weights.sum(), relative)),
         axis,
     )
@@ -109,7 +118,7 @@ def removal(
     energy, shared, removed = local.flat.astype(float)
     left = np.clip(1 - 2 * strength * shared + strength**2 * removed, 0, 1)
     sums = (step * strength**2 * np.sum(cells * share, dtype=float) for cells in local[:2])
-    return Removal(step * energy.sum(), step * energy @ left, *sums)
+    return Removal(step * energy.sum(), step * energy @ left, *sums, step * local.kept.sum(dtype=float))
 
 
 def _residual_and_variances(
@@ -141,6 +150,13 @@ def _structure(pooled: np.ndarray, noise: Array) -> Array:
     correlation -= _CHANCE_CORRELATION
     in_proportion *= np.clip(correlation / np.float32(_FULL_CORRELATION), 0, 1)
     return np.maximum(in_proportion, (removed - noise) * (removed > chance))
+
+
+def _in_object(means: Array, whole: Mask, sigma: float) -> Mask:
+    """Leave out the air around a scan, which is flat, has other noise, and interests nobody."""
+    low, high = (quantile(means[whole], share) for share in (0.02, 0.98))
+    lit = whole & (means > low + _AIR * (high - low) + sigma)
+    return lit if np.count_nonzero(lit) >= _LEAST_OBJECT * np.count_nonzero(whole) else whole
 
 
 def _flattest(energies: Array, whole: Mask, cells: Array) -> Mask:

@@ -47,7 +47,8 @@ class Volumes:
             else np.broadcast_to(window.valid, window.pixels.shape).reshape(series.shape)
         )
         self._valid = _without_marks(series, valid)
-        if any(wraps(volume, self._known(at), window.modality) for at, volume in enumerate(series)):
+        # Phase makes up half of a series or all of it. In a few volumes, a sharp edge has passed for a wrap.
+        if 4 * sum(wraps(volume, self._known(at), window) for at, volume in enumerate(series)) >= len(series):
             raise Unsuitable("the series holds phase")
         if (frames := window.shape[0]) < FEWEST_VOLUMES:
             raise Unsuitable(f"mp-pca needs {FEWEST_VOLUMES} volumes and this has {frames}")

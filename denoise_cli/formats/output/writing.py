@@ -149,7 +149,8 @@ def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
         own = Storage(np.dtype(np.uint8), slope=1.0 if scan.eight_bit else 257.0)
     elif own.table is not None:
         own = Storage(own.dtype, own.bits)
-    elif scan.modality == "PT":  # PET may be signed, but may have no intercept (PS3.3 C.8.9.4).
+    elif scan.modality == "PT" and scan.header.format == "dicom":
+        # PET may be signed, but may have no intercept (PS3.3 C.8.9.4).
         own = Storage(np.dtype(f"<i{own.dtype.itemsize}"), own.bits, own.slope)
     middle = 0 if target.encoding.noise_map else (sum(own.limits) + 1) // 2
     notes = (f"the residual's zero is stored as {middle}",) if middle else ()

@@ -36,9 +36,7 @@ _ORACLE_THRESHOLD = 1.0
 _GUIDED_BANDWIDTH = 0.4
 _UNGUIDED_BANDWIDTH = 1.0
 
-# `standard` lets a little more through the prefilter, which keeps fine texture and costs on smooth anatomy.
-_STANDARD_ORACLE_THRESHOLD = 0.8
-_STANDARD_BANDWIDTH = 0.49
+_STANDARD_BANDWIDTH = 0.5  # Set on BrainWeb.
 # The prefilter's share of the result. The two stages err differently, so their blend errs less.
 _PREFILTER_SHARE = 0.25
 # Slices more than this many pixels apart share too little for a block to span them.
@@ -70,7 +68,9 @@ def domain(block: Block, noise: NoiseModel, settings: Settings) -> Domain:
 
 
 def _describe(noise: NoiseModel) -> str:
-    name = "Rician noise" if noise.kind == "rician" else "Gaussian noise"
+    name = {"rician": "Rician noise", "poisson": "noise that follows the counts"}.get(
+        noise.kind, "Gaussian noise"
+    )
     words = [name + f" as from {noise.coils:.1f} coils" * (noise.coils > 1)]
     words += ["correlated"] * bool((spectra_of(noise) != 1).any()) + ["uneven"] * (
         noise.sigma_map is not None
@@ -109,7 +109,7 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
     shrink = partial(shrink_blocks, noisy, sigma_at=sigma_at, block=sides, valid=block.valid)
     with progress.part(0.5 if variant == "odct" else 0.15):
         guide = shrink(None, _FIRST_THRESHOLD * deviations)
-        guide = shrink(guide, _STANDARD_ORACLE_THRESHOLD * deviations)
+        guide = shrink(guide, _ORACLE_THRESHOLD * deviations)
     if variant == "odct":
         return Filtered(guide)
 
@@ -121,7 +121,8 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
         # np.power takes several times as long, without AVX-512.
         return local * np.exp(_DETAIL_POWER * np.log(np.minimum(0.25 + 5 * detail, 4)), dtype=np.float32)
 
-    sparseness = BLOCK**3 / math.prod(sides)
+    # Correlated noise has more power in a block's mean, as if the block had fewer voxels.
+    sparseness = BLOCK**3 / math.prod(sides) * block_power(spectra_of(noise), sides).flat[0]
     bandwidth = _STANDARD_BANDWIDTH * sparseness**_SPARSE_BLOCK_POWER * settings.boost
     with progress.part(0.7):
         mean = _average(block, guide, bandwidth, uncertainty, settings)

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters.short_fourier import WINDOW, forward, inverse, with_neighbours
 
-_WINDOW = 64
-_HOP = _WINDOW // 2
 # In frequency bins: a ridge is averaged this far along itself, and compared with the power this far aside.
 _ALONG, _ASIDE = 2, 2.5
 _WIDEST_TURN = 0.4  # In radians, which limits the same near the origin.
@@ -24,39 +23,27 @@ _SHARE = 0.1, 0.17
 
 
 def with_fibres(noisy: Array, denoised: Array) -> Array:
-    padded = np.pad(noisy - denoised, [(_HOP, _HOP + -length % _HOP) for length in noisy.shape])
-    slope = np.sin(np.pi * (np.arange(_WINDOW, dtype=np.float32) + 0.5) / _WINDOW)
-    taper = np.outer(slope, slope)  # Its squares add up to 1 where windows overlap.
-    windows = np.lib.stride_tricks.sliding_window_view(padded, taper.shape)[::_HOP, ::_HOP]
-    spectra = np.fft.rfft2(windows * taper).astype(np.complex64)
-    power = _with_neighbours(np.square(abs(spectra)).reshape(*windows.shape[:2], -1))
+    spectra = forward(noisy - denoised)
+    power = with_neighbours(np.square(abs(spectra)).reshape(*spectra.shape[:2], -1))
     along = sum(power.take(_bins(step, 0), axis=-1) for step in range(-_ALONG, _ALONG + 1))
     aside = sum(np.take(along, _bins(0, side), axis=-1) for side in (-_ASIDE, _ASIDE)) / np.float32(2)
     ratio = along / np.maximum(aside, np.float32(1e-30))
     gains = np.clip((ratio - _RIDGE[0]) / (_RIDGE[1] - _RIDGE[0]), 0, 1)
-    in_ridges, in_all = (_with_neighbours(part.sum(-1, keepdims=True)) for part in (gains * power, power))
+    in_ridges, in_all = (with_neighbours(part.sum(-1, keepdims=True)) for part in (gains * power, power))
     gains *= np.interp(in_ridges / np.maximum(in_all, 1e-30), _SHARE, (0, 1))
-    spectra *= gains.reshape(spectra.shape)
-    pieces, fibres = np.fft.irfft2(spectra) * taper, np.zeros_like(padded)
-    for row, column in np.ndindex(windows.shape[:2]):
-        fibres[row * _HOP :, column * _HOP :][:_WINDOW, :_WINDOW] += pieces[row, column]
-    return np.add(denoised, fibres[_HOP:, _HOP:][: len(noisy), : noisy.shape[1]])
-
-
-def _with_neighbours(power: Array) -> Array:
-    """Add the adjacent windows' power, at half the weight."""
-    padded = np.pad(power, [(1, 1), (1, 1), (0, 0)])
-    down = padded[1:-1] + (padded[:-2] + padded[2:]) / 2
-    return np.add(down[:, 1:-1], (down[:, :-2] + down[:, 2:]) / 2)
+    return np.add(denoised, inverse(spectra * gains.reshape(spectra.shape), noisy.shape))
 
 
 @cache
 def _bins(outwards: float, sideways: float) -> NDArray[np.intp]:
     """For each bin of a real transform, the one that lies so much further out and around the origin."""
-    places = np.add.outer(1j * np.fft.fftfreq(_WINDOW, 1 / _WINDOW), np.arange(_HOP + 1))
+    places = np.add.outer(1j * np.fft.fftfreq(WINDOW, 1 / WINDOW), np.arange(WINDOW // 2 + 1))
     radii = np.maximum(abs(places), 1)
     turns = np.clip(sideways / radii, -_WIDEST_TURN, _WIDEST_TURN)
     moved = places * (1 + outwards / radii) * np.exp(1j * turns)
     rows, columns = np.rint([moved.imag, moved.real]).astype(np.intp)
     rows = np.where(columns < 0, -rows, rows)
-    return np.ravel(np.clip(rows, -_HOP, _HOP) % _WINDOW * (_HOP + 1) + np.minimum(abs(columns), _HOP))
+    return np.ravel(
+        np.clip(rows, -WINDOW // 2, WINDOW // 2) % WINDOW * (WINDOW // 2 + 1)
+        + np.minimum(abs(columns), WINDOW // 2)
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, has_few_levels
+from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_noisy
 from denoise_cli.engine.image import MEASURED_LEVELS, Block
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each, threads_for
@@ -14,8 +14,9 @@ from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 CELL = 8
 # Clipping this share of a cell's pixels lowers its deviation by about 5%.
 _CLIPPED = 0.06
-# Where fewer of the cells than this are clear of clipping, the least clipped are measured.
-_LEAST_KEPT = 0.2
+# Where fewer of the cells than this are clear of clipping, it is part of the noise, as in low counts. All
+# cells are then measured, and the variance is found to follow the brightness.
+_LEAST_CLEAR = 0.2
 # A cell is drawn, not measured, if this share of its pixels equal those two steps across and two steps down.
 _REPEATED = 0.25
 # With fewer whole cells than this, those that are this much valid are measured too.
@@ -30,6 +31,7 @@ class Cells(NamedTuple):
     mean: Array
     known: Mask  # Valid enough to measure.
     usable: Mask  # And neither clipped nor drawn.
+    is_clipped: bool = False  # Whether most cells are, so that they are usable all the same.
 
 
 def summarise(block: Block) -> Cells:
@@ -53,12 +55,13 @@ def summarise(block: Block) -> Cells:
         energy /= np.maximum(known, np.float32(_LEAST_KNOWN))
         repeated -= 1 - known
     usable = whole & (repeated < _REPEATED)
+    if not np.array_equal(usable, whole) and is_faintly_noisy(block.pixels, block.valid):
+        usable = whole
     if clipped.max() > _CLIPPED and usable.any() and not has_few_levels(block.pixels):
-        shares = clipped[usable]
-        if np.mean(shares <= _CLIPPED) < _LEAST_KEPT:
-            usable &= clipped <= np.quantile(shares, _LEAST_KEPT)
-        else:
-            usable &= clipped <= _CLIPPED
+        clear = usable & (clipped <= _CLIPPED)
+        if np.count_nonzero(clear) < _LEAST_CLEAR * np.count_nonzero(usable):
+            return Cells(energy, energy.mean(axis=1), mean, whole, usable, is_clipped=True)
+        usable = clear
     return Cells(energy, energy.mean(axis=1), mean, whole, usable)
 
 

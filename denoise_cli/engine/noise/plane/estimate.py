@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from denoise_cli.engine import devices
-from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.arrays import Array, Mask, quantile
 from denoise_cli.engine.devices import Device
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
@@ -20,7 +20,7 @@ from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
 from denoise_cli.engine.noise.plane import power_spectrum as nps
 from denoise_cli.engine.noise.plane import recognition
 from denoise_cli.engine.noise.plane.cell_statistics import CELL, Cells, summarise
-from denoise_cli.engine.noise.plane.fitting import CHROMA_SHARE, FLAT_SHARE, Fit, Fitter
+from denoise_cli.engine.noise.plane.fitting import CHROMA_SHARE, FLAT_SHARE, NOTABLY_LOWER, Fit, Fitter
 from denoise_cli.engine.noise.plane.noise_level_function import EXPONENTS, fit_display_compression
 from denoise_cli.engine.noise.plane.sigma_map import streak_variances
 
@@ -31,6 +31,8 @@ _WHITE_TOLERANCE = 0.1, 0.1, 0.12
 _WHITE_BY_CHANCE = 3 / np.sqrt([96, 24, 6])
 _LEAST_POWER = np.float32(1e-8)  # Of a subband, so that energies measured against it fit float32.
 _BRIGHTNESS_WINDOW = 7
+# Uniform phantoms measure about 1 at the third level, and the public clinical slices 1.7 to 11.
+_NO_ANATOMY = 1.4
 
 
 def estimate_plane(
@@ -71,12 +73,19 @@ def _fitted(
     block: Block, cells: Cells, chroma: list[Cells], activity: Array, kind: str, expected: Device,
     device: Device,
 ) -> list[NoiseModel]:  # fmt: skip
+    compression = 0.0 if device is devices.B_MODE or kind == "white" else recognition.compression(block)
     if device is devices.B_MODE:
         black = float(block.extremes[0])
         function = fit_display_compression(cells.mean, cells.levels[2], cells.usable, black)
         luminance = Fitter(cells, kind, devices.ULTRASOUND, devices.B_MODE_MEASURED_SHARE).following(function)
     else:
-        luminance = Fitter(cells, kind, expected, camera=device is devices.CAMERA).best()
+        luminance = Fitter(
+            cells, kind, expected, camera=device is devices.CAMERA, compressed=compression > 0.5
+        ).best()
+    if compression:
+        bands = luminance.bands.copy()
+        bands[0] *= np.maximum(bands[1] / bands[0], 1) ** np.float32(compression)
+        luminance = replace(luminance, bands=bands)
     if device is devices.CAMERA:
         return _camera(block, cells, chroma, luminance, kind)
 
@@ -98,21 +107,25 @@ def _camera(block: Block, cells: Cells, chroma: list[Cells], luminance: Fit, kin
     # The matrix spreads the brightest channel's noise, so chroma follows the luminance only in part.
     variances, function = np.sqrt(luminance.variances), luminance.function and luminance.function.root()
     fits = [
-        replace(
-            luminance, bands=luminance.bands * np.array(devices.CAMERA_POWER_AMID_DETAIL, np.float32)[:, None]
-        ),
+        luminance,
         *(
             Fitter(own, kind, share=CHROMA_SHARE, guide=luminance.activity).fit(variances, function)
             for own in chroma
         ),
     ]
-    first, *others = _sigma_maps(block, cells, fits)
-    ratio = np.mean([fit.bands[3] for fit in fits[1:]]) / luminance.bands[3].mean()
-    most = np.float32(max(devices.CAMERA_MOST_OVER_CHROMA * math.sqrt(ratio), devices.CAMERA_DEEPEST_CUT))
-    if first is not None or most < 1:
-        first = np.minimum(np.ones((1, 1), np.float32) if first is None else first, most)
-    fits[0] = replace(fits[0], lowered=bool(most < 1))
-    return _models(fits, [first, *others], kind, devices.CAMERA)
+    own, colour = fits[0].bands, np.mean([fit.bands for fit in fits[1:]], axis=0)
+    # Chroma that keeps its fine noise has not been smoothed, so it can be believed.
+    trust = float(np.interp(math.sqrt(colour[0].mean() / own[0].mean()), devices.CAMERA_UNSMOOTHED, (0, 1)))
+    most = np.float32(devices.CAMERA_MOST_OVER_CHROMA**2 * colour[3].mean())
+    if trust and own.max() > most:
+        capped = own ** np.float32(1 - trust) * np.minimum(own, most) ** np.float32(trust)
+        is_notable = nps.total_variance(capped) < NOTABLY_LOWER * nps.total_variance(own)
+        fits[0], own = replace(fits[0], bands=capped, lowered=is_notable), capped
+    # Smoothing spares coarse noise, so the least ratio doubles with each level.
+    ratios = np.minimum(devices.CAMERA_LEAST_CHROMA * 2 ** np.arange(len(own), dtype=np.float32), 1)
+    least = (own.mean(axis=1) * ratios**2)[:, np.newaxis]
+    fits[1:] = (replace(fit, bands=np.maximum(fit.bands, least)) for fit in fits[1:])
+    return _models(fits, _sigma_maps(block, cells, fits), kind, devices.CAMERA)
 
 
 def _sigma_maps(block: Block, cells: Cells, fits: list[Fit]) -> list[Array | None]:
@@ -170,7 +183,14 @@ def _back_projected(planes: list[Cells], activity: Array) -> list[NoiseModel]:
 
 def _streaked(cells: Cells, power: Array, body: Mask) -> NoiseModel:
     """CT noise is strongest along the longest paths through the body, so each orientation has its own map."""
-    bands = nps.capped(power, 2, ramp=True)
+    # A level whose power against the second level's is the same all over the body holds no anatomy.
+    near = local_mean(cells.levels, 3)[:, body]
+    usual = np.array([quantile(level / np.maximum(near[1], np.float32(1e-30))) for level in near])
+    ratios = power.mean(axis=1) / power[1].mean()
+    can_tell = FLAT_SHARE * np.count_nonzero(body) > nps.FEWEST_FLAT  # Else the flat cells are most of them.
+    measured = 2 + int(np.cumprod(usual[2:] < _NO_ANATOMY * ratios[2:]).sum()) * can_tell
+    power[2:measured] *= (usual / ratios)[2:measured, np.newaxis]
+    bands = nps.capped(power, measured, ramp=True)
     variances = streak_variances(cells.energy, bands, cells.usable)
     typical = variances[:, body].mean(axis=1)
     bands *= typical

@@ -29,9 +29,13 @@ _NOISE_ALONE, _SPECKLE_ALONE = 1.25, 2.5
 # The second rise of a noise's power, over its first: Gaussian blurs of up to 1.2 pixels stay under the
 # first figure, and B-mode's wider grain under the second. In a scene the excess grows at least fourfold.
 _LEVELS_OFF, _LEVELS_OFF_IF_ECHO, _LEAST_SCENE_GROWTH = 0.56, 0.68, 4
+# As the flat cells' share of the image's variance goes from the first figure to the second, they are taken
+# to hold texture and no flat area. Set on the Brodatz textures; Set12 loses nothing by it.
+_TEXTURE_SHARES = 0.05, 0.2
+_TEXTURE_GROWTH = 4  # A texture's power grows by this factor with each level.
 _STEEPEST_SCENE = 3  # No scene's power rises by more than this, in logarithms, from the first level.
 _EVEN = 0.04  # A variance of the logarithm under this leaves sigma right to 10%.
-_NOTABLY_LOWER = 0.7  # A variance that texture has lowered to this share is worth a note.
+NOTABLY_LOWER = 0.7  # A variance that texture has lowered to this share is worth a note.
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Fitter:
     share: float = FLAT_SHARE
     camera: bool = False
     guide: Array | None = None
+    compressed: bool = False
 
     def best(self) -> Fit:
         """With a variance that follows the brightness, or else the place, or else neither."""
@@ -128,18 +133,26 @@ class Fitter:
                 function,
             )
         white, confidence = np.float32(nps.white_power(power)), self._confidence(power)
-        found = nps.without_scene(
-            power, 2, wide=self.expected is devices.ULTRASOUND
-        ) ** confidence * white ** (1 - confidence)
-        if self.camera or self.kind == "log-speckle":  # Their noise is itself uneven from cell to cell.
+        growth = np.interp(self._flat_share(power), _TEXTURE_SHARES, (nps.SCENE_GROWTH, _TEXTURE_GROWTH))
+        found = nps.without_scene(power, 2, float(growth), wide=self.expected is devices.ULTRASOUND)
+        found = found**confidence * white ** (1 - confidence)
+        if self._is_patchy:
             return Fit(found, variances, activity, count, function)
         # With a variance v of the logarithm, the cells' mean is exp(v / 2) times their median, and their
         # lowest tenth lies further below it. Only power beyond white noise is judged by the second level.
         fine, coarse = nps.texture_index(self.cells, flat, variances)
         bands = np.maximum(found * np.exp(-2 * coarse), np.minimum(found, white)) * np.exp(-fine)
         bands = np.maximum(bands, np.float32(1e-30))
-        lowered = nps.total_variance(bands) < _NOTABLY_LOWER * nps.total_variance(found)
+        lowered = nps.total_variance(bands) < NOTABLY_LOWER * nps.total_variance(found)
         return Fit(bands, variances, activity, count, function, float(coarse), lowered)
+
+    @property
+    def _is_patchy(self) -> bool:
+        """Whether the noise is known to be coarse, and to vary from cell to cell as texture does."""
+        return self.camera or self.compressed or self.kind == "log-speckle" or self.cells.is_clipped
+
+    def _flat_share(self, power: Array) -> float:
+        return nps.total_variance(power) / self._image_variance
 
     @cached_property
     def _image_variance(self) -> float:
@@ -154,12 +167,11 @@ class Fitter:
         cells hold much of the image's variance, a mistake would remove the picture, so the test is stricter.
         """
         first, second = nps.rises(power)
-        if self.kind in ("white", "correlated", "log-speckle") or first > _STEEPEST_SCENE:
+        if self.kind in ("white", "correlated") or first > _STEEPEST_SCENE or self._is_patchy:
             return float(self.kind != "white")
         first = max(first, 0)
-        flat_share = nps.total_variance(power) / self._image_variance
         strict = first * (_LEVELS_OFF_IF_ECHO if self.expected is devices.ULTRASOUND else _LEVELS_OFF)
         lenient = math.log1p(max(_LEAST_SCENE_GROWTH, math.exp(strict)) * -math.expm1(-first))
         # The second rise of pure noise varies by about 0.1 in 80 cells.
-        excess = second - np.interp(flat_share, (0.08, 0.3), (lenient, strict))
+        excess = second - np.interp(self._flat_share(power), _TEXTURE_SHARES, (lenient, strict))
         return float(np.interp(excess, (0.05, 0.25), (1, 0)))

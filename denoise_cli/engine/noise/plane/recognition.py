@@ -27,7 +27,12 @@ _CT_KERNELS = 1.15, 2.6  # From medium to soft.
 _MAGNIFIED, _MAGNIFIED_IN_A_FAN = 3.0, 2.0  # No photograph rises so steeply.
 _EVEN = 2.65  # Where noise fills a level, the median cell has under this many times the flat ones' power.
 # The logarithm of speckle has a skewness of -1.14 for one look and -0.4 for six. Chance gives 0.05 here.
-_LOG_SPECKLE_SKEWNESS, _SKEWNESS_CELLS = -0.25, 256
+_LOG_SPECKLE_SKEWNESS = -0.25, -0.75  # The most for a grain of one pixel, and for a coarse grain.
+_SKEWNESS_CELLS = 256
+# By how much the steps at the edges of blocks exceed the usual step. Uncompressed pictures stay under the
+# first figure, and the JPEG pictures of cameras and scanners measure 0.8 to 1.5.
+_BLOCKINESS = 0.25, 0.7
+_GRID_LINES = 64  # So many rows and columns are looked at.
 
 
 def recognise(
@@ -53,6 +58,8 @@ def recognise(
             return devices.CAMERA, kind
     if may_be_speckle and is_log_speckle(block, cells, flat):
         return expected if expected is devices.ULTRASOUND else devices.OCT, "log-speckle"
+    if expected is devices.GENERIC and compression(block) > 0.5:
+        return devices.COMPRESSED, kind
     return devices.GENERIC if expected is devices.CT else expected, kind
 
 
@@ -99,7 +106,9 @@ def is_log_speckle(block: Block, cells: Cells, flat: Mask) -> bool:
     values = (picked[:, 1:-1, 1:-1] - around / 4).reshape(len(rows), -1)
     squares = values * values
     skewness = (squares * values).mean(axis=1) / np.maximum(squares.mean(axis=1), 1e-60) ** 1.5
-    if len(rows) < FEWEST_FLAT or quantile(skewness) > _LOG_SPECKLE_SKEWNESS:
+    # The crevices of bark or brick are dark too, and as coarse as B-mode's grain, but less skewed than it.
+    coarseness = np.clip(rises(mean_power(cells, flat, np.ones_like(cells.mean)))[0], 0, 1)
+    if len(rows) < FEWEST_FLAT or quantile(skewness) > np.interp(coarseness, (0, 1), _LOG_SPECKLE_SKEWNESS):
         return False
     return bool(texture_index(cells, flat, np.ones_like(cells.mean))[1] < TEXTURED)
 
@@ -113,3 +122,20 @@ def is_demosaiced(luminance: Array, chroma: Array) -> bool:
     finest, _, third = chroma[:3].mean(axis=1)
     is_weak = chroma[0, DIAGONALS].mean() < 0.6 * luminance[0, DIAGONALS].mean()
     return bool(is_weak and third > max(4 * finest, 1e-20))
+
+
+def compression(block: Block) -> float:
+    """From 0 to 1, how plainly the picture shows the grid of 8x8 blocks that JPEG and video codecs leave.
+
+    Quantisation empties the finest frequencies within each block, and leaves steps between the blocks.
+    """
+    excess = []
+    for lines in (block.pixels, block.pixels.T):
+        steps = abs(np.diff(lines[:: max(len(lines) // _GRID_LINES, 1)], 3, axis=1))
+        steps = steps[:, : steps.shape[1] // CELL * CELL].reshape(-1, CELL)
+        totals = steps @ np.ones(CELL, np.float32)
+        if np.count_nonzero(totals) < _GRID_LINES:
+            return 0.0
+        by_phase = np.divide(CELL, totals, out=np.zeros_like(totals), where=totals > 0) @ steps
+        excess.append((by_phase.max() - quantile(by_phase)) / np.count_nonzero(totals))
+    return float(np.interp(min(excess), _BLOCKINESS, (0, 1)))

@@ -63,6 +63,12 @@ class Blocks:
         return self.mean + np.float64(self.origin / self.unit)
 
     @property
+    def step(self) -> float:
+        """The least difference between two values, in a sample of the blocks."""
+        steps = np.diff(np.unique(self.sampled[self.row[:: len(self) // 256 + 1]]))
+        return float(steps.min()) if steps.size else 0.0
+
+    @property
     def bands(self) -> tuple[Mask, Mask, Mask]:
         """The coarse, medium and fine coefficients. Anatomy shows most in the first and least in the last."""
         frequency = np.indices(self.shape).sum(axis=0).ravel()

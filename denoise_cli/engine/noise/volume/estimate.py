@@ -23,7 +23,7 @@ from denoise_cli.engine.noise.volume.sigma_map import CellEstimates, estimate_ce
 from denoise_cli.engine.runtime.threads import each
 
 # The flattest share of blocks gives the spectrum: less lets in less anatomy, and is less steady.
-_FLAT_SHARE = 0.07
+_FLAT_SHARE = 0.03
 _FEWEST_FLAT = 300
 # More blocks make the ceiling on sigma steadier, and looser.
 _CEILING_SHARE = 0.2
@@ -31,12 +31,13 @@ _CEILING_SHARE = 0.2
 _DARK_RANGE = 0.1
 # A class of fewer blocks than this, or than these shares of all, is ignored.
 _FEWEST_BLOCKS, _LEAST_TISSUE_SHARE, _LEAST_DARK_SHARE = 40, 0.03, 0.12
-# Noise varies smoothly, so from the first to the second of these steps into tissue, one of the two is wrong.
+# Noise varies smoothly, so from the first to the second of these steps into tissue, the dark is suppressed.
 _RISE_FROM_DARK = (1.6, 2.2)
 # Correlations between neighbours below these are put down to anatomy, or in air to ghosts.
 _LEAST_CORRELATION, _LEAST_AIR_CORRELATION = 0.08, 0.02
 # A map that varies less than this (as the deviation of its logarithm) is chance, and the noise is even.
 _EVEN = 0.06
+_UNDER_A_STEP = 0.6  # Rounding alone has a deviation of 0.29 steps, and with noise of half a step 0.58.
 
 
 class _RegionEstimate(NamedTuple):
@@ -101,21 +102,18 @@ def _measure(block: Block, sample: Blocks, kind: str) -> NoiseModel | None:
         [(is_dark, _LEAST_DARK_SHARE), (~is_dark, _LEAST_TISSUE_SHARE)],
     )
 
+    if tissue.confidence and _finest_sigma(tissue.blocks, None) < _UNDER_A_STEP * tissue.blocks.step:
+        tissue = _RegionEstimate(tissue.blocks)  # Its finest detail is rounding, so the rest is anatomy.
+
     coils = None  # The air is read as magnitudes' air even if the user wants its floor kept.
-    if kind == "rician" or may_be_magnitudes(block, sample):
-        stated = kind == "rician" or _is_stated(block)
-        whole = not rician_detection.clipped_at_zero(sample, floor)
-        coils = rician_detection.air_coils(dark.blocks) if whole and dark.confidence > 0.5 else None
-        if coils is not None and coils > 1 and not stated and not rician_detection.has_bright_tissue(sample):
-            coils = None
-        elif coils is not None:
+    if kind == "rician" or (kind != "poisson" and may_be_magnitudes(block, sample)):
+        is_whole = not rician_detection.clipped_at_zero(sample, floor)
+        coils = rician_detection.air_coils(dark.blocks) if is_whole and dark.confidence > 0.5 else None
+        is_stated = kind == "rician" or _is_stated(block)
+        if coils and (is_stated or rician_detection.has_bright_tissue(sample, dark.blocks)):
             dark, tissue = _estimate_with_air(dark, tissue)
-        elif (
-            kind == "rician"
-            or block.modality == "MR"
-            or (whole and rician_detection.lacks_negatives(blocks, floor))
-        ):
-            coils = 1.0
+        else:  # A floor is taken off on the file's word, or where air and an object both show.
+            coils = 1.0 if kind == "rician" or block.modality == "MR" else None
 
     if block.valid is not None and dark.confidence < 0.5 and len(tissue.blocks) >= _FEWEST_FLAT:
         # A scanner that blanks the air also suppresses the noise beside it.
@@ -160,7 +158,7 @@ def _ceiling(tissue: Blocks, coils: float | None) -> float:
     return _finest_sigma(tissue, coils, _CEILING_SHARE) * (1 + 1 / math.sqrt(values))
 
 
-def _finest_sigma(blocks: Blocks, coils: float | None, share: float = _FLAT_SHARE / 2) -> float:
+def _finest_sigma(blocks: Blocks, coils: float | None, share: float = _FLAT_SHARE) -> float:
     """The most that white noise can be: what the blocks with least coarse detail hold of the finest."""
     finest = blocks.finest_band
     flat = blocks[lowest(blocks.energy(~finest), share, _FEWEST_FLAT // 2)]
@@ -182,11 +180,9 @@ def _combine_regions(
         estimate_cells(dark.blocks, dark.axis_spectra, coils, dark.is_air, body) if dark.confidence else None
     )
     if background is not None and body is not None:
-        agreement = float(np.interp(background.rise_to(body), _RISE_FROM_DARK, (1, 0)))
-        if dark.is_air:
-            tissue = tissue._replace(confidence=tissue.confidence * agreement)
-        elif agreement == 0:  # The scanner has suppressed the background.
-            background = None
+        # Scanners suppress the air, so where it disagrees with the tissue beside it, the tissue is believed.
+        suppressed = tissue.confidence * float(np.interp(background.rise_to(body), _RISE_FROM_DARK, (0, 1)))
+        dark = dark._replace(confidence=dark.confidence * (1 - suppressed))
 
     axis_spectra, combined = WHITE, CellEstimates(log_sigma, np.zeros(log_sigma.shape))
     for region, estimates in ((dark, background), (tissue, body)):

@@ -21,7 +21,7 @@ WHITE: AxisSpectra = np.ones((3, BLOCK))
 
 # The variance of log energy that neighbouring blocks show beyond chance. Noise alone stays under the
 # first figure, and the flattest parts of a coarse, clean brain exceed the second.
-_PURE, _IMPURE = 0.06, 0.2
+_PURE, _IMPURE = 0.09, 0.17
 # Coarse over fine power in the flattest blocks: 1 if they only just escape the anatomy, less in pure noise.
 _FLAT_RATIOS = (1.3, 2.0)
 _SPECTRUM_SIZE = 32

@@ -16,8 +16,6 @@ _MOST_COILS = 32
 _FEWEST_COILS = 1.7
 # How far the skewness of air may stray from that of its chi distribution. Ghosts raise it.
 _SKEW_RANGE = (0.65, 3.0)
-# Gaussian noise would have left this many sampled voxels below zero: a chance of exp(-8) to see none.
-_MISSING_NEGATIVES = 8
 # Clipping piles voxels up at zero. Rounded Rician air has fewer there, against those up to 1.5 deviations.
 _CLIPPED_SHARE = 0.09
 # Classes of blocks by their mean over that of the dark ones, which are the first.
@@ -44,10 +42,9 @@ def contradict_magnitudes(blocks: Blocks, stated: bool) -> bool:
     return _has_noise_filled_air(blocks) or (not stated and _are_counts(blocks))
 
 
-def has_bright_tissue(blocks: Blocks) -> bool:
-    """Counts with a gain and read noise are as skewed as many coils' air. Only tissue tells them apart."""
-    classes = _by_brightness(blocks)
-    return bool(classes) and classes[-1].magnitude.mean() > _MOST_RICIAN_RISE * classes[0].magnitude.mean()
+def has_bright_tissue(blocks: Blocks, air: Blocks) -> bool:
+    """Faint light on a detector with a gain is as skewed as air. Only bright tissue tells them apart."""
+    return bool(np.quantile(blocks.magnitude, 0.99) > _MOST_RICIAN_RISE * np.median(air.magnitude))
 
 
 def _has_noise_filled_air(blocks: Blocks) -> bool:
@@ -65,8 +62,7 @@ def _are_counts(blocks: Blocks) -> bool:
     if not (classes := _by_brightness(blocks)):
         return False
     dispersions = np.array([_variances(own).mean() / own.magnitude.mean() for own in classes])
-    steps = np.diff(np.unique(blocks.voxels[:: len(blocks) // 256 + 1]))
-    if steps.size and (abs(np.log(dispersions[[0, -1]] / steps.min())) < math.log(_STEP_TOLERANCE)).all():
+    if (step := blocks.step) and (abs(np.log(dispersions[[0, -1]] / step)) < math.log(_STEP_TOLERANCE)).all():
         return True
     dark, bright = classes[0], classes[-1]
     contrast = bright.magnitude.mean() / dark.magnitude.mean()
@@ -138,13 +134,6 @@ def air_coils(blocks: Blocks) -> float | None:
         return None
     coils = float(np.interp(ratio, ratios, choices))
     return coils if coils >= _FEWEST_COILS else 1.0
-
-
-def lacks_negatives(blocks: Blocks, sigma: float) -> bool:
-    """Whether Gaussian noise of this deviation would have taken some of these voxels below zero."""
-    counts, edges = np.histogram(blocks.magnitude / sigma, bins=48, range=(0, 6))
-    chances = [math.erfc(edge / math.sqrt(2)) / 2 for edge in edges[1:]]
-    return bool(counts @ chances * math.prod(blocks.shape) / blocks.overlap > _MISSING_NEGATIVES)
 
 
 def clipped_at_zero(blocks: Blocks, sigma: float) -> bool:

@@ -24,6 +24,13 @@ _BANDS = (3, 8)
 _SCENE_STEP = 3.5
 # So is a step that this share of the line does not show.
 _OUTLIER_SHARE = 0.3
+_LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make a frame thermal.
+# Independent offsets bend as much over two lines as over one, and real sensors' up to 2.2 times as much.
+# Lines that optics have blurred by half a pixel give 2.8 or more.
+_UNBLURRED = 2.4
+_EVERY_LINE = (
+    0.7  # The robust deviation of the bends, over their plain one. It is 1 if all lines have offsets.
+)
 _LEAST_SCENE = 0.004  # Against the stripes' variance. It leaves waves over 100 lines long to the scene.
 
 
@@ -45,6 +52,26 @@ def stripe_offsets(block: Block, axis: int) -> Array | None:
             break
         offsets += np.interp(np.arange(len(means)), (np.arange(count) + 0.5) * width - 0.5, drift)
     return offsets - offsets.mean()
+
+
+def has_sensor_stripes(block: Block, axis: int, sigma: float) -> bool:
+    """Whether the lines have offsets that only a row of amplifiers gives, and no scene.
+
+    Every line has its own, and it is unrelated to the next line's. The lines of a kymograph or of print are
+    few, or blurred by the optics into their neighbours.
+    """
+    if (offsets := stripe_offsets(block, axis)) is None or offsets.std() < _LEAST_STRIPES * sigma:
+        return False
+    means = _run_means(block.pixels, axis)
+    bends, wide = (_medians(means[2 * lag :] - 2 * means[lag:-lag] + means[: -2 * lag]) for lag in (1, 2))
+    deviation = mad_sigma(bends)
+    is_everywhere = deviation**2 > _EVERY_LINE**2 * np.nanmean(bends**2)
+    # A second difference has six times the variance of the offsets.
+    return bool(
+        is_everywhere
+        and mad_sigma(wide) < _UNBLURRED * deviation
+        and deviation > 6**0.5 * _LEAST_STRIPES * sigma
+    )
 
 
 def _independent_offsets(means: Array, agreement: float, block: Block) -> Array | None:

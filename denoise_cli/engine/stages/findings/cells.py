@@ -35,7 +35,7 @@ def cell_rows(shape: tuple[int, ...], side: int) -> Indices:
     )
 
 
-def spread(cells: Array, side: int, shape: tuple[int, ...]) -> Array:
+def spread(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
     """Give each pixel of `shape` its cell's value."""
     for axis in reversed(range(cells.ndim)):
         cells = cells.take(np.arange(shape[axis]) // side, axis)

@@ -1,5 +1,7 @@
 """Find points and short lines in a residual, by matched filters at a constant false-alarm rate."""
 
+import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -19,11 +21,16 @@ BORDER = {2: 8, 3: 4}  # The zeros that `detect` needs around its input.
 
 # The aim is one false alarm in a million pixels, half among points and half among lines. A Gaussian passes
 # 5.2 either way once in 5 million, and the bank makes 2 or 3 independent tests for points at a pixel, and
-# about 7 for lines. A voxel has twice as many.
-_POINT, _LINE = {2: 5.2, 3: 5.35}, {2: 5.4, 3: 5.55}
+# about 7 for lines. A voxel has twice as many, and a volume so many voxels that the aim is a fifth of that.
+_POINT, _LINE = {2: 5.2, 3: 5.7}, {2: 5.7, 3: 6.0}
 # Neighbours that correlate by 0.6 or more make a fifth as many independent tests for points.
 _FULL_CORRELATION, _RELIEF = 0.6, 0.3
 _RAMP = 0.4  # A finding's weight goes from 0 to 1 over this span around the threshold.
+_FALSE_ALARMS = (
+    5e-6  # For each pixel and sign, in an exponential tail. Real ones fall faster, and give a fifth.
+)
+_NEAR_MISS = 0.6  # The width of a band of peaks under the threshold, in deviations.
+_HEAVIEST_TAIL = 0.5  # The peaks are taken to thin out by this factor at least, from one band to the next.
 # The bank is applied only at peaks over this many deviations, of the scores or of their blur.
 _SCREEN, _SCREEN_BLUR = 3.1, 1.0
 # Pixels this near to a peak of this height may hold a finding, and are not used to measure the noise.
@@ -48,11 +55,18 @@ class Detections(NamedTuple):
 NOTHING = Detections(np.arange(0), np.arange(0), np.zeros(0, np.float32))
 
 
-def detect(scores: Array) -> Detections:
-    """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in a BORDER around."""
+def detect(
+    scores: Array, most_rise: Sequence[float] = (0, 0), typical: Mask | None = None, loud: Mask | None = None
+) -> Detections:
+    """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in a BORDER around.
+
+    The noise is measured in the `typical` pixels, and its spectrum in those that are also `loud`.
+    The thresholds
+    for dark and for bright findings rise with the noise's own tails, by `most_rise` at most.
+    """
     ndim, bank = scores.ndim, templates(scores.ndim)
-    quiet = scores != 0
-    samples = _spread_over(quiet)
+    quiet = scores != 0 if typical is None else (scores != 0) & typical
+    samples = _spread_over(quiet if loud is None or not (loud & quiet).any() else loud & quiet)
     if len(samples) < _FEWEST_SAMPLES:
         return NOTHING
     places = _screen(scores, samples, quiet)
@@ -71,6 +85,12 @@ def detect(scores: Array) -> Detections:
     signs = np.sign(responses[0] + responses[1])
     responses *= signs
     ceilings = (responses / _deviations(noise, bank.shapes)[:, np.newaxis]).max(axis=0) + _MOST_WHITENING_GAIN
+    margins, count = ceilings - thresholds.min(), int(np.count_nonzero(quiet))
+    # Where many peaks stand clear of the threshold, the near misses are probably anatomy or findings too.
+    near, clear = np.histogram(margins, (-_NEAR_MISS, 0, 2 * _NEAR_MISS, np.inf))[0][::2]
+    doubt = (near + 1) / (near + 1 + clear)
+    for sign, most in zip((-1, 1), most_rise, strict=True):
+        ceilings[signs == sign] -= min(_rise_for_tail(margins[signs == sign], count), most * doubt)
     passed = np.flatnonzero(ceilings > thresholds.min())
     if not passed.size:
         return NOTHING
@@ -90,6 +110,18 @@ def detect(scores: Array) -> Detections:
     passed = passed[weights > 0]
     fits = (responses.T[passed] / bank.norms).argmax(axis=1)
     return Detections(places[passed], fits, weights[weights > 0])
+
+
+def _rise_for_tail(margins: Array, pixels: int) -> float:
+    """By how much a threshold must rise, given by how much each peak of one sign passes it.
+
+    Findings stand well over the threshold, and the noise's own peaks thin out towards it. So the near misses
+    in two bands below it give an exponential tail, which is followed to the rate of false alarms aimed at.
+    """
+    further, nearer = np.histogram(margins, (-2 * _NEAR_MISS, -_NEAR_MISS, 0))[0] + 1
+    ratio = min(nearer / further, _HEAVIEST_TAIL)
+    expected = (nearer - 1) * ratio / (1 - ratio)
+    return max(_NEAR_MISS * math.log(_FALSE_ALARMS * pixels / (expected + 1e-9)) / math.log(ratio), 0)
 
 
 def fit_points(scores: Array, places: Indices, signed_weights: Array) -> Detections:

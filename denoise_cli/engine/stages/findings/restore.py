@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.arrays import Array, Mask, quantile
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
@@ -26,6 +26,9 @@ _TILE, _MARGIN = {2: 640, 3: 80}, {2: 16, 3: 4}
 _FOOTPRINT = np.float32(0.3)  # A finding reaches to where its template falls to this share.
 # Beside a finding, a line through it is detected too. Once the finding is out, it must fit by this score.
 _STILL_THERE = 2.0
+# The noise's spectrum is measured where it has this share of its top decile's deviation. In the faint noise
+# of air it may be quite another, and a false finding there is faint too.
+_LOUD = 0.5
 _ROWS_APART = 16
 
 
@@ -83,15 +86,18 @@ def _changes(
     residual /= deviation
     if valid is not None:
         residual *= valid
-    deviations = local_deviation(residual, valid)
+    deviations, typical = local_deviation(residual, valid)
     residual /= deviations
     deviations *= deviation
 
     border, bank = BORDER[noisy.ndim], templates(noisy.ndim)
     inner = (slice(border, -border),) * noisy.ndim
     padded = np.zeros(np.add(noisy.shape, 2 * border), np.float32)
-    padded[inner] = scores = gaussianised(residual, noise.kind)
-    places, shapes, weights = detect(padded)
+    scores, most_rise = gaussianised(residual, noise.kind, typical)
+    padded[inner] = scores
+    loud = deviations > _LOUD * quantile(deviations.ravel()[:: deviations.size // 1024 | 1], 0.9)
+    masks = (None if mask is None or mask.all() else np.pad(mask, border) for mask in (typical, loud))
+    places, shapes, weights = detect(padded, most_rise, *masks)
     if scores is not residual:
         padded[inner] = residual
     offsets = flat_offsets(bank.offsets, padded)

@@ -20,12 +20,20 @@ _WINDOW, _CELL = {2: 5, 3: 3}, {2: 8, 3: 4}
 # a deviation of 0.66, and passes 5 x 0.85 about as rarely as a Gaussian passes 5.
 _FLOOR, _TOP = 0.85, 0.9
 
+_QUIET = 0.6  # A cell of noise alone falls under this share of the local deviation about once in a hundred.
+
 _TAIL_SAMPLE = 1 << 14
 # Bands of ranks, in which a standard normal variable has the means -2, -1, 0, 1 and 2.
 _BANDS = np.array([[0.0102, 0.0376], [0.0787, 0.2537], [0.35, 0.65], [0.7463, 0.9213], [0.9624, 0.9898]])
 _CHANCE = 8  # A fitted g under this over the root of the sample's size is within three standard errors of 0.
 # Anatomy skews the residual of clinical CT by a g of up to 0.07, so noise held to be Gaussian must show more.
-_GAUSSIAN_KINDS, _ANATOMY = ("white", "correlated"), 0.12
+_GAUSSIAN_KINDS, _ANATOMY = ("white", "correlated", "rician"), 0.12
+# Where a filter leaves noise beside edges, the residual has a sharp peak, which is no sign of long tails. So
+# such noise must also reach this far in an outer band, where a Gaussian reaches 2.
+_LONG = 2.25
+# In noise that looks Gaussian, peaks just under a threshold may be faint anatomy, so they raise it by this
+# many deviations at most. CT streaks and rings, whose strength varies from place to place, need about this.
+_MOST_RISE = 0.8
 
 
 def model_deviation(noise: NoiseModel, shape: tuple[int, ...], box: Box) -> Array | np.float32:
@@ -45,8 +53,12 @@ def removed_noise(noisy: Array, denoised: Array, noise: NoiseModel, deviation: A
     return noisy - deviation * np.sqrt(power + np.float32(2 * coils) - variance)
 
 
-def local_deviation(residual: Array, valid: Mask | None) -> Array:
-    """The deviation around each pixel, of a residual in the model's deviations that is 0 where not valid."""
+def local_deviation(residual: Array, valid: Mask | None) -> tuple[Array, Mask | None]:
+    """The deviation around each pixel, of a residual in the model's deviations that is 0 where not valid.
+
+    Also the pixels whose residual is as strong as noise, or None if all are. The rest, such as air that a
+    scanner has suppressed, would make the noise look weaker and its tails heavier than they are.
+    """
     side, window = _CELL[residual.ndim], _WINDOW[residual.ndim]
     if valid is None:
         lengths = (
@@ -55,30 +67,38 @@ def local_deviation(residual: Array, valid: Mask | None) -> Array:
         inside = reduce(np.multiply.outer, lengths)
     else:
         inside = cell_sums(valid.view(np.uint8), side)
-    sums, counts = (
-        blur(cells, np.ones(window, np.float32)) for cells in (cell_sums(abs(residual), side), inside)
-    )
-    deviations = sums / np.maximum(counts, 1) / np.float32(MEAN_OF_GAUSSIAN)
-    floor = _FLOOR * min(quantile(deviations[counts >= counts.max() / 2], _TOP), 1)
-    return spread(np.maximum(deviations, np.float32(max(floor, 1e-6))), side, residual.shape)
+    sums, taps = cell_sums(abs(residual), side), np.ones(window, np.float32)
+    own = sums / np.maximum(inside, 1) / np.float32(MEAN_OF_GAUSSIAN)
+    # Each cell counts by its own deviation, so that quiet cells do not lower that of an object beside them.
+    deviations = blur(sums * own, taps) / np.maximum(blur(sums, taps), np.float32(1e-30))
+    floor = np.float32(max(_FLOOR * min(quantile(deviations[inside >= inside.max() / 2], _TOP), 1), 1e-6))
+    np.maximum(deviations, floor, out=deviations)
+    quiet = (own < _QUIET * deviations) & (inside > 0)
+    return spread(deviations, side, residual.shape), spread(
+        ~quiet, side, residual.shape
+    ) if quiet.any() else None
 
 
-def gaussianised(scores: Array, kind: str) -> Array:
+def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple[Array, tuple[float, float]]:
     """Undo skew and heavy tails, by fitting each tail with Tukey's g-distribution. Zeros are not valid.
 
     The fit uses ranks, which a few findings do not move. Speckle needs it: a null of B-mode is 11 deviations
-    deep as often as Gaussian noise is 5, and a peak is hardly ever 3 high.
+    deep as often as Gaussian noise is 5, and a peak is hardly ever 3 high. Also returns how far the
+    thresholds for dark and for bright findings may rise for what the fit has missed.
     """
-    sample = scores.ravel()[:: scores.size // _TAIL_SAMPLE | 1]
-    sample = np.sort(sample)
+    usual = 0.0 if "speckle" in kind else _MOST_RISE
+    step = scores.size // _TAIL_SAMPLE | 1
+    sample = np.sort(scores.ravel()[::step] * (1 if typical is None else typical.ravel()[::step]))
     sample = sample[sample != 0]
     if not sample.size:
-        return scores
+        return scores, (usual, usual)
     far_low, low, centre, high, far_high = (
         float(sample[start : stop + 1].mean()) for start, stop in (_BANDS * len(sample)).astype(int)
     )
     if not far_low < low < centre < high < far_high:
-        return scores
+        return scores, (usual, usual)
+    if kind in _GAUSSIAN_KINDS and max(-far_low, far_high) < _LONG:
+        return scores, (usual, usual)
     below, above = centre - low, high - centre
     skew = math.log(above / below)
     # Findings lengthen one tail, so only what both show counts as heavy.
@@ -87,14 +107,19 @@ def gaussianised(scores: Array, kind: str) -> Array:
     heavy = heavy if heavy > chance else 0
     skew = skew if abs(skew) > max(chance, _ANATOMY if kind in _GAUSSIAN_KINDS else 0) else 0
     if not skew and not heavy:
-        return scores
+        return scores, (usual, usual)
     lower = np.float32(centre) - scores
     upper = np.negative(lower)
     # A short lower tail is left as it is: that of air or of few counts does not hold in brighter parts.
     _make_normal(lower, below, max(heavy - skew, 0))
     _make_normal(upper, above, heavy + skew)
     upper -= lower
-    return np.multiply(upper, scores != 0, out=upper)
+    # The fit may be ruled by one part of the image, such as clipped air, so it may only make a score smaller.
+    # Speckle is the same everywhere, and there a short upper tail is stretched.
+    highest = np.maximum(scores, 0) if usual else np.inf
+    np.clip(upper, np.minimum(scores, 0), highest, out=upper)
+    dark, bright = (math.inf if heavy + sign * skew > 0 else usual for sign in (-1, 1))
+    return np.multiply(upper, scores != 0, out=upper), (dark, bright)
 
 
 def _make_normal(tail: Array, unit: float, g: float) -> None:

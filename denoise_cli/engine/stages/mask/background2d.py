@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, has_few_levels
+from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_noisy
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
@@ -11,9 +11,11 @@ _BLOCK = 4
 _REACH = 2
 # A lowest or highest value that stands this share of the range apart from all others was never measured.
 _GAP = 0.05
+_COMMON_READING = 0.2  # A value was measured if this share of the blocks hold it, far from any flat block.
 _SLIVERS = 1.2  # Thin ends add at most this to padding. More are the zeros of low counts.
 # A drawn stroke is this many pixels long at least, and this share of the range brighter than its side.
 _STROKE, _STROKE_CONTRAST = 5, 0.3
+_ALONE_FOR_EACH_RUN = 25  # Lettering has about one lone pixel for each stroke, and saturated counts hundreds.
 # Flat greys above this share of the range mark a drawing if they are this common.
 _DARK, _DRAWN = 0.15, 0.25
 
@@ -35,8 +37,15 @@ def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     # Faint noise can leave a small block flat by chance, so a middling value has to fill a large one.
     large = _enlarged(_pooled(np.minimum, lows, 2) == _pooled(np.maximum, highs, 2), 2)
     flat = (lows == highs) & (large | (lows == lowest) | (lows == highest))
-    if flat.any() and has_few_levels(image):
+    if flat.any() and is_faintly_noisy(image):  # Rounding has made them, unless they are a surround.
+        flat &= large & ((lows == lowest) | (lows == highest))
+    elif flat.any() and has_few_levels(image):
         flat &= large
+    if (at_lowest := flat & (lows == lowest)).any():
+        # In low counts the lowest value is a common reading, and fills a block here and there by chance.
+        touching = np.count_nonzero((lows == lowest) & ~_dilate(np.logical_or, at_lowest, _REACH))
+        if touching > _COMMON_READING * np.count_nonzero(~at_lowest):
+            flat &= ~at_lowest
     blank = None
     if flat.any():
         levels = np.where(lows == highs, lows, np.float32(np.nan))
@@ -153,7 +162,12 @@ def _strokes(image: Array, lowest: float, highest: float) -> Mask | None:
             sharp = brightest < dark
             sharp[sharp] = brightest[sharp] + _stripe_steps(lines, line[sharp], side, highest) < dark
             found[line[sharp], start[sharp]] = True
-    return ink & _dilate(np.logical_or, seeds, 3 * _STROKE) if seeds.any() else None
+    if not seeds.any():
+        return None
+    # Noise that saturates makes a few runs by chance, among far more pixels that stand alone.
+    alone = ink[1:-1, 1:-1] & ~(ink[:-2, 1:-1] | ink[2:, 1:-1] | ink[1:-1, :-2] | ink[1:-1, 2:])
+    is_chance = np.count_nonzero(alone) > _ALONE_FOR_EACH_RUN * np.count_nonzero(seeds)
+    return None if is_chance else ink & _dilate(np.logical_or, seeds, 3 * _STROKE)
 
 
 def _stripe_steps(lines: Array, chosen: np.ndarray, side: int, highest: float) -> Array:

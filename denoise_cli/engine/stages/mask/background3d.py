@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.arrays import Array, Mask, is_faintly_noisy
 
 # A square this wide of one value is no accident, even where half of all voxels are clipped to that value.
 _SQUARE = 5
@@ -47,6 +47,7 @@ def _candidate_values(volume: Array, valid: Mask | None) -> set[float]:
             constant &= lines.take(starts + step, axis, mode="clip") == probes
     values, counts = np.unique(probes[constant], return_counts=True)
     commonest = values[np.argsort(-counts, kind="stable")[:_MOST_PLATEAUS]]
+    commonest = commonest[:0] if commonest.size and is_faintly_noisy(volume, valid) else commonest
     return {0.0, float(volume.min()), float(volume.max()), *commonest.tolist()}
 
 

@@ -4,7 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Mask
+from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Mask
+from denoise_cli.engine.stages.sparse_counts import sparse_counts
 
 # The ends of the types of 16 bits or more, which no sensor reads by chance. Unsigned types' zero is not one.
 WIDE_ENDS = (
@@ -21,6 +22,17 @@ _FEW = 0.05
 # Detectors mark gaps and bad pixels by the last two or three values of a type.
 _ALIKE = 4e-5
 _SAMPLE = 4096
+_CODES = (
+    0,
+    -1,
+    -2,
+    -3,
+)  # Depth cameras mark holes by 0, and photon counters gaps and bad pixels by the others.
+_HOLE = 5.0  # Nine in ten pixels beside holes are so many deviations above zero.
+_NO_COUNT = (
+    1.0  # And half of those beside a negative code. Noise goes under zero where the image is near zero.
+)
+_MOST_DEAD = 0.01  # Up to this share of zeros are a sensor's dead pixels, if those are to be repaired.
 
 
 def without_marks(
@@ -64,4 +76,32 @@ def without_marked_pixels(channels: np.ndarray, valid: Mask | None, *, repaired:
         valid = without_marks(
             channel, valid, WIDE_ENDS if repaired else WIDE_ENDS + NARROW_ENDS, any_far=not repaired
         )
+        valid = _without_holes(channel, valid, repaired)
     return valid
+
+
+def _without_holes(values: np.ndarray, valid: Mask | None, repaired: bool) -> Mask | None:
+    """Leave out zeros, or small negative codes, that lie far under the pixels beside them.
+
+    Noise that is clipped at zero, or that reaches just below it, does so only where the image is dark.
+    """
+    lowest = values.min(where=True if valid is None else valid, initial=np.inf)
+    if lowest not in _CODES or values.shape[-1] < 5:
+        return valid
+    holes = values < 0 if lowest else values == 0
+    holes &= True if valid is None else valid
+    if not np.isin(values[holes], _CODES).all() if lowest else repaired and holes.mean() < _MOST_DEAD:
+        return valid
+    rest = ~holes if valid is None else valid & ~holes
+    # Each hole that has two pixels of data after it in its row.
+    places = np.flatnonzero((holes[..., :-2] & rest[..., 1:-1] & rest[..., 2:]).ravel())
+    *rows, columns = np.unravel_index(places[:: len(places) // 256 + 1], holes[..., :-2].shape)
+    first, second = (values[*rows, columns + step].astype(float) for step in (1, 2))
+    deviation = np.median(abs(first - second)) / (MAD_OF_GAUSSIAN * 2**0.5) if len(places) else 0
+    if (
+        deviation
+        and np.quantile(np.minimum(first, second), 0.5 if lowest else 0.1)
+        > (_NO_COUNT if lowest else _HOLE) * deviation
+    ):
+        return rest
+    return rest if lowest and sparse_counts(values, rest, None) else valid

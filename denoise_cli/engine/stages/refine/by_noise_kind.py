@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
-from denoise_cli.engine.devices import CAMERA
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise import rician, speckle
@@ -18,6 +17,7 @@ from denoise_cli.engine.noise.vst import (
     logarithm,
     quantum_of_counts,
 )
+from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.refine import schedules
@@ -39,16 +39,16 @@ def refined(block: Block, guide: Array, noise: NoiseModel, settings: Settings) -
     if guide.ndim == 3:
         return _volume(block, guide, noise, settings.boost)
     margins = noise.device.margins_for(settings.method)
-    if margins.guide_share:
-        result = _plane(block, guide, noise.scaled(margins.sigma_in_patches), settings)
-        return result + np.float32(margins.guide_share) * (guide - result)
-    if not block.predicted or speckle.correlation_length(noise) < _COARSE:
-        return _plane(block, guide, noise, settings)
-    # Patches are too small to hold coarse colour noise, so only the part that is not predicted is refined.
-    pyramid = block.take_pyramid()
-    levels = [*block.predicted, *(0 * bands for bands in pyramid.levels[len(block.predicted) :])]
-    known = dual_tree.inverse(replace(pyramid, levels=levels, low=0 * pyramid.low))
-    return known + _plane(replace(block, pixels=block.pixels - known), guide - known, noise, settings)
+    noise = noise.scaled(margins.sigma_in_patches)
+    if block.predicted and speckle.correlation_length(noise) >= _COARSE:
+        # Patches are too small for coarse colour noise, so only the part that is not predicted is refined.
+        pyramid = block.take_pyramid()
+        levels = [*block.predicted, *(0 * bands for bands in pyramid.levels[len(block.predicted) :])]
+        known = dual_tree.inverse(replace(pyramid, levels=levels, low=0 * pyramid.low))
+        result = known + _plane(replace(block, pixels=block.pixels - known), guide - known, noise, settings)
+    else:
+        result = _plane(block, guide, noise, settings)
+    return result + np.float32(margins.guide_share) * (guide - result) if margins.guide_share else result
 
 
 def _volume(block: Block, guide: Array, noise: NoiseModel, boost: float) -> Array:
@@ -58,6 +58,15 @@ def _volume(block: Block, guide: Array, noise: NoiseModel, boost: float) -> Arra
     # The stage knows no correlation between slices, so it is told the power at their lower frequencies.
     power = 1 if noise.axis_spectra is None else noise.axis_spectra[0, :2].mean()
     result = refine(block.pixels, guide, noise.scaled(boost * math.sqrt(power)), block.valid, block.spacing)
+    gain = np.float32(_coarse_gain(noise) * math.sqrt(power))
+
+    def keep_significant(z: int) -> None:
+        box = slice(z, z + 1), slice(None), slice(None)
+        deviations = gain * (1 if noise.sigma_map is None else resample(noise.sigma_map, guide.shape, box)[0])
+        plane = Block(block.pixels[z], None if block.valid is None else block.valid[z])
+        result[z] = keep_significant_changes(plane, guide[z], result[z], deviations)
+
+    each(keep_significant, range(len(guide)))
     rician.apply_locally(_unstabilised, noise, result, guide)
     return result
 
@@ -83,8 +92,7 @@ def _plane(block: Block, guide: Array, noise: NoiseModel, settings: Settings) ->
         assumed = _map_from_guide(guide, noise) if noise.kind == "poisson" else noise
         result = refine(block.pixels, guide, assumed.scaled(boost), block.valid, schedule=schedule)
 
-    # A camera's noise amid detail is understated, so there the better filter rightly removes more.
-    if settings.sigma is None and noise.device is not CAMERA:
+    if settings.sigma is None and not noise.device.understated:
         result = match_residual_energy(block, guide, result, deviations, white=noise.spectrum is None)
     result = keep_significant_changes(block, guide, result, deviations * np.float32(_coarse_gain(noise)))
     return np.clip(result, *block.extremes)

@@ -94,6 +94,7 @@ _STREAKED = Schedule(
 STREAKED = replace(
     _STREAKED,
     reach=24,
+    sigma_scale=0.95,  # `ct-mixture` has overstated sigma already.
     coarser=replace(_STREAKED, match_noise_fraction=1.5, feedback=0.5),
     blur=(1, 2, 1),
 )
@@ -111,7 +112,9 @@ CORRELATED = Schedule(
 )
 
 _CUBES = Filter(False, 64, 40, 1.55)
-VOLUME = Schedule(linear_rounds(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, match_noise_fraction=0.4)
+VOLUME = Schedule(
+    linear_rounds(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, match_noise_fraction=0.4, sigma_scale=1.06
+)
 
 
 def for_noise(axes: int, noise: NoiseModel) -> Schedule:
@@ -119,5 +122,4 @@ def for_noise(axes: int, noise: NoiseModel) -> Schedule:
         return VOLUME
     if noise.spectrum is None:
         return WHITE
-    schedule = CORRELATED if noise.streaks is None else STREAKED
-    return replace(schedule, sigma_scale=noise.device.schedule_sigma or schedule.sigma_scale)
+    return CORRELATED if noise.streaks is None else STREAKED

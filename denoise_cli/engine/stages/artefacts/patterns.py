@@ -1,0 +1,86 @@
+"""Find fringes, lattices and weaves that fill the frame. They leave no flat place to measure the noise in.
+
+Noise has a smooth spectrum, so a peak in the spectrum is signal. The noise is measured without the
+pattern, and what a method takes from the peaks is given back.
+"""
+
+import numpy as np
+
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters import short_fourier
+from denoise_cli.engine.image import Block
+
+_TILE = 32  # The side of the tiles in which a pattern is looked for first.
+_TILES = 4  # So many each way.
+_ASIDE = 3  # A bin is compared with those this far away, which the window's main lobe does not reach.
+# By how much a peak stands over the bins beside it. In the mean of 16 spectra of noise, no bin of 500
+# reaches the first figure. In one spectrum, a bin reaches the second about once in 100 tiles.
+_PEAK = 3.5
+_PEAK_IN_ONE_TILE = 12.0
+
+
+def find_peaks(block: Block) -> Array | None:
+    """The share of each bin of `short_fourier.forward` that is a pattern's.
+
+    It is None for nearly all images, which cost only the transforms of a few small tiles.
+    """
+    if min(block.pixels.shape) < _TILE or not _has_peaks(block):
+        return None
+    half = short_fourier.with_neighbours(
+        np.square(abs(short_fourier.forward(block.pixels - block.pixels.mean())))
+    )
+    power = np.concatenate((half, np.roll(half[..., ::-1, -2:0:-1], 1, axis=-2)), axis=-1)
+    highest, usual = _beside(power)
+    peaks = power > _PEAK * highest
+    for axis in (-2, -1):
+        peaks = peaks | np.roll(peaks, 1, axis) | np.roll(peaks, -1, axis)
+    shares = np.multiply(peaks, 1 - np.minimum(usual / (power + np.float32(1e-30)), 1), dtype=np.float32)
+    return shares[..., : half.shape[-1]]
+
+
+def pattern_in(image: Array, peaks: Array) -> Array:
+    return short_fourier.inverse(short_fourier.forward(image - image.mean()) * peaks, image.shape)
+
+
+def _has_peaks(block: Block) -> bool:
+    """Whether the same peak is in all tiles, or some peak in most of them, as with curved fringes."""
+    starts = (
+        np.unique(np.linspace(0, n - _TILE, min(_TILES, 2 * n // _TILE - 1), dtype=int))
+        for n in block.pixels.shape
+    )
+    at = np.ix_(*starts)
+    tiles = np.lib.stride_tricks.sliding_window_view(block.pixels, (_TILE, _TILE))[at].reshape(
+        -1, _TILE, _TILE
+    )
+    tiles = (tiles - tiles.mean(axis=(1, 2), keepdims=True)) * short_fourier.taper(_TILE)
+    power = np.square(abs(np.fft.fft2(tiles))).astype(np.float32) + np.float32(1e-30)
+    # Each tile counts alike, so that a patch of strong texture does not pass for a pattern in all.
+    typical = np.exp(np.log(power).mean(axis=0))
+    chance = max(_TILES / len(tiles) ** 0.5, 1)
+    if _peak_heights(typical).max() > _PEAK * chance:
+        return True
+    return bool(np.median(_peak_heights(power).max(axis=(1, 2))) > _PEAK_IN_ONE_TILE * chance)
+
+
+def _peak_heights(power: Array) -> Array:
+    return power / _beside(power)[0]
+
+
+def _beside(power: Array) -> tuple[Array, Array]:
+    """The highest and the mean power on either side of each bin, over four directions.
+
+    An edge or a stripe makes a ridge in the spectrum, which is as high along itself and so is no peak. The
+    lowest frequencies hold the scene, and at a period of two pixels demosaicing leaves peaks of noise.
+    """
+    padded = np.pad(power, [(0, 0)] * (power.ndim - 2) + [(_ASIDE, _ASIDE)] * 2, "wrap")
+    side = power.shape[-1]
+
+    def shifted(down: int, across: int) -> Array:
+        return padded[..., _ASIDE + down :, _ASIDE + across :][..., :side, :side]
+
+    steps = (0, _ASIDE), (_ASIDE, 0), (_ASIDE - 1, _ASIDE - 1), (_ASIDE - 1, 1 - _ASIDE)
+    pairs = np.stack([shifted(y, x) + shifted(-y, -x) for y, x in steps]) / np.float32(2)
+    highest, bins = pairs.max(axis=0), abs(np.fft.fftfreq(side, 1 / side))
+    ends = (bins < _ASIDE) | (bins > side // 2 - _ASIDE)
+    highest[..., ends[:, np.newaxis] & ends] = np.inf
+    return highest, pairs.mean(axis=0)
