@@ -85,6 +85,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         needs_image=bool(run.output_file) and not run.joins,
         mask_folder=bool(run.mask and Path(run.mask).is_dir()),
         folder=str(Path.cwd()),
+        axes=values.get("axes"),
     )
 
 

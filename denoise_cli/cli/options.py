@@ -1,6 +1,7 @@
 """Every option, defined once."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,6 +56,18 @@ class _Bound(click.ParamType):
             self.fail(f"{value!r} is not like {self._example}; the figures are {figures}.", param, ctx)
         Number().convert(number, param, ctx)
         return metric, Decimal(number)
+
+
+class _Axes(click.ParamType):
+    """OME's letters. A last C stands for colour samples."""
+
+    name = "letters"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        letters = value.upper()
+        if not re.fullmatch("[TZC]*YXC?", letters) or len(set(letters)) < len(letters):
+            self.fail(f"{value!r} is not like TYX or TZCYX: T, Z and C once at most, then YX.", param, ctx)
+        return letters
 
 
 PATH = _Path()
@@ -140,6 +153,12 @@ DESPIKE = _option(
     is_flag=True,
 )
 MASK = _path("--mask", "Only pixels where this image is not zero are changed and scored. A file or a folder.")
+AXES = _option(
+    "--axes",
+    "The role of each axis, slowest first, as TYX or TZCYX: time, depth, channel. It wins over the header.",
+    type=_Axes(),
+)
+READING = (AXES,)
 REFERENCE = _path(
     "--reference",
     "A clean file, or a folder matched by relative path, else by stem. Without one, the figures say "

@@ -10,25 +10,27 @@ from denoise_cli.formats.errors import FormatError, NotAnImage, as_format_errors
 from denoise_cli.formats.quantity import of_name_and_sidecar
 from denoise_cli.formats.registry import FORMATS, main_file, recognise
 from denoise_cli.formats.scan import LABELS, Header, Scan
+from denoise_cli.formats.stated_axes import with_axes
 from denoise_cli.formats.ultrasound import keep_tissue
 
 # Samples decoded at once: 4 GB as float32, or 3,800 CT slices in one file.
 MAX_PIXELS = 1_000_000_000
 
 
-def probe(path: Path, *, labels: bool = False, limit: int = MAX_PIXELS) -> Header:
+def probe(path: Path, *, labels: bool = False, limit: int = MAX_PIXELS, axes: str | None = None) -> Header:
     """Describe a file without decoding its pixels. Either file of a pair gives the `.hdr`'s header.
 
     A file of labels is `NotAnImage` here and in the readers, unless `labels` is set, as for a mask.
-    What follows the voxels is left unread if a volume is over `limit`.
+    What follows the voxels is left unread if a volume is over `limit`. `axes` holds the letters of `--axes`.
     """
     path, format = _identify(path)
     with as_format_errors(f"read the {FORMATS[format].title} header"):
         module = FORMATS[format].load()
-        header: Header = module.probe(path)
+        own_order = [axes] if FORMATS[format].reorders else []
+        header: Header = module.probe(path, *own_order)
         if FORMATS[format].trailer and min(header.shape) > 0 and math.prod(header.shape[-3:]) <= limit:
             header = module.probe_trailer(path)
-        return _refuse_labels(header, labels)
+        return _stated(_refuse_labels(header, labels), axes)
 
 
 def quick_probe(path: Path, size: int, *, limit: int = MAX_PIXELS) -> Header:
@@ -42,23 +44,35 @@ def quick_probe(path: Path, size: int, *, limit: int = MAX_PIXELS) -> Header:
     )
 
 
-def read(path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False, labels: bool = False) -> Scan:
+def read(
+    path: Path,
+    *,
+    limit: int = MAX_PIXELS,
+    ultrasound: bool = False,
+    labels: bool = False,
+    axes: str | None = None,
+) -> Scan:
     """Decode a whole file, unless its header claims more than `limit` samples.
 
     `ultrasound` treats a colour picture as DICOM ultrasound is treated: flow and annotations are left alone.
     """
-    (scan,) = _scans(path, limit, ultrasound, labels, whole=True)
+    (scan,) = _scans(path, limit, ultrasound, labels, axes, whole=True)
     return scan
 
 
 def read_parts(
-    path: Path, *, limit: int = MAX_PIXELS, ultrasound: bool = False, labels: bool = False
+    path: Path,
+    *,
+    limit: int = MAX_PIXELS,
+    ultrasound: bool = False,
+    labels: bool = False,
+    axes: str | None = None,
 ) -> Iterator[Scan]:
     """As `read`, but a series of volumes comes one (z, y, x) at a time, in the order of its stack axes.
 
     The limit then holds for a volume. Every part carries the header of the whole file.
     """
-    return _scans(path, limit, ultrasound, labels, whole=False)
+    return _scans(path, limit, ultrasound, labels, axes, whole=False)
 
 
 def read_stamp(path: Path) -> str | None:
@@ -77,15 +91,22 @@ def check_size(shape: tuple[int, ...], limit: int) -> None:
         raise FormatError(f"{size} pixels are over the limit of {limit:,}; raise it with --max-pixels")
 
 
-def _scans(path: Path, limit: int, ultrasound: bool, labels: bool, whole: bool) -> Iterator[Scan]:
+def _scans(
+    path: Path, limit: int, ultrasound: bool, labels: bool, axes: str | None, whole: bool
+) -> Iterator[Scan]:
     path, format = _identify(path)
     with as_format_errors(f"read the {FORMATS[format].title} file"):
-        for scan in FORMATS[format].load().read(path, lambda shape: check_size(shape, limit), whole):
-            _refuse_labels(scan.header, labels)
+        module, own_order = FORMATS[format].load(), [axes] if FORMATS[format].reorders else []
+        for scan in module.read(path, lambda shape: check_size(shape, limit), whole, *own_order):
+            scan = replace(scan, header=_stated(_refuse_labels(scan.header, labels), axes))
             if FORMATS[format].affine and not labels:
                 modality, quantity = of_name_and_sidecar(path, scan.header.sidecars)
                 scan = replace(scan, header=replace(scan.header, modality=modality), quantity=quantity)
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
+
+
+def _stated(header: Header, axes: str | None) -> Header:
+    return with_axes(header, axes) if axes and not header.stated_axes else header
 
 
 def _refuse_labels(header: Header, labels: bool) -> Header:

@@ -48,6 +48,7 @@ class Format:
     needs_own_source: bool = False  # It is written only from a file of the same format.
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
     trailer: bool = False  # Part of its header follows the voxels, and `probe_trailer(path)` includes that.
+    reorders: bool = False  # `probe` and `read` take the letters of `--axes` last, in any order.
     sidecars: tuple[str, ...] = ()  # Suffixes of files with the same stem that are copied with an image.
     pair: tuple[str, ...] = ()  # Suffixes of the header and of the data, where these are two files.
     types: tuple[str, ...] = ()  # If it cannot store every type: those that it can, narrowest first.
@@ -161,7 +162,9 @@ FORMATS = {
         types=("uint8", "int16", "int32", "float32"),
     ),
     "png": _picture("PNG", "raster.png", ".png", rb"\x89PNG"),
-    "tiff": _picture("TIFF", "tiff", ".tif .tiff", rb"II[*+]\0|MM\0[*+]", floats=True, stacks=True),
+    "tiff": _picture(
+        "TIFF", "tiff", ".tif .tiff", rb"II[*+]\0|MM\0[*+]", floats=True, stacks=True, reorders=True
+    ),
     "jpeg": _still("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff"),
     # At byte 14 is the size of the DIB header, which has seven known versions.
     "bmp": _still("BMP", ".bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),

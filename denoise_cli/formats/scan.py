@@ -61,7 +61,8 @@ class Header:
     as stored, alpha aside. `data_file` is the `.img` of a pair. `stamp` is set if this product wrote the
     file. `content` is set if the header says that it holds something other than a scan, such as `LABELS`.
     `time_step` is the seconds between time points, or the repetition time. `gradients` has the diffusion
-    weighting of each volume in order, where the header gives it.
+    weighting of each volume in order, where the header gives it. `stated_axes` holds the letters of
+    `--axes`, if those gave the roles.
     """
 
     path: Path
@@ -81,6 +82,7 @@ class Header:
     content: str | None = None
     time_step: float | None = None
     gradients: tuple[Gradient, ...] = ()
+    stated_axes: str | None = None
 
     @property
     def spatial_ndim(self) -> int:

@@ -44,6 +44,7 @@ class ProcessingOptions:
     needs_image: bool = False  # One output file was asked for, so an input that is no image fails.
     mask_folder: bool = False
     folder: str = ""  # Where relative paths start, since a cluster's workers have other working folders.
+    axes: str | None = None  # The letters of `--axes`, in capitals.
 
     def scale(self, method: str) -> IntensityScale:
         return self.method_scales.get(method, self.default_scale)
@@ -54,6 +55,10 @@ class ProcessingOptions:
 
     def locate(self, path: str) -> Path:
         return Path(self.folder, path)
+
+    def probe(self, path: str) -> "formats.Header":
+        """An input's header as a worker will read it."""
+        return formats.probe(self.locate(path), limit=self.max_pixels or formats.MAX_PIXELS, axes=self.axes)
 
     def encoding(self, kind: str, method: str) -> "formats.Encoding":
         window = self.scale(method).window if self.picture else None

@@ -16,6 +16,8 @@ def plan_outputs(
 ) -> tuple[PlannedOutput, ...]:
     """Each option names a file, or a folder in which the output takes the main output's name."""
     name = os.path.basename(run.output_file) if run.output_file else source.name
+    if options.axes:
+        header = options.probe(source.path)
     outputs = []
     for kind, typed, is_file in run.image_outputs:
         path, encoding = (

@@ -21,7 +21,7 @@ from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Array, FormatError, Header, Scan
 from denoise_cli.formats.axes import VOLUME
 from denoise_cli.formats.geometry import Turn, display_turn
-from denoise_cli.formats.registry import FORMATS
+from denoise_cli.formats.registry import FORMATS, recognise
 from denoise_cli.report import DisplayOptions, Images, Plane
 
 _SOFT_TISSUE = (40.0, 400.0)  # For CT that states no window of its own.
@@ -43,10 +43,13 @@ def read_back(
     options: ProcessingOptions, rows: Mapping[int, Row], worst: int | None, *, joined: bool
 ) -> tuple[Images, str]:
     """The images of one file or series, opening on the row `worst` or else in the middle, and a remark."""
-    headers = {at: formats.probe(options.locate(row.input)) for at, row in rows.items()}
+    headers = {at: options.probe(row.input) for at, row in rows.items()}
     grid, spacing = _grid(headers, worst, joined=joined, one_plane=options.picture)
     method = rows[grid[0][0].row].method
-    inputs, outputs = _PlaneReader(options, method), _PlaneReader(options, method)
+    # Only an output in its input's format has its planes in the order that `--axes` describes.
+    source, output = headers[grid[0][0].row], options.locate(rows[grid[0][0].row].output)
+    as_written = replace(options, axes=options.axes if recognise(output) == source.format else None)
+    inputs, outputs = _PlaneReader(options, method), _PlaneReader(as_written, method)
 
     def read_input(volume: int, z: int) -> Scan:
         return inputs.read(rows[grid[volume][z].row].input, grid[volume][z].plane)

@@ -218,6 +218,7 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "simulation": options.simulation,
         "float32": options.float32,
         "picture": options.picture,
+        "axes": options.axes,
         "window": options.default_scale.window,
         "data_range": options.default_scale.data_range,
         "views": options.method_scales,

@@ -22,6 +22,7 @@ from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.stages.mask.extremes import WIDE_ENDS, without_marks
 from denoise_cli.formats import Array, FormatError, Header, NotAnImage, Scan, read, read_parts
+from denoise_cli.formats.stated_axes import leading
 
 T = TypeVar("T")
 
@@ -65,7 +66,8 @@ def error_result(
 def load_samples(options: ProcessingOptions, source: InputFile, method: str = "") -> Iterator[Sample]:
     """One sample for each volume of a 4-D file; else one in all."""
     path, ultrasound = options.locate(source.path), (method or options.command) == ULTRASOUND_METHOD
-    return with_partners(options, source, read_parts(path, limit=_limit(options), ultrasound=ultrasound))
+    scans = read_parts(path, limit=_limit(options), ultrasound=ultrasound, axes=options.axes)
+    return with_partners(options, source, scans)
 
 
 def first_sample(options: ProcessingOptions, source: InputFile, method: str = "") -> Sample:
@@ -132,19 +134,22 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             files = filter(None, (path, formats.other_half(path)))
             yield _read_once(path, limit, labels, *(stat_signature(str(f), f.stat()) for f in files))
             return
+        how: dict[str, Any] = {"limit": limit, "labels": labels}
+        if header.stated_axes and len(formats.probe(path, **how).shape) == len(header.shape):
+            how["axes"] = leading(header.stated_axes) + "YX"
         if header.parts == 1:
-            yield read(path, limit=limit, labels=labels)
+            yield read(path, **how)
             return
-        own = formats.probe(path, labels=labels, limit=limit)
+        own = formats.probe(path, **how)
         if own.parts == header.parts:
-            yield from read_parts(path, limit=limit, labels=labels)
+            yield from read_parts(path, **how)
         elif own.shape == header.shape:
-            whole = read(path, limit=limit, labels=labels)
+            whole = read(path, **how)
             for index in np.ndindex(header.shape[:-3]):
                 valid = None if whole.valid is None else whole.valid[index]
                 yield replace(whole, pixels=whole.pixels[index], valid=valid)
         elif role == "mask" and own.parts == 1:
-            yield from repeat(read(path, limit=limit, labels=labels))
+            yield from repeat(read(path, **how))
         else:
             raise _other_shape(role, own, header)
 

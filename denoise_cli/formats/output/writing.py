@@ -39,6 +39,8 @@ class Writer:
         self.notes: tuple[str, ...] = ()
         self._target = target
         self._streams = streams
+        if letters := target.header.stated_axes:  # They affect the pixels, and so a DICOM output's UIDs.
+            provenance = replace(provenance, options={**provenance.options, "axes": letters})
         self._file = FORMATS[target.format].load().FileWriter(target, provenance, streams)
         self._parts = 0
         self._map_storage: Storage | None = None  # A noise map has one slope, which its first part decides.

@@ -21,6 +21,7 @@ from denoise_cli.formats.metadata.exif import DESCRIPTION, SOFTWARE, Directory, 
 from denoise_cli.formats.metadata.provenance import find_stamp
 from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
+from denoise_cli.formats.stated_axes import leading, with_axes
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.tiff import gdal, imagej, units
 from denoise_cli.formats.tiff.pointers import pointer_tags
@@ -71,14 +72,14 @@ class _Layout:
     dropped: int
 
 
-def probe(path: Path) -> Header:
+def probe(path: Path, letters: str | None = None) -> Header:
     with _open(path) as file:
-        return _layout(path, file).header
+        return _layout(path, file, letters).header
 
 
-def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
+def read(path: Path, check: SizeCheck, whole: bool, letters: str | None = None) -> Iterator[Scan]:
     with _open(path) as file:
-        layout = _layout(path, file)
+        layout = _layout(path, file, letters)
         header, first = layout.header, layout.pages[0]
         parts = 1 if whole else header.parts
         shape = header.shape if parts == 1 else header.shape[-3:]
@@ -205,7 +206,8 @@ def _ends_in_zeros(file: Any) -> bool:
     return bool(handle.size - end > sum(page.databytecounts) / 2)
 
 
-def _layout(path: Path, file: Any) -> _Layout:
+def _layout(path: Path, file: Any, letters: str | None) -> _Layout:
+    """The `letters` of `--axes` take the place of the file's own, in the order that the pages are stored."""
     named = (file.is_imagej or file.is_ome or file.is_shaped or file.is_stk) and len(file.series) == 1
     if named:
         series, pages = file.series[0], [file.series[0].keyframe]
@@ -226,6 +228,9 @@ def _layout(path: Path, file: Any) -> _Layout:
         colours = 1 if measured else 3
     axes = [axis for axis in axes if axis[1] > 1]
     stack = tuple(length for _, length in axes)
+    reordered = False
+    if letters and first.imagedepth == 1 and len(leading(letters)) == len(stack):
+        axes, reordered = list(zip(leading(letters), stack, strict=True)), True
     depth_axis = next((index for index, axis in enumerate(axes) if axis[0] == "Z"), None)
     if first.imagedepth > 1:  # Each page is a volume.
         depth_axis, depth = None, [first.imagedepth]
@@ -246,6 +251,8 @@ def _layout(path: Path, file: Any) -> _Layout:
         sidecars=sidecars_of(path, "tiff"),
         time_step=units.time_step(file, first),
     )
+    if letters:
+        header = with_axes(header, letters, reordered=reordered)
     return _Layout(header, pages, series, stack, depth_axis, dropped)
 
 
