@@ -48,6 +48,7 @@ class Format:
     needs_own_source: bool = False  # It is written only from a file of the same format.
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
     trailer: bool = False  # Part of its header follows the voxels, and `probe_trailer(path)` includes that.
+    video: bool = False  # It stores one axis of frames, with their times.
     reorders: bool = False  # `probe` and `read` take the letters of `--axes` last, in any order.
     sidecars: tuple[str, ...] = ()  # Suffixes of files with the same stem that are copied with an image.
     pair: tuple[str, ...] = ()  # Suffixes of the header and of the data, where these are two files.
@@ -101,6 +102,10 @@ def _picture(title: str, module: str, suffixes: str, signature: bytes, **abiliti
 
 def _still(title: str, suffixes: str, signature: bytes, written_as: str = "png") -> Format:
     return _picture(title, "raster.still", suffixes, signature, written_as=written_as)
+
+
+def _video(title: str, signature: bytes) -> Format:
+    return Format(title, "video", (f".{title.lower()}",), _magic(signature), stacks=True, video=True)
 
 
 # Tried in order. DICOM is first because its preamble may hold a TIFF header (PS3.10 7.5).
@@ -179,6 +184,11 @@ FORMATS = {
     "sgi": _still("SGI", ".sgi", rb"\x01\xda[\0\1]\x01"),
     "sun": _still("Sun raster", ".ras", rb"\x59\xa6\x6a\x95"),
     "tga": _still("TGA", ".tga", rb"(?!)"),  # It has no signature, and so is told by its name.
+    "avi": _video("AVI", rb"RIFF....AVI "),
+    "mov": _video("MOV", rb"....(ftypqt  |moov|mdat)|\0\0\0\x08wide"),  # Old files have no `ftyp`.
+    # HEIF pictures, Canon's raw files and sound use the same boxes, under these brands.
+    "mp4": _video("MP4", rb"....ftyp(?!hei|hev|mif|msf|crx |M4[ABP] )"),
+    "mkv": _video("MKV", rb"\x1a\x45\xdf\xa3.{,64}matroska"),  # WebM has another DocType.
 }
 _BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
 _PAIRS = {suffix: format.pair for format in FORMATS.values() for suffix in format.pair}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array
 
@@ -32,9 +33,8 @@ def keep_tissue(scan: Scan) -> Scan:
     table = scan.storage.table
     level = (scan.storage.limits[1] if table is None else np.iinfo(table.dtype).max) / 255
     if scan.channel_axis is None:
-        return (
-            _exclude(scan, _annotations(scan.pixels, level), "annotations") if scan.modality == "US" else scan
-        )
+        is_screen = scan.modality == "US" or FORMATS[scan.header.format].video
+        return _exclude(scan, _annotations(scan.pixels, level), "annotations") if is_screen else scan
     if scan.header.channels != 3:
         return scan
     grey = mean_intensity(scan.pixels)

@@ -41,7 +41,7 @@ _IMAGES = (
     _Kind("a Photoshop file", ".psd .psb", rb"8BPS"),
     _Kind("a camera's raw file", ".cr3 .crw .raf .orf .rw2 .x3f"),
     _Kind("a FLIR recording", ".fff .csq", rb"FFF\0"),
-    _Kind("a video", ".mp4 .mov .avi .mkv .webm .mpg .mpeg .wmv"),
+    _Kind("a WebM, MPEG or WMV video", ".webm .mpg .mpeg .wmv"),
     _Kind("an image in a compressed file", ".nii.bz2 .nii.xz .nii.zst .dcm.gz .dcm.bz2 .nrrd.gz .tif.gz"),
 )
 _ARCHIVES = (

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import warnings
 import zlib
+from importlib.util import find_spec
 
 import nibabel
 import nrrd
@@ -38,6 +39,7 @@ NAMES = [
     "a.png",
     "a.jpg",
     "a.bmp",
+    *(VIDEOS := ["a.avi", "a.mkv", "a.mov", "a.mp4"] if find_spec("av") else []),
 ]
 
 
@@ -59,6 +61,8 @@ def sound(tmp_path_factory):
     pages[0].save(folder / "a.tif", save_all=True, append_images=pages[1:], dpi=(72, 72))
     for name in ("a.png", "a.jpg", "a.bmp", "a.webp", "a.pgm"):
         pages[0].save(folder / name)
+    for name in VIDEOS:
+        rewrite(folder / "a.tif", folder / name)
     return folder
 
 

@@ -9,6 +9,7 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 from enum import Enum
+from importlib.util import find_spec
 from typing import NamedTuple
 
 from denoise_cli.batch.model.job import FileResult, InputFile, Job, RunListener
@@ -51,6 +52,7 @@ class ResumeTracker:
         self._gated_cells = run.gated_cells
         self._prefix = os.path.join(run.output_folder or "", "")
         self._options_hash = options_hash(run, options)
+        self._readers = f"{VERSION} {len(FORMATS)}" + " video" * bool(find_spec("av"))
         self._revision = record.revision()
 
     def status(self, source: InputFile, entry: RecordEntry) -> CacheStatus:
@@ -168,8 +170,8 @@ class ResumeTracker:
         return {key: entry.row if (entry := self.record.get(key)) else row for key, row in self.rows.items()}
 
     def _hash_for(self, row: Row) -> str:
-        """A skipped file is tried again once there is a new release or format, which may read it."""
-        return f"{VERSION} {len(FORMATS)}" if row.status == SKIPPED else self._options_hash
+        """A skipped file is tried again once there is a new release, format or extra, which may read it."""
+        return self._readers if row.status == SKIPPED else self._options_hash
 
     def _claimed_names(self, job: Job) -> list[str]:
         return [self._relative(source.output) for source in job.inputs] if self._prefix else []

@@ -109,7 +109,7 @@ def _default_format(header: Header, encoding: Encoding) -> str:
         return "png"
     format = FORMATS[header.format].written_as or header.format
     too_deep = encoding.float32 or (format != header.format and header.dtype not in ("uint8", "uint16"))
-    return "tiff" if too_deep and format == "png" else format
+    return "tiff" if too_deep and (format == "png" or FORMATS[format].video) else format
 
 
 def _check(header: Header, format: str, encoding: Encoding) -> None:
@@ -123,6 +123,8 @@ def _check(header: Header, format: str, encoding: Encoding) -> None:
         raise FormatError(f"{title} is written only from {title}; name a .nii.gz, .tif or .png output")
     if encoding.float32 and not output.floats:
         raise FormatError(f"--dtype float32 cannot be stored as {title}; name a .tif or .nii.gz output")
+    if output.video and len(header.shape) > 3:
+        raise FormatError(f"{title} holds one axis of frames, not {len(header.shape) - 2}; write TIFF")
     images = math.prod(header.shape[:-2])
     if images > 1 and not output.stacks and not encoding.picture:
         raise FormatError(f"a {title} cannot hold {images} images; write TIFF, or use --picture to view one")

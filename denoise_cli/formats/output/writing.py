@@ -107,12 +107,13 @@ def _output_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
     own = scan.storage
     if target.encoding.float32:
         return _FLOAT32, ()
-    if target.encoding.picture or target.format == scan.header.format:
+    # The containers of video share a module, and so store the same types.
+    if target.encoding.picture or FORMATS[target.format].module == FORMATS[scan.header.format].module:
         return own, ()
     notes = ("low values are shown white in the source but black here",) if scan.inverted else ()
     plain = _unscaled_storage(scan)
     if not FORMATS[target.format].floats:
-        return _png_storage(scan, plain), notes
+        return _unsigned_storage(scan, plain, FORMATS[target.format].title), notes
     several = math.prod(target.header.shape) > math.prod(scan.stack) * math.prod(scan.header.shape[-2:])
     member = target.header.series
     if several and member and member.rescale is None and target.header.channels == 1:
@@ -144,7 +145,8 @@ def _residual_storage(scan: Scan, target: Target) -> tuple[Storage, Notes]:
     if not FORMATS[target.format].needs_own_source:
         own = Storage(np.dtype(np.uint8 if scan.eight_bit else np.uint16))
         if _unscaled_storage(scan).dtype.kind == "f":
-            raise FormatError("a PNG cannot hold this residual's fractions; write TIFF, or use --picture")
+            title = FORMATS[target.format].title
+            raise FormatError(f"{title} cannot hold this residual's fractions; write TIFF, or use --picture")
     elif own.dtype.kind == "f":
         return Storage(own.dtype), ()
     elif own.table is not None and own.table.ndim == 2:  # Ultrasound's RGB has eight bits (PS3.3 C.8.5.6.1).
@@ -240,13 +242,13 @@ def _unscaled_storage(scan: Scan) -> Storage:
     return Storage(scan.pixels.dtype)
 
 
-def _png_storage(scan: Scan, plain: Storage) -> Storage:
+def _unsigned_storage(scan: Scan, plain: Storage, title: str) -> Storage:
     if plain.dtype == np.uint8 and scan.header.channels in (1, 3):
         return Storage(plain.dtype)
     if plain.dtype.kind != "f" and scan.header.channels in (1, 3) and _fits(scan.pixels, np.uint16):
         return Storage(np.dtype(np.uint16))
     raise FormatError(
-        "PNG holds only whole numbers from 0 to 65535, which these values are not; "
+        f"{title} holds only whole numbers from 0 to 65535, which these values are not; "
         "write TIFF to keep them, or use --picture for viewing"
     )
 
