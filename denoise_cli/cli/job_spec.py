@@ -40,6 +40,8 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
     command, values = str(context.command.name), context.params
     if values.get("picture") and values["dtype"] == "float32":
         raise UsageError("--picture writes 8 bits, so it cannot go with --dtype float32")
+    if values.get("radiometric") and not importlib.util.find_spec("flyr"):
+        raise UsageError("--radiometric needs flyr: pip install 'denoise-cli[flir]'")
     run = RunOptions(
         values["inputs"],
         **{
@@ -86,6 +88,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         mask_folder=bool(run.mask and Path(run.mask).is_dir()),
         folder=str(Path.cwd()),
         axes=values.get("axes"),
+        radiometric=values.get("radiometric", False),
     )
 
 

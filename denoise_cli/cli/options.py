@@ -158,7 +158,8 @@ AXES = _option(
     "The role of each axis, slowest first, as TYX or TZCYX: time, depth, channel. It wins over the header.",
     type=_Axes(),
 )
-READING = (AXES,)
+RADIOMETRIC = _flag("--radiometric", "Read a FLIR JPEG's temperatures, in Celsius (the [flir] extra).")
+READING = (AXES, RADIOMETRIC)
 REFERENCE = _path(
     "--reference",
     "A clean file, or a folder matched by relative path, else by stem. Without one, the figures say "

@@ -17,15 +17,23 @@ from denoise_cli.formats.ultrasound import keep_tissue
 MAX_PIXELS = 1_000_000_000
 
 
-def probe(path: Path, *, labels: bool = False, limit: int = MAX_PIXELS, axes: str | None = None) -> Header:
+def probe(
+    path: Path,
+    *,
+    labels: bool = False,
+    limit: int = MAX_PIXELS,
+    axes: str | None = None,
+    radiometric: bool = False,
+) -> Header:
     """Describe a file without decoding its pixels. Either file of a pair gives the `.hdr`'s header.
 
     A file of labels is `NotAnImage` here and in the readers, unless `labels` is set, as for a mask.
-    What follows the voxels is left unread if a volume is over `limit`. `axes` holds the letters of `--axes`.
+    What follows the voxels is left unread if a volume is over `limit`. `axes` holds the letters of `--axes`,
+    and with `radiometric` a FLIR JPEG gives its temperatures.
     """
     path, format = _identify(path)
     with as_format_errors(f"read the {FORMATS[format].title} header"):
-        module = FORMATS[format].load()
+        module = FORMATS[format].load(radiometric)
         own_order = [axes] if FORMATS[format].reorders else []
         header: Header = module.probe(path, *own_order)
         if FORMATS[format].trailer and min(header.shape) > 0 and math.prod(header.shape[-3:]) <= limit:
@@ -51,12 +59,13 @@ def read(
     ultrasound: bool = False,
     labels: bool = False,
     axes: str | None = None,
+    radiometric: bool = False,
 ) -> Scan:
     """Decode a whole file, unless its header claims more than `limit` samples.
 
     `ultrasound` treats a colour picture as DICOM ultrasound is treated: flow and annotations are left alone.
     """
-    (scan,) = _scans(path, limit, ultrasound, labels, axes, whole=True)
+    (scan,) = _scans(path, limit, ultrasound, labels, axes, radiometric, whole=True)
     return scan
 
 
@@ -67,12 +76,13 @@ def read_parts(
     ultrasound: bool = False,
     labels: bool = False,
     axes: str | None = None,
+    radiometric: bool = False,
 ) -> Iterator[Scan]:
     """As `read`, but a series of volumes comes one (z, y, x) at a time, in the order of its stack axes.
 
     The limit then holds for a volume. Every part carries the header of the whole file.
     """
-    return _scans(path, limit, ultrasound, labels, axes, whole=False)
+    return _scans(path, limit, ultrasound, labels, axes, radiometric, whole=False)
 
 
 def read_stamp(path: Path) -> str | None:
@@ -92,11 +102,11 @@ def check_size(shape: tuple[int, ...], limit: int) -> None:
 
 
 def _scans(
-    path: Path, limit: int, ultrasound: bool, labels: bool, axes: str | None, whole: bool
+    path: Path, limit: int, ultrasound: bool, labels: bool, axes: str | None, radiometric: bool, whole: bool
 ) -> Iterator[Scan]:
     path, format = _identify(path)
     with as_format_errors(f"read the {FORMATS[format].title} file"):
-        module, own_order = FORMATS[format].load(), [axes] if FORMATS[format].reorders else []
+        module, own_order = FORMATS[format].load(radiometric), [axes] if FORMATS[format].reorders else []
         for scan in module.read(path, lambda shape: check_size(shape, limit), whole, *own_order):
             scan = replace(scan, header=_stated(_refuse_labels(scan.header, labels), axes))
             if FORMATS[format].affine and not labels:

@@ -48,15 +48,17 @@ class Format:
     needs_own_source: bool = False  # It is written only from a file of the same format.
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
     trailer: bool = False  # Part of its header follows the voxels, and `probe_trailer(path)` includes that.
+    thermal_module: str | None = None  # It reads the file under `--radiometric`.
     video: bool = False  # It stores one axis of frames, with their times.
     reorders: bool = False  # `probe` and `read` take the letters of `--axes` last, in any order.
     sidecars: tuple[str, ...] = ()  # Suffixes of files with the same stem that are copied with an image.
     pair: tuple[str, ...] = ()  # Suffixes of the header and of the data, where these are two files.
     types: tuple[str, ...] = ()  # If it cannot store every type: those that it can, narrowest first.
 
-    def load(self) -> ModuleType:
+    def load(self, radiometric: bool = False) -> ModuleType:
+        module = self.thermal_module if radiometric and self.thermal_module else self.module
         try:
-            return import_module(f"denoise_cli.formats.{self.module}")
+            return import_module(f"denoise_cli.formats.{module}")
         except Exception as error:  # A broken binary may raise anything.
             raise library_error(error) from error
 
@@ -100,8 +102,8 @@ def _picture(title: str, module: str, suffixes: str, signature: bytes, **abiliti
     return Format(title, module, endings, _magic(signature), sidecars=sidecars, **abilities)
 
 
-def _still(title: str, suffixes: str, signature: bytes, written_as: str = "png") -> Format:
-    return _picture(title, "raster.still", suffixes, signature, written_as=written_as)
+def _still(title: str, suffixes: str, signature: bytes, written_as: str = "png", **more: Any) -> Format:
+    return _picture(title, "raster.still", suffixes, signature, written_as=written_as, **more)
 
 
 def _video(title: str, signature: bytes) -> Format:
@@ -170,7 +172,7 @@ FORMATS = {
     "tiff": _picture(
         "TIFF", "tiff", ".tif .tiff", rb"II[*+]\0|MM\0[*+]", floats=True, stacks=True, reorders=True
     ),
-    "jpeg": _still("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff"),
+    "jpeg": _still("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff", thermal_module="raster.flir"),
     # At byte 14 is the size of the DIB header, which has seven known versions.
     "bmp": _still("BMP", ".bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
     "webp": _still("WebP", ".webp", rb"RIFF....WEBP"),

@@ -45,6 +45,7 @@ class ProcessingOptions:
     mask_folder: bool = False
     folder: str = ""  # Where relative paths start, since a cluster's workers have other working folders.
     axes: str | None = None  # The letters of `--axes`, in capitals.
+    radiometric: bool = False
 
     def scale(self, method: str) -> IntensityScale:
         return self.method_scales.get(method, self.default_scale)
@@ -56,9 +57,15 @@ class ProcessingOptions:
     def locate(self, path: str) -> Path:
         return Path(self.folder, path)
 
+    @property
+    def restates_headers(self) -> bool:
+        """Whether `probe` may differ from what a file says of itself."""
+        return bool(self.axes) or self.radiometric
+
     def probe(self, path: str) -> "formats.Header":
         """An input's header as a worker will read it."""
-        return formats.probe(self.locate(path), limit=self.max_pixels or formats.MAX_PIXELS, axes=self.axes)
+        limit = self.max_pixels or formats.MAX_PIXELS
+        return formats.probe(self.locate(path), limit=limit, axes=self.axes, radiometric=self.radiometric)
 
     def encoding(self, kind: str, method: str) -> "formats.Encoding":
         window = self.scale(method).window if self.picture else None

@@ -7,6 +7,7 @@ from functools import cache
 from denoise_cli.batch.model.job import InputFile, PlannedOutput
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.result_row import FAILED
+from denoise_cli.batch.system.errors import InputError
 from denoise_cli.batch.system.paths import FileId, file_id, folded, path_key, real_path, same_name
 from denoise_cli.formats import Header, has_sidecar_suffix, plan_output
 
@@ -16,8 +17,11 @@ def plan_outputs(
 ) -> tuple[PlannedOutput, ...]:
     """Each option names a file, or a folder in which the output takes the main output's name."""
     name = os.path.basename(run.output_file) if run.output_file else source.name
-    if options.axes:
+    if options.restates_headers:
         header = options.probe(source.path)
+    # A camera's folder holds plain photographs too, which only get a note.
+    if options.radiometric and source.named and header.format == "jpeg" and not header.modality:
+        raise InputError("it holds no FLIR temperatures; leave out --radiometric")
     outputs = []
     for kind, typed, is_file in run.image_outputs:
         path, encoding = (

@@ -50,7 +50,7 @@ def make_plan(
     from denoise_cli.batch.planning.make_jobs import make_jobs
 
     plan = make_jobs(run, options, sources, matcher, unchanged, tracker.rows)
-    if options.command == INSPECT and options.axes:
+    if options.command == INSPECT and options.restates_headers:
         plan.jobs = [_as_read(options, job) for job in plan.jobs]
     regrouped = [(source, tracker.record.get(source.key)) for source in plan.regrouped]
     tracker.record.put([(s.key, entry._replace(series=s.series)) for s, entry in regrouped if entry])

@@ -110,7 +110,7 @@ def display_options(scan: Scan, window: tuple[float, float] | None, sigma: float
         scan.spacing,
         millimetres=bool(scan.spacing) and (header.format == "dicom" or FORMATS[header.format].affine),
         volume=scan.spatial_ndim == 3,
-        units="HU" if header.units == "HU" else "",
+        units=header.units if header.units in ("HU", "°C") else "",
         sigma=sigma,
         fixed_window=bool(window or usual),
     )

@@ -221,6 +221,7 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "float32": options.float32,
         "picture": options.picture,
         "axes": options.axes,
+        "radiometric": options.radiometric,
         "window": options.default_scale.window,
         "data_range": options.default_scale.data_range,
         "views": options.method_scales,

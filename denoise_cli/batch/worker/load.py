@@ -67,7 +67,9 @@ def error_result(
 def load_samples(options: ProcessingOptions, source: InputFile, method: str = "") -> Iterator[Sample]:
     """One sample for each volume of a 4-D file; else one in all."""
     path, ultrasound = options.locate(source.path), (method or options.command) == ULTRASOUND_METHOD
-    scans = read_parts(path, limit=_limit(options), ultrasound=ultrasound, axes=options.axes)
+    scans = read_parts(
+        path, limit=_limit(options), ultrasound=ultrasound, axes=options.axes, radiometric=options.radiometric
+    )
     is_undecided = (method or options.command) == AUTO
     return with_partners(options, source, map(_without_overlays, scans) if is_undecided else scans)
 
@@ -146,6 +148,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             yield _read_once(path, limit, labels, *(stat_signature(str(f), f.stat()) for f in files))
             return
         how: dict[str, Any] = {"limit": limit, "labels": labels}
+        how["radiometric"] = not labels and header.format == "jpeg" and header.modality is not None
         if header.stated_axes and len(formats.probe(path, **how).shape) == len(header.shape):
             how["axes"] = leading(header.stated_axes) + "YX"
         if header.parts == 1:

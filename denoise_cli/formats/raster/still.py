@@ -20,6 +20,7 @@ from denoise_cli.formats.registry import FORMATS, recognise, sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan, usable_spacing
 from denoise_cli.formats.storage import Array, Storage
 
+FLIR = "FLIR"
 _RADIOMETRIC = "radiometric JPEG: this is its visible picture, not its temperatures"
 _CODECS = {"webp": "webp", "avif": "avif", "jpeg2000": "jpg_2000"}  # Pillow may be built without these.
 _DEEP_TYPES = {"I": "uint16", "I;16": "uint16", "F": "float32"}
@@ -34,27 +35,29 @@ _OPENING = threading.Lock()
 
 
 def probe(path: Path) -> Header:
-    with _Picture.open(path) as picture:
+    with Picture.open(path) as picture:
         return picture.header
 
 
 def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
-    with _Picture.open(path) as picture:
+    with Picture.open(path) as picture:
         header = picture.header
         check(header.shape if header.channels == 1 else (*header.shape, header.channels))
         samples = picture.turn.apply(picture.decode())
-        notes = (_RADIOMETRIC,) if header.format == "jpeg" and picture.is_radiometric() else ()
+        maker = picture.radiometric_maker() if header.format == "jpeg" else None
+    advice = "which --radiometric reads" if maker == FLIR else "and --radiometric reads only FLIR's"
+    notes = (f"{_RADIOMETRIC}, {advice}",) if maker else ()
     stored = samples[..., 0] if header.channels == 1 else samples[..., :3]
     alpha = samples[..., -1] if samples.shape[-1] > header.channels else None
     yield build_scan(header, stored, Storage(stored.dtype), alpha=alpha, notes=notes, tags=picture.tags())
 
 
-class _Picture:
+class Picture:
     """An open file. Pillow rescales samples that are not of 8 bits in some formats, which is avoided here."""
 
     @classmethod
     @contextmanager
-    def open(cls, path: Path) -> Iterator["_Picture"]:
+    def open(cls, path: Path) -> Iterator["Picture"]:
         format, content = recognise(path), path.read_bytes()
         title = FORMATS[format].title
         if format in _CODECS and _CODECS[format] not in features.get_supported():
@@ -68,7 +71,7 @@ class _Picture:
             yield cls(path, format, content, file, folded)
 
     def __init__(self, path: Path, format: str, content: bytes, file: Any, folded: int) -> None:
-        self._content, self._file = content, file
+        self.content, self._file = content, file
         # Only the full metadata have the orientation, but they list a palette too, which can fail.
         self._info = file.metadata(index=0, exclude_applied=file.metadata(index=0)["mode"] == "P")
         self.turn: Turn = exif_turn(self._info.get("Orientation"))
@@ -108,7 +111,7 @@ class _Picture:
         if self._deep_type:
             import imagecodecs
 
-            samples = imagecodecs.jpeg2k_decode(self._content)
+            samples = imagecodecs.jpeg2k_decode(self.content)
         elif mode in _DEEP_TYPES:
             samples = self._file.read(index=0)
         else:
@@ -123,15 +126,19 @@ class _Picture:
         tags = tags.with_value(XMP, _XMP_ORIENTATION.sub(b"", self._info.get("xmp") or b""))
         return tags.with_value(ICC, self._info.get("icc_profile") if self._info["mode"] != "CMYK" else None)
 
-    def is_radiometric(self) -> bool:
+    def radiometric_maker(self) -> str | None:
         """FLIR keeps raw counts in APP1 segments under its name; InfiRay in APP2 and APP3; DJI in APP3."""
-        content, at, is_dji = self._content, 2, str(self._info.get("Make")).startswith("DJI")
+        content, at, is_dji = self.content, 2, str(self._info.get("Make")).startswith("DJI")
         while content[at : at + 1] == b"\xff" and content[at + 1 : at + 2] not in b"\xda":  # Start of scan.
             start = content[at + 4 : at + 12]
-            if start.startswith(b"FLIR\0") or start[4:] == b"IJPE" or (is_dji and content[at + 1] == 0xE3):
-                return True
+            if start.startswith(b"FLIR\0"):
+                return FLIR
+            if start[4:] == b"IJPE":
+                return "InfiRay"
+            if is_dji and content[at + 1] == 0xE3:
+                return "DJI"
             at += 2 + int.from_bytes(content[at + 2 : at + 4])
-        return False
+        return None
 
 
 def _open(content: bytes, title: str) -> Any:

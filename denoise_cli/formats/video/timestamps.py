@@ -46,6 +46,6 @@ class Timing(NamedTuple):
         """Each frame's number at the nominal rate, or None if some fall between."""
         frames_per_tick = self.tick * self.rate
         exact = [(start - self.starts[0]) * frames_per_tick for start in self.starts]
-        numbers, allowed = [round(each) for each in exact], max(_EVEN_SHARE, frames_per_tick)
+        numbers, allowed = [round(each) for each in exact], max(_EVEN_SHARE, float(frames_per_tick))
         fits = all(abs(each - number) <= allowed for each, number in zip(exact, numbers, strict=True))
         return numbers if fits and len(set(numbers)) == len(numbers) else None

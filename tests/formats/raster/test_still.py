@@ -39,7 +39,7 @@ def test_a_radiometric_jpeg_is_called_a_picture(tmp_path):
     (tmp_path / "plain.jpg").write_bytes(plain)
     (tmp_path / "flir.jpg").write_bytes(plain[:2] + b"\xff\xe1\0\x0aFLIR\0\1\0\0" + plain[2:])
     assert formats.read(tmp_path / "plain.jpg").notes == ()
-    assert "not its temperatures" in formats.read(tmp_path / "flir.jpg").notes[0]
+    assert "not its temperatures, which --radiometric reads" in formats.read(tmp_path / "flir.jpg").notes[0]
 
 
 @pytest.mark.parametrize("suffix", ["webp", "ppm", "gif", "jp2", "qoi", "pcx", "sgi", "tga"])
