@@ -12,6 +12,7 @@ from denoise_cli.batch.model.result_row import FAILED, Row
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher
 from denoise_cli.batch.results.report_images import display_options, shown, upright
+from denoise_cli.batch.results.report_planes import courses
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker.load import Sample, first_sample, load_samples
 from denoise_cli.batch.worker.operation import Operation
@@ -87,7 +88,14 @@ def _score(operation: Operation, sample: Sample, sigma: float, picture_bytes: in
     pictures = Pictures()
     if picture_bytes:
         display = display_options(scan, operation.scale.window, sigma or result.sigma or 0)
-        images = Images.of_stack(shown(scan, stored), display, result.sigma_map)
+        planes = shown(scan, stored)
+        if sample.source.reference:
+            planes = planes._replace(reference=shown(scan, sample.reference).after)
+        along_depth, along_volumes = courses(
+            [scan.header], math.prod(scan.stack[:-1]), math.prod(scan.stack[-1:])
+        )
+        display = replace(display, along_depth=along_depth, along_volumes=along_volumes)
+        images = Images.of_stack(planes, display, result.sigma_map)
         pictures = draw(upright(images, scan), picture_bytes)
     return row.build(
         seconds, [f"the first of {scan.header.parts} volumes"] * (scan.header.parts > 1)

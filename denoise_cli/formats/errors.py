@@ -10,7 +10,7 @@ from contextlib import contextmanager
 _CHECKSUM_FAILURE = re.compile("CRC check failed|Incorrect length of data produced|incorrect data check")
 # How libraries written in C word it, where they raise no MemoryError.
 _ALLOCATION_FAILURE = re.compile(r"(?i)out of memory|insufficient memory|bad_alloc|alloc\w* fail|MEM_ERROR")
-NEEDS_PYAV = "a video, which needs PyAV: pip install 'denoise-cli[video]'"
+NEEDS_PYAV = "video needs PyAV: pip install 'denoise-cli[video]'"
 
 
 class FormatError(Exception):

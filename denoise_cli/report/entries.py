@@ -12,6 +12,7 @@ Cells = Mapping[str, str]
 MOST_PICTURED = 48
 # Pictures go to the first few entries, then to outliers, then to the flagged, and then over the whole run.
 _FIRST, _OUTLIERS, _MOST_FLAGGED = 6, 2, 32
+_WORST_SLICES = 6  # Of a series, besides the flagged ones.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -49,6 +50,23 @@ def picture_order(entries: Sequence[Entry], rows: Sequence[Cells]) -> list[int]:
     outliers = sorted(done, key=lambda at: -max(distances.get(row, 0) for row in entries[at].rows))
     wanted = [*done[:_FIRST], *outliers[:_OUTLIERS], *flagged[:_MOST_FLAGGED], *spread]
     return list(dict.fromkeys(wanted))[:MOST_PICTURED]
+
+
+def rows_to_picture(entry: Entry, rows: Sequence[Cells]) -> list[int]:
+    """The rows of a series that get their pictures first: all that are flagged, and then the worst others.
+
+    In each group, the most detail lost and the most unusual sigma take turns.
+    """
+    done = [at for at in entry.rows if rows[at]["status"] == "ok"]
+    distances = {done[at]: far for at, far in _sigma_distances([rows[at] for at in done]).items()}
+
+    def worst_first(group: list[int]) -> list[int]:
+        by_loss = sorted(group, key=lambda at: -float(rows[at]["detail_lost"] or 0))
+        by_sigma = sorted(group, key=lambda at: -distances.get(at, 0))
+        return list(dict.fromkeys(at for pair in zip(by_loss, by_sigma, strict=True) for at in pair))
+
+    flagged, others = ([at for at in done if bool(rows[at]["look"]) == kind] for kind in (True, False))
+    return worst_first(flagged) + worst_first(others)[:_WORST_SLICES]
 
 
 def _sigma_distances(rows: Sequence[Cells]) -> dict[int, float]:

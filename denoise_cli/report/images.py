@@ -1,14 +1,15 @@
 """What the page is given to show: an input and its result, one plane at a time."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Place = tuple[int, int]  # A volume, and a plane in it.
 
 
 class Plane(NamedTuple):
@@ -18,9 +19,23 @@ class Plane(NamedTuple):
     after: Array
     valid: Array
     row: int | None = None
+    reference: Array | None = None
+
+    def changed(self, change: Callable[[Array], Array]) -> "Plane":
+        reference = None if self.reference is None else change(self.reference)
+        return Plane(change(self.before), change(self.after), change(self.valid), self.row, reference)
 
     def cut(self, index: Any) -> "Plane":
-        return Plane(self.before[index], self.after[index], self.valid[index], self.row)
+        return self.changed(lambda side: side[index])
+
+
+@dataclass(frozen=True)
+class Course:
+    """What varies along a slider. If it is time, the page plays it, at `seconds` a step if that is known."""
+
+    is_time: bool = False
+    seconds: float | None = None
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,7 +44,7 @@ class DisplayOptions:
 
     `fixed_window` says that it suits every volume. `spacing` is ([z,] y, x), and `millimetres` says that its
     unit is known. `volume` says that the planes are slices, not frames. `sigma` sets the residual's scale,
-    which is measured if it is 0.
+    which is measured if it is 0. `directions` has a letter of `orientation.py` for z, y and x, or is empty.
     """
 
     window: tuple[float, float] | None = None
@@ -40,6 +55,9 @@ class DisplayOptions:
     units: str = ""
     sigma: float = 0
     fixed_window: bool = False
+    directions: str = ""
+    along_depth: Course = field(default_factory=Course)
+    along_volumes: Course = field(default_factory=Course)
 
     @property
     def steps(self) -> tuple[float, ...]:
@@ -52,16 +70,18 @@ class Images:
     """`read(volume, z)` gives a plane, so that a long series is never held whole.
 
     The page opens on the plane at `first`, and `noise_map` belongs to that one. `reformat` allows reading
-    every slice of its volume, for the two planes that cut through them.
+    every slice of its volume, for the two planes that cut through them. The `wanted` planes get their
+    pictures before the others.
     """
 
     volumes: int
     depth: int
     read: Callable[[int, int], Plane]
     display: DisplayOptions
-    first: tuple[int, int] = (0, 0)
+    first: Place = (0, 0)
     reformat: bool = True
     noise_map: Array | None = None
+    wanted: Sequence[Place] = ()
 
     @classmethod
     def of_stack(cls, whole: Plane, display: DisplayOptions, noise_map: Array | None = None) -> "Images":

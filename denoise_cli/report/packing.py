@@ -26,16 +26,20 @@ def pack_plane(plane: Plane, window: tuple[float, float], deviation: float, *, c
     )
     if ct:
         step = min(step, 1)
-    if all(np.array_equal(side, np.rint(side)) for side in (plane.before, plane.after)):
+    sides = (side for side in (plane.before, plane.after, plane.reference) if side is not None)
+    if all(np.array_equal(side, np.rint(side)) for side in sides):
         origin, step = float(round(origin)), float(max(math.floor(step), 1))
     before, after = (_codes(side, origin, step, centre - width) for side in (plane.before, plane.after))
-    return {
+    packed = {
         "channels": len(after),
         "origin": origin,
         "step": step,
         "after": _packed(_along_rows(after)),
         "removed": _packed(before - after),
     }
+    if plane.reference is not None:
+        packed["reference"] = _packed(_along_rows(_codes(plane.reference, origin, step, centre - width)))
+    return packed
 
 
 def pack_map(values: Array, top: float) -> str:

@@ -63,6 +63,10 @@ def render(
     }
     table = _json(run)
     pictures = _pictures(entries, rows, draw, max(PICTURE_BYTES - len(table.encode()), _LEAST_PICTURE_BYTES))
+    if comparison:  # All show the same planes, so that the picture stays in place from one to the next.
+        sliders = [view for each in pictures.values() for view in each.views[:1]]
+        for view in sliders:
+            view.keep(min(len(other.frames) for other in sliders))
     flagged = [rows[at] for entry in entries for at in entry.rows if rows[at]["look"]]
     flagged.sort(key=lambda row: row["status"] != "failed")
     reasons = defaultdict(list)
@@ -91,9 +95,16 @@ def render(
         reasons=list(reasons.items()),
         reasons_shown=_REASONS_SHOWN,
         reference=run["reference"],
+        comparison=comparison,
+        best=_best(rows) if comparison and run["reference"] else None,
+        missing=[(path.removeprefix(folder), reason) for path, reason in missing],
         table=table,
         pictures={at: _json(asdict(each)) for at, each in sorted(pictures.items())},
     )
+
+
+def _best(rows: Sequence[Cells]) -> Cells | None:
+    return max((row for row in rows if row["psnr"]), key=lambda row: float(row["psnr"]), default=None)
 
 
 def _pictures(

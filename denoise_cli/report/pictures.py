@@ -1,19 +1,23 @@
 """Choose the planes of one entry that the page shows, and pack them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from denoise_cli.report.images import Images, Plane
+from denoise_cli.report.images import Course, Images, Place, Plane
+from denoise_cli.report.orientation import OPPOSITE, Upright, marks, radiological
 from denoise_cli.report.packing import pack_map, pack_plane
+from denoise_cli.report.selection import REPEATS, by_priority, least_planes
 from denoise_cli.report.spectrum import NoiseSpectrum, between_volumes
 
 # An image with a side over the first is shown twice, at the second: thinned, and its middle with every pixel.
 LONGEST_SIDE, REDUCED_SIDE = 1024, 512
-FEWEST_FRAMES, MOST_FRAMES = 5, 40  # Of a slider. With more, fewer entries have pictures.
+_SPECTRUM_PLANES = 40  # More would make the curves little smoother.
+_THINNING = 32  # One in so many of an entry's frames is dropped at a time.
 _CLIPPED_PERCENT = 0.3  # At each end of a measured window: more ignores more hot pixels, and clips more.
 _RESIDUAL_DEVIATIONS = 3  # Sigmas from grey to white: fewer shows fainter structure, more clips less.
 _MAP_MEDIANS = 1.5  # The least top of the noise map's scale, so that even noise does not look like its worst.
@@ -22,25 +26,43 @@ Frame = dict[str, Any]
 
 
 @dataclass
-class View:
-    """Frames of one `shape` (rows, columns), each `at` one of `count` places.
+class Slider:
+    """One axis of a view, which has `count` places and opens on `first`."""
 
-    `pixel` is a pixel's height over its width, and `skip` the step at which pixels were taken.
-    """
-
-    title: str
     noun: str
     count: int
     first: int
+    course: Course = field(default_factory=Course)
+
+
+@dataclass
+class View:
+    """Frames of one `shape` (rows, columns). Each is `at` a place on the `slices`, in one of the `volumes`.
+
+    `pixel` is a pixel's height over its width, and `skip` the step at which pixels were taken. `marks` has
+    the sides of the patient. A frame's `rank` is its place in the order of priority, and `least` must stay.
+    """
+
+    title: str
+    slices: Slider
+    volumes: Slider
     shape: tuple[int, ...]
     pixel: float
     skip: int
+    marks: str
     frames: list[Frame]
+    least: int = 1
+
+    def keep(self, count: int) -> None:
+        self.frames = [frame for frame in self.frames if frame["rank"] < max(count, self.least)]
 
 
 @dataclass
 class Pictures:
-    """Without views, `note` says why there are none. `facts` go to the page as they are."""
+    """Without views, `note` says why there are none. `facts` go to the page as they are.
+
+    Only the first view has several frames.
+    """
 
     views: list[View] = field(default_factory=list)
     note: str = ""
@@ -53,50 +75,33 @@ class Pictures:
 
     @property
     def least_bytes(self) -> int:
-        """About what is left when `thin` can do no more."""
-        sizes = (sorted(map(_size, view.frames))[:-FEWEST_FRAMES] for view in self.views)
-        return self.size_bytes - sum(map(sum, sizes))
+        """What is left when `thin` can do no more."""
+        spare = (frame for view in self.views for frame in view.frames if frame["rank"] >= view.least)
+        return self.size_bytes - sum(map(_size, spare))
 
     def thin(self) -> bool:
-        """Drop the frame that leaves the smallest gap in the longest slider, if one can be spared."""
-        view = max(self.views, key=lambda view: len(view.frames), default=None)
-        if view is None or len(view.frames) <= FEWEST_FRAMES:
+        """Drop the least wanted frames, if any can be spared."""
+        if not self.views or (count := len(self.views[0].frames)) <= self.views[0].least:
             return False
-        places = [frame["at"] for frame in view.frames]
-        inner = [at for at in range(1, len(places) - 1) if places[at] != view.first]
-        del view.frames[min(inner, key=lambda at: places[at + 1] - places[at - 1])]
+        self.views[0].keep(count - math.ceil(count / _THINNING))
         return True
 
 
 @np.errstate(all="ignore")  # Pixels may be infinite.
 def draw(images: Images, allowance: int, note: str = "") -> Pictures:
     """The sliders get as many frames as fit in about `allowance` bytes."""
+    images = radiological(images)
     display, (volume, z) = images.display, images.first
     first = images.read(volume, z)
     painter, spectrum = _Painter(images, first), NoiseSpectrum(first.valid.shape, display)
     patches = spectrum.add(first)
-    sliders = max((images.depth > 1) + (images.volumes > 1), 1)
     noun = "Slice" if display.volume else "Frame"
-
-    def read_slice(at: int) -> Plane:
-        spectrum.add(plane := images.read(volume, at))
-        return plane
-
-    title = f"{noun}s" if images.depth > 1 else "Whole image"
-    views = [painter.slider(title, noun, images.depth, z, first, read_slice, allowance // sliders)]
+    slices = Slider(noun, images.depth, z, display.along_depth)
+    title = f"{noun}s" if images.depth > 1 else "Volumes" if images.volumes > 1 else "Whole image"
+    views = [painter.view(title, slices, first)]
+    repeats = painter.fill(views[0], first, spectrum, allowance)
     curves = spectrum.curves()
     if images.volumes > 1:
-        repeats = [first]
-
-        def read_volume(at: int) -> Plane:
-            repeats.append(images.read(at, z))
-            return repeats[-1]
-
-        # Diffusion weighting and echo time change the brightness, so each volume has its own window.
-        each = _Painter(images, first, own_windows=not display.fixed_window)
-        planes = (images.volumes, volume, first, read_volume)
-        views.append(each.slider("Volumes", "Volume", *planes, allowance // sliders))
-        views = views[images.depth == 1 :]
         # Anatomy only adds power, so the lower curve is nearer to the noise's.
         subtracted = between_volumes(repeats, display)
         if subtracted and (not curves or sum(subtracted["before"]) < sum(curves["before"])):
@@ -104,7 +109,7 @@ def draw(images: Images, allowance: int, note: str = "") -> Pictures:
     if views[0].skip > 1:
         top, left = (max(length - REDUCED_SIDE, 0) // 2 for length in first.valid.shape)
         middle = first.cut(np.s_[top : top + REDUCED_SIDE, left : left + REDUCED_SIDE])
-        views.append(painter.slider("Middle, every pixel", noun, images.depth, z, middle))
+        views.append(painter.view("Middle, every pixel", slices, middle))
     if display.volume and images.reformat and images.depth > 2:
         views += painter.reformats(first)
     facts = {
@@ -119,57 +124,86 @@ def draw(images: Images, allowance: int, note: str = "") -> Pictures:
 
 
 class _Painter:
-    """Packs the planes of one entry with one window, and one scale for what was removed."""
+    """Packs the planes of one entry with one window for each volume, and one scale for what was removed."""
 
-    def __init__(self, images: Images, first: Plane, *, own_windows: bool = False) -> None:
+    def __init__(self, images: Images, first: Plane) -> None:
         self._images, self._display = images, images.display
-        self._window = None if own_windows else self._display.window or _measured_window(first)
+        self._window = self._display.window or _measured_window(first)
         self.deviation = self._display.sigma or _deviation(first)
 
-    def slider(
-        self, title: str, noun: str, count: int, first: int, plane: Plane,
-        read: Callable[[int], Plane] | None = None, allowance: int = 0,
-    ) -> View:  # fmt: skip
-        """`plane` is the one at `first`. With no `read` it is the only frame."""
-        _, down, across = self._display.steps
-        view = self._view(title, noun, count, first, plane, down / across)
-        if read:
-            wanted = min(max(allowance // _size(view.frames[0]), FEWEST_FRAMES), MOST_FRAMES, count)
-            places = sorted(np.linspace(0, count - 1, wanted).round().astype(int).tolist())
-            places.remove(min(places, key=lambda at: abs(at - first)))
-            view.frames += [self._frame(at, read(at)) for at in places]
-            view.frames.sort(key=lambda frame: frame["at"])
-        return view
+    def view(self, title: str, slices: Slider, plane: Plane, cut: tuple[float, str] | None = None) -> View:
+        """With one frame. A `cut` through the slices has its own shape of pixel and its own directions."""
+        images, (_, down, across) = self._images, self._display.steps
+        pixel, directions = cut or (down / across, self._display.directions[1:])
+        volumes = Slider("Volume", images.volumes, images.first[0], self._display.along_volumes)
+        skip, frame = (
+            _skip(plane.valid.shape),
+            self._frame((volumes.first, slices.first), plane, self._window),
+        )
+        shape = plane.valid[::skip, ::skip].shape
+        return View(title, slices, volumes, shape, pixel, skip, marks(directions), [frame])
+
+    def fill(self, view: View, first: Plane, spectrum: NoiseSpectrum, allowance: int) -> list[Plane]:
+        """Add the other frames, and give the spectrum some. Returns the opening slice in several volumes."""
+        images, display, (opening, z) = self._images, self._display, self._images.first
+        view.least = least_planes(images)
+        places = by_priority(images)[: max(allowance // _size(view.frames[0]), view.least)]
+        ranks = defaultdict[int, dict[int, int]](dict)
+        for rank, (volume, at) in enumerate(places):
+            ranks[volume][at] = rank
+        measured = set([*ranks[opening]][:_SPECTRUM_PLANES])
+        repeated, repeats = set([*ranks][:REPEATS]), []
+        for volume in sorted(ranks):  # A file is read quickest from its start to its end.
+            middle = first if volume == opening else images.read(volume, z)
+            repeats += [middle] * (volume in repeated)
+            # Diffusion weighting and echo time change the brightness, so each volume has its own window.
+            is_shared = volume == opening or display.fixed_window or display.along_volumes.is_time
+            window = self._window if is_shared else _measured_window(middle)
+            for at, rank in sorted(ranks[volume].items()):
+                if (volume, at) != images.first:
+                    plane = middle if at == z else images.read(volume, at)
+                    view.frames.append(self._frame((volume, at), plane, window, rank))
+                    if volume == opening and at in measured:
+                        spectrum.add(plane)
+        view.frames.sort(key=lambda frame: (frame["volume"], frame["at"]))
+        return repeats
 
     def reformats(self, first: Plane) -> Iterator[View]:
-        """The middle row and the middle column of every slice, with later slices on top."""
+        """The middle row and the middle column of every slice. By default, later slices are on top."""
         images, (height, width) = self._images, first.valid.shape
         cuts = np.s_[height // 2], np.s_[:, width // 2]
         planes = (images.read(images.first[0], z) for z in range(images.depth))
-        lines = [[[side[cut].copy() for side in plane[:3]] for cut in cuts] for plane in planes]
-        thick, down, across = self._display.steps
+        lines = [[plane.cut(cut).changed(np.copy) for cut in cuts] for plane in planes]
+        (thick, down, across), directions = self._display.steps, self._display.directions
         for at, (noun, count, step) in enumerate((("Row", height, across), ("Column", width, down))):
-            before, after, valid = map(np.stack, zip(*(line[at] for line in reversed(lines)), strict=True))
-            title = f"Cut along a {noun.lower()}"
-            yield self._view(title, noun, count, count // 2, Plane(before, after, valid), thick / step)
+            plane, pixel, shown = _stacked([line[at] for line in reversed(lines)]), thick / step, ""
+            if directions:
+                turn = Upright.of(OPPOSITE[directions[0]], directions[2 - at])
+                plane, shown = plane.changed(turn.apply), turn.directions
+                pixel = 1 / pixel if turn.transposed else pixel
+            yield self.view(
+                f"Cut along a {noun.lower()}", Slider(noun, count, count // 2), plane, (pixel, shown)
+            )
 
-    def _view(self, title: str, noun: str, count: int, at: int, plane: Plane, pixel: float) -> View:
-        skip = _skip(plane.valid.shape)
-        shape = plane.valid[::skip, ::skip].shape
-        return View(title, noun, count, at, shape, pixel, skip, [self._frame(at, plane)])
-
-    def _frame(self, at: int, plane: Plane) -> Frame:
+    def _frame(self, place: Place, plane: Plane, window: tuple[float, float], rank: int = 0) -> Frame:
         skip = _skip(plane.valid.shape)  # Pixels are skipped, since averaging them would hide the noise.
         plane = plane.cut(np.s_[::skip, ::skip])
         if plane.before.ndim == 3 and plane.before.shape[-1] != 3:
-            plane = plane._replace(before=plane.before[..., 0], after=plane.after[..., 0])
-        window, ct = self._window or _measured_window(plane), self._display.units == "HU"
+            plane = plane.changed(lambda side: np.atleast_3d(side)[..., 0])
         return {
-            "at": at,
+            "volume": place[0],
+            "at": place[1],
+            "rank": rank,
             "row": plane.row,
             "window": window,
-            **pack_plane(plane, window, self.deviation, ct=ct),
+            **pack_plane(plane, window, self.deviation, ct=self._display.units == "HU"),
         }
+
+
+def _stacked(lines: list[Plane]) -> Plane:
+    before, after, valid = map(np.stack, zip(*(line[:3] for line in lines), strict=True))
+    references = [line.reference for line in lines if line.reference is not None]
+    return Plane(before, after, valid, reference=np.stack(references) if references else None)
 
 
 def _noise_map(images: Images, patches: list[list[int]]) -> dict[str, Any] | None:
@@ -200,7 +234,7 @@ def _skip(shape: tuple[int, ...]) -> int:
 
 
 def _size(frame: Frame) -> int:
-    return len(frame["after"]) + len(frame["removed"]) + 200
+    return len(frame["after"]) + len(frame["removed"]) + len(frame.get("reference", "")) + 200
 
 
 def _measured_window(plane: Plane) -> tuple[float, float]:

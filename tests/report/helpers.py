@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.report import DisplayOptions, Images, Plane
@@ -71,3 +72,21 @@ def noisy_step(seed=0, shape=(40, 48)):
     clean = np.full(shape, 60, np.uint8)
     clean[..., shape[-2] // 2 :, :] = 180
     return clean, np.rint(clean + np.random.default_rng(seed).normal(0, 12, shape)).astype(np.uint8)
+
+
+def greys(page, panel, x=0.5, y=0.5, count=1):
+    """Levels along a row of a panel's canvas, from a place given as shares of it."""
+    return page.locator(f"#stage .{panel} canvas").evaluate(
+        """(canvas, [x, y, count]) => [...canvas.getContext("2d")
+            .getImageData(x * canvas.width, y * canvas.height, count, 1).data]
+            .filter((_, at) => at % 4 == 0)""",
+        [x, y, count],
+    )
+
+
+def level(value, centre=40, width=400):
+    return [pytest.approx(127.5 + 255 * (value - centre) / width, abs=0.51)]
+
+
+def column(page, at=0):
+    return page.locator(f"tbody td:nth-child({at + 1})").all_text_contents()

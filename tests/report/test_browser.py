@@ -1,12 +1,10 @@
 """The page in Chromium, worked with a mouse and a keyboard."""
 
-import shutil
-
 import numpy as np
 import pytest
 
 from denoise_cli.report import Entry, Pictures, draw, ranked, render
-from tests.report.helpers import cells, images_of, noisy_step
+from tests.report.helpers import cells, column, greys, images_of, level, noisy_step
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -33,16 +31,6 @@ def pictures(entry, _):
         clean, noisy = noisy_step()
         return draw(images_of(noisy, clean, window=(127.5, 255), spacing=(2, 1), inverted=True), 0)
     return Pictures(note="No pictures: gone.")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        pytest.skip("Chromium is not installed")
-    expect.set_options(timeout=30_000)
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program)
 
 
 @pytest.fixture(scope="module")
@@ -99,25 +87,7 @@ def page(tab, address):
     yield tab
     for event, listener in listeners.items():
         tab.remove_listener(event, listener)
-    assert seen == [address]
-
-
-def greys(page, panel, x=0.5, y=0.5, count=1):
-    """Levels along a row of a panel's canvas, from a place given as shares of it."""
-    return page.locator(f"#stage .{panel} canvas").evaluate(
-        """(canvas, [x, y, count]) => [...canvas.getContext("2d")
-            .getImageData(x * canvas.width, y * canvas.height, count, 1).data]
-            .filter((_, at) => at % 4 == 0)""",
-        [x, y, count],
-    )
-
-
-def level(value, centre=40, width=400):
-    return [pytest.approx(127.5 + 255 * (value - centre) / width, abs=0.51)]
-
-
-def column(page, at=0):
-    return page.locator(f"tbody td:nth-child({at + 1})").all_text_contents()
+    assert set(seen) == {address}
 
 
 def shows_slice(page, z):
@@ -150,12 +120,36 @@ def test_wheel_keys_and_slider_move_all_panels_in_step(page):
     shows_slice(page, 4)
     assert page.evaluate("scrollY") == 0
     page.focus("#stage")
-    for key in ("ArrowLeft", "ArrowUp"):
+    for key in ("ArrowLeft", "ArrowDown"):
         page.keyboard.press(key)
     shows_slice(page, 2)
     page.press("#frame", "End")
     shows_slice(page, 6)
     assert greys(page, "removed") == level(20, 0, 2 * 3 * 20 * (np.pi / 2) ** 0.5)
+
+
+@pytest.mark.parametrize("control", ["#stage", "#frame"])
+def test_arrow_up_goes_onwards_on_the_picture_and_on_the_slider(page, control):
+    page.press(control, "ArrowUp")
+    shows_slice(page, 4)
+
+
+def test_after_going_back_the_controls_match_what_is_shown(page):
+    page.select_option("#window", "Lung")
+    page.select_option("#status", "failed")
+    page.fill("#find", "bad")
+    page.check("#wipe")
+    page.goto("about:blank")
+    page.go_back()
+    page.wait_for_selector("body[data-state=complete]")
+    assert [page.input_value(each) for each in ("#window", "#status", "#find")] == ["Default", "", ""]
+    assert len(column(page)) == 100 and not page.is_checked("#wipe")
+    shows_slice(page, 3)
+
+
+def test_find_ignores_spaces_around_the_words(page):
+    page.fill("#find", " 249.png ")
+    assert column(page) == ["249.png"]
 
 
 def test_ct_windows_apply_to_both_sides_and_hold_from_slice_to_slice(page):

@@ -2,7 +2,7 @@ import numpy as np
 
 from denoise_cli.report import Entry, Pictures, draw, page, ranked, render
 from denoise_cli.report.entries import MOST_PICTURED
-from denoise_cli.report.pictures import FEWEST_FRAMES
+from denoise_cli.report.selection import FEWEST_FRAMES
 from tests.report.helpers import Report, cells, images_of
 
 

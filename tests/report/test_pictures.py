@@ -1,12 +1,14 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from itertools import permutations
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from denoise_cli.report import draw
-from denoise_cli.report.pictures import FEWEST_FRAMES, LONGEST_SIDE, MOST_FRAMES, REDUCED_SIDE
+from denoise_cli.report.pictures import LONGEST_SIDE, REDUCED_SIDE
+from denoise_cli.report.selection import FEWEST_FRAMES, MOST_FRAMES
 from tests.report.helpers import frames, images_of, unpacked
 
 
@@ -59,19 +61,53 @@ def test_a_volume_has_its_slices_and_two_cuts_with_later_slices_on_top():
 
 def test_each_volume_of_a_series_has_its_own_window_unless_one_is_fixed():
     series = np.rint(noise(3, 4, 8, 8)) * np.reshape([1, 2, 4], (3, 1, 1, 1))
-    volumes = drawn(series, series, volume=True)["views"][1]
-    assert np.array_equal(frames(volumes, "after"), series[:, 2])
-    assert volumes["frames"][2]["window"][1] > 2 * volumes["frames"][0]["window"][1]
-    volumes = drawn(series, series, window=(0, 50), fixed_window=True)["views"][1]
-    assert [frame["window"] for frame in volumes["frames"]] == [[0, 50]] * 3
+    view = drawn(series, series, volume=True)["views"][0]
+    assert np.array_equal(frames(view, "after"), series.reshape(-1, 8, 8))
+    widths = np.reshape([frame["window"][1] for frame in view["frames"]], (3, 4))
+    assert widths[2, 0] > 2 * widths[0, 0] and not np.ptp(widths, axis=1).any()
+    view = drawn(series, series, window=(0, 50), fixed_window=True)["views"][0]
+    assert [frame["window"] for frame in view["frames"]] == [[0, 50]] * 12
+
+
+def test_wanted_slices_are_the_last_to_be_thinned_out():
+    stack = np.rint(noise(90, 16, 16))
+    wanted = [7, 8, 9, 50, 51, 83]
+    pictures = draw(replace(images_of(stack, stack), wanted=[(0, z) for z in wanted]), 10**7)
+    (view,) = pictures.views
+    assert len(view.frames) == 90
+    while len(view.frames) > FEWEST_FRAMES + len(wanted):
+        assert pictures.thin()
+    assert {0, 45, 89, *wanted} <= {frame["at"] for frame in view.frames}
+
+
+def test_a_series_too_large_for_the_page_has_its_slices_in_a_few_volumes():
+    series = np.rint(noise(60, 30, 16, 16))
+    view = drawn(series, series, allowance=200_000)["views"][0]
+    volumes = np.bincount([frame["at"] for frame in view["frames"]])
+    assert len(view["frames"]) < 60 * 30 / 4 and volumes.min() >= FEWEST_FRAMES and len(volumes) == 30
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+@pytest.mark.parametrize("flipped", [(), (0,), (1,), (0, 1, 2)])
+def test_every_view_is_radiological_however_the_volume_is_stored(order, flipped):
+    up, back, left = np.indices((3, 5, 7))
+    stored = np.flip(100 * up + 10 * back + left, flipped).transpose(order)
+    directions = "".join(("IAR" if axis in flipped else "SPL")[axis] for axis in order)
+    spacing = tuple((4, 2, 1)[axis] for axis in order)
+    views = drawn(stored, stored, volume=True, directions=directions, spacing=spacing)["views"]
+    found = {}
+    for view in views:
+        plane = frames(view, "before")[0]
+        found[view["marks"]] = plane[1, 0] - plane[0, 0], plane[0, 1] - plane[0, 0], view["pixel"]
+    assert found == {"RLAP": (10, 1, 2), "RLSI": (-100, 1, 4), "APSI": (-100, 10, 2)}
 
 
 @pytest.mark.parametrize(("allowance", "count"), [(0, FEWEST_FRAMES), (10**7, MOST_FRAMES)])
 def test_a_long_colour_cine_is_sampled_from_end_to_end(allowance, count):
-    cine = np.random.default_rng(0).integers(0, 256, (200, 4, 6, 3))
+    cine = np.random.default_rng(0).integers(0, 256, (300, 4, 6, 3))
     (view,) = drawn(cine, cine, colour=True, allowance=allowance)["views"]
     places = [frame["at"] for frame in view["frames"]]
-    assert (len(places), places[0], places[-1]) == (count, 0, 199) and view["first"] in places
+    assert (len(places), places[0], places[-1]) == (count, 0, 299) and view["slices"]["first"] in places
     assert np.array_equal(frames(view, "after"), cine[places])
 
 

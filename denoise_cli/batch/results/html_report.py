@@ -18,7 +18,16 @@ from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.text import one_line
 from denoise_cli.formats import FormatError
 from denoise_cli.formats.registry import recognise
-from denoise_cli.report import GENERATOR, Entry, Pictures, common_folder, draw, ranked, render
+from denoise_cli.report import (
+    GENERATOR,
+    Entry,
+    Pictures,
+    common_folder,
+    draw,
+    ranked,
+    render,
+    rows_to_picture,
+)
 
 
 def check_report(path: str, *, force: bool) -> None:
@@ -40,7 +49,7 @@ def write_report(
         f"denoise {options.command}",
         cells,
         ranked(_entries(options, results, joined), cells),
-        partial(_pictures, options, rows, [bool(row["look"]) for row in cells], joined),
+        partial(_pictures, options, rows, cells, joined),
         missing=[(one_line(name), one_line("; ".join(failures))) for name, failures in gated.items()],
         limit=MOST_DETAIL_LOST,
     )
@@ -90,17 +99,14 @@ def _series(options: ProcessingOptions, source: InputFile) -> str:
 
 
 def _pictures(
-    options: ProcessingOptions, rows: Sequence[Row], flagged: Sequence[bool], joined: bool,
+    options: ProcessingOptions, rows: Sequence[Row], cells: Sequence[dict[str, str]], joined: bool,
     entry: Entry, allowance: int,
 ) -> Pictures:  # fmt: skip
-    done = [at for at in entry.rows if rows[at].status == OK]
-    worst = max(
-        (at for at in done if flagged[at]),
-        key=lambda at: float(rows[at].detail_lost or 0),
-        default=None,
-    )
+    done = {at: rows[at] for at in entry.rows if rows[at].status == OK}
+    wanted = rows_to_picture(entry, cells)
+    worst = wanted[0] if cells[wanted[0]]["look"] else None
     try:
-        images, note = read_back(options, {at: rows[at] for at in done}, worst, joined=joined)
+        images, note = read_back(options, done, worst, wanted, joined=joined)
         return draw(images, allowance, note)
     except (FormatError, InputError, OSError, MemoryError, ValueError) as error:  # Such as a deleted scan.
         return Pictures(note=one_line(f"No pictures: {cause(error)}."))

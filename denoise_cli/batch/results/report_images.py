@@ -4,9 +4,9 @@ An earlier run may have written them, so nothing but the files and their rows is
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import permutations
 
 import numpy as np
 
@@ -14,14 +14,16 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import DENOISED, InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import Row
+from denoise_cli.batch.results.report_planes import Source, arrange
 from denoise_cli.batch.worker.load import image_of, load_samples, spatial_shape
-from denoise_cli.batch.worker.stacking import alike_volumes
 from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
+from denoise_cli.engine.image import Image
 from denoise_cli.engine.settings import Settings
-from denoise_cli.formats import Array, FormatError, Header, Scan
+from denoise_cli.formats import Array, FormatError, Scan
 from denoise_cli.formats.axes import VOLUME
-from denoise_cli.formats.geometry import Turn, display_turn
+from denoise_cli.formats.geometry import Turn, display_turn, unit
 from denoise_cli.formats.registry import FORMATS, recognise
+from denoise_cli.formats.scan import Geometry
 from denoise_cli.report import DisplayOptions, Images, Plane
 
 _SOFT_TISSUE = (40.0, 400.0)  # For CT that states no window of its own.
@@ -31,20 +33,22 @@ _MEASURED_SAMPLES, _LEAST_SLICES, _LEAST_SERIES_SLICES, _MOST_VOLUMES = 4_000_00
 _DIFFERENT = "the input and its output differ in shape"
 
 
-class _Place(NamedTuple):
-    """A row, and a plane's number in that row's input and in its output."""
-
-    row: int
-    plane: int
-    written: int
-
-
 def read_back(
-    options: ProcessingOptions, rows: Mapping[int, Row], worst: int | None, *, joined: bool
+    options: ProcessingOptions,
+    rows: Mapping[int, Row],
+    worst: int | None,
+    wanted: Sequence[int],
+    *,
+    joined: bool,
 ) -> tuple[Images, str]:
-    """The images of one file or series, opening on the row `worst` or else in the middle, and a remark."""
+    """The images of one file or series, opening on the row `worst` or else in the middle, and a remark.
+
+    The files of the `wanted` rows get their pictures first.
+    """
     headers = {at: options.probe(row.input) for at, row in rows.items()}
-    grid, spacing = _grid(headers, worst, joined=joined, one_plane=options.picture)
+    grid, spacing, has_gap, along_depth, along_volumes = arrange(
+        headers, worst, joined=joined, one_plane=options.picture
+    )
     method = rows[grid[0][0].row].method
     # Only an output in its input's format has its planes in the order that `--axes` describes.
     source, output = headers[grid[0][0].row], options.locate(rows[grid[0][0].row].output)
@@ -63,37 +67,64 @@ def read_back(
 
     first = _opening(grid, worst, read_input)
     opening = read_input(*first)
-    display = replace(display_options(opening, options.scale(method).window), spacing=spacing)
+    display = replace(
+        display_options(opening, options.scale(method).window),
+        spacing=spacing,
+        along_depth=along_depth,
+        along_volumes=along_volumes,
+    )
     volume = display.volume or grid[0][0].row != grid[0][-1].row
-    images = Images(len(grid), len(grid[0]), read, replace(display, volume=volume), first)
+    # A file that holds a whole volume is shown at the opening slice.
+    places = {each.row: (at, z) for at, sources in enumerate(grid) for z, each in enumerate(sources)}
+    are_slices = len(places) == len(grid) * len(grid[0])
+    sought = [
+        (places[row][0], places[row][1] if are_slices else first[1])
+        for row in wanted
+        if row in places and len(places) > 1
+    ]
+    images = Images(len(grid), len(grid[0]), read, replace(display, volume=volume), first, wanted=sought)
     if options.picture:
-        spacing = _turned_spacing(spacing, display_turn(opening))
         plain = DisplayOptions((127.5, 255), spacing=spacing, volume=volume, fixed_window=True)
-        return replace(images, display=plain, reformat=False), "These are the 8-bit pictures, in grey levels."
+        note = "These are the 8-bit pictures, in grey levels."
+        return replace(images, display=_turned(plain, opening), reformat=False), note
 
-    files = len({place.row for places in grid for place in places})
-    left_out = f"The pictures cover {files} of its {len(rows)} files; the rest are not part of this volume."
+    left_out = (
+        f"The pictures cover {len(places)} of its {len(rows)} files; the rest are not part of this volume."
+    )
+    notes = [left_out] * (len(places) < len(rows)) + ["There is a gap between some of the slices."] * has_gap
     images = replace(
         images,
-        reformat=len({place.row for place in grid[0]}) <= _MOST_REFORMATTED,
+        reformat=not has_gap and len({place.row for place in grid[0]}) <= _MOST_REFORMATTED,
         noise_map=_noise_map(images, read_input, options.settings.get(method)),
     )
-    return upright(images, opening), left_out * (files < len(rows))
+    return upright(images, opening), " ".join(notes)
 
 
 def upright(images: Images, scan: Scan) -> Images:
-    """Turned as `--picture` turns `scan`: by its Orientation tag, or by its place in the patient."""
+    """Turned as `--picture` turns `scan`. The page then turns what has a place in the patient its own way."""
     turn = display_turn(scan)
-
-    def read(volume: int, z: int) -> Plane:
-        before, after, valid, row = images.read(volume, z)
-        return Plane(turn.apply(before), turn.apply(after), turn.apply(valid), row)
-
     return replace(
         images,
-        read=read,
-        display=replace(images.display, spacing=_turned_spacing(images.display.spacing, turn)),
+        read=lambda volume, z: images.read(volume, z).changed(turn.apply),
+        display=_turned(images.display, scan),
         noise_map=None if images.noise_map is None else turn.apply(images.noise_map),
+    )
+
+
+def _turned(display: DisplayOptions, scan: Scan) -> DisplayOptions:
+    turn, geometry = display_turn(scan), scan.header.geometry
+    directions = _directions(geometry, turn) if geometry else ""
+    return replace(display, spacing=_turned_spacing(display.spacing, turn), directions=directions)
+
+
+def _directions(geometry: Geometry, turn: Turn) -> str:
+    """The side of the patient that is nearest to where each of z, y and x runs, after a turn."""
+    in_plane = np.array([unit(geometry.along_y), unit(geometry.along_x)])[list(turn.axes)]
+    in_plane[list(turn.reversed)] *= -1
+    steps = np.array([unit(geometry.along_z), *in_plane])
+    nearest = max(permutations(range(3)), key=lambda axes: abs(steps[range(3), axes]).prod())
+    return "".join(
+        ("LPS" if step[axis] > 0 else "RAI")[axis] for step, axis in zip(steps, nearest, strict=True)
     )
 
 
@@ -103,17 +134,29 @@ def _turned_spacing(spacing: tuple[float, ...] | None, turn: Turn) -> tuple[floa
 
 def display_options(scan: Scan, window: tuple[float, float] | None, sigma: float = 0) -> DisplayOptions:
     header, colour = scan.header, scan.channel_axis is not None or _is_tinted(scan)
-    usual = (127.5, 255.0) if scan.eight_bit else _SOFT_TISSUE if header.units == "HU" else None
+    units = "HU" if _looks_like_ct(scan) else header.units
+    usual = (127.5, 255.0) if scan.eight_bit else _SOFT_TISSUE if units == "HU" else None
     return DisplayOptions(
         window or (None if colour else scan.window) or usual,
         scan.inverted,
         scan.spacing,
         millimetres=bool(scan.spacing) and (header.format == "dicom" or FORMATS[header.format].affine),
         volume=scan.spatial_ndim == 3,
-        units=header.units if header.units in ("HU", "°C") else "",
+        units=units if units in ("HU", "°C") else "",
         sigma=sigma,
         fixed_window=bool(window or usual),
     )
+
+
+def _looks_like_ct(scan: Scan) -> bool:
+    """NIfTI and its like state no unit. They are taken for HU where `auto` would take them so."""
+    if not FORMATS[scan.header.format].affine or scan.modality or scan.channel_axis is not None:
+        return False
+    from denoise_cli.engine.choice import choose
+
+    # As a volume, a plane is judged by its values alone, and its noise is not measured.
+    middle = scan.pixels[tuple(length // 2 for length in scan.stack)]
+    return choose([Image.of(np.stack([middle, middle]), VOLUME)], tomographic=True).method == "ct-mixture"
 
 
 def shown(scan: Scan, result: Array) -> Plane:
@@ -161,7 +204,7 @@ def _measure(
 
 
 def _opening(
-    grid: list[list[_Place]], worst: int | None, read: Callable[[int, int], Scan]
+    grid: list[list[Source]], worst: int | None, read: Callable[[int, int], Scan]
 ) -> tuple[int, int]:
     """The slice `worst`, or a middle one. The median of three volumes passes over an unweighted one."""
     places = [
@@ -178,29 +221,6 @@ def _opening(
 def _around(middle: int, count: int, length: int) -> range:
     start = max(min(middle - count // 2, length - count), 0)
     return range(start, min(start + count, length))
-
-
-def _grid(
-    headers: Mapping[int, Header], worst: int | None, *, joined: bool, one_plane: bool
-) -> tuple[list[list[_Place]], tuple[float, ...] | None]:
-    """The planes of each volume, and their spacing. Of volumes on different grids, one set is taken."""
-    rows = {header.path: at for at, header in headers.items()}
-    if joined and len(headers) > 1:
-        volumes = formats.join_series(list(headers.values()))[1]
-    else:
-        sets = alike_volumes(formats.group_volumes(headers.values()))
-        files = [[rows[header.path] for volume in each for header in volume.slices] for each in sets]
-        volumes = sets[max(range(len(sets)), key=lambda at: (worst in files[at], len(files[at])))]
-    planes = [
-        (rows[header.path], plane)
-        for volume in volumes
-        for header in volume.slices
-        for plane in range(1 if one_plane else math.prod(header.shape[:-2]))
-    ]
-    places = [_Place(row, plane, at if joined else plane) for at, (row, plane) in enumerate(planes)]
-    shape = volumes[0].slices[0].shape
-    depth = len(volumes[0].slices) * (shape[-3] if len(shape) > 2 and not one_plane else 1)
-    return [places[at : at + depth] for at in range(0, len(places), depth)], volumes[0].spacing
 
 
 class _PlaneReader:

@@ -62,7 +62,7 @@ function summary(rows) {
   const distinct = (name, among = rows) => [...new Set(among.map((row) => row[name]).filter(Boolean))];
   const done = rows.filter((row) => row.status === "ok");
   const state = Object.keys(STATES).find((each) => rows.some((row) => row.state === each));
-  const [messages, looks] = [distinct("message", done), distinct("look")];
+  const [messages, looks] = [distinct("message", done), distinct("look", [...rows.filter((row) => row.state === state), ...rows])];
   const result = {
     state,
     share: rows.filter((row) => row.state === state).length / rows.length,
@@ -88,6 +88,14 @@ const ENTRIES = RUN.entries.map(([name, places], index) => {
 });
 
 const picturesOf = (entry) => (entry.pictures ??= JSON.parse(entry.source.textContent));
+
+/** Whether the page has a picture of an entry or, in a series, of one of its rows. */
+function isPictured(entry, row) {
+  const [view] = entry.source ? picturesOf(entry).views : [];
+  if (!view || !row || entry.rows.length === 1) return Boolean(view);
+  return (entry.pictured ??= new Set(view.frames.map((frame) => frame.row))).has(row.index);
+}
+
 const baseName = (name) => name.split(/[/\\](?!x[0-9a-f]{2})/).at(-1);
 
 function badge({ state, share, rows }) {

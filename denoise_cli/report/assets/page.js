@@ -5,10 +5,11 @@ const THUMBNAIL_SIDE = 256; // Enough for print, where the list becomes a contac
 async function drawThumbnails(entry, box) {
   const { views: [view], facts } = picturesOf(entry);
   if (!view) return;
-  const frame = view.frames.find(({ at }) => at === view.first), aspect = view.shape[1] / (view.shape[0] * view.pixel);
+  const frame = view.frames.find(({ rank }) => rank === 0), aspect = view.shape[1] / (view.shape[0] * view.pixel);
   const size = [Math.min(aspect, 1), Math.min(1 / aspect, 1)].map((share) => share * THUMBNAIL_SIDE);
-  for (const [name, panel] of Object.entries(panelsOf(await decode(view, frame), frame.window, facts))) {
-    const context = $(`.${name}`, box).getContext("2d");
+  const panels = panelsOf(await decode(view, frame), frame.window, facts);
+  for (const canvas of $$("canvas", box)) {
+    const context = canvas.getContext("2d"), panel = panels[canvas.className];
     context.imageSmoothingEnabled = false;
     context.drawImage(panel, ...size.map((length) => (THUMBNAIL_SIDE - length) / 2), ...size);
   }
@@ -45,7 +46,9 @@ async function main() {
   }
 
   $("main").hidden = false;
-  const plot = setUpTrends((row) => (row.entry.source ? open(row.entry, row) : table.filterBy({ find: row.name })));
+  // A slice without a picture goes to its line in the table, which says so, and never to another slice.
+  const canOpen = (row) => row.entry.source && (row.entry.rows.length === 1 || isPictured(row.entry, row));
+  const plot = setUpTrends((row) => (canOpen(row) ? open(row.entry, row) : table.filterBy({ find: row.name })));
   const table = new Table(open, plot);
   for (const button of $$("[data-status]")) button.onclick = () => table.filterBy({ status: button.dataset.status });
 

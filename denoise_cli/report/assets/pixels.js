@@ -20,9 +20,10 @@ async function unpack(text, count, { differences }) {
 async function decode(view, frame) {
   const shape = [frame.channels, ...view.shape];
   const count = shape[0] * shape[1] * shape[2], { origin, step } = frame;
-  const [after, removed] = await Promise.all([
+  const [after, removed, reference] = await Promise.all([
     unpack(frame.after, count, { differences: true }),
     unpack(frame.removed, count, { differences: false }),
+    frame.reference && unpack(frame.reference, count, { differences: true }),
   ]);
   const before = new Int32Array(count);
   for (let at = 0; at < count; at++) before[at] = after[at] + removed[at];
@@ -30,6 +31,7 @@ async function decode(view, frame) {
     before: { shape, origin, step, codes: before },
     after: { shape, origin, step, codes: after },
     removed: { shape, origin: 0, step, codes: removed },
+    reference: reference && { shape, origin, step, codes: reference },
   };
 }
 
@@ -51,12 +53,13 @@ function windowed({ shape: [channels, height, width], origin, step, codes }, [le
   return canvasOf(image);
 }
 
-/** Before and after share a window. What was removed is centred on grey. */
+/** Before, after and the reference share a window. What was removed is centred on grey. */
 function panelsOf(planes, window, { inverted, reach }) {
   return {
     before: windowed(planes.before, window, inverted),
     after: windowed(planes.after, window, inverted),
     removed: windowed(planes.removed, [0, 2 * reach], inverted),
+    reference: planes.reference && windowed(planes.reference, window, inverted),
   };
 }
 

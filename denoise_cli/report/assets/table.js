@@ -6,6 +6,7 @@ class Table {
   order = null; // A column and a sign; at first, what needs a look is on top.
   opened = new Set();
   limit = LINES_AT_ONCE;
+  printing = false;
 
   /** `open` is called with an entry and perhaps a row to picture, and `filtered` with the rows that pass. */
   constructor(open, filtered) {
@@ -19,12 +20,20 @@ class Table {
       this.limit *= 3;
       this.build();
     };
+    const setPrinting = (printing) => {
+      this.printing = printing;
+      this.build();
+    };
+    addEventListener("beforeprint", () => setPrinting(true));
+    addEventListener("afterprint", () => setPrinting(false));
     this.update();
   }
 
-  /** Clears the other filters. */
+  /** Clears the other filters. A series opens if one of its files was asked for, or those that failed. */
   filterBy(values) {
     for (const id of ["find", "method", "status", "bound"]) $(`#${id}`).value = values[id] ?? "";
+    const isSought = (row) => row.name === values.find || (row.status === "failed" && values.status === "failed");
+    for (const row of ROWS.filter(isSought)) if (row.entry.rows.length > 1) this.opened.add(row.entry);
     this.update();
     $("#results").scrollIntoView();
     $(".scroll").focus({ preventScroll: true });
@@ -32,7 +41,7 @@ class Table {
 
   update() {
     const [words, method, status, figure, side] = ["find", "method", "status", "figure", "side"].map((id) => $(`#${id}`).value);
-    const bound = $("#bound").valueAsNumber, sought = words.toLowerCase();
+    const bound = $("#bound").valueAsNumber, sought = words.trim().toLowerCase();
     const passes = (row) =>
       (!method || row.method === method) &&
       (!status || (status === "look" ? row.look : row.status === status)) &&
@@ -67,23 +76,26 @@ class Table {
     ];
   }
 
-  /** The button with the id `focus` is made anew, and gets the focus back. */
+  /** The button with the id `focus` is made anew, and gets the focus back. Paper gets every row that needs a look. */
   build(focus) {
     const columns = this.columns, lines = [];
-    const entries = this.sorted(ENTRIES.filter((entry) => entry.rows.some((row) => this.passing.has(row))));
-    let shown = 0;
-    for (const entry of entries.slice(0, this.limit)) {
-      const rows = entry.rows.filter((row) => this.passing.has(row));
-      lines.push(this.line(columns, entry, entry, rows.length));
-      if (this.opened.has(entry)) lines.push(...this.sorted(rows).map((row) => this.line(columns, row, entry)));
-      shown++;
+    const isForced = (row) => this.printing && row.look, isListed = (row) => this.passing.has(row) || isForced(row);
+    const entries = this.sorted(ENTRIES.filter((entry) => entry.rows.some(isListed)));
+    const listed = entries.filter((entry, at) => at < this.limit || entry.rows.some(isForced)), shown = listed.length;
+    for (const entry of listed) {
+      const rows = entry.rows.filter(isListed);
+      lines.push(this.line(columns, entry, undefined, rows));
+      const own = entry.rows.length === 1 ? [] : this.opened.has(entry) ? rows : rows.filter(isForced);
+      for (const row of this.sorted(own)) lines.push(this.line(columns, entry, row));
     }
     $("thead").replaceChildren(html("tr", {}, ...columns.map((column) => this.heading(...column))));
-    $("tbody").replaceChildren(...lines);
+    $("tbody").replaceChildren();
+    for (const line of lines) $("tbody").append(line);
     $("#more").hidden = shown === entries.length;
     $("#shown").textContent = sentence([
-      shown < entries.length && `The first ${shown.toLocaleString("en")} of ${counted(entries.length, "line")}.`,
+      shown < entries.length && `${this.printing ? "" : "The first "}${shown.toLocaleString("en")} of ${counted(entries.length, "line")}.`,
       this.passing.size < ROWS.length && `The filters leave ${this.passing.size.toLocaleString("en")} of ${counted(ROWS.length, "row")}.`,
+      this.printing && "Every file that failed or needs a look is listed.",
     ], " ");
     if (focus) document.getElementById(focus).focus({ preventScroll: true });
   }
@@ -98,15 +110,19 @@ class Table {
     return html("th", attributes, html("button", { id, onclick, title: FIGURES[column]?.[2] }, title));
   }
 
-  /** `item` is the entry itself, of whose rows `passing` pass the filters, or one of those rows. */
-  line(columns, item, entry, passing) {
-    const row = item === entry ? undefined : item, text = row ? baseName(row.name) : entry.name;
-    const pictured = entry.source && picturesOf(entry).views.some(({ frames }) => !row || frames.some((frame) => frame.row === row.index));
-    const name = pictured ? html("button", { class: "link", onclick: () => this.open(entry, row) }, text) : text;
+  /** For one `row` of a series, or else for the entry, which then sums up those of its rows that are `listed`. */
+  line(columns, entry, row, listed) {
+    const item = row ?? (listed.length < entry.rows.length ? summary(listed) : entry), text = row ? baseName(row.name) : entry.name;
+    const pictured = isPictured(entry, row), target = row ?? (listed.length < entry.rows.length ? listed.find((each) => isPictured(entry, each)) : undefined);
+    const name = pictured ? html("button", { class: "link", onclick: () => this.open(entry, target) }, text) : text;
+    const lacksPicture = !pictured && (row ? [row] : listed).some(({ status }) => status === "ok");
     const cell = (column) => {
-      if (column === "name") return html("td", { class: "path" }, name, !row && entry.rows.length > 1 && this.opener(entry, passing));
-      if (column === "state") return html("td", {}, badge(item));
-      if (column === "message") return html("td", { class: `notes ${item.state}` }, ...remarks(item, row && entry.message));
+      if (column === "name") return html("td", { class: "path" }, name, !row && entry.rows.length > 1 && this.opener(entry, listed.length));
+      if (column === "state") return html("td", {}, badge({ ...item, rows: listed }));
+      if (column === "message") {
+        const said = remarks(item, row && entry.message), absent = lacksPicture && `${said.some(Boolean) ? ". " : ""}No picture in this page`;
+        return html("td", { class: `notes ${item.state}` }, ...said, absent);
+      }
       if (!(column in FIGURES)) return html("td", {}, item[column]);
       const over = column === "detail_lost" && RUN.limit && item[column] > RUN.limit;
       return html("td", { class: over ? "n over" : "n" }, figureText(column, item[column]));

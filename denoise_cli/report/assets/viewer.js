@@ -11,16 +11,27 @@ const CT_WINDOWS = {
 };
 const WHEEL_PIXELS = 40; // A mouse's notch is more, so it moves one slice; a touchpad sends many smaller steps.
 const PAN_PIXELS = 40;
+const USUAL_SECONDS = 0.1; // For each frame in playing, if the file gives no time step.
+const LONGEST_SECONDS = 0.25; // A time-lapse is played faster than it was taken.
+
+const nearest = (places, wanted) => places.reduce((best, each) => (Math.abs(each - wanted) < Math.abs(best - wanted) ? each : best));
 
 class Viewer {
   stage = $("#stage");
   window = null; // The frame's own.
   centre = [0.5, 0.5]; // As shares of the picture.
   turn = 0; // Counts requests, so that a slow one does not paint over a later one.
+  wanted = {}; // The place on each slider that was last asked for. The page may have only one near it.
+  playing = null; // Stands for the present run of `play`, and has its slider's id.
 
   constructor() {
     $("#view").onchange = () => this.chooseView($("#view").selectedIndex);
-    $("#frame").oninput = () => this.load();
+    for (const id of ["frame", "volume"]) {
+      $(`#${id}`).oninput = () => this.step(id, 0);
+      $(`#play-${id}`).onclick = () => (this.playing?.id === id ? this.pause() : this.play(id));
+    }
+    // Text of varying length goes below the pictures, which must not move from one method to the next.
+    if (RUN.comparison) $("#slider").after($("#figures"), $("#notes"));
     $("#window").onchange = () => this.setWindow(CT_WINDOWS[$("#window").value] ?? null);
     $("#level").oninput = $("#width").oninput = () => {
       const [level, width] = [$("#level").valueAsNumber, $("#width").valueAsNumber];
@@ -41,21 +52,21 @@ class Viewer {
     });
   }
 
-  get frame() { return this.view.frames[$("#frame").value]; }
   get zoom() { return Number($("#zoom").value); }
 
   /** Opens on the frame of `row`, if it has one. In a comparison the place, window and zoom carry over. */
   async show(entry, row) {
     const pictures = picturesOf(entry), carried = RUN.comparison && this.view;
-    const at = carried ? this.frame.at : undefined;
+    const place = carried ? this.wanted : {};
+    this.pause();
     Object.assign(this, { entry, facts: pictures.facts, views: pictures.views, panels: null });
     this.describe(pictures.note);
     if (($("#display").hidden = !pictures.views.length)) return void this.turn++;
-    let view = carried ? $("#view").selectedIndex : 0;
     if (!carried) this.resetControls();
-    if (row) view = Math.max(this.views.findIndex(({ frames }) => frames.some((frame) => frame.row === row.index)), 0);
-    const own = row && entry.rows.length > 1 ? this.views[view].frames.find((frame) => frame.row === row.index) : undefined;
-    await Promise.all([this.chooseView(view, own?.at ?? at), this.showMeasured()]);
+    const own = row && entry.rows.length > 1 ? this.views[0].frames.filter((frame) => frame.row === row.index) : [];
+    const frame = own.sort((a, b) => a.rank - b.rank)[0], view = carried ? $("#view").selectedIndex : 0;
+    const chosen = this.chooseView(view, frame ? { frame: frame.at, volume: frame.volume } : place, carried && this.beforeZoom);
+    await Promise.all([chosen, this.showMeasured()]);
   }
 
   describe(note) {
@@ -84,38 +95,58 @@ class Viewer {
     Object.assign(this, { window: null, centre: [0.5, 0.5] });
   }
 
-  chooseView(index, at) {
-    const { frames, first, count } = (this.view = this.views[index]);
-    const distances = frames.map((frame) => Math.abs(frame.at - (at ?? first)));
+  /** `beforeZoom` is the place in the thinned view that zooming has left, and to which Fit goes back. */
+  chooseView(index, place = {}, beforeZoom = null) {
+    const { slices, volumes, skip, marks, frames } = (this.view = this.views[index]);
+    this.pause();
+    Object.assign(this, { wanted: { frame: slices.first, volume: volumes.first, ...place }, beforeZoom, panels: null });
     $("#view").selectedIndex = index;
-    Object.assign($("#frame"), { max: frames.length - 1, hidden: frames.length < 2 });
-    $("#frame").value = distances.indexOf(Math.min(...distances));
-    $("#slider").hidden = count < 2 && this.view.skip < 2;
-    $("#stepping").hidden = frames.length < 2;
-    if (this.view.skip > 1) $("#zoom").value = 0;
-    this.panels = null;
+    $("#slider").hidden = slices.count * volumes.count < 2 && skip < 2;
+    const keys = this.hasBothSliders ? "Wheel, ↑ ↓: slices · ← →: volumes · " : `Wheel, arrows: ${this.sliders[this.mainSlider].noun.toLowerCase()}s · `;
+    $("#stepping").textContent = frames.length > 1 ? keys : "";
+    for (const picture of $$(".picture")) $$("i", picture).forEach((mark, at) => (mark.textContent = marks[at] ?? ""));
+    if (skip > 1) $("#zoom").value = 0;
     return this.load();
   }
 
+  get sliders() { return { frame: this.view.slices, volume: this.view.volumes }; }
+  get mainSlider() { return this.view.slices.count > 1 ? "frame" : "volume"; }
+  get hasBothSliders() { return this.view.slices.count > 1 && this.view.volumes.count > 1; }
+
+  /** The slice that was asked for always holds, and the volumes on offer are those in which the page has it. */
+  setSliders() {
+    const { frames } = this.view, slices = [...new Set(frames.map(({ at }) => at))].sort((a, b) => a - b);
+    const at = nearest(slices, this.wanted.frame), repeats = frames.filter((frame) => frame.at === at);
+    this.places = { frame: slices, volume: repeats.map(({ volume }) => volume) };
+    const volume = nearest(this.places.volume, this.wanted.volume);
+    this.frame = repeats.find((frame) => frame.volume === volume);
+    return Object.entries({ frame: at, volume }).map(([id, place]) => {
+      const { noun, count, course } = this.sliders[id], places = this.places[id], input = $(`#${id}`);
+      const text = sentence([`${noun} ${place + 1} of ${count}`, course.labels[place]], ", ");
+      input.max = places.length - 1;
+      input.value = places.indexOf(place);
+      input.setAttribute("aria-valuetext", text);
+      input.parentNode.hidden = count < 2 || frames.length < 2;
+      input.labels[0].textContent = noun;
+      $(`#play-${id}`).hidden = !course.is_time;
+      return count > 1 && sentence([text, frames.length > 1 && places.length < count && `(${places.length} in this page)`], " ");
+    });
+  }
+
   async load() {
-    const turn = ++this.turn, { view, frame } = this;
+    const turn = ++this.turn, places = this.setSliders(), { view, frame } = this;
     const planes = await decode(view, frame);
     if (turn !== this.turn) return;
     const row = ROWS[frame.row], ofFile = this.entry.rows.length > 1 && row;
-    const place = view.count > 1 && `${view.noun} ${frame.at + 1} of ${view.count}`;
     const figure = (name) => ofFile && figureText(name, row[name]) && `${FIGURES[name][0].toLowerCase()} ${figureText(name, row[name])}`;
-    // In a series of volumes, the axis that this view holds still.
-    const other = view.noun === "Volume" ? this.views[0] : this.views.find(({ noun }) => noun === "Volume");
-    $("#frame").setAttribute("aria-valuetext", place || "");
-    $("#place").textContent = sentence([
-      place,
-      other && other !== view && `${other.noun.toLowerCase()} ${other.first + 1} of ${other.count}`,
-      view.frames.length > 1 && view.frames.length < view.count && `${view.frames.length} are in this page`,
+    const text = sentence([
+      ...places,
       view.skip > 1 && `one pixel in ${view.skip} each way`,
       figure("sigma"),
       figure("detail_lost"),
       ofFile && baseName(row.name),
     ]);
+    $("#place").replaceChildren(text, ...(ofFile && row.look ? [" · ", html("strong", {}, row.look)] : []));
     this.planes = planes;
     this.setWindow(this.window);
   }
@@ -134,7 +165,8 @@ class Viewer {
   setZoom(index) {
     $("#zoom").selectedIndex = clamp(index, 0, $("#zoom").length - 1);
     const whole = this.views.findIndex(({ title }) => title.includes("every pixel"));
-    if (this.zoom && this.view.skip > 1 && whole >= 0) this.chooseView(whole);
+    if (this.zoom && this.view.skip > 1 && whole >= 0) this.chooseView(whole, {}, this.wanted);
+    else if (!this.zoom && this.beforeZoom) this.chooseView(0, this.beforeZoom);
     else this.draw();
   }
 
@@ -157,9 +189,8 @@ class Viewer {
     this.stage.style.setProperty("--aspect", flat ? clamp(aspect, 5, 8) : clamp(aspect, 0.85, this.zoom ? 1.2 : 3));
     this.stage.classList.toggle("flat", flat);
     this.stage.classList.toggle("wipe", wipe);
-    this.stage.classList.toggle("zoomed", this.zoom > 0);
     $("#split").hidden = !wipe;
-    for (const name of wipe ? ["after", "removed"] : ["before", "after", "removed"]) {
+    for (const name of Object.keys(this.panels).filter((each) => this.panels[each] && !(wipe && each === "before"))) {
       const canvas = $(`.${name} canvas`, this.stage), context = canvas.getContext("2d");
       canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);
       canvas.height = Math.round(canvas.clientHeight * devicePixelRatio);
@@ -183,6 +214,7 @@ class Viewer {
     const { units, reach } = this.facts, [level, width] = this.levels;
     const range = `${brief(level - width / 2, 4)} to ${brief(level + width / 2, 4)}`;
     const titles = { before: "Before", after: $("#wipe").checked ? "Before | After" : "After", removed: "Removed" };
+    if (this.planes.reference) titles.reference = "Reference";
     const value = (name) => {
       const { origin, step, codes, shape: [channels] } = this.planes[name];
       const values = Array.from({ length: channels }, (_, at) => origin + step * codes[index + (at * codes.length) / channels]);
@@ -196,9 +228,32 @@ class Viewer {
     }
   }
 
-  step(frames) {
-    $("#frame").value = $("#frame").valueAsNumber + frames;
+  /** Moves a slider on from where it stands, which ends any playing. */
+  step(id, frames) {
+    const places = this.places[id];
+    this.pause();
+    this.wanted = { ...this.wanted, [id]: places[clamp($(`#${id}`).valueAsNumber + frames, 0, places.length - 1)] };
     this.load();
+  }
+
+  /** Goes round the frames at the speed at which they were taken, as far as the browser keeps up. */
+  async play(id) {
+    this.pause();
+    const run = (this.playing = { id }), seconds = this.sliders[id].course.seconds ?? USUAL_SECONDS;
+    $(`#play-${id}`).textContent = "Pause";
+    $("#place").setAttribute("aria-live", "off"); // A screen reader would announce every frame.
+    while (this.playing === run) {
+      const places = this.places[id], next = ($(`#${id}`).valueAsNumber + 1) % places.length;
+      const shown = Math.min(seconds * ((places[next + 1] ?? places[next] + 1) - places[next]), LONGEST_SECONDS);
+      this.wanted = { ...this.wanted, [id]: places[next] };
+      await Promise.all([this.load(), new Promise((resume) => setTimeout(resume, 1000 * shown))]);
+    }
+  }
+
+  pause() {
+    this.playing = null;
+    for (const button of $$(".play")) button.textContent = "Play";
+    $("#place").removeAttribute("aria-live");
   }
 
   pan(...pixels) {
@@ -212,7 +267,7 @@ class Viewer {
     event.preventDefault();
     this.rolled = (this.rolled ?? 0) + event.deltaY * (event.deltaMode ? WHEEL_PIXELS : 1);
     if (Math.abs(this.rolled) < WHEEL_PIXELS) return;
-    this.step(Math.sign(this.rolled));
+    this.step(event.target.id === "volume" ? "volume" : this.mainSlider, Math.sign(this.rolled));
     this.rolled = 0;
   }
 
@@ -223,7 +278,7 @@ class Viewer {
     event.preventDefault();
     if (zoom) this.setZoom($("#zoom").selectedIndex + zoom);
     else if (event.shiftKey) this.pan(...arrow.map((sign) => sign * PAN_PIXELS));
-    else this.step(arrow[0] + arrow[1]);
+    else this.step(arrow[0] && this.hasBothSliders ? "volume" : this.mainSlider, arrow[0] - arrow[1]); // Up is onwards, as on a slider.
   }
 
   followPointer(canvas) {
@@ -240,9 +295,10 @@ class Viewer {
     };
     canvas.onpointerdown = (event) => {
       const fromLine = Math.abs(event.offsetX - (canvas.clientWidth * $("#split").value) / 100);
-      wiping = $("#wipe").checked && canvas.parentNode.matches(".after") && (!this.zoom || fromLine < 24);
+      wiping = $("#wipe").checked && Boolean(canvas.closest(".after")) && (!this.zoom || fromLine < 24);
       canvas.setPointerCapture(event.pointerId);
-      drag((last = event));
+      last = event;
+      if (event.pointerType !== "touch") drag(event); // A finger may be about to scroll the page.
     };
     canvas.onlostpointercapture = () => (last = null);
     canvas.onpointermove = (event) => {
@@ -263,7 +319,7 @@ class Viewer {
   }
 
   async showMeasured() {
-    const { map, spectrum, units } = this.facts, [{ noun, first, count }] = this.views, canvas = $("#map canvas");
+    const { map, spectrum, units } = this.facts, [{ slices, volumes }] = this.views, canvas = $("#map canvas");
     $("#map").hidden = !map;
     $("#spectrum").hidden = !spectrum;
     if (spectrum) {
@@ -273,7 +329,8 @@ class Viewer {
     }
     if (map) {
       const level = map.even ? sentence(["sigma is", brief(map.even), units, "everywhere"], " ") : "sigma";
-      $("#map figcaption span").textContent = sentence([level, count > 1 && `in ${noun.toLowerCase()} ${first + 1}`], " ");
+      const where = sentence([slices, volumes].map(({ noun, first, count }) => count > 1 && `${noun.toLowerCase()} ${first + 1}`), " of ");
+      $("#map figcaption span").textContent = sentence([level, where && `in ${where}`], " ");
       $("#map .scale span").textContent = sentence([brief(map.top), units], " ");
       Object.assign(canvas, { width: 400 * Math.min(map.aspect, 1.6), height: 400 * Math.min(1.6 / map.aspect, 1) });
     }

@@ -73,7 +73,7 @@ def test_a_converted_output_lines_up_with_its_input(denoise, options):
     nifti("a.nii", scene(shape=(2, 3, 32, 40)).astype(np.int16))
     denoise(f"laplace-map a.nii {options} --strength 0 --report r.html")
     views = Report("r.html").only["views"]
-    assert len(views) == (1 if "picture" in options else 4)
+    assert len(views) == (1 if "picture" in options else 3)
     assert all(np.array_equal(frames(view, "before"), frames(view, "after")) for view in views)
 
 
@@ -90,7 +90,7 @@ def test_pictures_follow_the_orientation_tag(denoise, words, orientation, turned
 
 @pytest.mark.parametrize("words", ["-o b.nii", "-o b.png --picture --window 127.5 255"])
 def test_a_volume_is_shown_the_same_way_up_however_it_is_stored(denoise, words):
-    """The front is at the top and the patient's right on the right. Rows are 2 mm apart, columns 1 mm."""
+    """The front is at the top and the patient's left on the right. Rows are 2 mm apart, columns 1 mm."""
     shown = scene()
     stored = nibabel.Nifti1Image(
         shown[:, ::-1, np.newaxis], np.diag([-2, -1, 1, 1])[[1, 0, 2, 3]].astype(float)
@@ -98,7 +98,7 @@ def test_a_volume_is_shown_the_same_way_up_however_it_is_stored(denoise, words):
     nibabel.save(stored, "a.nii")
     denoise(f"laplace-map a.nii {words} --strength 0 --report r.html")
     (view,) = Report("r.html").only["views"]
-    assert (frames(view, "after").tolist(), view["pixel"]) == ([shown.tolist()], 2)
+    assert (frames(view, "after").tolist(), view["pixel"]) == ([shown[:, ::-1].tolist()], 2)
 
 
 def test_a_comparison_and_its_noise_maps_follow_the_orientation_tag(denoise):
@@ -118,11 +118,11 @@ def test_the_noise_map_is_the_one_that_the_option_writes(denoise, method, shape)
     found, written = pictures["facts"]["map"], formats.read(Path("map.nii")).pixels
     values = unpacked(found["codes"], found["shape"]).cumsum().reshape(found["shape"]) * found["top"] / 255
     if method == "mp-pca":
-        slices, volumes = pictures["views"][:2]
-        written = written[volumes["first"], slices["first"]]
-        result = nibabel.load("b.nii").get_fdata().T[:, slices["first"], ::-1]
-        assert frames(volumes, "after") == pytest.approx(result, abs=0.5)
-    assert values == pytest.approx(written.squeeze()[::-1], rel=0.02)
+        view = pictures["views"][0]
+        written = written[view["volumes"]["first"], view["slices"]["first"]]
+        result = nibabel.load("b.nii").get_fdata().T[..., ::-1, ::-1]
+        assert frames(view, "after") == pytest.approx(result.reshape(-1, *shape[-2:]), abs=0.5)
+    assert values == pytest.approx(written.squeeze()[::-1, ::-1], rel=0.02)
 
 
 def test_the_page_replaces_neither_a_strange_file_nor_an_input(denoise):
@@ -144,7 +144,7 @@ def test_a_series_opens_on_the_slice_that_needs_a_look(tmp_path):
     html_report.write_report(str(tmp_path / "r.html"), ProcessingOptions("auto"), results)
     report = Report(tmp_path / "r.html")
     view = report.only["views"][0]
-    assert (report.verdict, view["first"]) == ("1 of 60 files needs a look", 1)
+    assert (report.verdict, view["slices"]["first"]) == ("1 of 60 files needs a look", 1)
     assert 1 in [frame["row"] for frame in view["frames"]]
 
 

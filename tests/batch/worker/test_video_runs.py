@@ -45,7 +45,7 @@ def test_a_burned_in_trace_is_left_alone(denoise, command, ink):
 def test_without_the_extra_a_video_waits_for_it(denoise):
     video(place("in/a.mp4"), scene(shape=(2, 32, 40)))
     image("in/b.png")
-    advice = "a video, which needs PyAV: pip install 'denoise-cli[video]'"
+    advice = "video needs PyAV: pip install 'denoise-cli[video]'"
     assert f"in/a.mp4: {advice}\n" in denoise("laplace-map in/a.mp4", status=1, setup=WITHOUT_PYAV).stderr
     assert advice in denoise("laplace-map in/b.png -o b.mkv", status=1, setup=WITHOUT_PYAV).stderr
     assert advice in denoise("laplace-map in -o out -q", setup=WITHOUT_PYAV).stderr
