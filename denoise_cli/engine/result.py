@@ -40,16 +40,18 @@ class Removal:
         return math.sqrt(self.left / self.noise) if self.noise else 1.0
 
     @property
+    def structure_share(self) -> float:
+        return min(self.structure / self.removed, 1.0) if self.removed else 0.0
+
+    @property
     def detail_lost(self) -> float:
         """The larger of the structure's share in what was removed, and in all the detail that there was.
 
         Faint stars are little of what is removed, and yet may be all that the picture held.
         """
-        if not self.removed:
-            return 0.0
         chance = _STRUCTURE_BY_CHANCE * self.removed
-        of_detail = (self.structure - chance) / (self.structure + self.kept + chance)
-        return min(max(self.structure / self.removed, of_detail), 1.0)
+        of_detail = (self.structure - chance) / (self.structure + self.kept + chance or 1)
+        return max(self.structure_share, of_detail)
 
 
 def pooled(parts: Iterable[Removal | None]) -> Removal | None:

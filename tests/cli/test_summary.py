@@ -70,10 +70,12 @@ def test_what_needs_a_look_is_named_again_by_a_rerun(denoise):
 
 
 def test_the_file_named_for_a_look_lost_the_most_detail(denoise):
-    stripes = np.sin(np.arange(64) / 1.5) * np.ones((1, 64, 1))
+    texture = np.random.default_rng(1).normal(0, 1, (1, 16, 16)).repeat(4, 1).repeat(4, 2) * (
+        np.arange(64) < 32
+    )
     for name, height in (("a", 4), ("b", 8)):
-        noise = np.random.default_rng(0).normal(0, 2, stripes.shape)
-        nifti(f"in/{name}.nii", (100 + height * stripes + noise).astype(np.float32))
+        noise = np.random.default_rng(0).normal(0, 2, texture.shape)
+        nifti(f"in/{name}.nii", (100 + height * texture + noise).astype(np.float32))
     said = sections(denoise("laplace-map in -o out --sigma 20").stderr)
     first, second = (float(row["detail_lost"]) for row in rows_of(Path("out/metrics.csv").read_text()))
     assert 0.4 < first < second

@@ -104,7 +104,7 @@ def test_bad_options_are_named(options, cause):
 @pytest.mark.parametrize("entry", METHODS.values(), ids=NAMES)
 def test_functions_and_commands_share_their_defaults(entry):
     own = list(inspect.signature(getattr(denoise_cli, entry.identifier)).parameters.values())[9:]
-    defaults = {one.name: one.default for one in entry.parameters}
+    defaults = {"despike": False} | {one.name: one.default for one in entry.parameters}
     if "across_slices" in defaults:  # An array's leading axes are a stack unless the caller says otherwise.
         defaults["across_slices"] = False
     assert {one.name: one.default for one in own} == defaults

@@ -43,7 +43,7 @@ def test_the_figures_of_a_linear_filter_are_the_true_ones(shape, width):
     assert found.noise_left == pytest.approx(left.std(), abs=0.06)
     # A slight blur takes only the top of the finest subband, which holds less structure than the whole.
     truth = lost.var() / (lost + added - left).var()
-    assert found.detail_lost == pytest.approx(truth, abs=0.13 if width < 1 else 0.08)
+    assert found.structure_share == pytest.approx(truth, abs=0.13 if width < 1 else 0.08)
 
 
 def test_the_structure_is_found_where_it_was_lost():
@@ -77,7 +77,7 @@ def test_the_rician_bias_is_not_detail():
     clean[..., 32:] = 12
     noisy = np.hypot(clean + noise(clean.shape), noise(clean.shape, 1))
     found = judged(noisy, "nlm3d", noise="rician")
-    assert found.detail_lost < 0.08 and found.noise_left < 0.25
+    assert found.structure_share < 0.08 and found.noise_left < 0.25
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
@@ -135,4 +135,4 @@ def test_a_sigma_map_gives_the_noises_energy(shape):
         np.sum(added[: shape[0] // 8 * 8, : shape[1] // 8 * 8] ** 2), rel=0.02
     )
     assert found.noise == pytest.approx(found.removed, rel=0.1)
-    assert found.detail_lost < 0.05
+    assert found.structure_share < 0.05

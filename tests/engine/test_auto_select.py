@@ -47,7 +47,7 @@ def test_real_pictures_need_no_modality(data, pattern, method):
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
 def test_the_unit_does_not_decide(unit):
     assert chosen(unit * (noisy(landscape(), "white", sigma=9) + 15000)) == "ir-hybrid"
-    assert chosen(unit * (body() + ct_noise((256, 256), 20)), modality="PT") == "laplace-map"
+    assert chosen(unit * (body() + ct_noise((256, 256), 20)), modality="OPT") == "laplace-map"
 
 
 def test_a_radiograph_on_a_pedestal_is_not_thermal():

@@ -39,6 +39,7 @@ def make_jobs(
     limit = options.max_pixels or formats.MAX_PIXELS
     needs_headers = (
         run.dry_run
+        or options.restates_headers
         or _wants_volumes(options)
         or (options.settings and len(sources) > 1)
         or any(is_file for *_, is_file in run.image_outputs)
@@ -48,7 +49,7 @@ def make_jobs(
         try:
             path = options.locate(source.path)
             if needs_headers:
-                header = formats.probe(path, limit=limit)
+                header = options.probe(source.path)
             else:
                 header = formats.quick_probe(path, source.size, limit=limit)
             source.sidecars, source.series = _sidecar_names(source, header), series_hash(options, header)

@@ -17,8 +17,6 @@ def plan_outputs(
 ) -> tuple[PlannedOutput, ...]:
     """Each option names a file, or a folder in which the output takes the main output's name."""
     name = os.path.basename(run.output_file) if run.output_file else source.name
-    if options.restates_headers:
-        header = options.probe(source.path)
     # A camera's folder holds plain photographs too, which only get a note.
     if options.radiometric and source.named and header.format == "jpeg" and not header.modality:
         raise InputError("it holds no FLIR temperatures; leave out --radiometric")

@@ -3,9 +3,8 @@
 import os
 from contextlib import suppress
 
-from denoise_cli import formats
-from denoise_cli.batch.model.job import InputFile, Job
-from denoise_cli.batch.model.options import INSPECT, ProcessingOptions, RunOptions
+from denoise_cli.batch.model.job import InputFile
+from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
 from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import SKIPPED
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
@@ -50,18 +49,6 @@ def make_plan(
     from denoise_cli.batch.planning.make_jobs import make_jobs
 
     plan = make_jobs(run, options, sources, matcher, unchanged, tracker.rows)
-    if options.command == INSPECT and options.restates_headers:
-        plan.jobs = [_as_read(options, job) for job in plan.jobs]
     regrouped = [(source, tracker.record.get(source.key)) for source in plan.regrouped]
     tracker.record.put([(s.key, entry._replace(series=s.series)) for s, entry in regrouped if entry])
     return plan
-
-
-def _as_read(options: ProcessingOptions, job: Job) -> Job:
-    """`inspect` describes the header in a job's volume, so that must be the one which the options give."""
-    if len(job.inputs) == 1:
-        with suppress(formats.FormatError):  # The worker reports it.
-            header = options.probe(job.inputs[0].path)
-            if not header.is_slice:
-                return job._replace(volume=formats.Volume((header,), header.spacing))
-    return job

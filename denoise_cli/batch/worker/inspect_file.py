@@ -24,13 +24,13 @@ from denoise_cli.batch.worker.stacking import (
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.pipeline import measure
 from denoise_cli.engine.settings import Settings
-from denoise_cli.formats import FormatError, Header, Volume, main_file, probe
+from denoise_cli.formats import FormatError, Header, Volume, main_file
 
 
 def describe(options: ProcessingOptions, job: Job) -> list[FileResult]:
     """A volume's description comes with the result of its first slice."""
     by_path = {main_file(options.locate(source.path)): source for source in job.inputs}
-    volumes, results = volumes_of(job, list(by_path), probe), []
+    volumes, results = volumes_of(job, list(by_path), lambda path: options.probe(by_path[path].path)), []
     for together in alike_volumes(volumes):
         as_series: dict[str, Any] = {}
         if mr_volumes(whole := series_header(together)) and fits_whole(options, whole):

@@ -13,7 +13,7 @@ import numpy as np
 
 from denoise_cli import formats
 from denoise_cli.batch.model.job import FileResult, InputFile
-from denoise_cli.batch.model.options import AUTO, ProcessingOptions
+from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import content_digest, stat_signature
@@ -22,7 +22,6 @@ from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.stages.mask.extremes import WIDE_ENDS, without_marks
 from denoise_cli.formats import Array, FormatError, Header, NotAnImage, Scan, read, read_parts
-from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.stated_axes import leading
 
 T = TypeVar("T")
@@ -70,17 +69,7 @@ def load_samples(options: ProcessingOptions, source: InputFile, method: str = ""
     scans = read_parts(
         path, limit=_limit(options), ultrasound=ultrasound, axes=options.axes, radiometric=options.radiometric
     )
-    is_undecided = (method or options.command) == AUTO
-    return with_partners(options, source, map(_without_overlays, scans) if is_undecided else scans)
-
-
-def _without_overlays(scan: Scan) -> Scan:
-    """A grey video that `auto` takes for ultrasound keeps its text and traces, as a colour one does."""
-    if scan.channel_axis is not None or not FORMATS[scan.header.format].video:
-        return scan
-    from denoise_cli.engine.choice import choose
-
-    return formats.keep_tissue(scan) if choose([image_of(scan)]).method == ULTRASOUND_METHOD else scan
+    return with_partners(options, source, scans)
 
 
 def first_sample(options: ProcessingOptions, source: InputFile, method: str = "") -> Sample:

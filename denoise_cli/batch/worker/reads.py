@@ -15,6 +15,7 @@ from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.stacking import alike_volumes, series_header, volumes_of
 from denoise_cli.engine.result import Result
 from denoise_cli.formats import FormatError, Header, Volume, join_series, keep_tissue, probe
+from denoise_cli.formats.registry import FORMATS
 
 Parts = Iterator[tuple[Sample, Result]]
 
@@ -69,8 +70,9 @@ def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResu
         notes = [*adjacent.notes, *["an adjacent slice could not be read"] * (len(scans) < len(beside))]
         operation, header = Operation.choose(options, first, series=job.series), first.scan.header
         samples = load.put_back(first._replace(adjacent=scans), rest)
-        # A picture that `auto` has only now found to be ultrasound: its colour flow is to be left alone.
-        is_news = options.command == AUTO and header.modality != "US" and first.scan.channel_axis is not None
+        # A picture or video that `auto` only now finds to be ultrasound: flow and overlays are left alone.
+        has_overlays = first.scan.channel_axis is not None or FORMATS[header.format].video
+        is_news = options.command == AUTO and header.modality != "US" and has_overlays
         if is_news and operation.method == load.ULTRASOUND_METHOD:
             samples = load.with_partners(options, source, (keep_tissue(sample.scan) for sample in samples))
         parts = operation.apply(samples, header, 1 / len(pending))

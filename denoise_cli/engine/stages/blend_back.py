@@ -17,7 +17,7 @@ _TAPS = np.full(3, 1 / 3, np.float32)
 # Where a filter removes under the first share of the noise's energy, anatomy rules every coefficient, and
 # what it does remove is as likely anatomy as noise. From the second share on it gains. Set on repeated
 # echo-planar volumes.
-_REMOVED = 0.1, 0.4
+_REMOVED = 0.15, 0.45
 # Blending back gains once more than half of what was removed is structure. The share is overestimated by up
 # to 0.05 under correlated noise.
 _DETAIL_LOST, _STRENGTHS = (0.55, 0.8), (1, 0.2)
@@ -54,7 +54,7 @@ def unless_structured(
     Returns it, its strength, and its removal if it was not moved.
     """
     found = removal(block.pixels, denoised, noise, block.valid)
-    strength = float(np.interp(found.detail_lost if found else 0, _DETAIL_LOST, _STRENGTHS))
+    strength = float(np.interp(found.structure_share if found else 0, _DETAIL_LOST, _STRENGTHS))
     if strength == 1:
         return denoised, 1, found
     return block.pixels + np.float32(strength) * (denoised - block.pixels), strength, None

@@ -50,7 +50,9 @@ class Channels:
             # The papers measure only what they filter.
             valid = window.mask if valid is None else valid & window.mask
         valid = without_marked_pixels(channels, valid, repaired=bool(options.get("repair")))
-        wrapped = window.quantity == PHASE or (len(channels) == 1 and wraps(channels[0], valid, window))
+        wrapped = window.quantity == PHASE or (
+            len(channels) == 1 and wraps(channels[0], valid, modality, window.quantity)
+        )
         self.unchanged = WRAPPED if wrapped else UNMEASURED
         self._counts = [sparse_counts(channel, valid, modality) for channel in channels]
         self.mixed = adaptive and flat and len(channels) > 1 and settings.noise not in ("poisson", "speckle")

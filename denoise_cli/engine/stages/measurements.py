@@ -106,7 +106,7 @@ def _computed(series: Floats, live: list[int], measured: Mask) -> list[int]:
     tissue = measured & (mean >= np.mean(mean, where=measured))
     places = np.flatnonzero(tissue[..., :-1] & tissue[..., 1:])
     z, y, x = np.unravel_index(places[:: len(places) // (20 * _MOST_COMPARED) + 1], tissue[..., 1:].shape)
-    steps = np.subtract(series[:, z, y, x + 1], series[:, z, y, x], dtype=float)[live]
+    steps = np.subtract(series[:, z, y, x + 1][live], series[:, z, y, x][live], dtype=float)
     distinct = np.sort(np.unique(steps, axis=0, return_index=True)[1])  # Copies are found later.
     if len(z) < 4 * len(live) or not steps.any(axis=1).all():
         return []

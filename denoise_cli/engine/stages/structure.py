@@ -117,8 +117,10 @@ def removal(
     share = 1.0 if chosen is None else _cell_means(_as_slices(chosen, axis)[step // 2 :: step], 0)
     energy, shared, removed = local.flat.astype(float)
     left = np.clip(1 - 2 * strength * shared + strength**2 * removed, 0, 1)
-    sums = (step * strength**2 * np.sum(cells * share, dtype=float) for cells in local[:2])
-    return Removal(step * energy.sum(), step * energy @ left, *sums, step * local.kept.sum(dtype=float))
+    lost, structure = (step * strength**2 * np.sum(cells * share, dtype=float) for cells in local[:2])
+    return Removal(
+        step * energy.sum(), step * energy @ left, lost, structure, step * local.kept.sum(dtype=float)
+    )
 
 
 def _residual_and_variances(

@@ -48,7 +48,10 @@ class Volumes:
         )
         self._valid = _without_marks(series, valid)
         # Phase makes up half of a series or all of it. In a few volumes, a sharp edge has passed for a wrap.
-        if 4 * sum(wraps(volume, self._known(at), window) for at, volume in enumerate(series)) >= len(series):
+        if 4 * sum(
+            wraps(volume, self._known(at), window.modality, window.quantity)
+            for at, volume in enumerate(series)
+        ) >= len(series):
             raise Unsuitable("the series holds phase")
         if (frames := window.shape[0]) < FEWEST_VOLUMES:
             raise Unsuitable(f"mp-pca needs {FEWEST_VOLUMES} volumes and this has {frames}")

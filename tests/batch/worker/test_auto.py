@@ -4,9 +4,12 @@ import json
 import shutil
 from pathlib import Path
 
+import imageio.v3 as iio
+import numpy as np
 import pytest
 
-from tests.batch.helpers import contents, dicom_slice, image, table
+from tests.batch.helpers import contents, dicom_slice, image, nifti, table
+from tests.engine.scenes import body, landscape, noise
 
 
 @pytest.fixture
@@ -68,3 +71,30 @@ def test_inspect_blames_only_the_slice_that_is_cut_short(denoise, mixed):
     Path("in/mr/0").write_bytes(Path("in/mr/0").read_bytes()[:-500])
     entries = json.loads(denoise("inspect in/mr --json", status=1).stdout)
     assert [(entry["status"], len(entry["files"])) for entry in entries] == [("failed", 1), ("ok", 7)]
+
+
+@pytest.mark.parametrize(
+    ("name", "sidecar", "method"),
+    [
+        ("sub-1_part-real_T1w", None, "nlm3d"),
+        ("scan", {"Modality": "MR"}, "nlm3d"),
+        ("sub-1_pet", None, "nlm3d"),
+        ("scan", None, "ct-mixture"),
+    ],
+)
+def test_a_name_or_a_sidecar_outranks_values_that_look_like_hounsfield_units(denoise, name, sidecar, method):
+    nifti(f"in/{name}.nii", body(64) + 20 * noise((6, 64, 64)))
+    if sidecar:
+        Path(f"in/{name}.json").write_text(json.dumps(sidecar))
+    denoise("auto in -o out")
+    assert table()[f"in/{name}.nii"]["method"] == method
+
+
+def test_a_high_pedestal_alone_gets_no_pixel_repaired(denoise):
+    film = 30000 + 10 * landscape(128) + 100 * noise((128, 128))
+    film[8::16, 8::16] -= 1500
+    iio.imwrite("film.tif", film.astype(np.uint16))
+    denoise("auto film.tif -o auto.tif")
+    denoise("ir-hybrid film.tif -o named.tif")
+    guessed, named = (np.median((iio.imread(f"{at}.tif") - film)[8::16, 8::16]) for at in ("auto", "named"))
+    assert abs(guessed) < 150 and named > 1300

@@ -82,3 +82,16 @@ def test_a_bad_witness_fails_alone(denoise, fault):
 def test_a_real_pet_series_stays_one_series(denoise, data):
     denoise("auto", data / "devices/scanners/pet", "-o", "out")
     assert (len(column("method")), len(column("noise")), len(series_uids())) == (1, 1, 1)
+
+
+def test_a_late_pet_slice_is_denoised_in_its_volume_and_rewrites_nothing(denoise):
+    for index in range(8):
+        dicom_slice(f"all/{index}", index, modality="PT")
+        dicom_slice(f"in/{index}", index, modality="PT") if index < 7 else None
+    denoise(COMMAND)
+    before = versions()
+    dicom_slice("in/7", 7, modality="PT")
+    denoise(COMMAND)
+    denoise("auto all -o whole")
+    assert (column("method"), rewritten(before)) == ({"nlm3d"}, ["7"])
+    assert contents()["7"] == contents("whole")["7"]

@@ -34,7 +34,7 @@ def test_even_white_noise_is_measured_from_faint_to_heavy(sigma, add, view):
     [
         (magnitude(head(), 10), "rician"),
         (np.round(magnitude(head(), 3)), "rician"),
-        (magnitude(head(air=False), 30), "rician"),
+        (magnitude(head(air=False), 30), "white"),  # With no air and no label, no floor is taken off.
         (gaussian(head(), 10), "white"),
         (gaussian(head(), 10) + 60, "white"),
         (gaussian(head(), 10) - gaussian(head(), 10).min(), "white"),

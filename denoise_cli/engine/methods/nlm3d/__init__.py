@@ -36,7 +36,7 @@ _ORACLE_THRESHOLD = 1.0
 _GUIDED_BANDWIDTH = 0.4
 _UNGUIDED_BANDWIDTH = 1.0
 
-_STANDARD_BANDWIDTH = 0.5  # Set on BrainWeb.
+_STANDARD_BANDWIDTH = 0.51  # Set on BrainWeb.
 # The prefilter's share of the result. The two stages err differently, so their blend errs less.
 _PREFILTER_SHARE = 0.25
 # Slices more than this many pixels apart share too little for a block to span them.

@@ -187,7 +187,7 @@ def _streaked(cells: Cells, power: Array, body: Mask) -> NoiseModel:
     near = local_mean(cells.levels, 3)[:, body]
     usual = np.array([quantile(level / np.maximum(near[1], np.float32(1e-30))) for level in near])
     ratios = power.mean(axis=1) / power[1].mean()
-    can_tell = FLAT_SHARE * np.count_nonzero(body) > nps.FEWEST_FLAT  # Else the flat cells are most of them.
+    can_tell = FLAT_SHARE * int(body.sum()) > nps.FEWEST_FLAT  # Else the flat cells are most of them.
     measured = 2 + int(np.cumprod(usual[2:] < _NO_ANATOMY * ratios[2:]).sum()) * can_tell
     power[2:measured] *= (usual / ratios)[2:measured, np.newaxis]
     bands = nps.capped(power, measured, ramp=True)

@@ -29,6 +29,7 @@ _EVEN = 2.65  # Where noise fills a level, the median cell has under this many t
 # The logarithm of speckle has a skewness of -1.14 for one look and -0.4 for six. Chance gives 0.05 here.
 _LOG_SPECKLE_SKEWNESS = -0.25, -0.75  # The most for a grain of one pixel, and for a coarse grain.
 _SKEWNESS_CELLS = 256
+_LOPSIDED = -0.1  # In deviations. The OCT scans measure -0.19 to -0.29, and a CCD with dark pixels 0.
 # By how much the steps at the edges of blocks exceed the usual step. Uncompressed pictures stay under the
 # first figure, and the JPEG pictures of cameras and scanners measure 0.8 to 1.5.
 _BLOCKINESS = 0.25, 0.7
@@ -109,6 +110,12 @@ def is_log_speckle(block: Block, cells: Cells, flat: Mask) -> bool:
     # The crevices of bark or brick are dark too, and as coarse as B-mode's grain, but less skewed than it.
     coarseness = np.clip(rises(mean_power(cells, flat, np.ones_like(cells.mean)))[0], 0, 1)
     if len(rows) < FEWEST_FLAT or quantile(skewness) > np.interp(coarseness, (0, 1), _LOG_SPECKLE_SKEWNESS):
+        return False
+    # Speckle is lopsided near its median too. A sensor's rare dark pixels skew only its far tail.
+    low, middle, high = np.quantile(
+        values / np.sqrt(squares.mean(axis=1, keepdims=True) + 1e-60), (0.16, 0.5, 0.84)
+    )
+    if low + high - 2 * middle > _LOPSIDED:
         return False
     return bool(texture_index(cells, flat, np.ones_like(cells.mean))[1] < TEXTURED)
 

@@ -30,7 +30,8 @@ _FALSE_ALARMS = (
     5e-6  # For each pixel and sign, in an exponential tail. Real ones fall faster, and give a fifth.
 )
 _NEAR_MISS = 0.6  # The width of a band of peaks under the threshold, in deviations.
-_HEAVIEST_TAIL = 0.5  # The peaks are taken to thin out by this factor at least, from one band to the next.
+_MANY_FINDINGS = 8  # In one tile.
+_HEAVIEST_TAIL = 0.6  # The peaks are taken to thin out by this factor at least, from one band to the next.
 # The bank is applied only at peaks over this many deviations, of the scores or of their blur.
 _SCREEN, _SCREEN_BLUR = 3.1, 1.0
 # Pixels this near to a peak of this height may hold a finding, and are not used to measure the noise.
@@ -86,11 +87,13 @@ def detect(
     responses *= signs
     ceilings = (responses / _deviations(noise, bank.shapes)[:, np.newaxis]).max(axis=0) + _MOST_WHITENING_GAIN
     margins, count = ceilings - thresholds.min(), int(np.count_nonzero(quiet))
-    # Where many peaks stand clear of the threshold, the near misses are probably anatomy or findings too.
-    near, clear = np.histogram(margins, (-_NEAR_MISS, 0, 2 * _NEAR_MISS, np.inf))[0][::2]
-    doubt = (near + 1) / (near + 1 + clear)
+    slight = np.zeros_like(ceilings)
     for sign, most in zip((-1, 1), most_rise, strict=True):
-        ceilings[signs == sign] -= min(_rise_for_tail(margins[signs == sign], count), most * doubt)
+        rise = _rise_for_tail(margins[signs == sign], count)
+        if most == math.inf:
+            ceilings[signs == sign] -= rise
+        else:
+            slight[signs == sign] = min(rise, most)
     passed = np.flatnonzero(ceilings > thresholds.min())
     if not passed.size:
         return NOTHING
@@ -106,6 +109,9 @@ def detect(
     over = heights > thresholds[best]
     passed, best, heights = passed[over], best[over], heights[over]
     heights /= np.maximum(_reference_deviations(scores, quiet, places[passed], filters[best]), 1)
+    # Where many findings stand clear of the threshold, the near misses are probably findings too.
+    clear = np.count_nonzero(heights - thresholds[best] > _NEAR_MISS)
+    heights -= slight[passed] / (1 + (clear / _MANY_FINDINGS) ** 2)
     weights = np.minimum((heights - thresholds[best]) / _RAMP, 1).astype(np.float32)
     passed = passed[weights > 0]
     fits = (responses.T[passed] / bank.norms).argmax(axis=1)
@@ -120,8 +126,9 @@ def _rise_for_tail(margins: Array, pixels: int) -> float:
     """
     further, nearer = np.histogram(margins, (-2 * _NEAR_MISS, -_NEAR_MISS, 0))[0] + 1
     ratio = min(nearer / further, _HEAVIEST_TAIL)
-    expected = (nearer - 1) * ratio / (1 - ratio)
-    return max(_NEAR_MISS * math.log(_FALSE_ALARMS * pixels / (expected + 1e-9)) / math.log(ratio), 0)
+    expected = max(nearer - 3, 0) * ratio / (1 - ratio)
+    rise = _NEAR_MISS * math.log(_FALSE_ALARMS * pixels / (expected + 1e-9)) / math.log(ratio)
+    return max(rise, 0)
 
 
 def fit_points(scores: Array, places: Indices, signed_weights: Array) -> Detections:

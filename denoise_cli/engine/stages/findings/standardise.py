@@ -29,8 +29,10 @@ _CHANCE = 8  # A fitted g under this over the root of the sample's size is withi
 # Anatomy skews the residual of clinical CT by a g of up to 0.07, so noise held to be Gaussian must show more.
 _GAUSSIAN_KINDS, _ANATOMY = ("white", "correlated", "rician"), 0.12
 # Where a filter leaves noise beside edges, the residual has a sharp peak, which is no sign of long tails. So
-# such noise must also reach this far in an outer band, where a Gaussian reaches 2.
-_LONG = 2.25
+# this share of such noise must also lie beyond so many deviations. A Gaussian's does at 2.75, and clinical CT
+# or MR with dense findings at up to 3.4.
+_FAR_TAIL = 0.003
+_LONG = 3.6
 # In noise that looks Gaussian, peaks just under a threshold may be faint anatomy, so they raise it by this
 # many deviations at most. CT streaks and rings, whose strength varies from place to place, need about this.
 _MOST_RISE = 0.8
@@ -69,8 +71,9 @@ def local_deviation(residual: Array, valid: Mask | None) -> tuple[Array, Mask | 
         inside = cell_sums(valid.view(np.uint8), side)
     sums, taps = cell_sums(abs(residual), side), np.ones(window, np.float32)
     own = sums / np.maximum(inside, 1) / np.float32(MEAN_OF_GAUSSIAN)
-    # Each cell counts by its own deviation, so that quiet cells do not lower that of an object beside them.
-    deviations = blur(sums * own, taps) / np.maximum(blur(sums, taps), np.float32(1e-30))
+    # A cell counts for less as far as it is under the model, so that air does not lower an object beside it.
+    weights = inside * np.minimum(own, 1)
+    deviations = blur(weights * own, taps) / np.maximum(blur(weights, taps), np.float32(1e-30))
     floor = np.float32(max(_FLOOR * min(quantile(deviations[inside >= inside.max() / 2], _TOP), 1), 1e-6))
     np.maximum(deviations, floor, out=deviations)
     quiet = (own < _QUIET * deviations) & (inside > 0)
@@ -97,7 +100,9 @@ def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple
     )
     if not far_low < low < centre < high < far_high:
         return scores, (usual, usual)
-    if kind in _GAUSSIAN_KINDS and max(-far_low, far_high) < _LONG:
+    at = int(_FAR_TAIL * len(sample))
+    dark, bright = (math.inf if usual and abs(value) > _LONG else usual for value in sample[[at, -1 - at]])
+    if kind in _GAUSSIAN_KINDS and math.inf not in (dark, bright):
         return scores, (usual, usual)
     below, above = centre - low, high - centre
     skew = math.log(above / below)
@@ -107,7 +112,7 @@ def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple
     heavy = heavy if heavy > chance else 0
     skew = skew if abs(skew) > max(chance, _ANATOMY if kind in _GAUSSIAN_KINDS else 0) else 0
     if not skew and not heavy:
-        return scores, (usual, usual)
+        return scores, (dark, bright)
     lower = np.float32(centre) - scores
     upper = np.negative(lower)
     # A short lower tail is left as it is: that of air or of few counts does not hold in brighter parts.
@@ -118,7 +123,7 @@ def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple
     # Speckle is the same everywhere, and there a short upper tail is stretched.
     highest = np.maximum(scores, 0) if usual else np.inf
     np.clip(upper, np.minimum(scores, 0), highest, out=upper)
-    dark, bright = (math.inf if heavy + sign * skew > 0 else usual for sign in (-1, 1))
+    dark, bright = (math.inf if heavy + sign * skew > 0 else most for sign, most in ((-1, dark), (1, bright)))
     return np.multiply(upper, scores != 0, out=upper), (dark, bright)
 
 

@@ -104,4 +104,5 @@ def _without_holes(values: np.ndarray, valid: Mask | None, repaired: bool) -> Ma
         > (_NO_COUNT if lowest else _HOLE) * deviation
     ):
         return rest
-    return rest if lowest and sparse_counts(values, rest, None) else valid
+    is_rare = 3 * len(places) < np.count_nonzero(values > 0)  # Noise about zero is as often under it as over.
+    return rest if lowest and is_rare and sparse_counts(values, rest, None) else valid

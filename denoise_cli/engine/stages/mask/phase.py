@@ -4,7 +4,6 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.catalog import MAGNITUDE
-from denoise_cli.engine.image import Image
 
 _WITHOUT_PHASE = ("CT", "PT", "NM", "US", "IVUS", "CR", "DX", "MG", "XA", "RF")
 # In turns. Beside a wrap the phase changes by less than this from pixel to pixel, which noise that fills the
@@ -21,9 +20,9 @@ _STEADY = 0.8  # Of the steps beside a ramp's wraps, this share go its way.
 _PLANES, _ROW_PAIRS = 3, 64
 
 
-def wraps(image: np.ndarray, valid: Mask | None, source: Image) -> bool:
+def wraps(image: np.ndarray, valid: Mask | None, modality: str | None, quantity: str | None = None) -> bool:
     """Whether a grey image or volume jumps from one end of its range to the other, and is else smooth."""
-    if source.modality in _WITHOUT_PHASE or source.quantity == MAGNITUDE:
+    if modality in _WITHOUT_PHASE or quantity == MAGNITUDE:
         return False
     planes = [image if valid is None else np.where(valid, image, np.nan)]
     if image.ndim == 3:

@@ -37,7 +37,9 @@ def match_residual_energy(block: Block, guide: Array, result: Array, deviations:
     return result + np.float32(blend) * (guide - result)
 
 
-def keep_significant_changes(block: Block, guide: Array, result: Array, deviations: Array) -> Array:
+def keep_significant_changes(
+    block: Block, guide: Array, result: Array, deviations: Array | np.float32
+) -> Array:
     """Keep a change to the guide by the share of its energy that noise does not explain.
 
     A group averages a few dozen patches, where the guide may have averaged all of a blank area.
