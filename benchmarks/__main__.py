@@ -28,6 +28,7 @@ SECTIONS = {
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
     "real": ("real_noise", "gains on real sensors' noise, beside blind and tuned BM3D"),
     "sigmas": ("real_noise", "the measured noise beside the truth, on real sensors"),
+    "fit": ("fit", "constants fitted on some sources of images, and checked on another"),
     "estimates": ("estimates", "the measured noise beside the truth, in 2-D"),
     "floor": ("floor", "each method beside the machine's limits"),
     "quality": ("quality", "PSNR beside peers that are blind, and told the noise"),

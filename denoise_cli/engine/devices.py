@@ -54,7 +54,7 @@ CT = Device(
     },
 )
 
-# Set on the DSLR, JPEG and phone pairs by `python -m benchmarks.fit`. Cameras and codecs smooth flat areas
+# Set on the DSLR, JPEG and phone pairs by `python -m benchmarks fit`. Cameras and codecs smooth flat areas
 # and keep detail, so the noise is stronger amid detail than where it can be measured.
 COMPRESSED = Device("compressed", understated=True)
 CAMERA = Device("camera", {"laplace-map": Margins(sigma=1.12, guide_share=0.3)}, understated=True)

@@ -145,6 +145,7 @@ class Channels:
                 self._repaired = max(self._repaired, count)
             # Colour differences seldom have a pattern that the brightness lacks.
             block, is_plain = self.blocks[at], self.mixed and at and self.blocks[0].peaks is None
+            is_plain = is_plain or block.modality == "CT"  # A body is no lattice.
             if block.pixels.ndim == 2 and not is_plain and (peaks := find_peaks(block)) is not None:
                 self.blocks[at] = replace(block, peaks=peaks)
 

@@ -105,13 +105,13 @@ def _computed(series: Floats, live: list[int], measured: Mask) -> list[int]:
     mean = sum(np.where(measured, series[at], 0) for at in live[:: len(live) // 8 + 1])
     tissue = measured & (mean >= np.mean(mean, where=measured))
     places = np.flatnonzero(tissue[..., :-1] & tissue[..., 1:])
-    z, y, x = np.unravel_index(places[:: len(places) // (20 * _MOST_COMPARED) + 1], tissue[..., 1:].shape)
+    z, y, x = np.unravel_index(places[:: len(places) // (8 * _MOST_COMPARED) + 1], tissue[..., 1:].shape)
     steps = np.subtract(series[:, z, y, x + 1][live], series[:, z, y, x][live], dtype=float)
-    distinct = np.sort(np.unique(steps, axis=0, return_index=True)[1])  # Copies are found later.
+    others = sorted({row.tobytes(): at for at, row in enumerate(steps)}.values())  # Copies are found later.
     if len(z) < 4 * len(live) or not steps.any(axis=1).all():
         return []
     steps /= np.maximum(np.linalg.norm(steps, axis=0), 1e-300)  # So that edges do not rule.
-    covariance, others, found = steps @ steps.T, distinct.tolist(), list[int]()
+    covariance, found = steps @ steps.T, list[int]()
 
     def unexplained(volumes: list[int]) -> np.ndarray:
         own = covariance[np.ix_(volumes, volumes)]

@@ -30,7 +30,7 @@ _FALSE_ALARMS = (
     5e-6  # For each pixel and sign, in an exponential tail. Real ones fall faster, and give a fifth.
 )
 _NEAR_MISS = 0.6  # The width of a band of peaks under the threshold, in deviations.
-_MANY_FINDINGS = 8  # In one tile.
+_MANY_FINDINGS = 3, 9  # In one tile: as many as chance gives a uniform phantom, and clearly more.
 _HEAVIEST_TAIL = 0.6  # The peaks are taken to thin out by this factor at least, from one band to the next.
 # The bank is applied only at peaks over this many deviations, of the scores or of their blur.
 _SCREEN, _SCREEN_BLUR = 3.1, 1.0
@@ -111,7 +111,7 @@ def detect(
     heights /= np.maximum(_reference_deviations(scores, quiet, places[passed], filters[best]), 1)
     # Where many findings stand clear of the threshold, the near misses are probably findings too.
     clear = np.count_nonzero(heights - thresholds[best] > _NEAR_MISS)
-    heights -= slight[passed] / (1 + (clear / _MANY_FINDINGS) ** 2)
+    heights -= slight[passed] * np.float32(np.interp(clear, _MANY_FINDINGS, (1, 0)))
     weights = np.minimum((heights - thresholds[best]) / _RAMP, 1).astype(np.float32)
     passed = passed[weights > 0]
     fits = (responses.T[passed] / bank.norms).argmax(axis=1)

@@ -11,6 +11,7 @@ from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.result import Filtered
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.blend_back import with_texture
 from denoise_cli.engine.stages.findings.restore import restore_findings
 from denoise_cli.engine.stages.neighbours.averaging import Averaging
 from denoise_cli.engine.stages.neighbours.slice_difference import blurred
@@ -32,12 +33,19 @@ def filter_average(
     left = replace(noise, remaining=tuple(averaging.remaining))
     result = method(block.with_pyramid(averaging.pyramid), left, settings).pixels
     alone = method(block, noise, settings).pixels
-    restored = restore_findings(block.pixels, alone, noise, block.valid)
-    own = np.minimum(blurred(halved(abs(restored - alone)), _FINDING_REACH, _FINDING_GAIN / noise.sigma), 1)
+    # Findings are sought just as in a single slice, so that they keep as much of their contrast.
+    margins = noise.device.margins_for(settings.method)
+    share = margins.texture_share.get(settings.preset)
+    textured = with_texture(block.pixels, alone, share, 1.0) if share else alone
+    restored = restore_findings(block.pixels, textured, noise.scaled(1 / margins.sigma), block.valid)
+    own = np.minimum(
+        blurred(halved(abs(restored - textured)), _FINDING_REACH, _FINDING_GAIN / noise.sigma), 1
+    )
     unshared = np.maximum(own, 1 - averaging.shared)
-    remaining = np.maximum(unshared, averaging.remaining[0].mean())
-    if averaged is None:
+    if averaged is None:  # Where the slice stands alone, it has its texture already.
+        remaining = (1 - unshared) * averaging.remaining[0].mean()
         return Filtered(blended(result, restored, unshared), has_findings=True), remaining
+    remaining = (1 - own) * np.maximum(unshared, averaging.remaining[0].mean())
     from denoise_cli.engine.stages.neighbours.slab import refined_across_slices
 
     result = refined_across_slices(block, averaged, result, alone, averaging, noise, settings)
