@@ -188,7 +188,7 @@ def task(inputs: Inputs) -> None:
     noises = [ct_noise(side, random) for _ in range(count)]
     edges = _disc_grid(side, 24)
     header(
-        "Array",
+        "Image",
         *(f"d', disc of {diameter} at {level} sigma" for diameter, level in DISCS),
         "Noise left",
         "NPS mean frequency",

@@ -1,4 +1,4 @@
-"""Fit constants of the engine on some sources of images, and check each fit on the source that it left out."""
+"""Fit constants of the engine on some sources of images, and check each fit on the source left out."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import imageio.v3 as iio
 import numpy as np
+from scipy import ndimage
 from scipy.stats import spearmanr
 
 from benchmarks.inputs import Inputs, Pair
@@ -14,6 +15,7 @@ from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.simulate import Recipe
 from denoise_cli.engine.pipeline import denoise
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.structure import CELL
 
 STRENGTHS, SIGMA_FACTORS = (0.3, 0.6, 1, 2, 3), (0.4, 0.7, 1.4, 5)
 SIDE, IMAGES = 256, 3
@@ -65,7 +67,7 @@ def _real(inputs: Inputs) -> Iterator[Case]:
 
 
 def _runs(method: str, pair: Pair, other: np.ndarray, opposite: bool) -> Iterator[tuple[float, ...]]:
-    """`noise_left` and its truth, `detail_lost` and its truth, and the gain in dB."""
+    """`noise_left`, the share of structure and `detail_lost`, each with its truth; and the gain in dB."""
     inside, plain = ... if pair.scored is None else pair.scored, Settings(method)
     sigma = denoise(Image.of(pair.noisy), plain).sigma or 0
     trials = [replace(plain, strength=strength) for strength in STRENGTHS]
@@ -80,13 +82,18 @@ def _runs(method: str, pair: Pair, other: np.ndarray, opposite: bool) -> Iterato
         ]
         # Structure is what two residuals share: their covariance, or with opposite noises their mean.
         shared = np.var(np.mean(removed, axis=0)) if opposite else np.cov(removed)[0, 1]
+        share = shared / np.var(removed, axis=1).mean()
+        common = (result.pixels + second) / 2
+        kept = np.var((common - ndimage.uniform_filter(common, CELL, axes=(-2, -1)))[inside])
         errors = [np.mean(np.square(image - pair.clean)[inside]) for image in (pair.noisy, result.pixels)]
         if result.removal:
             yield (
                 result.removal.noise_left,
                 np.std((result.pixels - second)[inside]) / np.std((pair.noisy - other)[inside]),
+                result.removal.structure_share,
+                share,
                 result.removal.detail_lost,
-                shared / np.var(removed, axis=1).mean(),
+                max(share, shared / (shared + kept)),
                 10 * np.log10(errors[0] / errors[1]),
             )
 
@@ -100,13 +107,15 @@ def blind(inputs: Inputs) -> None:
         "Noise",
         "Runs",
         "Spearman, `noise_left`",
+        "Spearman, structure in the residual",
         "Spearman, `detail_lost`",
         f"Worse by 1 dB, and over {MOST_DETAIL_LOST}",
         f"Better by 3 dB, and over {MOST_DETAIL_LOST}",
     )
     for title, runs in groups.items():
-        left, true_left, lost, true_lost, gain = np.transpose(runs)
-        ranks = (at_least(spearmanr(*both)[0], 0.8) for both in ((left, true_left), (lost, true_lost)))
+        left, true_left, share, true_share, lost, true_lost, gain = np.transpose(runs)
+        pairs = (left, true_left), (share, true_share), (lost, true_lost)
+        ranks = (at_least(spearmanr(*both)[0], 0.8) for both in pairs)
         flagged = (
             f"{np.sum(lost[some] > MOST_DETAIL_LOST)} of {some.sum()}" for some in (gain <= -1, gain >= 3)
         )

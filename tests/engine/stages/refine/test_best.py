@@ -10,7 +10,7 @@ from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.stages.refine.multiscale import refine
 from denoise_cli.engine.stages.refine.safeguards import match_residual_energy
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
-from tests.engine.refine.scenes import blurred, error, grain, scene, white
+from tests.engine.stages.refine.scenes import blurred, error, grain, scene, white
 
 SHAPE = (160, 160)
 

@@ -8,7 +8,7 @@ from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.engine.stages.refine import multiscale, schedules
 from denoise_cli.engine.stages.refine.multiscale import refine
-from tests.engine.refine.scenes import blurred, error, grain, scene, white
+from tests.engine.stages.refine.scenes import blurred, error, grain, scene, white
 
 SHAPES = [(130, 97), (34, 40, 37)]
 NOISE = NoiseModel("white", 15)

@@ -9,7 +9,7 @@ from denoise_cli.engine.stages.refine.block_matching import EXCLUDED, RUNS_AT_ON
 from denoise_cli.engine.stages.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
 from denoise_cli.engine.stages.refine.patch_grid import PatchGrid, patch_shape
 from denoise_cli.engine.stages.refine.tile_problem import TileNoise, TileProblem
-from tests.engine.refine.scenes import grain, white
+from tests.engine.stages.refine.scenes import grain, white
 
 
 def matched(layout, image, patch, members):
