@@ -80,7 +80,7 @@ def _constants(inputs: Inputs) -> Iterator[Constant]:
         return patch.dict(devices.CAMERA.margins, {"laplace-map": replace(margins, sigma=value)})
 
     yield Constant("Camera: margin on sigma", margins.sigma, (1, 1.25, 1.4), with_sigma, cameras)
-    yield named("Camera: most over chroma", devices, "CAMERA_MOST_OVER_CHROMA", (0.8, 1, 1.6, 2), cameras)
+    yield named("Camera: most over chroma", devices, "CAMERA_MOST_OVER_CHROMA", (0.8, 1.2, 1.6, 2), cameras)
     yield named("Camera: least chroma", devices, "CAMERA_LEAST_CHROMA", (0, 0.08, 0.25), cameras)
 
     def speckled(folder: str) -> list[Case]:

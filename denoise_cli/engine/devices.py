@@ -58,14 +58,10 @@ CT = Device(
 # and keep detail, so the noise is stronger amid detail than where it can be measured.
 COMPRESSED = Device("compressed", understated=True)
 CAMERA = Device("camera", {"laplace-map": Margins(sigma=1.12, guide_share=0.3)}, understated=True)
-CAMERA_MOST_OVER_CHROMA = 1.2  # The most that luminance noise can be, over the coarse noise of the chroma.
+CAMERA_MOST_OVER_CHROMA = 1.0  # The most that luminance noise can be, over the coarse noise of the chroma.
 CAMERA_LEAST_CHROMA = 0.15  # The least that the chroma's finest noise can be, over the luminance's.
-CAMERA_UNSMOOTHED = (
-    0.1,
-    0.25,
-)  # The same ratio as measured, from chroma that was smoothed to chroma that was not.
+CAMERA_UNSMOOTHED = 0.1, 0.25  # That ratio as measured, from chroma that was smoothed to chroma that was not.
 CAMERA_CHROMA_GROWTH = 30  # A scene's power grows by this factor with each level of the chroma.
-CAMERA_OWN_ACTIVITY = 0.3  # Compression makes chroma noise patchy, so its activity counts by this exponent.
 
 # Set on the FLIR scenes.
 THERMAL = Device("thermal", {"ir-hybrid": Margins(soft_optics=True)})

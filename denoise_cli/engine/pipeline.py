@@ -81,7 +81,8 @@ def survey(images: Iterable[Image], settings: Settings) -> NoiseKind | None:
             _window(found[len(found) // 2].read(), blind, None, False, False, False).kind if found else None
         )
         kinds.update([kind] if kind else [])
-    return max(kinds, key=kinds.__getitem__, default=None)
+    # Noise is called white wherever a fit can show nothing more, so such a vote counts half.
+    return max(kinds, key=lambda kind: kinds[kind] / (2 if kind.name == "white" else 1), default=None)
 
 
 @one_blas_thread()

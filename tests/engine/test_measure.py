@@ -124,6 +124,14 @@ def test_the_planes_of_a_stack_share_one_kind_of_noise_and_keep_their_own_level(
     assert np.median(found.sigma_map[[0, 5]], axis=(1, 2)) == pytest.approx([5, 10], rel=0.1)
 
 
+@pytest.mark.parametrize(("correlated", "kind"), [(1, "white"), (2, "correlated")])
+def test_white_noise_needs_a_clear_majority_of_the_planes(correlated, kind):
+    kinds = ["white"] * (5 - correlated) + ["correlated"] * correlated
+    frames = [noisy(landscape(128), name, seed, sigma=8) for seed, name in enumerate(kinds)]
+    assert [denoise(frame, Settings("laplace-map")).noise for frame in frames] == kinds
+    assert denoise(np.stack(frames), Settings("laplace-map")).noise == kind
+
+
 @pytest.mark.parametrize("axes", ["TYX", "YXT", "TZYX", "ZTYX", "TZCYX"])
 def test_a_series_is_measured_across_its_frames(axes):
     """A texture that is the same in every frame passes for noise in any one of them."""

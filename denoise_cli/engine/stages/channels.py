@@ -25,9 +25,8 @@ from denoise_cli.engine.stages.sparse_counts import Counts, sparse_counts, with_
 from denoise_cli.engine.stages.structure import removal
 from denoise_cli.engine.transforms import colour
 
-_UNDERSHOOT = (
-    0.01  # Of the peak. Lower values come from back-projection, whose noise does not follow the counts.
-)
+# Of the peak. Lower values come from back-projection, whose noise does not follow the counts.
+_UNDERSHOOT = 0.01
 _SAFE_EXPONENT = 20  # Beyond this power of two, either way, squares would not fit float32.
 
 

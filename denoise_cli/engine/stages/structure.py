@@ -74,9 +74,7 @@ def local_structure(
     if not whole.any():
         return None
     in_object = _in_object(_cell_means(noisy[box], axis), whole, noise.sigma)
-    if (
-        noise.kind == "rician"
-    ):  # Scanners suppress the air, so what is removed there is not the floor's share.
+    if noise.kind == "rician":  # Scanners suppress the air, so the floor's share is unknown there.
         whole = in_object
     residual, variances = _residual_and_variances(noisy, denoised, noise, box, axis)
     energies, means = _subband_energies(_as_slices(noisy[box], axis), _as_slices(residual, axis))

@@ -44,8 +44,9 @@ _THICKEST = 4.5
 # The search widens within thick slices to keep its size, up to this many times its radius.
 _WIDEST_SEARCH = 1.5
 # A guide is less exact with fewer voxels to a block, and near detail. The bandwidth follows
-# each by these powers.
-_SPARSE_BLOCK_POWER, _DETAIL_POWER = 0.3, 0.3
+# each by these powers, which were set on BrainWeb under white and correlated noise.
+_SPARSE_BLOCK_POWER = 0.35
+_DETAIL_POWER = 0.3
 
 
 def domain(block: Block, noise: NoiseModel, settings: Settings) -> Domain:

@@ -57,7 +57,11 @@ class Fit:
 
 @dataclass(frozen=True)
 class Fitter:
-    """One plane's cells, and how to read them. A camera's chroma has the luminance's activity as `guide`."""
+    """One plane's cells, and how to read them.
+
+    Compression makes a camera's chroma noise patchy, so its flat cells are chosen by the luminance's
+    activity, the `guide`.
+    """
 
     cells: Cells
     kind: str
@@ -70,9 +74,8 @@ class Fitter:
     def best(self) -> Fit:
         """With a variance that follows the brightness, or else the place, or else neither."""
         fit = self.following(None)
-        for _ in range(
-            0 if self.expected is devices.THERMAL else 2
-        ):  # Flat cells are chosen better the second time.
+        # Flat cells are chosen better the second time.
+        for _ in range(0 if self.expected is devices.THERMAL else 2):
             function = fit_variance_function(self.cells, fit.bands, fit.activity, self.camera)
             if self.kind in EXPONENTS and (not function or function.exponent != EXPONENTS[self.kind]):
                 function = named_variance_function(self.kind, self.cells)
@@ -94,12 +97,7 @@ class Fitter:
 
     def fit(self, variances: Array, function: VarianceFunction | None = None) -> Fit:
         variances = variances / variances[self.cells.known].mean()
-        activity = nps.relative_activity(self.cells, variances)
-        if self.guide is not None:
-            own, guide = np.maximum(activity, 0), np.maximum(self.guide, 0)
-            activity = np.multiply(
-                own**devices.CAMERA_OWN_ACTIVITY, guide ** (1 - devices.CAMERA_OWN_ACTIVITY), dtype=np.float32
-            )
+        activity = nps.relative_activity(self.cells, variances) if self.guide is None else self.guide
         return self._measured(
             nps.flattest(activity, self.cells.usable, self.share), variances, activity, function
         )

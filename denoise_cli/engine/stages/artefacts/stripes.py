@@ -28,9 +28,8 @@ _LEAST_STRIPES = 0.2  # Fainter stripes than this share of the noise do not make
 # Independent offsets bend as much over two lines as over one, and real sensors' up to 2.2 times as much.
 # Lines that optics have blurred by half a pixel give 2.8 or more.
 _UNBLURRED = 2.4
-_EVERY_LINE = (
-    0.7  # The robust deviation of the bends, over their plain one. It is 1 if all lines have offsets.
-)
+# The robust deviation of the bends, over their plain one. It is 1 if all lines have offsets.
+_EVERY_LINE = 0.7
 _LEAST_SCENE = 0.004  # Against the stripes' variance. It leaves waves over 100 lines long to the scene.
 
 

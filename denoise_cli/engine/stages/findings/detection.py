@@ -26,9 +26,7 @@ _POINT, _LINE = {2: 5.2, 3: 5.7}, {2: 5.7, 3: 6.0}
 # Neighbours that correlate by 0.6 or more make a fifth as many independent tests for points.
 _FULL_CORRELATION, _RELIEF = 0.6, 0.3
 _RAMP = 0.4  # A finding's weight goes from 0 to 1 over this span around the threshold.
-_FALSE_ALARMS = (
-    5e-6  # For each pixel and sign, in an exponential tail. Real ones fall faster, and give a fifth.
-)
+_FALSE_ALARMS = 5e-6  # For each pixel and sign, in an exponential tail. Real tails give a fifth as many.
 _NEAR_MISS = 0.6  # The width of a band of peaks under the threshold, in deviations.
 _MANY_FINDINGS = 3, 9  # In one tile: as many as chance gives a uniform phantom, and clearly more.
 _HEAVIEST_TAIL = 0.6  # The peaks are taken to thin out by this factor at least, from one band to the next.
@@ -62,8 +60,7 @@ def detect(
     """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in a BORDER around.
 
     The noise is measured in the `typical` pixels, and its spectrum in those that are also `loud`.
-    The thresholds
-    for dark and for bright findings rise with the noise's own tails, by `most_rise` at most.
+    The thresholds for dark and for bright findings rise with the noise's own tails, by `most_rise` at most.
     """
     ndim, bank = scores.ndim, templates(scores.ndim)
     quiet = scores != 0 if typical is None else (scores != 0) & typical

@@ -22,16 +22,11 @@ _FEW = 0.05
 # Detectors mark gaps and bad pixels by the last two or three values of a type.
 _ALIKE = 4e-5
 _SAMPLE = 4096
-_CODES = (
-    0,
-    -1,
-    -2,
-    -3,
-)  # Depth cameras mark holes by 0, and photon counters gaps and bad pixels by the others.
+# Depth cameras mark holes by 0, and photon counters gaps and bad pixels by the others.
+_CODES = 0, -1, -2, -3
 _HOLE = 5.0  # Nine in ten pixels beside holes are so many deviations above zero.
-_NO_COUNT = (
-    1.0  # And half of those beside a negative code. Noise goes under zero where the image is near zero.
-)
+# And half of those beside a negative code. Noise goes under zero where the image is near zero.
+_NO_COUNT = 1.0
 _MOST_DEAD = 0.01  # Up to this share of zeros are a sensor's dead pixels, if those are to be repaired.
 
 
