@@ -73,6 +73,26 @@ def test_noise_that_reaches_zero_or_just_under_it_is_no_hole():
         assert denoise_cli.laplace_map(image).std() < 0.3 * image.std()
 
 
+def test_a_black_surround_does_not_make_holes_of_the_zeros_in_a_dark_cyst():
+    radius = np.hypot(X - 80, Y - 80)
+    image = np.round(np.where(radius < 15, 30, 180) + 12 * noise(X.shape)).clip(0) * (radius < 75)
+    nulls = (image == 0) & (radius < 15)
+    assert nulls.any() and denoise_cli.laplace_map(image)[nulls].min() > 10
+
+
+def test_one_zero_in_air_is_no_hole_though_the_two_pixels_after_it_agree():
+    air = np.round(25 * np.hypot(noise(X.shape, 1), noise(X.shape, 2))).clip(1)
+    air[80, 80:83] = 0, 30, 31
+    assert denoise_cli.laplace_map(air)[80, 80] > 20
+
+
+def test_a_masked_picture_is_not_taken_for_a_jpeg():
+    image = 100 + 10 * field((256, 256), 1)
+    inside = np.hypot(*(np.indices(image.shape) - 128)) < 80
+    found = denoise(np.where(inside, image, np.nan), Settings("laplace-map"))
+    assert found.kind.device.name == "generic" and found.sigma == pytest.approx(10, rel=0.15)
+
+
 @pytest.mark.parametrize("sigma", [0.2, 0.3, 0.5])
 def test_noise_under_one_step_is_not_measured_from_edges(sigma):
     clean = ndimage.gaussian_filter(60.0 + 60 * (np.hypot(X - 80, Y - 80) < 50), 0.8)

@@ -137,12 +137,18 @@ def compression(block: Block) -> float:
     Quantisation empties the finest frequencies within each block, and leaves steps between the blocks.
     """
     excess = []
-    for lines in (block.pixels, block.pixels.T):
-        steps = abs(np.diff(lines[:: max(len(lines) // _GRID_LINES, 1)], 3, axis=1))
+    for axes in ((0, 1), (1, 0)):
+        some = slice(None, None, max(block.pixels.shape[axes[0]] // _GRID_LINES, 1))
+        lines = block.pixels.transpose(axes)[some]
+        if block.valid is not None:  # What was filled in has a grid of its own.
+            lines = np.where(block.valid.transpose(axes)[some], lines, np.float32(np.nan))
+        steps = abs(np.diff(lines, 3, axis=1))
         steps = steps[:, : steps.shape[1] // CELL * CELL].reshape(-1, CELL)
-        totals = steps @ np.ones(CELL, np.float32)
-        if np.count_nonzero(totals) < _GRID_LINES:
+        with np.errstate(invalid="ignore"):
+            totals = steps @ np.ones(CELL, np.float32)
+        steps, totals = steps[totals > 0], totals[totals > 0]
+        if len(totals) < _GRID_LINES:
             return 0.0
-        by_phase = np.divide(CELL, totals, out=np.zeros_like(totals), where=totals > 0) @ steps
-        excess.append((by_phase.max() - quantile(by_phase)) / np.count_nonzero(totals))
+        by_phase = CELL / totals @ steps
+        excess.append((by_phase.max() - quantile(by_phase)) / len(totals))
     return float(np.interp(min(excess), _BLOCKINESS, (0, 1)))

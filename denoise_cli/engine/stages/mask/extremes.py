@@ -27,6 +27,8 @@ _CODES = 0, -1, -2, -3
 _HOLE = 5.0  # Nine in ten pixels beside holes are so many deviations above zero.
 # And half of those beside a negative code. Noise goes under zero where the image is near zero.
 _NO_COUNT = 1.0
+_NARROW = 3  # A hole of up to so many pixels along its row.
+_FEWEST_PAIRS = 30  # Fewer beside the holes do not measure the noise, so those of the whole image are used.
 _MOST_DEAD = 0.01  # Up to this share of zeros are a sensor's dead pixels, if those are to be repaired.
 
 
@@ -88,16 +90,29 @@ def _without_holes(values: np.ndarray, valid: Mask | None, repaired: bool) -> Ma
     if not np.isin(values[holes], _CODES).all() if lowest else repaired and holes.mean() < _MOST_DEAD:
         return valid
     rest = ~holes if valid is None else valid & ~holes
-    # Each hole that has two pixels of data after it in its row.
-    places = np.flatnonzero((holes[..., :-2] & rest[..., 1:-1] & rest[..., 2:]).ravel())
-    *rows, columns = np.unravel_index(places[:: len(places) // 256 + 1], holes[..., :-2].shape)
-    first, second = (values[*rows, columns + step].astype(float) for step in (1, 2))
-    deviation = np.median(abs(first - second)) / (MAD_OF_GAUSSIAN * 2**0.5) if len(places) else 0
-    if (
-        deviation
-        and np.quantile(np.minimum(first, second), 0.5 if lowest else 0.1)
-        > (_NO_COUNT if lowest else _HOLE) * deviation
-    ):
-        return rest
+    pairs = rest[..., 1:-1] & rest[..., 2:]
+    places = np.flatnonzero(holes[..., :-2] & pairs)  # Each hole that has two pixels of data after it.
+    *rows, columns = _some(places, pairs.shape)
+    # A black surround says nothing about the zeros within the picture, so narrow holes are asked, if any.
+    narrow = ~holes[*rows, np.maximum(columns - _NARROW, 0)]
+    asked = narrow if narrow.any() else ~narrow
+    first, second = (values[*rows, columns + step][asked].astype(float) for step in (1, 2))
+    if deviation := _deviation(first, second):
+        level = np.quantile(np.minimum(first, second), 0.5 if lowest else 0.1)
+        if not lowest and len(first) < _FEWEST_PAIRS:
+            *rows, columns = _some(np.flatnonzero(pairs), pairs.shape)
+            deviation = max(deviation, _deviation(values[*rows, columns + 1], values[*rows, columns + 2]))
+        if level > (_NO_COUNT if lowest else _HOLE) * deviation:
+            return rest
     is_rare = 3 * len(places) < np.count_nonzero(values > 0)  # Noise about zero is as often under it as over.
     return rest if lowest and is_rare and sparse_counts(values, rest, None) else valid
+
+
+def _some(places: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    return np.unravel_index(places[:: len(places) // _SAMPLE + 1], shape)
+
+
+def _deviation(first: np.ndarray, second: np.ndarray) -> float:
+    """The noise's, from pairs of neighbours."""
+    steps = abs(np.subtract(first, second, dtype=float))
+    return float(np.median(steps)) / (MAD_OF_GAUSSIAN * 2**0.5) if len(steps) else 0.0
