@@ -107,6 +107,8 @@ def removal(
     strength: float = 1.0,
 ) -> Removal | None:  # fmt: skip
     """The totals for an image of which this share of the residual is taken, in the `chosen` pixels."""
+    if noise.device.understated:  # What the filter rightly removes beyond the measured noise is no structure.
+        noise = noise.scaled(max((margins.sigma for margins in noise.device.margins.values()), default=1))
     axis = _slice_axis(noisy.shape)
     step = min(math.ceil(noisy.size / _MOST_VOXELS), noisy.shape[axis]) if noisy.ndim == 3 else 1
     local = local_structure(noisy, denoised, noise, valid, step)
