@@ -8,6 +8,7 @@ from PIL import Image as Picture
 from scipy import ndimage
 
 import denoise_cli
+from denoise_cli import formats
 from denoise_cli.engine.catalog import MAGNITUDE
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.settings import Settings
@@ -143,6 +144,18 @@ def test_suppressed_air_does_not_set_the_noise_of_tissue():
     found = denoise(volume, Settings("nlm3d"), judge=True, noise_map=True)
     assert np.median(found.sigma_map[tissue]) == pytest.approx(10, rel=0.15)
     assert np.std((found.pixels - clean)[tissue]) < 5 and not any("less" in note for note in found.notes)
+
+
+def test_a_real_cerebellum_keeps_its_brightness(data):
+    volume = formats.read(data / "scans/mr-nifti/test_piesno.nii.gz").pixels
+    tissue = ndimage.gaussian_filter(volume, 1) > 0.5 * np.percentile(volume, 90)
+    before, after = (ndimage.gaussian_filter(x, 1)[tissue] for x in (volume, denoise_cli.nlm3d(volume)))
+    assert np.percentile(after / before, 10) > 0.7
+
+
+def test_a_black_row_that_runs_on_from_the_surround_stays_black():
+    image = np.round(np.where(Y < 60, 30, 150) + 12 * field(X.shape, 1)).clip(0) * (X > 40) * (Y < 159)
+    assert not denoise_cli.pixon_diffusion(image)[-1].any()
 
 
 def test_noise_left_is_that_of_the_object():

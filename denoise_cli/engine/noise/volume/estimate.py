@@ -31,8 +31,11 @@ _CEILING_SHARE = 0.2
 _DARK_RANGE = 0.1
 # A class of fewer blocks than this, or than these shares of all, is ignored.
 _FEWEST_BLOCKS, _LEAST_TISSUE_SHARE, _LEAST_DARK_SHARE = 40, 0.03, 0.12
-# Noise varies smoothly, so from the first to the second of these steps into tissue, the dark is suppressed.
+# Noise varies smoothly, so from the first to the second of these steps into tissue, one of the two is wrong.
 _RISE_FROM_DARK = (1.6, 2.2)
+# The logarithms of the spectra of air and tissue differ by 0.2 in a water phantom, and by 0.33 or more where
+# anatomy passed for noise.
+_SAME_SPECTRUM = 0.25
 # Correlations between neighbours below these are put down to anatomy, or in air to ghosts.
 _LEAST_CORRELATION, _LEAST_AIR_CORRELATION = 0.08, 0.02
 # A map that varies less than this (as the deviation of its logarithm) is chance, and the noise is even.
@@ -180,9 +183,13 @@ def _combine_regions(
         estimate_cells(dark.blocks, dark.axis_spectra, coils, dark.is_air, body) if dark.confidence else None
     )
     if background is not None and body is not None:
-        # Scanners suppress the air, so where it disagrees with the tissue beside it, the tissue is believed.
-        suppressed = tissue.confidence * float(np.interp(background.rise_to(body), _RISE_FROM_DARK, (0, 1)))
-        dark = dark._replace(confidence=dark.confidence * (1 - suppressed))
+        disagreement = float(np.interp(background.rise_to(body), _RISE_FROM_DARK, (0, 1)))
+        # A scanner that turns the air down leaves its spectrum as it was. Anatomy has another spectrum.
+        ratios = tissue.axis_spectra / power_spectrum.under_signal(dark.axis_spectra)
+        if dark.is_air and abs(np.log(ratios)).max() > _SAME_SPECTRUM:
+            tissue = tissue._replace(confidence=tissue.confidence * (1 - disagreement))
+        else:
+            dark = dark._replace(confidence=dark.confidence * (1 - tissue.confidence * disagreement))
 
     axis_spectra, combined = WHITE, CellEstimates(log_sigma, np.zeros(log_sigma.shape))
     for region, estimates in ((dark, background), (tissue, body)):

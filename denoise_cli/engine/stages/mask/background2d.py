@@ -5,6 +5,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_noisy
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.stages.mask.background3d import lines_in
 
 _BLOCK = 4
 # Blocks from a flat one within which its value still counts as blank. Further on it is a clipped pixel.
@@ -56,8 +57,8 @@ def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
             padding = image == lowest
             count = np.count_nonzero(padding)
             apart = np.count_nonzero(image < lowest + _GAP * (highest - lowest)) == count
-            if apart and count < _SLIVERS * np.count_nonzero(blank):
-                blank |= padding
+            if count < _SLIVERS * np.count_nonzero(blank):
+                blank |= padding if apart else lines_in(padding)
         islands = _islands(blank)
         if _is_drawing(levels, lowest, highest, int(np.count_nonzero(~islands))):
             islands[:] = True

@@ -74,6 +74,15 @@ def _plateaus(equal: Mask) -> Mask:
     return found
 
 
+def lines_in(equal: Mask) -> Mask:
+    """The long rows and columns that a mask holds."""
+    found = np.zeros_like(equal)
+    for axis, length in enumerate(equal.shape):
+        if length >= _LINE and (starts := _run_starts(equal, axis, _LINE)).any():
+            found |= _runs_from(starts, axis, _LINE)
+    return found
+
+
 def _doublings(length: int) -> list[int]:
     """Shifts that widen a run of one to `length`, doubling it while they can."""
     return [min(1 << power, length - (1 << power)) for power in range((length - 1).bit_length())]
@@ -87,7 +96,7 @@ def _run_starts(mask: Mask, axis: int, length: int) -> Mask:
 
 
 def _runs_from(starts: Mask, axis: int, length: int) -> Mask:
-    runs = np.pad(starts, [(0, (length - 1) * (other == axis)) for other in range(3)])
+    runs = np.pad(starts, [(0, (length - 1) * (other == axis)) for other in range(starts.ndim)])
     lines = np.moveaxis(runs, axis, 0)
     for shift in _doublings(length):
         lines[shift:] |= lines[:-shift]
