@@ -76,7 +76,8 @@ def checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Mask:
 def is_faintly_noisy(image: Floats, valid: Mask | None = None) -> bool:
     """Whether the noise is under about two thirds of the step to which the values are rounded.
 
-    Most neighbours that differ then do so by one step, and the next pair along is often equal.
+    Most neighbours that differ then do so by one step, and the next pair along is often equal. Unlike
+    the edges of a drawing, many such steps are followed at once by another.
     """
     lines = image.reshape(-1, image.shape[-1])
     chosen = slice(None, None, len(lines) // 48 | 1)
@@ -91,6 +92,5 @@ def is_faintly_noisy(image: Floats, valid: Mask | None = None) -> bool:
         return False
     single = unequal & (steps[:, :-2] < 1.5 * steps[:, :-2][unequal].min())
     count = np.count_nonzero(single)
-    return bool(
-        2 * count > np.count_nonzero(unequal) and np.count_nonzero(steps[:, 2:][single] == 0) > 0.4 * count
-    )
+    followed, then_equal = map(np.count_nonzero, (steps[:, 1:-1][single] > 0, steps[:, 2:][single] == 0))
+    return bool(2 * count > np.count_nonzero(unequal) and then_equal > 0.4 * count and followed > 0.1 * count)

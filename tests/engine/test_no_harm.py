@@ -87,6 +87,11 @@ def test_one_zero_in_air_is_no_hole_though_the_two_pixels_after_it_agree():
     assert denoise_cli.laplace_map(air)[80, 80] > 20
 
 
+@pytest.mark.parametrize("drawing", [(X // 6 + Y // 6) % 4 * 85, (X // 6 + Y // 6)[:32, :32] * 17])
+def test_the_even_steps_of_a_drawing_are_not_faint_noise(drawing):
+    assert np.array_equal(denoise_cli.laplace_map(drawing), drawing)
+
+
 def test_a_masked_picture_is_not_taken_for_a_jpeg():
     image = 100 + 10 * field((256, 256), 1)
     inside = np.hypot(*(np.indices(image.shape) - 128)) < 80
