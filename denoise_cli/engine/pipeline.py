@@ -81,8 +81,12 @@ def survey(images: Iterable[Image], settings: Settings) -> NoiseKind | None:
             _window(found[len(found) // 2].read(), blind, None, False, False, False).kind if found else None
         )
         kinds.update([kind] if kind else [])
-    # Noise is called white wherever a fit can show nothing more, so such a vote counts half.
-    return max(kinds, key=lambda kind: kinds[kind] / (2 if kind.name == "white" else 1), default=None)
+    commonest = max(kinds, key=kinds.__getitem__, default=None)
+    if commonest and commonest.name == "white":
+        # A fit that can show nothing more says white, and correlated noise includes that case.
+        general = NoiseKind("correlated", commonest.device)
+        return general if 2 * kinds[general] > kinds[commonest] else commonest
+    return commonest
 
 
 @one_blas_thread()
