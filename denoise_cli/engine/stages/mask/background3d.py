@@ -53,18 +53,9 @@ def _candidate_values(volume: Array, valid: Mask | None) -> set[float]:
 
 def _plateaus(equal: Mask) -> Mask:
     """The squares and lines that `equal` holds, and what lies near them within it."""
-    shapes = [dict.fromkeys(axes, _SQUARE) for axes in combinations(range(3), 2)]
-    found = np.zeros_like(equal)
-    for sides in [*shapes, *({axis: _LINE} for axis in range(3))]:
-        if any(equal.shape[axis] < side for axis, side in sides.items()):
-            continue
-        corners = equal
-        for axis, side in sides.items():
-            corners = _run_starts(corners, axis, side)
-        if corners.any():
-            for axis, side in sides.items():
-                corners = _runs_from(corners, axis, side)
-            found |= corners
+    found = lines_in(equal)
+    for axes in combinations(range(3), 2):
+        _mark_boxes(found, equal, axes, _SQUARE)
     for _ in range(_REACH if found.any() else 0):
         for axis in range(3):
             lines = np.moveaxis(found, axis, 0)
@@ -77,10 +68,22 @@ def _plateaus(equal: Mask) -> Mask:
 def lines_in(equal: Mask) -> Mask:
     """The long rows and columns that a mask holds."""
     found = np.zeros_like(equal)
-    for axis, length in enumerate(equal.shape):
-        if length >= _LINE and (starts := _run_starts(equal, axis, _LINE)).any():
-            found |= _runs_from(starts, axis, _LINE)
+    for axis in range(equal.ndim):
+        _mark_boxes(found, equal, (axis,), _LINE)
     return found
+
+
+def _mark_boxes(found: Mask, equal: Mask, axes: tuple[int, ...], side: int) -> None:
+    """Add to `found` each box within `equal` that has this side along the `axes`."""
+    if any(equal.shape[axis] < side for axis in axes):
+        return
+    corners = equal
+    for axis in axes:
+        corners = _run_starts(corners, axis, side)
+    if corners.any():
+        for axis in axes:
+            corners = _runs_from(corners, axis, side)
+        found |= corners
 
 
 def _doublings(length: int) -> list[int]:
