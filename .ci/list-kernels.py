@@ -19,11 +19,20 @@ SAMPLES = Path(__file__).resolve().parents[1] / "sample_data"
 # The first is the command's usual input, whose kernels a first run compiles early.
 INPUTS = {
     "ct-mixture": ["ct/abdomen-1.dcm", "ct", "ct/abdomen-1.dcm --variant univariate"],
-    "laplace-map": ["photo/still-life.png", "thermal/street.png", "ct/abdomen-1.dcm"],
-    "ir-hybrid": ["thermal/street.png"],
+    "laplace-map": [
+        "photo/still-life.png",
+        "thermal/street.png",
+        "ct/abdomen-1.dcm",
+        "ultrasound/cysts-cine.tif",
+    ],
+    "ir-hybrid": ["thermal/street.png", "thermal/street-video.tif", "thermal/street-video.tif --preset best"],
     "nlm3d": ["mri/head.nii.gz"],
     "mp-pca": ["diffusion/brain.nii.gz"],
-    "pixon-diffusion": ["ultrasound/cysts-b-mode.png", "ultrasound/cysts-envelope.png"],
+    "pixon-diffusion": [
+        "ultrasound/cysts-b-mode.png",
+        "ultrasound/cysts-envelope.png",
+        "ultrasound/cysts-cine.tif",
+    ],
 }
 
 
@@ -52,7 +61,7 @@ def runs(folder):
             name, *options = words.split()
             line = [command, SAMPLES / "noisy" / name, *options]
             for preset in PRESETS if index == 0 else ["standard"]:
-                yield f"{command}:{'other' if index else preset}", [*line, "--preset", preset]
+                yield f"{command}:{'other' if index else preset}", [command, "--preset", preset, *line[1:]]
             if not options:
                 pair = [SAMPLES / "noisy" / name, "--reference", SAMPLES / "clean" / name]
                 yield f"evaluate:{'standard' if name.endswith('.dcm') else 'other'}", ["evaluate", *pair]

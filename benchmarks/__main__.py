@@ -22,6 +22,7 @@ SECTIONS = {
     "best": ("speed", "the best preset beside BM3D and BM4D"),
     "command": ("commands", "the whole command beside a plain script"),
     "series": ("series", "mp-pca beside dwidenoise"),
+    "frames": ("sequences", "sequences beside OpenCV's and BM4D's, and frame by frame"),
     "startup": ("commands", "first runs, which compile, and later ones"),
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "report": ("report", "the report of 10,000 inputs: its size, and the time to open it"),

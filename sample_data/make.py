@@ -9,10 +9,12 @@ import nibabel
 import numpy as np
 import phantoms
 import pydicom
+import tifffile
 from numpy.typing import NDArray
 from phantoms import Field
 from PIL import Image
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+from scipy import ndimage
 from skimage.transform import iradon, radon
 
 from denoise_cli.engine.noise.simulate import Recipe, add_noise
@@ -61,6 +63,30 @@ def pairs() -> Iterator[tuple[str, NDArray[Any], NDArray[Any]]]:
     )
     noisy = add_noise(brain, Recipe("rician", sigma=25), seed=[SEED, 5])
     yield "diffusion/brain.nii.gz", _stored(brain, np.int16), _stored(noisy, np.int16)
+
+    yield "thermal/street-video.tif", *_thermal_video()
+    yield "ultrasound/cysts-cine.tif", *_cine()
+
+
+def _thermal_video() -> tuple[NDArray[Any], NDArray[Any]]:
+    """The camera pans, and its sensor's offsets stay where they are."""
+    random, counts = np.random.default_rng([SEED, 6]), 7600 + 40 * phantoms.street(160, 224)
+    clean = np.stack(
+        [ndimage.shift(counts, (-0.7 * t, -2.3 * t), mode="nearest")[16:144, :160] for t in range(16)]
+    )
+    pattern = random.normal(0, 20, clean.shape[1:]) + random.normal(0, 14, clean.shape[2])
+    return _stored(clean, np.uint16), _stored(random.normal(clean + pattern, 12), np.uint16)
+
+
+def _cine() -> tuple[NDArray[Any], NDArray[Any]]:
+    """The probe sways, and the speckle changes from each frame to the next."""
+    decibels, fan = phantoms.cysts(180, 232)
+    grey = 255 * (1 + decibels / 70)
+    clean = np.stack(
+        [ndimage.shift(grey, (0, 4 * np.sin(t / 2)), order=1, mode="nearest") for t in range(12)]
+    )
+    noisy = add_noise(clean, Recipe("log-speckle", sigma=20), seed=[SEED, 7])
+    return _stored(clean * fan, np.uint8), _stored(noisy * fan, np.uint8)
 
 
 def _gradients() -> tuple[Field, Field]:
@@ -159,6 +185,9 @@ def write(folder: Path, tree: str, name: str, pixels: NDArray[Any]) -> None:
             np.savetxt(f"{stem}.bval", [b_values], "%g")
             # FSL's convention negates x where the affine's determinant is positive.
             np.savetxt(f"{stem}.bvec", (directions * [-1, 1, 1] + 0).T, "%.5f")
+    elif path.suffix == ".tif":
+        metadata = {"axes": "TYX", "finterval": 0.04}
+        tifffile.imwrite(path, pixels, imagej=True, metadata=metadata, compression="zlib")
     else:
         Image.fromarray(pixels).save(path, optimize=True)
 

@@ -7,7 +7,7 @@ from importlib import import_module
 import click
 
 from denoise_cli.cli import options
-from denoise_cli.engine.catalog import METHODS, Method
+from denoise_cli.engine.catalog import ACROSS, METHODS, Method
 from denoise_cli.version import VERSION
 
 _EXAMPLES = {
@@ -27,6 +27,7 @@ _HELP_GROUPS = (
         "--csv",
         "--json",
         *(option.opts[-1] for option in options.READING),
+        "--frames",
         "--mask",
         "--residual",
         "--noise-map",
@@ -121,7 +122,9 @@ def _add(
     denoise.add_command(_Command(name, params=[options.INPUTS, *parameters], help=text, short_help=summary))
 
 
-def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[click.Option]:
+def _denoising(
+    noises: Sequence[str], own: Sequence[click.Option] = (), *, takes_frames: bool = True
+) -> list[click.Option]:
     return [
         options.output("denoised"),
         options.PRESET,
@@ -131,6 +134,7 @@ def _denoising(noises: Sequence[str], own: Sequence[click.Option] = ()) -> list[
         options.DESPIKE,
         *own,
         *options.READING,
+        *[options.FRAMES] * takes_frames,
         options.MASK,
         options.DTYPE,
         options.PICTURE,
@@ -152,7 +156,11 @@ def _add_method(method: Method) -> None:
         method.summary,
         "Takes files or folders, and measures the noise itself.",
         _EXAMPLES.get(method.name, "scans/ -o clean/"),
-        _denoising(method.noises, [options.for_parameter(parameter) for parameter in method.parameters]),
+        _denoising(
+            method.noises,
+            [options.for_parameter(parameter) for parameter in method.parameters],
+            takes_frames=method.dimensions < 4,
+        ),
         method.citation,
     )
 
@@ -162,7 +170,10 @@ _add(
     "Denoise each input with the method that fits it.",
     "Chooses by modality, else by format and noise; the CSV names the choice and the reason.",
     "scans/ -o clean/",
-    _denoising(list(dict.fromkeys(kind for method in METHODS.values() for kind in method.noises))),
+    _denoising(
+        list(dict.fromkeys(kind for method in METHODS.values() for kind in method.noises)),
+        [options.for_parameter(own) for own in ACROSS],
+    ),
 )
 for _method in METHODS.values():
     _add_method(_method)

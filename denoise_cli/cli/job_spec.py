@@ -21,7 +21,7 @@ from denoise_cli.batch.system.arguments import expand_wildcards, native, too_lon
 from denoise_cli.batch.system.errors import UsageError
 from denoise_cli.batch.system.paths import extended
 from denoise_cli.cli.console import say
-from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.catalog import ACROSS, METHODS
 from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
 
 Values = Mapping[str, Any]
@@ -42,6 +42,8 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         raise UsageError("--picture writes 8 bits, so it cannot go with --dtype float32")
     if values.get("radiometric") and not importlib.util.find_spec("flyr"):
         raise UsageError("--radiometric needs flyr: pip install 'denoise-cli[flir]'")
+    if values.get("frames") and (values["axes"] or "TYX").removesuffix("C") not in ("TYX", "ZYX"):
+        raise UsageError(f"--frames takes --axes TYX or ZYX, and not {values['axes']}")
     run = RunOptions(
         values["inputs"],
         **{
@@ -88,6 +90,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         mask_folder=bool(run.mask and Path(run.mask).is_dir()),
         folder=str(Path.cwd()),
         axes=values.get("axes"),
+        frames=values.get("frames", False),
         radiometric=values.get("radiometric", False),
     )
 
@@ -127,9 +130,10 @@ def _for_auto(context: click.Context, method: str) -> Values:
     table = config.table(method)
     if (unused := sorted(set(table) - {*_BY_METHOD, *own})) and not values["quiet"]:
         say(f"warning: auto does not take {', '.join(unused)} from [{method}]; move that to [auto]")
+    own = [name for name in own if name not in values]
     names = own + [
         name
-        for name in _BY_METHOD
+        for name in (*_BY_METHOD, *(parameter.name for parameter in ACROSS))
         if name in table and context.get_parameter_source(name) is not ParameterSource.COMMANDLINE
     ]
     return {**values, **config.parsed(method, names)}

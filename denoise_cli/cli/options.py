@@ -158,6 +158,9 @@ AXES = _option(
     "The role of each axis, slowest first, as TYX or TZCYX: time, depth, channel. It wins over the header.",
     type=_Axes(),
 )
+FRAMES = _flag(
+    "--frames", "Take each folder of like pictures as one sequence in time, or with --axes ZYX in depth."
+)
 RADIOMETRIC = _flag("--radiometric", "Read a FLIR JPEG's temperatures, in Celsius (the [flir] extra).")
 READING = (AXES, RADIOMETRIC)
 REFERENCE = _path(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from denoise_cli.engine.arrays import Array, checked_mask
-from denoise_cli.engine.catalog import METHODS, SERIES_METHOD, VOLUME, Role
+from denoise_cli.engine.catalog import METHODS, PLANE, SERIES_METHOD, VOLUME, Role
 from denoise_cli.engine.choice import choose
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.speckle import correlation_length
@@ -39,7 +39,16 @@ _PASSAGES = {
     modality : str, optional
         DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     despike : bool
-        Replace gamma spots, cosmic rays and hot pixels first. A small calcification looks the same.""",
+        Replace gamma spots, cosmic rays and hot pixels first. A small calcification looks the same.
+    axes : str, optional
+        The role of each axis, slowest first, in OME's letters: "TYX", "ZYX" or "TZCYX". A "C" that is last,
+        or that `channel_axis` names, is colour. By default the leading axes are a plain stack.""",
+    "across_slices": """across_slices : bool, optional
+        Denoise each slice with its neighbours, unless `spacing` puts them over 4 mm apart. It is on if `axes`
+        has a Z. Without `axes`, True takes the third axis from the end as depth.""",
+    "across_frames": """across_frames : bool, optional
+        Denoise each frame with those before and after it. It is on if `axes` has a T. Without `axes`, True
+        takes the last axis of the stack as time. The paper preset uses no neighbours.""",
     "transform": """transform : {"builtin", "dtcwt"}
         Our DT-CWT, or that of the optional dtcwt library.""",
     "returns": """Returns
@@ -47,6 +56,7 @@ _PASSAGES = {
     ndarray of float32
         A new array of the same shape and unit.""",
 }
+_MOVING = 0.9  # Two estimates of one noise differ by less than this ratio.
 _ROLES: dict[str, Role] = {"C": "channel", "T": "time", "Z": "space", "Y": "space", "X": "space"}
 
 
@@ -87,7 +97,8 @@ def ct_mixture(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
-    variant: str = "bivariate", across_slices: bool = False, levels: int = 4, transform: str = "builtin",
+    axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
+    variant: str = "bivariate", levels: int = 4, transform: str = "builtin",
 ) -> Array:  # fmt: skip
     """Denoise CT slices with a Laplace mixture prior on complex wavelets.
 
@@ -98,11 +109,10 @@ def ct_mixture(
     noise : {"auto", "white", "correlated", "poisson"}
         The kind of noise.
     {shared}
+    {across_slices}
+    {across_frames}
     variant : {"bivariate", "univariate"}
         Whether a coefficient is estimated together with its parent.
-    across_slices : bool
-        Take the third axis from the end as evenly spaced slices of a grey volume, and denoise each with
-        its neighbours. It has no effect under the paper preset, or if `spacing` puts them over 4 mm apart.
     levels : int
         Wavelet levels; more reach coarser noise.
     {transform}
@@ -122,9 +132,9 @@ def ct_mixture(
     >>> bool(ct_mixture(noisy).std() < noisy.std() / 3)
     True
     """
-    own = {"variant": variant, "across_slices": across_slices, "levels": levels, "transform": transform}
+    own = {"variant": variant, "levels": levels, "transform": transform}
     settings = Settings("ct-mixture", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality)
+    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
 
 
 @_documented
@@ -132,6 +142,7 @@ def laplace_map(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     neighbourhood: int = 7, levels: int = 5, transform: str = "builtin",
 ) -> Array:  # fmt: skip
     """Denoise any grey or colour image by locally adaptive complex wavelet shrinkage.
@@ -143,6 +154,8 @@ def laplace_map(
     noise : {"auto", "white", "correlated", "poisson", "speckle"}
         The kind of noise.
     {shared}
+    {across_slices}
+    {across_frames}
     neighbourhood : {3, 5, 7, 9, 11}
         Width of the window that measures local signal. Wider is smoother, and slower to react to detail.
     levels : int
@@ -153,7 +166,7 @@ def laplace_map(
 
     References
     ----------
-    .. [1] M. Chen and P. Yang, Array denoising in the dual-tree complex wavelet domain based on a Laplace
+    .. [1] M. Chen and P. Yang, Image denoising in the dual-tree complex wavelet domain based on a Laplace
        model (in Chinese), 2012, doi:10.3969/j.issn.1673-1549.2012.03.014.
 
     Examples
@@ -166,7 +179,7 @@ def laplace_map(
     """
     own = {"neighbourhood": neighbourhood, "levels": levels, "transform": transform}
     settings = Settings("laplace-map", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality)
+    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
 
 
 @_documented
@@ -174,6 +187,7 @@ def ir_hybrid(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
     transform: str = "builtin",
 ) -> Array:  # fmt: skip
@@ -186,6 +200,8 @@ def ir_hybrid(
     noise : {"auto", "white", "correlated"}
         The kind of noise.
     {shared}
+    {across_slices}
+    {across_frames}
     wavelet : {"haar", "dtcwt"}, optional
         The wavelet stage's transform: by default Haar for the paper preset, else the DT-CWT.
     median_size : {3, 5}
@@ -219,7 +235,7 @@ def ir_hybrid(
         "transform": transform,
     }
     settings = Settings("ir-hybrid", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality)
+    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
 
 
 @_documented
@@ -227,6 +243,7 @@ def nlm3d(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    axes: str | None = None, across_frames: bool | None = None,
     variant: str = "pri-nlm", search_radius: int = 5,
 ) -> Array:  # fmt: skip
     """Denoise MR and PET volumes with 3-D non-local means, guided by a DCT prefilter.
@@ -238,6 +255,7 @@ def nlm3d(
     noise : {"auto", "rician", "white", "correlated", "poisson"}
         The kind of noise.
     {shared}
+    {across_frames}
     variant : {"pri-nlm", "odct", "ri-nlm"}
         Both stages, the DCT filter alone, or non-local means alone.
     search_radius : int
@@ -260,7 +278,7 @@ def nlm3d(
     """
     own = {"variant": variant, "search_radius": search_radius}
     settings = Settings("nlm3d", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality)
+    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_frames=across_frames)
 
 
 @_documented
@@ -268,6 +286,7 @@ def mp_pca(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    axes: str | None = None,
     patch_size: int | None = None,
 ) -> Array:  # fmt: skip
     """Denoise a diffusion, functional, multi-echo or dynamic series across its volumes.
@@ -302,7 +321,7 @@ def mp_pca(
     True
     """
     settings = Settings("mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size}, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality)
+    return _apply(image, settings, mask, spacing, channel_axis, modality, axes)
 
 
 @_documented
@@ -310,6 +329,7 @@ def pixon_diffusion(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     looks: float | None = None, conductance: str = "rational", steps: int | None = None,
 ) -> Array:  # fmt: skip
     """Remove ultrasound or radar speckle by diffusion on a graph of like regions.
@@ -321,6 +341,8 @@ def pixon_diffusion(
     noise : {"auto", "speckle", "log-speckle"}
         The kind of noise.
     {shared}
+    {across_slices}
+    {across_frames}
     looks : float, optional
         The number of looks averaged into the speckle. Measured by default.
     conductance : {"rational", "exponential"}
@@ -345,7 +367,7 @@ def pixon_diffusion(
     """
     own = {"looks": looks, "conductance": conductance, "steps": steps}
     settings = Settings("pixon-diffusion", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality)
+    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
 
 
 def estimate_noise(
@@ -368,8 +390,8 @@ def estimate_noise(
     modality : str, optional
         DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     axes : str, optional
-        The role of each axis, slowest first, in OME's letters: "TYX", "ZYX" or "TZCYX". With five or more
-        time points, the noise is measured across them, as `mp_pca` measures it. A "C" that is last, or
+        The role of each axis, slowest first, in OME's letters: "TYX", "ZYX" or "TZCYX". The noise is then
+        measured across time too. A "C" that is last, or
         that `channel_axis` names, is colour.
 
     Returns
@@ -380,7 +402,7 @@ def estimate_noise(
     References
     ----------
     .. [1] M. Colom and A. Buades, "Analysis and extension of the Ponomarenko et al. method, estimating a
-       noise curve from a single image", Array Processing On Line 3, 2013.
+       noise curve from a single image", Image Processing On Line 3, 2013.
 
     Examples
     --------
@@ -390,8 +412,33 @@ def estimate_noise(
     >>> found.kind, round(found.sigma)
     ('white', 10)
     """
-    array, order = np.asarray(image), list(range(np.ndim(image)))
-    roles: list[Role] = ["space"] * (3 if channel_axis is None else 2)
+    roles: Sequence[Role] = VOLUME if channel_axis is None else PLANE
+    given, order = _image(image, roles, axes, mask, channel_axis, modality)
+    given = replace(given, spacing=_checked_spacing(spacing, len(given.shape), 2))
+    found = measure(given, Settings(SERIES_METHOD), noise_map=True) if "time" in given.axes else None
+    found = None if found and found.fallback else found
+    if found is None or given.axes[-3] == "time":
+        method = choose([given], tomographic=given.axes[-3:-2] == ("space",)).method
+        _checked_spacing(
+            spacing, given.axes.count("space") if axes else len(given.shape), METHODS[method].dimensions
+        )
+        own = measure(given, Settings(method), noise_map=True)
+        # `mp-pca` follows no motion, and takes part of it for noise.
+        found = own if found is None or 0 < (own.sigma or 0) < _MOVING * (found.sigma or 0) else found
+    assert found.sigma_map is not None
+    sigma_map = found.sigma_map * (True if given.mask is None else given.as_given(given.mask[np.newaxis]))
+    length = correlation_length(found.model) if found.model else 1.0
+    return NoiseEstimate(
+        found.noise or "none", found.sigma or 0.0, sigma_map.transpose(np.argsort(order)), length
+    )
+
+
+def _image(
+    array: ArrayLike, roles: Sequence[Role], axes: str | None, mask: ArrayLike | None,
+    channel_axis: int | None, modality: str | None,
+) -> tuple[Image, list[int]]:  # fmt: skip
+    """The image, and the order into which the array's axes were put. `axes` wins over the usual `roles`."""
+    array, order = np.asarray(array), list(range(np.ndim(array)))
     if axes is not None:
         order, roles, channel_axis = _arranged(axes, array.ndim, channel_axis)
         if mask is not None:
@@ -400,23 +447,9 @@ def estimate_noise(
             mask = np.broadcast_to(checked_mask(mask, shape), shape).transpose(
                 [grey.index(a) for a in order[: len(grey)]]
             )
-    given = Image.of(array.transpose(order), roles, channel_axis=channel_axis, mask=mask, modality=modality)
-    given = replace(given, spacing=_checked_spacing(spacing, len(given.shape), 2))
-    found = None
-    if "time" in given.axes:
-        found = measure(given, Settings(SERIES_METHOD), noise_map=True)
-    if found is None or found.fallback:
-        method = choose([given], tomographic=given.axes[-3:-2] == ("space",)).method
-        _checked_spacing(
-            spacing, given.axes.count("space") if axes else len(given.shape), METHODS[method].dimensions
-        )
-        found = measure(given, Settings(method), noise_map=True)
-    assert found.sigma_map is not None
-    sigma_map = found.sigma_map * (True if given.mask is None else given.as_given(given.mask[np.newaxis]))
-    length = correlation_length(found.model) if found.model else 1.0
-    return NoiseEstimate(
-        found.noise or "none", found.sigma or 0.0, sigma_map.transpose(np.argsort(order)), length
-    )
+    return Image.of(
+        array.transpose(order), roles, channel_axis=channel_axis, mask=mask, modality=modality
+    ), order
 
 
 def _arranged(axes: str, count: int, channel_axis: int | None) -> tuple[list[int], list[Role], int | None]:
@@ -445,13 +478,22 @@ def _checked_spacing(spacing: Sequence[float] | None, axes: int, dimensions: int
 
 def _apply(
     array: ArrayLike, settings: Settings, mask: ArrayLike | None, spacing: Sequence[float] | None,
-    channel_axis: int | None, modality: str | None,
+    channel_axis: int | None, modality: str | None, axes: str | None, across_slices: bool | None = None,
+    across_frames: bool | None = None,
 ) -> Array:  # fmt: skip
+    stated = {"across_slices": across_slices, "across_frames": across_frames}
+    across = {name: value for name, value in stated.items() if value is not None}
+    settings = replace(settings, parameters={**settings.parameters, **across})
     dimensions, count = METHODS[settings.method].dimensions, np.ndim(array) - (channel_axis is not None)
-    spatial = (3 if count > 3 else 2) if dimensions == 4 else 3 if settings.across_slices else dimensions
-    image = Image.of(array, VOLUME[:spatial], channel_axis=channel_axis, mask=mask, modality=modality)
+    spatial = (3 if count > 3 else 2) if dimensions == 4 else 3 if across_slices else dimensions
+    roles: tuple[Role, ...] = VOLUME[:spatial]
+    if across_frames:
+        roles = ("time", *roles[: max(count - 1, 2)])
+    image, order = _image(array, roles, axes, mask, channel_axis, modality)
+    if axes is not None:
+        spatial = count = image.axes.count("space")
     steps = _checked_spacing(spacing, spatial if dimensions == 4 else count, min(dimensions, 3))
     result = denoise(replace(image, spacing=steps), settings)
     if result.fallback:
         warnings.warn(result.notes[0], stacklevel=3)
-    return result.pixels.astype(np.float32, copy=False)
+    return result.pixels.transpose(np.argsort(order)).astype(np.float32, copy=False)

@@ -19,6 +19,11 @@ WITNESSES = 5  # So many planes, spread over a series, decide what it shares. An
 # In mm. Slices further apart share little of their fine detail, and have little noise.
 LONGEST_SLICE_STEP = 4.0
 SLICE_BY_SLICE = "denoised slice by slice"
+FRAME_BY_FRAME = "denoised frame by frame"
+# Frames on each side, by preset. Two more gain 0.03 dB on filmed scenes, and 0.2 dB on a still one.
+NEIGHBOURS = {"paper": 0, "standard": 5, "best": 7}
+_PATTERN_RUNS = 4  # A sensor's fixed pattern is learned from so many runs of consecutive frames,
+_PATTERN_RUN = 12  # each of this length.
 
 # What a file may say of its values. The last is neither an MR magnitude or phase, nor Hounsfield units.
 MAGNITUDE, PHASE, OTHER_QUANTITY = "magnitude", "phase", "other"
@@ -63,6 +68,20 @@ _TRANSFORM = Parameter(
     "Which DT-CWT runs: ours, or the dtcwt library (the [dtcwt] extra).",
     choices=("builtin", "dtcwt"),
 )
+_ACROSS_SLICES = Parameter(
+    "across_slices",
+    bool,
+    True,
+    f"Use the adjacent slices of a series or volume, up to {LONGEST_SLICE_STEP:g} mm away "
+    "(not in the paper preset).",
+)
+_ACROSS_FRAMES = Parameter(
+    "across_frames",
+    bool,
+    True,
+    "Use the frames before and after, along a time axis (not in the paper preset).",
+)
+ACROSS = _ACROSS_SLICES, _ACROSS_FRAMES  # `auto` takes these too.
 
 
 def _levels(default: int) -> Parameter:
@@ -84,13 +103,8 @@ _CT_MIXTURE = Method(
             "Whether a coefficient is judged together with its parent.",
             choices=("bivariate", "univariate"),
         ),
-        Parameter(
-            "across_slices",
-            bool,
-            True,
-            f"Use the adjacent slices of a series or volume, up to {LONGEST_SLICE_STEP:g} mm away "
-            "(not in the paper preset).",
-        ),
+        _ACROSS_SLICES,
+        _ACROSS_FRAMES,
         _levels(4),
         _TRANSFORM,
     ),
@@ -111,6 +125,8 @@ _LAPLACE_MAP = Method(
             "Width of the window that measures local signal; wider is smoother.",
             choices=(3, 5, 7, 9, 11),
         ),
+        _ACROSS_SLICES,
+        _ACROSS_FRAMES,
         _levels(5),
         _TRANSFORM,
     ),
@@ -133,7 +149,14 @@ _IR_HYBRID = Method(
         ),
         Parameter("median_size", int, 3, "Width of the hybrid median's window.", choices=(3, 5)),
         Parameter("repair", bool, True, "Replace dead and hot pixels (not in the paper preset)."),
-        Parameter("destripe", bool, True, "Remove column and row offsets (not in the paper preset)."),
+        Parameter(
+            "destripe",
+            bool,
+            True,
+            "Remove column and row offsets, and a moving scene's fixed pattern (not in the paper preset).",
+        ),
+        _ACROSS_SLICES,
+        _ACROSS_FRAMES,
         _TRANSFORM,
     ),
 )
@@ -154,6 +177,7 @@ _NLM3D = Method(
             choices=("pri-nlm", "odct", "ri-nlm"),
         ),
         Parameter("search_radius", int, 5, "How far non-local means looks, in voxels.", bounds=(1, 15)),
+        _ACROSS_FRAMES,
     ),
 )
 
@@ -188,6 +212,8 @@ _PIXON_DIFFUSION = Method(
             choices=("rational", "exponential"),
         ),
         Parameter("steps", int, None, "Diffusion steps on the graph; more are smoother.", bounds=(0, 1000)),
+        _ACROSS_SLICES,
+        _ACROSS_FRAMES,
     ),
 )
 
@@ -223,3 +249,17 @@ def spread_over(items: Sequence[T], count: int = WITNESSES) -> list[T]:
     """Some items at even steps, the middle one first, so that it decides a tie."""
     places = {(2 * step + 1) * len(items) // (2 * count) for step in range(count if items else 0)}
     return [items[at] for at in sorted(places, key=lambda at: (abs(at - len(items) // 2), at))]
+
+
+def around(at: int, count: int, reach: int) -> range:
+    """The places that are denoised with this one, itself included. Near an end, the other side gives more."""
+    start = max(min(at - reach, count - 2 * reach - 1), 0)
+    return range(start, min(start + 2 * reach + 1, count))
+
+
+def pattern_runs(count: int) -> list[range]:
+    """The frames of a sequence from which its sensor's pattern is learned."""
+    if count <= _PATTERN_RUNS * _PATTERN_RUN:
+        return [range(count)]
+    starts = (run * (count - _PATTERN_RUN) // (_PATTERN_RUNS - 1) for run in range(_PATTERN_RUNS))
+    return [range(start, start + _PATTERN_RUN) for start in starts]

@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from denoise_cli.engine.arrays import finite, quantile
-from denoise_cli.engine.catalog import WITNESSES, Choice, by_modality, spread_over
+from denoise_cli.engine.arrays import finite, has_few_levels, quantile
+from denoise_cli.engine.catalog import NEIGHBOURS, WITNESSES, Choice, by_modality, spread_over
 from denoise_cli.engine.devices import CT, GENERIC, ULTRASOUND
 from denoise_cli.engine.image import MEASURED_LEVELS, Block, Image
 from denoise_cli.engine.noise import speckle
@@ -18,6 +19,7 @@ from denoise_cli.engine.stages.artefacts.stripes import has_sensor_stripes
 from denoise_cli.engine.stages.channels import Channels
 from denoise_cli.engine.stages.mosaic import mosaic_period
 from denoise_cli.engine.transforms import colour
+from denoise_cli.engine.windows import windows
 
 # Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
 _AIR, _TISSUE = 0.02, 0.05
@@ -26,6 +28,10 @@ _PEDESTAL = 2  # The lowest value over the range. It is 2.3 to 7.7 in the raw th
 _AIR_RIM = 0.3  # Air is under this share of bright tissue, down to a signal-to-noise ratio of 4.
 _BLANK_RIM = 0.25  # A fan or a reconstruction circle leaves at least this share of the rim blank.
 _LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
+_LONG = 32  # Frames. From about here, mp-pca beats the stage along time on a calcium time-lapse.
+_MOST_HELD = 1 << 24  # Pixels. It holds several copies of the whole sequence.
+_UNEVEN = 3  # The range of the noise's deviation. It is 2.7 in that time-lapse; at 4, mp-pca loses 2 dB.
+_DEEP = 12  # Slices. With fewer, a 2-D method that uses the neighbours does as well as nlm3d.
 
 
 _UNMEASURED = Choice("laplace-map", "no noise could be measured")
@@ -34,7 +40,7 @@ _UNMEASURED = Choice("laplace-map", "no noise could be measured")
 def choose(images: Iterable[Image], *, tomographic: bool = False) -> Choice:
     """The method that most of some images of one series ask for. They are read only as far as needed.
 
-    `tomographic` says that the format holds volumes, as NIfTI does.
+    `tomographic` says that the format or the modality is one of tomography, as NIfTI is.
     """
     votes: list[Choice] = []
     for image in images:
@@ -44,6 +50,33 @@ def choose(images: Iterable[Image], *, tomographic: bool = False) -> Choice:
         votes += [_Plane(image, at).choice(tomographic) for at in places if image.pixels.size]
     methods = Counter(vote.method for vote in votes if vote is not _UNMEASURED)
     return max(votes, key=lambda vote: (vote is not _UNMEASURED, methods[vote.method]), default=_UNMEASURED)
+
+
+def is_long_and_still(image: Image) -> bool:
+    """Whether frames in time suit `mp-pca`, which uses all of them at once and follows no motion.
+
+    It leaves what the frames share, and takes the noise to be even over a few pixels.
+    """
+    if image.channel_axis is not None or image.shape[0] < _LONG or image.pixels.size > _MOST_HELD:
+        return False
+    from denoise_cli.engine.stages.adjacent import use_neighbours
+
+    found, period = windows(image, 2, ["time"], NEIGHBOURS["standard"])
+    frames = [window.read() for window in spread_over(found, 3)]
+    # The ends are compared too, since a slow drift does not show within a few frames.
+    ends = replace(frames[0], adjacent=tuple(image.part((at,)) for at in (0, image.shape[0] - 1)), earlier=1)
+    for frame in (*frames, ends) if period == 1 else ():
+        parts = Channels(frame, Settings("laplace-map"), GENERIC, MEASURED_LEVELS)
+        if not parts.blocks:
+            return False
+        parts.measure()
+        merged = use_neighbours(parts, None)[0]
+        if not merged or not merged.is_steady:
+            return False
+        deviations = merged.measured.sigma_maps.ravel()
+        if quantile(deviations, 0.95) > _UNEVEN * quantile(deviations, 0.05):
+            return False
+    return period == 1
 
 
 class _Plane:
@@ -74,12 +107,25 @@ class _Plane:
             return Choice("ct-mixture", "the values are Hounsfield units")
         if tomographic and math.prod(self._whole.shape[:-2]) > 1:
             return Choice("nlm3d", "a volume")
+        if self._whole.axes[-3:-2] == ("space",) and self._suits_cubes():
+            return Choice("nlm3d", "a volume")
         if self._whole.channel_axis is None and mosaic_period(self._whole.pixels, self._modality) > 1:
             return Choice("laplace-map", "a colour camera's raw picture")
         choice = self._by_noise()
         if tomographic and choice.method != "ct-mixture" and self._is_in_air():
             return Choice("nlm3d", "one slice of a volume")
         return choice
+
+    def _suits_cubes(self) -> bool:
+        """Whether a z-stack is deep, and has the Gaussian noise of a tomogram. Optical sections have not."""
+        block, noise = self._block, next(iter(self._prepared.measured), None)
+        if self._whole.shape[-3] < _DEEP:
+            return False
+        return (
+            not block
+            or not noise
+            or (noise.kind in ("white", "correlated") and not has_few_levels(block.pixels))
+        )
 
     def _by_noise(self) -> Choice:
         block, noise = self._block, next(iter(self._prepared.measured), None)

@@ -27,7 +27,9 @@ class Image:
     modality: DICOM's code, such as "CT".
     quantity: what the file says that the values measure, such as `catalog.PHASE`.
     channel_axis: where the array that this was made from had its colour axis.
-    adjacent: for one slice of a series, the slices beside it.
+    adjacent: for one slice or frame of a sequence, those beside it, in order. So many come `earlier`, and
+        they lie `along` space or time.
+    pattern: the offsets that its sensor adds to every frame, if they are known.
     """
 
     pixels: Floats
@@ -39,6 +41,9 @@ class Image:
     quantity: str | None = None
     channel_axis: int | None = None
     adjacent: tuple["Image", ...] = ()
+    earlier: int = 0
+    along: Role = "space"
+    pattern: Array | None = None
 
     @classmethod
     def of(
@@ -89,7 +94,8 @@ class Block:
 
     pixels: finite, C-contiguous and never written to. Where `valid` is False they hold the mean of nearby
         valid pixels, and stay out of every estimate. The volumes of a series share one `valid`.
-    neighbours: the adjacent slices that may share its anatomy, with NaN where they are not valid.
+    neighbours: the slices or frames beside it, in order, with NaN where they are not valid. So many of them
+        come `earlier` than it.
     predicted: for a colour difference, the wavelet coefficients that the denoised luminance predicts.
     peaks: where a periodic pattern lies in its spectrum, as `stages/artefacts/patterns.py` finds it.
     """
@@ -104,6 +110,7 @@ class Block:
     levels: int = MEASURED_LEVELS
     transform: str = "builtin"
     peaks: Array | None = None
+    earlier: int = 0
 
     @cached_property
     def extremes(self) -> tuple[np.float32, np.float32]:
@@ -125,6 +132,11 @@ class Block:
         block = replace(self, **changes)
         vars(block)["pyramid"] = pyramid
         return block
+
+    def with_neighbours(self, neighbours: Sequence[Array], earlier: int) -> Self:
+        changes: dict[str, Any] = {"neighbours": tuple(neighbours), "earlier": earlier}
+        known = vars(self).get("pyramid")
+        return self.with_pyramid(known, **changes) if known else replace(self, **changes)
 
     def inside(self, image: Array) -> Array:
         """The values of a same-shaped image at the valid pixels."""

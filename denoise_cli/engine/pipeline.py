@@ -7,14 +7,23 @@ findings. The `paper` preset runs the published method with none of these.
 
 import statistics
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
-from denoise_cli.engine.catalog import METHODS, SLICE_BY_SLICE, WITNESSES, spread_over
+from denoise_cli.engine.catalog import (
+    METHODS,
+    NEIGHBOURS,
+    PLANE,
+    SLICE_BY_SLICE,
+    WITNESSES,
+    Role,
+    pattern_runs,
+    spread_over,
+)
 from denoise_cli.engine.devices import CT, Margins
 from denoise_cli.engine.image import Block, Image
 from denoise_cli.engine.methods.interface import Method
@@ -32,6 +41,8 @@ from denoise_cli.engine.stages.findings.restore import restore_findings
 from denoise_cli.engine.windows import Window, windows
 
 if TYPE_CHECKING:
+    from denoise_cli.engine.stages.neighbours.merging import Slab
+    from denoise_cli.engine.stages.neighbours.sequence import Merged
     from denoise_cli.engine.stages.volumes import Volumes
 
 _GUIDE_TIME = 0.15  # The share of the time of `best` that goes to a volume's `standard` result.
@@ -43,6 +54,7 @@ _NO_FLAT_TISSUE = (
 _TEXTURE = (
     f"{REMOVED_LESS}: even the flattest parts hold texture (give --sigma if you know the noise's level)"
 )
+_PATTERN = "the sensor's fixed pattern was learned from the moving scene"
 _STRUCTURE = (
     f"{REMOVED_LESS}: the residual held structure (look at --residual, and give --sigma if it is noise)"
 )
@@ -90,6 +102,20 @@ def survey(images: Iterable[Image], settings: Settings) -> NoiseKind | None:
 
 
 @one_blas_thread()
+def sensor_pattern(runs: Iterable[Sequence[Image]]) -> Array | None:
+    """The offsets that a sensor adds to every frame, from runs of consecutive grey frames of one size."""
+    from denoise_cli.engine.stages.artefacts.fixed_pattern import learn_pattern
+
+    stacks = []
+    for run in filter(None, runs):
+        if run[0].channel_axis is not None:
+            return None
+        frames = (np.where(True if f.valid is None else f.valid, f.pixels[0], np.nan) for f in run)
+        stacks.append(np.stack([frame.astype(np.float32) for frame in frames]))
+    return learn_pattern(stacks) if stacks else None
+
+
+@one_blas_thread()
 def _run(
     image: Image, settings: Settings, shared: NoiseKind | None, noise_map: bool, judge: bool, filters: bool
 ) -> Result:
@@ -97,7 +123,12 @@ def _run(
         empty = image.as_given(image.pixels).copy()
         return Result(empty, settings.sigma, sigma_map=empty if noise_map else None, removal=Removal())
     dimensions = METHODS[settings.method].dimensions
-    found, period = windows(image, dimensions, with_neighbours=filters and settings.across_slices)
+    across: list[Role] = ["time"] if settings.across_frames else []
+    across += ["space"] if settings.across_slices and (filters or image.modality != "CT") else []
+    if settings.learns_pattern and image.axes == ("time", *PLANE) and image.pattern is None:
+        runs = pattern_runs(image.shape[0])
+        image = replace(image, pattern=sensor_pattern([image.part((at,)) for at in run] for run in runs))
+    found, period = windows(image, dimensions, across, NEIGHBOURS[settings.preset])
     kinds: dict[tuple[int, ...], NoiseKind | None] = dict.fromkeys(
         (window.channel for window in found), shared
     )
@@ -129,7 +160,10 @@ def _run(
         _merged(results),
         pixels=image.as_given(pixels),
         sigma_map=None if sigma_map is None else image.as_given(sigma_map),
-    ).noted(f"a raw colour mosaic, denoised as {period**2} interleaved images" * (period > 1))
+    ).noted(
+        _PATTERN * (image.pattern is not None),
+        f"a raw colour mosaic, denoised as {period**2} interleaved images" * (period > 1),
+    )
 
 
 def _window(
@@ -145,9 +179,9 @@ def _window(
     try:
         parts = _separated(window, settings, method)
         if parts.blocks and not is_paper:
-            parts.measure(shared)
+            merged = _measured(parts, shared)
     except Unsuitable as reason:
-        alone = replace(settings, method="nlm3d", parameters={})
+        alone = replace(settings, method="nlm3d", parameters={"across_frames": False})
         result = _run(given.channels_as_stack(), alone, None, noise_map, judge, filters)
         return replace(result, notes=(f"{reason}, {FELL_BACK}", *result.notes), fallback=alone.method)
     if not parts.blocks:
@@ -175,8 +209,11 @@ def _window(
                 results.append(method.published(parts.blocks[index], parts.settings))
                 parts.assumed.append(results[-1].noise)
             else:
-                block = parts.block(index, results if method.predicts_colour else [])
-                results.append(_block(method, block, parts.assumed[index], parts.settings))
+                noisy, own = parts.blocks[index], merged[index]
+                block = own.block if own else noisy
+                if method.predicts_colour and isinstance(parts, Channels):
+                    block = parts.predicted(block, results, merged[0].left if merged[0] else parts.assumed[0])
+                results.append(_block(method, noisy, block, parts.assumed[index], own, parts.settings))
     removal, blind_kind = parts.assess(results) if judge else (None, None)
     result = parts.combine(results)
     if window.mask is not None:
@@ -195,14 +232,31 @@ def _separated(window: Image, settings: Settings, method: Method) -> "Channels |
     return Volumes(window, settings)
 
 
-def _block(method: Method, block: Block, noise: NoiseModel | None, settings: Settings) -> Filtered:
-    """One grey block, under `standard` or `best`."""
+def _measured(parts: "Channels | Volumes", shared: NoiseKind | None) -> "list[Merged | None]":
+    """Measure the noise. Returns each block as merged with its neighbours, if it has any that help."""
+    if not isinstance(parts, Channels) or not parts.window.adjacent:
+        parts.measure(shared)
+        return [None] * len(parts.blocks)
+    from denoise_cli.engine.stages.adjacent import use_neighbours
+
+    parts.measure(shared, in_sequence=True)
+    return use_neighbours(parts, shared)
+
+
+def _block(
+    method: Method, block: Block, cleaner: Block, noise: NoiseModel | None, merged: "Merged | None",
+    settings: Settings,
+) -> Filtered:  # fmt: skip
+    """One grey block, under `standard` or `best`. The method gets the `cleaner` one, if it was `merged`."""
     if noise is None:
         return Filtered(block.pixels)
     if block.pixels.ndim == 4:  # A series is refined, and gets its findings back, component by component.
         return method.filter(block, noise, settings)
     margins = noise.device.margins_for(settings.method)
-    result, remaining = _filtered(method, block, _with_margins(noise, margins), settings)
+    left = _with_margins(merged.left if merged else noise, margins)
+    result, remaining = _filtered(method, cleaner, left, merged and merged.slab, settings)
+    if merged:
+        remaining = (merged.left.sigma / noise.sigma) ** 2
     pixels, notes, removal = result.pixels, result.notes, None
     if block.peaks is not None:
         pixels = pixels + pattern_in(block.pixels - pixels, block.peaks)
@@ -231,7 +285,7 @@ def _with_margins(noise: NoiseModel, margins: Margins) -> NoiseModel:
 
 
 def _filtered(
-    method: Method, block: Block, noise: NoiseModel, settings: Settings
+    method: Method, block: Block, noise: NoiseModel, slab: "Slab | None", settings: Settings
 ) -> tuple[Filtered, Array | float]:
     """The result of neighbours, method and refinement, and the share of the noise left to the last two."""
     block, noise, restore = method.domain(block, noise, settings)
@@ -241,12 +295,18 @@ def _filtered(
         from denoise_cli.engine.stages.neighbours.filtering import filter_average
 
         if not isinstance(averaging := average_neighbours(block, noise), str):
-            return filter_average(block, averaging, noise, settings, method.filter)
+            return filter_average(
+                block, averaging, noise, settings, method.filter, by_level=method.expects is CT
+            )
         notes = (f"{SLICE_BY_SLICE}: {averaging}",)
     guide_time = _GUIDE_TIME if settings.preset == "best" and block.pixels.ndim == 3 else 0
     with progress.part(guide_time or 1):
         pixels = method.filter(block, noise, settings).pixels
-    if settings.preset == "best":
+    if slab:
+        from denoise_cli.engine.stages.neighbours.slab import refined_across_frames
+
+        pixels = refined_across_frames(block, pixels, noise, slab, settings)
+    elif settings.preset == "best":
         from denoise_cli.engine.stages.refine.by_noise_kind import refined
 
         with progress.part(1 - guide_time):

@@ -45,6 +45,15 @@ class Settings:
         return bool(self.parameters.get("across_slices")) and self.preset != "paper"
 
     @property
+    def across_frames(self) -> bool:
+        """The same for a frame."""
+        return bool(self.parameters.get("across_frames")) and self.preset != "paper"
+
+    @property
+    def learns_pattern(self) -> bool:
+        return self.across_frames and bool(self.parameters.get("destripe"))
+
+    @property
     def share_removed(self) -> float:
         """How much of what the method finds to remove is taken out of the image."""
         return 0 if self.sigma == 0 else min(self.strength, 1)

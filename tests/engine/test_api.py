@@ -105,8 +105,8 @@ def test_bad_options_are_named(options, cause):
 def test_functions_and_commands_share_their_defaults(entry):
     own = list(inspect.signature(getattr(denoise_cli, entry.identifier)).parameters.values())[9:]
     defaults = {"despike": False} | {one.name: one.default for one in entry.parameters}
-    if "across_slices" in defaults:  # An array's leading axes are a stack unless the caller says otherwise.
-        defaults["across_slices"] = False
+    # What an array's leading axes are, only the caller can say.
+    defaults |= dict.fromkeys(["axes", *(name for name in defaults if name.startswith("across_"))])
     assert {one.name: one.default for one in own} == defaults
 
 

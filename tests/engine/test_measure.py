@@ -146,11 +146,12 @@ def test_a_series_is_measured_across_its_frames(axes):
         assert found.sigma == denoise(series, Settings("mp-pca")).sigma
 
 
-def test_too_few_frames_are_measured_one_by_one():
-    frames = np.stack([noisy(landscape(128), "white", seed, sigma=9) for seed in range(3)])
-    assert (
-        denoise_cli.estimate_noise(frames, axes="TYX").sigma == denoise(frames, Settings("laplace-map")).sigma
-    )
+def test_even_three_frames_tell_noise_from_texture():
+    random = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(random.normal(100, 60, (128, 128)), 0.6)
+    frames = random.normal(texture, 9, (3, 128, 128))
+    assert denoise_cli.estimate_noise(frames[0]).sigma > 11
+    assert denoise_cli.estimate_noise(frames, axes="TYX").sigma == pytest.approx(9, rel=0.1)
 
 
 @pytest.mark.parametrize("axes", ["YX", "TTX", "TZY", "QYX", 3])

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from denoise_cli import formats
 from denoise_cli.batch.model.result_row import Row
 from denoise_cli.batch.system.errors import InputError
+from denoise_cli.engine.catalog import Role
 
 # Kinds of output, each named as its option is.
 DENOISED, RESIDUAL, NOISE_MAP = "output", "residual", "noise-map"
@@ -71,24 +73,31 @@ class InputFile:
 
 
 class Adjacent(NamedTuple):
-    """The slices that one slice is denoised with, and remarks on its place in its series."""
+    """The files that one slice or frame is denoised with, and remarks on its place in its series.
+
+    They are in order `along` space or time, and so many of them come `earlier`.
+    """
 
     slices: tuple[InputFile, ...]
     notes: tuple[str, ...]
+    earlier: int = 0
+    along: Role = "space"
 
 
 class Series(NamedTuple):
-    """What settles the method and the kind of noise for all the files of a DICOM series.
+    """What settles the method and the kind of noise for all the files of a DICOM series or a sequence.
 
     witnesses: a few files spread over the series, whose pixels choose the method.
     alike: the same among the slices of this job's size, whose pixels tell the kind of noise.
     method, noise: what the finished files got, if there are any.
+    runs: for `--frames`, the runs of frames from which a sensor's pattern is learned.
     """
 
     witnesses: tuple[InputFile, ...] = ()
     alike: tuple[InputFile, ...] = ()
     method: str = ""
     noise: str = ""
+    runs: tuple[tuple[InputFile, ...], ...] = ()
 
 
 class Job(NamedTuple):
@@ -107,7 +116,9 @@ class Job(NamedTuple):
     def everything_read(self) -> list[InputFile]:
         """The inputs, and the adjacent slices and witnesses that are finished or belong to other jobs."""
         beside = (other for each in (self.adjacent or {}).values() for other in each.slices)
-        witnesses = (*self.series.witnesses, *self.series.alike) if self.series else ()
+        witnesses = (
+            (*self.series.witnesses, *self.series.alike, *chain(*self.series.runs)) if self.series else ()
+        )
         return list({source.key: source for source in (*self.inputs, *beside, *witnesses)}.values())
 
 

@@ -46,6 +46,12 @@ class ProcessingOptions:
     folder: str = ""  # Where relative paths start, since a cluster's workers have other working folders.
     axes: str | None = None  # The letters of `--axes`, in capitals.
     radiometric: bool = False
+    frames: bool = False
+
+    @property
+    def file_axes(self) -> str | None:
+        """With `--frames`, the letters describe a folder."""
+        return None if self.frames else self.axes
 
     def scale(self, method: str) -> IntensityScale:
         return self.method_scales.get(method, self.default_scale)
@@ -60,12 +66,14 @@ class ProcessingOptions:
     @property
     def restates_headers(self) -> bool:
         """Whether `probe` may differ from what a file says of itself."""
-        return bool(self.axes) or self.radiometric
+        return bool(self.file_axes) or self.radiometric
 
     def probe(self, path: str) -> "formats.Header":
         """An input's header as a worker will read it."""
         limit = self.max_pixels or formats.MAX_PIXELS
-        return formats.probe(self.locate(path), limit=limit, axes=self.axes, radiometric=self.radiometric)
+        return formats.probe(
+            self.locate(path), limit=limit, axes=self.file_axes, radiometric=self.radiometric
+        )
 
     def encoding(self, kind: str, method: str) -> "formats.Encoding":
         window = self.scale(method).window if self.picture else None

@@ -13,6 +13,7 @@ from denoise_cli.batch.model.job import InputFile, Job
 from denoise_cli.batch.model.options import AUTO, INSPECT, ProcessingOptions, RunOptions, split_name
 from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED, Row
+from denoise_cli.batch.planning.frames import frame_jobs, is_frame
 from denoise_cli.batch.planning.not_scans import check_content
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
@@ -52,7 +53,10 @@ def make_jobs(
                 header = options.probe(source.path)
             else:
                 header = formats.quick_probe(path, source.size, limit=limit)
-            source.sidecars, source.series = _sidecar_names(source, header), series_hash(options, header)
+            source.sidecars, source.series = (
+                _sidecar_names(source, header),
+                series_hash(options, source, header),
+            )
             extend_signature(source)
             plan.warnings += filter(None, [check_content(source, header, writes=bool(run.output))])
             matcher.attach(source)
@@ -87,6 +91,8 @@ def make_jobs(
     ready = [(source, headers[source.key]) for source in todo + neighbours if not source.problem]
     series = describe_series(options, ready, finished)
     if run.joins and len(ready) > 1:
+        if options.frames:
+            raise UsageError(f"{run.output}: --frames writes one file for each frame; name a folder for -o")
         if not formats.can_hold_series(run.output or ""):
             raise UsageError(f"{run.output}: several inputs need a folder for -o, or for a series a .nii.gz")
         plan.jobs = [
@@ -100,9 +106,10 @@ def make_jobs(
         return plan
     stacked, single = list[tuple[InputFile, Header]](), list[tuple[InputFile, Header]]()
     for source, header in ready:
-        if source.series:
+        if source.series and header.series:
             (stacked if is_stacked(options, header, series[source.key]) else single).append((source, header))
     jobs = [*_volume_jobs(options, stacked, unchanged), *slice_jobs(options, single, LARGE_PIXELS)]
+    jobs += frame_jobs(options, [pair for pair in ready if is_frame(options, pair[1])], LARGE_PIXELS)
     plan.jobs = [job._replace(series=series[job.inputs[0].key]) for job in jobs]
     plan.jobs += [
         Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series

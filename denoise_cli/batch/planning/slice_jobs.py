@@ -12,7 +12,7 @@ from typing import Any
 
 from denoise_cli import formats
 from denoise_cli.batch.model.job import Adjacent, InputFile, Job
-from denoise_cli.batch.model.options import AUTO, ProcessingOptions
+from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.worker.slice_spacing import series_obstacle
 from denoise_cli.formats import Header
 
@@ -21,7 +21,7 @@ _SLICES_PER_JOB = 16  # Each job reads two more. Longer jobs share the cores les
 
 def _takes_adjacent(options: ProcessingOptions, header: Header) -> bool:
     wanted = any(settings.across_slices for settings in options.settings.values())
-    return wanted and header.is_slice and (options.command != AUTO or header.modality == "CT")
+    return wanted and header.is_slice
 
 
 def slice_jobs(
@@ -46,18 +46,23 @@ def slice_jobs(
             *((files[c.path], at) for c, at in volume.copies),
         ]
         todo = [
-            (source, Adjacent(_beside(source, in_order, at) if across and not obstacle else (), notes))
+            (
+                source,
+                Adjacent(_beside(source, in_order, at) if across and not obstacle else (), notes, min(at, 1)),
+            )
             for same, at in members
             for source in same
             if source.pending
         ]
-        large, jobs = (
-            math.prod(volume.slices[0].shape) >= large_pixels,
-            math.ceil(len(todo) / _SLICES_PER_JOB),
-        )
-        for number in range(jobs):
-            part = todo[len(todo) * number // jobs : len(todo) * (number + 1) // jobs]
-            yield Job(tuple(source for source, _ in part), large, adjacent={s.key: a for s, a in part})
+        yield from in_jobs(todo, _SLICES_PER_JOB, math.prod(volume.slices[0].shape) >= large_pixels)
+
+
+def in_jobs(todo: Sequence[tuple[InputFile, Adjacent]], most: int, large: bool) -> Iterator[Job]:
+    """Jobs of nearly equal length."""
+    jobs = math.ceil(len(todo) / most)
+    for number in range(jobs):
+        part = todo[len(todo) * number // jobs : len(todo) * (number + 1) // jobs]
+        yield Job(tuple(source for source, _ in part), large, adjacent={s.key: a for s, a in part})
 
 
 def _beside(source: InputFile, in_order: Sequence[Sequence[InputFile]], at: int) -> tuple[InputFile, ...]:

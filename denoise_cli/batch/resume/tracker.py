@@ -210,6 +210,11 @@ def _differ(other: str, source: InputFile) -> bool:
 def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
     """Stored in records, so it must not change between releases: an option at its default is left out."""
     methods = {name: chosen for name, known in options.settings.items() if (chosen := chosen_options(known))}
+    # Once only `ct-mixture` took `across_slices`, and a config that turned it off must still give that hash.
+    for name, own in list(methods.items()) if "across_slices" in methods.get("ct-mixture", ()) else ():
+        if name != "ct-mixture":
+            own.pop("across_slices", None)
+    methods = {name: own for name, own in methods.items() if own}
     # `auto` hands its flags to every method. For one added later, that alone must not change the hash.
     shared = [methods.get(name) for name in _FORMAT_1_METHODS]
     hashed = {
@@ -221,6 +226,7 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "float32": options.float32,
         "picture": options.picture,
         "axes": options.axes,
+        "frames": options.frames,
         "radiometric": options.radiometric,
         "window": options.default_scale.window,
         "data_range": options.default_scale.data_range,

@@ -19,6 +19,7 @@ from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import content_digest, stat_signature
 from denoise_cli.batch.worker.align import aligned
 from denoise_cli.engine.arrays import Mask
+from denoise_cli.engine.catalog import Role
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.stages.mask.extremes import WIDE_ENDS, without_marks
 from denoise_cli.formats import Array, FormatError, Header, NotAnImage, Scan, read, read_parts
@@ -39,12 +40,14 @@ class Sample(NamedTuple):
     metric_mask: Mask | None  # The pixels to score.
     eight_bit: bool
     extent: tuple[float, float] | None = None  # The range of the reference over all of a file, if known.
-    adjacent: tuple[Scan, ...] = ()  # The files beside a slice that it may be denoised with.
+    adjacent: tuple[Image, ...] = ()  # This and the next two are as in `Image`.
+    earlier: int = 0
+    along: Role = "space"
 
     def image(self) -> Image:
         """As the engine takes it."""
         mask = None if self.mask is self.scan.valid else self.mask
-        return image_of(self.scan, mask=mask, adjacent=tuple(map(image_of, self.adjacent)))
+        return image_of(self.scan, mask=mask, adjacent=self.adjacent, earlier=self.earlier, along=self.along)
 
 
 def image_of(scan: Scan, **more: Any) -> Image:
@@ -67,7 +70,11 @@ def load_samples(options: ProcessingOptions, source: InputFile, method: str = ""
     """One sample for each volume of a 4-D file; else one in all."""
     path, ultrasound = options.locate(source.path), (method or options.command) == ULTRASOUND_METHOD
     scans = read_parts(
-        path, limit=_limit(options), ultrasound=ultrasound, axes=options.axes, radiometric=options.radiometric
+        path,
+        limit=_limit(options),
+        ultrasound=ultrasound,
+        axes=options.file_axes,
+        radiometric=options.radiometric,
     )
     return with_partners(options, source, scans)
 

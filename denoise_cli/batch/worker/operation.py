@@ -15,15 +15,18 @@ from denoise_cli.batch.worker.load import (
     Sample,
     put_back,
 )
-from denoise_cli.batch.worker.series import auto_choice, noise_by_volume, shared_noise
+from denoise_cli.batch.worker.neighbours import with_adjacent_slices, with_adjacent_volumes
+from denoise_cli.batch.worker.series import auto_choice, noise_by_volume, shared_noise, shared_pattern
 from denoise_cli.batch.worker.slice_spacing import file_obstacle, series_obstacle
 from denoise_cli.batch.worker.stacking import split, stacked
-from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.catalog import FRAME_BY_FRAME, METHODS, NEIGHBOURS
 from denoise_cli.engine.noise.model import NoiseKind
 from denoise_cli.engine.pipeline import denoise
 from denoise_cli.engine.result import Result
 from denoise_cli.engine.runtime import compile_ahead, progress
 from denoise_cli.formats import Header, Provenance, Scan
+
+_PLAIN_STACK = f"{FRAME_BY_FRAME}: --axes TYX or ZYX would gain more, if the stack is one of time or depth"
 
 
 class Operation:
@@ -98,7 +101,9 @@ class Operation:
             count = len(samples := list(samples))
             if self._settings and self._settings.across_slices:
                 note = series_obstacle([sample.scan.header for sample in samples])
-                samples = samples if note else _with_adjacent(samples)
+                samples = samples if note else with_adjacent_slices(samples)
+        elif whole.parts > 1 and "time" in whole.axes and self._settings and self._settings.across_frames:
+            samples = with_adjacent_volumes(samples, whole, NEIGHBOURS[self._settings.preset])
         for part, sample in enumerate(samples):
             with progress.part(share / count):
                 result = self.apply_to(sample, part).noted(note)
@@ -145,7 +150,12 @@ class Operation:
         else:
             self._kinds = self._kinds or noise_by_volume(self.options, settings, sample)
             shared = self._kinds[part]
-        result = denoise(sample.image(), settings, shared, noise_map=self.options.noise_map, judge=True)
+        image = replace(sample.image(), pattern=shared_pattern(self.options, settings, self._series))
+        is_plain = (
+            scan.stack[-1:] > (1,) and scan.axes[len(scan.stack) - 1] == "stack" and self.dimensions == 2
+        )
+        note = note or _PLAIN_STACK * (is_plain and settings.across_frames)
+        result = denoise(image, settings, shared, noise_map=self.options.noise_map, judge=True)
         return result.noted(note)
 
     def _add_noise(self, sample: Sample) -> Result:
@@ -160,10 +170,3 @@ class Operation:
         recipe = Recipe(amounts.pop("noise"), **amounts)
         noisy = add_noise(scan.pixels, recipe, seed=seed, mask=sample.mask, channel_axis=scan.channel_axis)
         return Result(noisy, recipe.sigma)
-
-
-def _with_adjacent(slices: list[Sample]) -> Iterator[Sample]:
-    for at, sample in enumerate(slices):
-        yield sample._replace(
-            adjacent=tuple(slices[z].scan for z in (at - 1, at + 1) if 0 <= z < len(slices))
-        )

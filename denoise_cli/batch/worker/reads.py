@@ -13,6 +13,7 @@ from denoise_cli.batch.worker import load
 from denoise_cli.batch.worker.load import Sample, error_result
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.stacking import alike_volumes, series_header, volumes_of
+from denoise_cli.engine.image import Image
 from denoise_cli.engine.result import Result
 from denoise_cli.formats import FormatError, Header, Volume, join_series, keep_tissue, probe
 from denoise_cli.formats.registry import FORMATS
@@ -51,30 +52,39 @@ def _read(options: ProcessingOptions, source: InputFile, to_be_written: bool) ->
     digest = load.input_digest(options, source) if to_be_written else ""
     try:
         samples = load.load_samples(options, source)
-        return _Read(digest, first := next(samples), samples if first.scan.header.parts > 1 else iter(()))
+        first = next(samples)
+        return _Read(digest, first, samples if first.scan.header.parts > 1 else iter(()))
     except Exception as error:
         return _Read(digest, error)
 
 
 def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
-    """Each file by itself, or with the slices beside it. No more than three are in memory at a time."""
+    """Each file by itself, or with those beside it. No others are in memory at the time."""
     pending = {source.key: source for source in job.inputs if source.pending}
     held: dict[str, _Read] = {}
+    images: dict[str, Image] = {}  # The engine prepares a neighbour once, if it is the same object each time.
 
     def deliver(source: InputFile, adjacent: Adjacent, started: float) -> Delivery:
         digest, first, rest = held[source.key] if adjacent.slices else held.pop(source.key)
         if isinstance(first, Exception):
             raise first
-        beside = [held[other.key].first for other in adjacent.slices]
-        scans = tuple(other.scan for other in beside if isinstance(other, Sample))
-        notes = [*adjacent.notes, *["an adjacent slice could not be read"] * (len(scans) < len(beside))]
         operation, header = Operation.choose(options, first, series=job.series), first.scan.header
-        samples = load.put_back(first._replace(adjacent=scans), rest)
         # A picture or video that `auto` only now finds to be ultrasound: flow and overlays are left alone.
         has_overlays = first.scan.channel_axis is not None or FORMATS[header.format].video
         is_news = options.command == AUTO and header.modality != "US" and has_overlays
-        if is_news and operation.method == load.ULTRASOUND_METHOD:
+        is_news &= operation.method == load.ULTRASOUND_METHOD
+        for other in adjacent.slices:
+            if other.key not in images and isinstance(sample := held[other.key].first, Sample):
+                images[other.key] = load.image_of(keep_tissue(sample.scan) if is_news else sample.scan)
+        beside = tuple(images[other.key] for other in adjacent.slices if other.key in images)
+        earlier = sum(other.key in images for other in adjacent.slices[: adjacent.earlier])
+        unread = f"an adjacent {'slice' if adjacent.along == 'space' else 'frame'} could not be read"
+        notes = [*adjacent.notes, *[unread] * (len(beside) < len(adjacent.slices))]
+        samples = load.put_back(first, rest)
+        if is_news:
             samples = load.with_partners(options, source, (keep_tissue(sample.scan) for sample in samples))
+        if beside:
+            samples = (s._replace(adjacent=beside, earlier=earlier, along=adjacent.along) for s in samples)
         parts = operation.apply(samples, header, 1 / len(pending))
         return Delivery(operation, header, parts, [(source, notes)], started, digest)
 
@@ -85,6 +95,7 @@ def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResu
         )
         needed = source, *adjacent.slices
         held = {each.key: held[each.key] for each in needed if each.key in held}
+        images = {key: image for key, image in images.items() if key in held}
         held |= {
             each.key: _read(options, each, each.key in pending) for each in needed if each.key not in held
         }

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,12 +16,14 @@ from denoise_cli.batch.model.job import InputFile, Series
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.worker.load import Sample, first_sample, load_samples
 from denoise_cli.batch.worker.stacking import fits_whole, mr_volumes
-from denoise_cli.engine.catalog import SERIES_METHOD, Choice, by_modality, spread_over
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.catalog import PLANE, SERIES_METHOD, Choice, by_modality, spread_over
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.model import NoiseKind
-from denoise_cli.engine.pipeline import survey
+from denoise_cli.engine.pipeline import sensor_pattern, survey
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Header
+from denoise_cli.formats.registry import FORMATS
 
 T = TypeVar("T")
 
@@ -35,8 +38,13 @@ def auto_choice(
     if not choice:
         from denoise_cli.engine.choice import choose
 
+        header = sample.scan.header
+        is_tomogram = FORMATS[header.format].affine or (
+            header.is_tomographic and header.modality not in (None, "OPT")
+        )
+
         def vote(images: Iterator[Image]) -> Choice:
-            return choose(list(images) or [sample.image()], tomographic=sample.scan.header.is_tomographic)
+            return choose(list(images) or [sample.image()], tomographic=is_tomogram)
 
         choice = _ask(options, series.witnesses if series else (), "method", vote)
     if series and series.method and series.method != choice.method:
@@ -46,6 +54,15 @@ def auto_choice(
             reason = f"its {volumes} volumes are too large for {SERIES_METHOD}, so {choice.method} was used"
             return replace(choice, reason=f"{reason}; raise --max-pixels to denoise across the volumes")
         return Choice(SERIES_METHOD, f"a series of {volumes} volumes")
+    settings = options.settings.get(choice.method, Settings(choice.method))
+    may_be_still = (
+        choice.method == "laplace-map" and whole.axes == ("time", *PLANE) and settings.across_frames
+    )
+    if may_be_still and (SERIES_METHOD in options.settings or not options.settings):
+        from denoise_cli.engine.choice import is_long_and_still
+
+        if is_long_and_still(sample.image()):
+            return Choice(SERIES_METHOD, f"a still scene in {whole.shape[0]} frames")
     return choice
 
 
@@ -55,6 +72,17 @@ def shared_noise(options: ProcessingOptions, settings: Settings, series: Series 
         return None
     found = _ask(options, series.alike, "noise", lambda images: survey(images, settings), settings)
     return NoiseKind(series.noise) if series.noise and series.noise != (found and found.name) else found
+
+
+def shared_pattern(options: ProcessingOptions, settings: Settings, series: Series | None) -> Array | None:
+    """The fixed pattern of the sensor that took a folder of frames."""
+    if not series or not series.runs or not settings.learns_pattern:
+        return None
+
+    def learn(images: Iterator[Image]) -> Array | None:
+        return sensor_pattern(list(islice(images, len(run))) for run in series.runs)
+
+    return _ask(options, list(chain(*series.runs)), "pattern", learn)
 
 
 def noise_by_volume(

@@ -40,6 +40,7 @@ class NoiseModel:
     streaks: a sigma map for each of the six orientations, where the noise's direction changes with place.
     volume_levels: in a series, the level of each volume. `sigma` is then the median in the `tissue`.
     remaining: after slices were averaged, the share of the variance that is left, by wavelet level and place.
+    floor: after magnitudes were averaged, the Rician noise whose bias they still have.
 
     Its spectrum, which is white where all of these are None
     bands: the power of a plane's noise by wavelet level and orientation; the last level holds for the rest.
@@ -67,6 +68,7 @@ class NoiseModel:
     remaining: tuple[Array, ...] = ()
     axis_spectra: NDArray[np.float64] | None = None
     correlation: NDArray[np.float64] | None = None
+    floor: "NoiseModel | None" = None
     lowered: bool = False
     confidence: float = 1.0
 

@@ -1,13 +1,16 @@
 """Prepare one picture or volume for a method as grey blocks, and put its channels together again."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Floats, Mask, finite
 from denoise_cli.engine.catalog import PHASE
-from denoise_cli.engine.devices import CAMERA, Device
+from denoise_cli.engine.devices import CAMERA, GENERIC, Device
 from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.image import Block, Image
@@ -30,6 +33,15 @@ _UNDERSHOOT = 0.01
 _SAFE_EXPONENT = 20  # Beyond this power of two, either way, squares would not fit float32.
 
 
+class Planes(NamedTuple):
+    """A neighbour's grey blocks, which are divided by 2 ** `exponent`, and may be square `roots`."""
+
+    planes: list[Array]
+    exponent: int
+    roots: bool
+    measured: tuple[NoiseModel | None, ...]
+
+
 class Channels:
     """The grey blocks of one window, which are none if no pixel can hold noise.
 
@@ -41,7 +53,7 @@ class Channels:
     filtering_time = 1.0  # The share of the work that is left after `measure`.
 
     def __init__(self, window: Image, settings: Settings, expected: Device, levels: int) -> None:
-        self.window, self.settings, self._expected, self._levels = window, settings, expected, levels
+        self.window, self.settings, self.expected, self.levels = window, settings, expected, levels
         self._stated_sigma = settings.sigma
         channels, modality, options = window.pixels, window.modality, settings.parameters
         adaptive, flat, valid = settings.preset != "paper", channels.ndim == 3, finite(channels, window.valid)
@@ -90,8 +102,6 @@ class Channels:
         if self._exponent:
             blocks = [replace(block, pixels=np.ldexp(block.pixels, -exponent)) for block in blocks]
             self.settings = replace(settings, sigma=settings.sigma and math.ldexp(settings.sigma, -exponent))
-        if window.adjacent and blocks:
-            blocks = [replace(blocks[0], neighbours=tuple(map(self._neighbour, window.adjacent)))]
         self._given, self.blocks = blocks, list(blocks)
         self._stripe_variances, self._repaired, self._is_green = [0.0] * len(blocks), 0, False
         self.measured: list[NoiseModel | None] = []
@@ -102,22 +112,51 @@ class Channels:
         pixels = fill_invalid(np.ascontiguousarray(plane, np.float32), valid)
         # Colour noise is coarser than that of the brightness, so it takes one more level.
         levels, transform = (
-            options.get("levels", self._levels) + self.mixed,
+            options.get("levels", self.levels) + self.mixed,
             options.get("transform", "builtin"),
         )
         return Block(
             pixels, valid, window.spacing, window.modality, window.quantity, (), (), levels, transform
         )
 
-    def _neighbour(self, image: Image) -> Array:
-        valid = without_marked_pixels(image.pixels, finite(image.pixels, image.valid))
-        pixels = image.pixels[0] if valid is None else np.where(valid, image.pixels[0], np.nan)
-        pixels = np.ascontiguousarray(pixels, np.float32)
-        return np.ldexp(pixels, -self._exponent) if self._exponent else pixels
+    def as_neighbour(self) -> "Planes":
+        """For after `measure` or `remove_artefacts`. The planes have NaN where they are not valid."""
+        planes = [
+            b.pixels if b.valid is None else np.where(b.valid, b.pixels, np.float32(np.nan))
+            for b in self.blocks
+        ]
+        if self._is_green:
+            planes[0] = planes[0] + colour.MAGENTA_IN_LUMINANCE * planes[2]
+        return Planes(planes, self._exponent, self._roots, tuple(self.measured))
 
-    def measure(self, shared: NoiseKind | None = None) -> None:
+    def add_neighbours(self, neighbours: Sequence["Planes"], earlier: int) -> list[list[NoiseModel]]:
+        """For after `measure`. Returns the noise that they measured, for each block.
+
+        One that holds nothing, or is in other units, is left out.
+        """
+        usable = [len(own.planes) == len(self.blocks) and own.roots == self._roots for own in neighbours]
+        frames, noises = [], [list[NoiseModel]() for _ in self.blocks]
+        for planes, exponent, _, measured in compress(neighbours, usable):
+            for found, noise in zip(noises, measured, strict=False):
+                found += [noise.scaled(2.0 ** (exponent - self._exponent))] if noise else []
+            if exponent != self._exponent:
+                planes = [np.ldexp(plane, exponent - self._exponent) for plane in planes]
+            if self._is_green:
+                planes = [planes[0] - colour.MAGENTA_IN_LUMINANCE * planes[2], *planes[1:]]
+            frames.append(planes)
+        earlier = sum(usable[:earlier])
+        for at, beside in enumerate(zip(*frames, strict=True)):
+            self.blocks[at] = self.blocks[at].with_neighbours(beside, earlier)
+        return noises
+
+    def measure(self, shared: NoiseKind | None = None, *, in_sequence: bool = False) -> None:
         """The planes of a colour picture are measured together."""
-        self._remove_artefacts()
+        if in_sequence and self._kind == "auto" and shared and shared[:2] == ("correlated", GENERIC):
+            self._kind = (
+                "correlated"  # A frame that doubted it would flicker. Its neighbours check the level.
+            )
+        self.remove_artefacts()
+        self._find_patterns()
         blocks = self.blocks
         for group in [slice(None)] if self.mixed else [slice(at, at + 1) for at in range(len(blocks))]:
             measured = self._estimate(blocks[group], shared)
@@ -130,18 +169,27 @@ class Channels:
             self.measured += measured
             self.assumed += self._as_stated(blocks[group], measured)
 
-    def _remove_artefacts(self) -> None:
+    def remove_artefacts(self) -> None:
         options = self.settings.parameters
         for at in range(len(self.blocks)):
+            if self.window.pattern is not None:
+                from denoise_cli.engine.stages.artefacts.fixed_pattern import without_pattern
+
+                pattern = np.ldexp(self.window.pattern, -self._exponent)
+                self.blocks[at], self._stripe_variances[at] = without_pattern(self.blocks[at], pattern)
             if options.get("destripe"):
                 from denoise_cli.engine.stages.artefacts.stripes import destriped
 
-                self.blocks[at], self._stripe_variances[at] = destriped(self.blocks[at])
+                self.blocks[at], variance = destriped(self.blocks[at])
+                self._stripe_variances[at] += variance
             if options.get("repair"):
                 from denoise_cli.engine.stages.artefacts.bad_pixels import repaired
 
                 self.blocks[at], count = repaired(self.blocks[at], options["median_size"])
                 self._repaired = max(self._repaired, count)
+
+    def _find_patterns(self) -> None:
+        for at in range(len(self.blocks)):
             # Colour differences seldom have a pattern that the brightness lacks.
             block, is_plain = self.blocks[at], self.mixed and at and self.blocks[0].peaks is None
             is_plain = is_plain or block.modality == "CT"  # A body is no lattice.
@@ -155,7 +203,7 @@ class Channels:
             b if b.peaks is None else replace(b, pixels=b.pixels - pattern_in(b.pixels, b.peaks))
             for b in blocks
         ]
-        return estimate(plain, self._kind, expected or self._expected, shared)
+        return estimate(plain, self._kind, expected or self.expected, shared)
 
     def as_from(self, expected: Device) -> NoiseModel | None:
         """The first block's noise, as a method that expects another device would measure it."""
@@ -169,18 +217,17 @@ class Channels:
             return measured
         sigmas = (speckle.sigma_of_looks(looks, speckle.rms_brightness(block)) for block in blocks)
         return [
-            at_level(block, estimate([block], "speckle", self._expected), sigma)[0]
+            at_level(block, estimate([block], "speckle", self.expected), sigma)[0]
             for block, sigma in zip(blocks, sigmas, strict=True)
         ]
 
-    def block(self, index: int, earlier: list[Filtered]) -> Block:
-        """A block to filter. Given the `earlier` results, a colour difference is predicted from the first."""
-        block, noise = self.blocks[index], self.assumed[0]
+    def predicted(self, block: Block, earlier: list[Filtered], noise: NoiseModel | None) -> Block:
+        """A colour difference is predicted from the first of the `earlier` results, which had this noise."""
         if not (self.mixed and earlier and noise):
             return block
         from denoise_cli.engine.shrinkage.colour_regression import predicted_levels
 
-        if index == 1:
+        if len(earlier) == 1:
             self._luminance = replace(self.blocks[0], pixels=earlier[0].pixels)
         predicted = predicted_levels(block.pyramid, self._luminance.pyramid, noise)[: block.levels]
         return block.with_pyramid(block.take_pyramid(), predicted=predicted)
@@ -191,7 +238,7 @@ class Channels:
         denoised = [np.asarray(result.pixels, np.float32) for result in results]
         if is_paper := settings.preset == "paper":  # The papers keep colours apart, and remove no stripes.
             blind = Channels(
-                self.window, replace(settings, preset="standard", sigma=None), self._expected, self._levels
+                self.window, replace(settings, preset="standard", sigma=None), self.expected, self.levels
             )
             if blind.blocks:
                 blind.measure()

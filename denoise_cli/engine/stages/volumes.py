@@ -73,9 +73,6 @@ class Volumes:
         self.measured = [noise]
         self.assumed = at_level(block, [noise], settings.sigma) if settings.sigma else [noise]
 
-    def block(self, index: int, _: list[Filtered]) -> Block:
-        return self.blocks[index]
-
     def assess(self, results: list[Filtered]) -> tuple[Removal | None, NoiseKind | None]:
         try:
             noise = self.measured[0] if self.measured else estimate_series(self.blocks[0], white=False)

@@ -121,7 +121,7 @@ def test_a_series_becomes_one_nifti(denoise):
 def test_time_is_not_taken_as_depth(denoise):
     frames = np.random.default_rng(0).normal(500, 20, (3, 32, 32)).astype(np.float32)
     tifffile.imwrite("cine.tif", frames, imagej=True, metadata={"axes": "TYX"})
-    denoise("nlm3d cine.tif -o out.tif")
+    denoise("nlm3d cine.tif -o out.tif --no-across-frames")
     alone = [calls.denoise(frame, Settings("nlm3d")).pixels for frame in frames]
     np.testing.assert_array_equal(tifffile.imread("out.tif"), alone)
     assert np.std(alone) < frames.std()

@@ -25,7 +25,9 @@ def method(request):
 
 def test_clean_samples_come_back_nearly_as_they_were(method, samples):
     paths = [
-        path for path in (samples / "clean").rglob("*.*") if path.parent.name not in ("mri", "diffusion")
+        path
+        for path in (samples / "clean").rglob("*.*")
+        if path.parent.name not in ("mri", "diffusion") and path.suffix != ".tif"
     ]
     assert len(paths) == 7
     for path in paths:

@@ -52,17 +52,20 @@ _DETAIL_POWER = 0.3
 def domain(block: Block, noise: NoiseModel, settings: Settings) -> Domain:
     """The volume in units of sigma, with its slices first. Magnitudes lose their bias on the way back."""
     order = _slices_first(block, noise)
+    biased = noise.floor or noise
     # Centring keeps float32 exact on data with a large offset.
-    origin = np.float32(0 if noise.kind == "rician" else block.inside(block.pixels).mean())
+    origin = np.float32(0 if biased.kind == "rician" else block.inside(block.pixels).mean())
     relative = replace(transposed(noise, order), sigma=1.0)
 
     def restore(result: Array) -> Filtered:
-        rician.apply_locally(rician.remove_bias, relative, result)
-        result *= np.float32(noise.sigma)
+        if noise.floor:
+            result *= np.float32(noise.sigma / biased.sigma)
+        rician.apply_locally(rician.remove_bias, transposed(biased, order), result)
+        result *= np.float32(biased.sigma)
         result += origin
-        notes = (FLOOR_KEPT,) * (settings.noise == "rician" != noise.kind)
+        notes = (FLOOR_KEPT,) * (settings.noise == "rician" != biased.kind)
         return Filtered(
-            np.ascontiguousarray(result.transpose(np.argsort(order))), None, notes, _describe(noise)
+            np.ascontiguousarray(result.transpose(np.argsort(order))), None, notes, _describe(biased)
         )
 
     return Domain(_scaled(block, order, origin, noise.sigma), relative, restore)

@@ -9,6 +9,7 @@ from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_no
 from denoise_cli.engine.image import MEASURED_LEVELS, Block
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each, threads_for
+from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 
 CELL = 8
@@ -63,6 +64,14 @@ def summarise(block: Block) -> Cells:
             return Cells(energy, energy.mean(axis=1), mean, whole, usable, is_clipped=True)
         usable = clear
     return Cells(energy, energy.mean(axis=1), mean, whole, usable)
+
+
+def cell_energies(pyramid: Pyramid) -> Array:
+    """The `energy` of `Cells` alone."""
+    energy = np.empty((MEASURED_LEVELS, 6, *(size // CELL for size in pyramid.shape)), np.float32)
+    for level, powers in enumerate(white_powers(MEASURED_LEVELS)):
+        _pool_energy(pyramid.levels[level], CELL >> (level + 1), 1 / powers, energy[level])
+    return energy
 
 
 @kernel

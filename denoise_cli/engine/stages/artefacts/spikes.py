@@ -27,8 +27,7 @@ def despiked(image: Image, share: float = 1.0) -> tuple[Image, int]:
         excess *= True if valid is None else valid
         plane -= share * excess
         count += int(np.count_nonzero(excess if image.mask is None else excess * image.mask[*at]))
-    adjacent = tuple(despiked(other)[0] for other in image.adjacent)
-    return replace(image, pixels=pixels, adjacent=adjacent), count
+    return replace(image, pixels=pixels), count
 
 
 def _excess(plane: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Denoise a slice together with the slices beside it."""
+"""Denoise a frame or a slice together with those beside it."""

@@ -9,6 +9,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.halving import blended, halved
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.noise.remaining import remaining_noise
 from denoise_cli.engine.result import Filtered
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.blend_back import with_texture
@@ -23,15 +24,21 @@ _FINDING_REACH, _FINDING_GAIN = 0.6, 3
 
 def filter_average(
     block: Block, averaging: Averaging, noise: NoiseModel, settings: Settings,
-    method: Callable[[Block, NoiseModel, Settings], Filtered],
+    method: Callable[[Block, NoiseModel, Settings], Filtered], *, by_level: bool,
 ) -> tuple[Filtered, Array]:  # fmt: skip
     """The slice's result, and at half the resolution the share of the noise that was left to the `method`.
 
-    Findings are sought in the result of the slice alone, since the average has diluted them.
+    Findings are sought in the result of the slice alone, since the average has diluted them. `by_level` says
+    that the method follows what noise is left at each level and place.
     """
     averaged = dual_tree.inverse(averaging.pyramid) if settings.preset == "best" else None
-    left = replace(noise, remaining=tuple(averaging.remaining))
-    result = method(block.with_pyramid(averaging.pyramid), left, settings).pixels
+    if by_level:
+        left = replace(noise, remaining=tuple(averaging.remaining))
+        average = block.with_pyramid(averaging.pyramid)
+    else:
+        left = remaining_noise(noise, averaging.remaining, block.valid)
+        average = block.with_pyramid(averaging.pyramid, pixels=dual_tree.inverse(averaging.pyramid))
+    result = method(average, left, settings).pixels
     alone = method(block, noise, settings).pixels
     # Findings are sought just as in a single slice, so that they keep as much of their contrast.
     margins = noise.device.margins_for(settings.method)

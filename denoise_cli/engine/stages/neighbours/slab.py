@@ -1,6 +1,6 @@
-"""`best` for a slice that was averaged with its neighbours.
+"""`best` for a slice or a frame that was averaged with its neighbours.
 
-The average is refined in 2-D, and the three slices as a slab. The two err in different places, so their mean
+The average is refined in 2-D, and all of them as a slab. The two err in different places, so their mean
 is better than either.
 """
 
@@ -12,18 +12,24 @@ import numpy as np
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.noise.plane.power_spectrum import total_variance, with_spectrum
+from denoise_cli.engine.noise.plane.power_spectrum import with_spectrum
+from denoise_cli.engine.noise.remaining import as_white_if_near, remaining_noise
 from denoise_cli.engine.runtime import progress
-from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.shrinkage.local_mixture import shrink_mixture
 from denoise_cli.engine.stages.neighbours.averaging import Averaging
+from denoise_cli.engine.stages.neighbours.merging import Slab
 from denoise_cli.engine.stages.refine.by_noise_kind import refined
 from denoise_cli.engine.stages.refine.multiscale import refine
+from denoise_cli.engine.stages.refine.schedules import FRAMES
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 
 _SPACING = 2.0, 1.0, 1.0  # Gives patches of two slices. Three leave too few pixels in each.
 _DIFFERENCE_LEVELS = 4
+# The shares of the groups across frames and of those within the frame. The rest is the `standard` result.
+_IN_SLAB = np.float32(0.35)
+_PLANAR = np.float32(0.5)
+_OVERSTATED = 1.25  # What is left of the noise is uneven, and understating it costs more than this does.
 _SLAB_TIME = 2  # Against that of refining one slice.
 # Between these correlations, the slice refined by itself takes over. At 0.67 it is as good as the others.
 _MOSTLY_SHARED_NOISE = 0.5, 0.8
@@ -37,7 +43,7 @@ def refined_across_slices(
     own = float(np.interp(averaging.correlation.adjacent, _MOSTLY_SHARED_NOISE, (0, 1)))
     planar_share = 1 / (1 + _SLAB_TIME + bool(own))
     with progress.part(planar_share):
-        remaining = _remaining_noise(block, noise, averaging.remaining)
+        remaining = remaining_noise(noise, averaging.remaining, block.valid)
         planar = refined(replace(block, pixels=averaged), guide, remaining, settings)
     with progress.part(_SLAB_TIME * planar_share):
         in_slab = _refined_in_slab(block, guide, averaging, noise.scaled(settings.boost))
@@ -66,24 +72,21 @@ def _refined_in_slab(block: Block, guide: Array, averaging: Averaging, noise: No
     return slab
 
 
-def _remaining_noise(block: Block, noise: NoiseModel, remaining: list[Array]) -> NoiseModel:
-    """The model has one sigma map for all levels. It follows the second, which holds the most noise."""
-    shape = block.pixels.shape
-
-    def stretched(grid: Array, onto: tuple[int, ...]) -> Array:
-        return resample(grid, onto, box_of(onto, (0, 0)))
-
-    shares = [float(block.inside(stretched(level, shape)).mean()) for level in remaining]
-    second = min(1, len(remaining) - 1)
-    cells = remaining[second].shape if noise.sigma_map is None else noise.sigma_map.shape
-    local = np.sqrt(stretched(remaining[second], cells) / np.float32(shares[second]))
-    noise = replace(
-        noise,
-        sigma_map=local if noise.sigma_map is None else noise.sigma_map * local,
-        streaks=None if noise.streaks is None else noise.streaks * local,
-    )
-    if noise.bands is None:
-        return noise.scaled(shares[second] ** 0.5)
-    bands = noise.bands * np.array([*shares, *[1] * len(noise.bands)], np.float32)[: len(noise.bands), None]
-    variance = total_variance(bands)
-    return replace(noise, bands=bands / np.float32(variance), spectrum=None).scaled(variance**0.5)
+def refined_across_frames(
+    block: Block, guide: Array, left: NoiseModel, slab: Slab, settings: Settings
+) -> Array:
+    """`block` is the merged frame, `left` its noise, and `guide` its `standard` result."""
+    noise = as_white_if_near(slab.noise)
+    with progress.part(0.5):
+        if slab.changes_much:
+            planar = refined(replace(block, pixels=slab.frames[slab.own]), guide, noise, settings)
+        else:
+            planar = refined(block, guide, as_white_if_near(left).scaled(_OVERSTATED), settings)
+    noise = with_spectrum(noise).scaled(settings.boost)
+    guides = slab.differences + (planar + guide) / np.float32(2)
+    with progress.part(0.5):
+        in_slab = refine(slab.frames, guides, noise, slab.present, schedule=FRAMES, through=slab.own)[
+            slab.own
+        ]
+    result = _IN_SLAB * in_slab + _PLANAR * planar + (1 - _IN_SLAB - _PLANAR) * guide
+    return np.clip(result, *block.extremes)

@@ -58,6 +58,18 @@ def independent_neighbours(block: Block) -> tuple[list[Array], SliceCorrelation 
     return [block.neighbours[index] for index in kept], SliceCorrelation(len(kept), mean, opposite)
 
 
+def noise_correlation(block: Block, other: Array) -> float:
+    """With another image, in the block's valid pixels. It is 0 if it cannot be measured."""
+    places = _flat_places(block)
+    pairs = np.stack([_laplacian(image, places) for image in (block.pixels, other)]).astype(float)
+    pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+    if pairs.shape[1] < _FEWEST_PLACES or not pairs.any(axis=1).all():
+        return 0.0
+    most = 3 * pairs.std()
+    first, second = pairs.clip(-most, most)
+    return float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-300))
+
+
 def _flat_places(block: Block) -> NDArray[np.intp]:
     """Flat indices: of a grid of valid pixels, the half with the least slope.
 

@@ -69,7 +69,7 @@ class _State:
         padded_runs = np.pad(runs, (0, -runs.size % RUNS_AT_ONCE))
         room = whole_lanes(max(pixels.size, step.members)) ** 2 + 3 * LANES
         totals, weights = np.zeros_like(guide), np.zeros_like(guide)
-        batches = layout.references(patch, iteration)
+        batches = layout.references(patch, iteration, self.problem.through)
         all_references = sum(cell.size for batch in batches for cell in batch)
 
         def work(cell: Positions) -> None:

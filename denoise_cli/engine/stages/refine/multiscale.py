@@ -34,12 +34,14 @@ def refine(
     schedule: schedules.Schedule | None = None,
     curvature: float = 0.0,
     slice_correlation: Sequence[float] = (1.0,),
+    through: int | None = None,
 ) -> Array:
     """A better estimate than `guide` of an image or volume under additive noise of zero mean.
 
     Pixels that are not `valid` are ignored, and come back as in the guide. With a `curvature` c, it is
     `expm1(c * noise) / c` that has zero mean and that the model describes: see `TileProblem.residual`.
-    `slice_correlation` is the noise's between slices 0, 1, 2... apart.
+    `slice_correlation` is the noise's between slices 0, 1, 2... apart. `through` is the only slice that is
+    wanted, of a slab that is thinner than a tile.
     """
     axes = noisy.ndim
     schedule = schedule or schedules.for_noise(axes, noise)
@@ -61,6 +63,7 @@ def refine(
             inside,
             spacing or (1.0,) * axes,
             curvature * float(sigma),
+            through,
         )
         with progress.part(1 / len(pieces)):
             refined = _across_scales(problem, schedule)[tile.inner]

@@ -69,15 +69,20 @@ class PatchGrid:
             flat = total
         return flat
 
-    def references(self, patch: Sequence[int], iteration: int) -> list[list[Positions]]:
+    def references(
+        self, patch: Sequence[int], iteration: int, through: int | None = None
+    ) -> list[list[Positions]]:
         """Corners of patches that tile the image, on a grid that moves with each `iteration`.
 
-        They come in batches of cells. No two cells of a batch can touch the same memory.
+        They come in batches of cells. No two cells of a batch can touch the same memory. `through` is the
+        only slice that has to be covered.
         """
         axes = []
         for axis, (length, side, reach) in enumerate(zip(self.shape, patch, self.reach, strict=True)):
             first = int(side * (iteration * _GRID_SHIFTS[axis] % 1))
             corners = np.unique([0, *range(first, length - side, side), length - side])
+            if axis == 0 and through is not None:
+                corners = np.array([min(max(through - side // 2, 0), length - side)])
             # Cells span the last axis, where a patch's lines are written with some pixels to spare.
             cell = length if axis == len(patch) - 1 else 2 * reach + side
             cuts = np.searchsorted(corners, range(0, length + cell, cell))

@@ -116,6 +116,9 @@ VOLUME = Schedule(
     linear_rounds(_CUBES, [_CUBES], 2, 0.6, 0.3), reach=5, match_noise_fraction=0.4, sigma_scale=1.06
 )
 
+# For aligned frames, of which only one is wanted. Further rounds gain 0.05 dB, since the others' guides stay.
+FRAMES = replace(VOLUME, rounds=((Filter(False, 64, 64, 1.0), 1.0),))
+
 
 def for_noise(axes: int, noise: NoiseModel) -> Schedule:
     if axes == 3:

@@ -89,6 +89,7 @@ class TileProblem:
     valid: Mask | None
     spacing: Sequence[float]
     curvature: float = 0.0
+    through: int | None = None
 
     def residual(self, difference: Array) -> Array:
         """The noise that a difference from an estimate stands for.
