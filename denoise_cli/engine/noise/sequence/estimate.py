@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask, at_resolution, quantile
-from denoise_cli.engine.devices import THERMAL, ULTRASOUND
+from denoise_cli.engine.devices import THERMAL
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.plane import power_spectrum as nps
 from denoise_cli.engine.noise.plane.cell_statistics import Cells, cell_energies, summarise
 from denoise_cli.engine.noise.plane.fitting import FLAT_SHARE
-from denoise_cli.engine.noise.sequence.lasting import band_variances, evenness, lasting_noise
+from denoise_cli.engine.noise.sequence.lasting import band_variances, evenness, is_echo, lasting_noise
 from denoise_cli.engine.noise.sequence.sigma_map import FREQUENCIES, LEVELS, local_variances
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS, Pyramid
 
@@ -108,17 +108,16 @@ def estimate_sequence(
     bands = np.maximum(np.minimum(nps.capped(bands, 2), most), _TINY)
 
     # Slow changes, and what lasts, are taken for noise only as far as the frame by itself shows that much.
-    is_echo = alone.device is ULTRASOUND or alone.kind == "log-speckle"
-    credible = blind if is_echo else blind * np.float32(evenness(own, alone))
+    credible = blind if is_echo(alone) else blind * np.float32(evenness(own, alone))
     room = max(nps.total_variance(credible) / nps.total_variance(bands) - 1, 0)
     excess = correlated * (by_time - 1)
     admitted = min(room / (excess.clip(0) @ spans / count + 1e-6), 1)
     by_time = np.asarray(1 + np.minimum(excess, excess * admitted), np.float32)
     in_changes = bands * np.float32(by_time @ spans / count)
     in_mean = np.maximum(bands * (by_time[0] / count), np.float32(correlated) * (credible - in_changes))
-    is_expected = is_echo or alone.device is THERMAL or alone.kind == "speckle"
+    is_expected = is_echo(alone) or alone.device is THERMAL or alone.kind == "speckle"
     trust = 1.0 if is_expected else float(np.interp(still, _STILL_SHARE, (0, 1)))
-    if trust and (lasting := lasting_noise(mean, cells, alone, is_echo)):
+    if trust and (lasting := lasting_noise(mean, cells, alone)):
         in_mean = np.maximum(in_mean, np.float32(trust) * np.minimum(band_variances(lasting), credible))
     total = in_mean + in_changes
     mostly_lasts = nps.total_variance(total) > 2 * nps.total_variance(bands)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, quantile
-from denoise_cli.engine.devices import THERMAL
+from denoise_cli.engine.devices import THERMAL, ULTRASOUND
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import MEASURED_LEVELS, Block
 from denoise_cli.engine.noise.estimate import estimate
@@ -16,6 +16,11 @@ _EMPTIEST = 0.01  # A share of the places, each of 3x3 cells.
 # Their power against that of the supposed noise, from a texture to noise. Chance leaves them 0.8 or more.
 _EVEN = 0.3, 0.7
 _PLAIN_SPECKLE = 0.2  # Of the brightness, which is seven looks. A rough wall can pass for fainter speckle.
+
+
+def is_echo(noise: NoiseModel) -> bool:
+    """Whether it is an echo image, whose speckle lasts as long as the tissue stays in the beam."""
+    return noise.device is ULTRASOUND or noise.kind == "log-speckle"
 
 
 def evenness(cells: Cells, noise: NoiseModel) -> float:
@@ -31,14 +36,14 @@ def evenness(cells: Cells, noise: NoiseModel) -> float:
     return float(np.interp(emptiest, _EVEN, (0, 1)))
 
 
-def lasting_noise(mean: Block, cells: Cells, alone: NoiseModel, is_echo: bool) -> NoiseModel | None:
+def lasting_noise(mean: Block, cells: Cells, alone: NoiseModel) -> NoiseModel | None:
     """The noise of the mean, unless it may be texture.
 
     Speckle stays with the tissue, and a thermal sensor always has a pattern. Other sensors' offsets are
     white.
     """
     found = estimate([mean], "auto", alone.device, alone.shared if "speckle" in alone.kind else None)[0]
-    if found is None or is_echo:
+    if found is None or is_echo(alone):
         return found
     follows_brightness = found.sigma_map is not None and mean.extremes[0] >= -3 * alone.sigma
     if follows_brightness and found.sigma > _PLAIN_SPECKLE * rms_brightness(mean):

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
-from denoise_cli.engine.devices import ULTRASOUND
 from denoise_cli.engine.filters.halving import halved
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.remaining import remaining_noise
 from denoise_cli.engine.noise.sequence.estimate import estimate_sequence
+from denoise_cli.engine.noise.sequence.lasting import is_echo
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import box_of, resample
@@ -81,7 +81,7 @@ def _motion(block: Block, noise: NoiseModel, settings: Settings) -> _Motion | No
     if not chosen.size:
         return None
     motion = _Motion(chosen, motion_of(block, chosen, noise.sigma, thorough=settings.preset == "best"))
-    return None if noise.device is not ULTRASOUND and _stays_on_the_sensor(block, motion) else motion
+    return None if not is_echo(noise) and _stays_on_the_sensor(block, motion) else motion
 
 
 def _stays_on_the_sensor(block: Block, motion: _Motion) -> bool:
