@@ -20,6 +20,7 @@ SECTIONS = {
     "speed": ("speed", "each method and the metrics beside a peer"),
     "ants": ("speed", "nlm3d beside ANTs"),
     "best": ("speed", "the best preset beside BM3D and BM4D"),
+    "against": ("commits", "this checkout beside another commit"),
     "command": ("commands", "the whole command beside a plain script"),
     "series": ("series", "mp-pca beside dwidenoise"),
     "frames": ("sequences", "sequences beside OpenCV's and BM4D's, and frame by frame"),
@@ -66,6 +67,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("sections", nargs="*", metavar="SECTION")
     parser.add_argument("--data", type=Path, help="a folder of public images (default: use sample_data)")
     parser.add_argument("--write", action="store_true", help="also renew the tables that the manual holds")
+    parser.add_argument("--against", default="HEAD", metavar="COMMIT", help="for the section of that name")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--full", action="store_true", help="give the slow peers whole inputs, not parts")
     size.add_argument("--smoke", action="store_true", help="tiny inputs: shows only that the code runs")
@@ -89,7 +91,11 @@ def main() -> None:
         paste("machine", machine())
     with tempfile.TemporaryDirectory() as scratch:
         inputs = Inputs(
-            arguments.data or Path(scratch), arguments.smoke, arguments.full, bool(arguments.data)
+            arguments.data or Path(scratch),
+            arguments.smoke,
+            arguments.full,
+            bool(arguments.data),
+            arguments.against,
         )
         if not inputs.real:
             write_stand_ins(inputs.folder)

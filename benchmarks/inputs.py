@@ -53,6 +53,7 @@ class Inputs:
     smoke: bool = False
     full: bool = False
     real: bool = True
+    against: str = "HEAD"  # The commit that this checkout is timed beside.
 
     def names(self, subfolder: str) -> list[str]:
         found = sorted(f"{subfolder}/{path.name}" for path in (self.folder / subfolder).iterdir())

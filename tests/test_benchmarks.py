@@ -57,7 +57,7 @@ def test_a_section_with_no_place_changes_nothing(tmp_path):
 def test_each_section_has_one_place_in_the_manual_or_only_prints():
     text = "".join(page.read_text("utf-8") for page in (*DOCS.glob("*.md"), DOCS.parent / "README.md"))
     places = [name for name in re.findall(r"<!-- (\w+) -->", text) if name not in ("end", "machine")]
-    assert sorted([*places, "estimates", "floor", "ideas", "papers"]) == sorted(SECTIONS)
+    assert sorted([*places, "against", "estimates", "floor", "ideas", "papers"]) == sorted(SECTIONS)
 
 
 def test_the_papers_comparisons_run_without_the_public_images():

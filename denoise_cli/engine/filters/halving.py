@@ -9,11 +9,30 @@ from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 def halved(images: Array) -> Array:
     """The mean of each square of four pixels. An odd last row or column stands for two."""
-    if images.shape[-2] % 2 or images.shape[-1] % 2:
-        odd = [(0, length % 2) for length in images.shape[-2:]]
-        images = np.pad(images, [(0, 0)] * (images.ndim - 2) + odd, "edge")
-    pairs = images[..., ::2, :] + images[..., 1::2, :]
-    return (pairs[..., ::2] + pairs[..., 1::2]) * np.float32(0.25)
+    height, width = images.shape[-2:]
+    out = np.empty((*images.shape[:-2], (height + 1) // 2, (width + 1) // 2), np.float32)
+    _halve(
+        np.ascontiguousarray(images, np.float32).reshape(-1, height, width), out.reshape(-1, *out.shape[-2:])
+    )
+    return out
+
+
+@kernel
+def _halve(images: Array, out: Array) -> None:
+    count, height, width = images.shape
+    for index in range(count):
+        for y in range(out.shape[1]):
+            top, bottom, target = (
+                images[index, 2 * y],
+                images[index, min(2 * y + 1, height - 1)],
+                out[index, y],
+            )
+            for x in range(width // 2):
+                target[x] = (
+                    (top[2 * x] + bottom[2 * x]) + (top[2 * x + 1] + bottom[2 * x + 1])
+                ) * np.float32(0.25)
+            if width % 2:
+                target[-1] = (top[-1] + bottom[-1]) * np.float32(0.5)
 
 
 def blended(image: Array, other: Array, share: Array) -> Array:

@@ -21,7 +21,8 @@ _LEFT = 0.82  # The share of the deviation that remains without the nulls.
 def rms_brightness(block: Block) -> float:
     """The root mean square of the pixels, speckle included."""
     values = block.inside(block.pixels).ravel()
-    return math.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values))
+    parts = np.array_split(values, len(values) // 65536 + 1)  # Short sums keep float32 exact enough.
+    return math.sqrt(sum(float(part @ part) for part in parts) / len(values))
 
 
 def sigma_of_looks(looks: float, rms_brightness: float) -> float:

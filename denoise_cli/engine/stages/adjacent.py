@@ -4,10 +4,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
+from denoise_cli.engine.arrays import finite
 from denoise_cli.engine.devices import CT
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.noise.model import NoiseKind
 from denoise_cli.engine.stages.channels import Channels, Planes
+from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
 
 if TYPE_CHECKING:
     from denoise_cli.engine.stages.neighbours.sequence import Merged
@@ -25,9 +29,7 @@ def use_neighbours(parts: Channels, shared: NoiseKind | None) -> "list[Merged | 
     window, first, unmerged = parts.window, parts.assumed[0], [None] * len(parts.blocks)
     if window.along == "space" and first is not None and first.device is CT:
         beside = window.adjacent[max(window.earlier - 1, 0) : window.earlier + 1]
-        parts.add_neighbours(
-            [_planes(other, parts, None, measured=False) for other in beside], min(window.earlier, 1)
-        )
+        parts.add_neighbours([_slice(other, parts) for other in beside], min(window.earlier, 1))
         return [*unmerged]
     from denoise_cli.engine.noise.sequence.estimate import steadied
     from denoise_cli.engine.stages.neighbours.sequence import with_neighbours
@@ -46,6 +48,15 @@ def use_neighbours(parts: Channels, shared: NoiseKind | None) -> "list[Merged | 
         if own:
             parts.measured[at], parts.assumed[at] = own.measured, own.assumed
     return merged
+
+
+def _slice(image: Image, like: Channels) -> Planes:
+    """A CT slice has no artefacts to take out, and its blank parts are those of the slice beside it."""
+    if like.settings.despike or image.channel_axis is not None:
+        return _planes(image, like, None, measured=False)
+    valid = without_marked_pixels(image.pixels, finite(image.pixels, image.valid))
+    pixels = image.pixels[0] if valid is None else np.where(valid, image.pixels[0], np.nan)
+    return Planes([np.ascontiguousarray(pixels, np.float32)], 0, False, ())
 
 
 def _planes(image: Image, like: Channels, shared: NoiseKind | None, *, measured: bool) -> Planes:

@@ -10,6 +10,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.result import Removal
 from denoise_cli.engine.runtime.tiling import Box, box_of, resample, update
 from denoise_cli.engine.stages.findings.cells import cell_sums
+from denoise_cli.engine.stages.findings.standardise import model_deviation
 from denoise_cli.engine.stages.structure import removal
 
 _CELL = 4
@@ -21,7 +22,8 @@ _REMOVED = 0.15, 0.45
 # Blending back gains once more than half of what was removed is structure. The share is overestimated by up
 # to 0.05 under correlated noise.
 _DETAIL_LOST, _STRENGTHS = (0.55, 0.8), (1, 0.2)
-
+_ABOUT_THE_NOISE = 0.72, 1.05  # The energy that was removed, against the noise's.
+_ROWS_APART = 7
 
 # An area is uniform if its detail has under this share of the removed energy, over a window of so many of
 # every second pixel. Both were set on the quarter-dose CT pairs and the water phantom.
@@ -51,13 +53,23 @@ def unless_structured(
 ) -> tuple[Array, float, Removal | None]:
     """Move a result back to its input as far as its residual is structure.
 
-    Returns it, its strength, and its removal if it was not moved.
+    Returns it, its strength, and its removal if that was worked out and it was not moved.
     """
+    if _removed_about_the_noise(block, denoised, noise):
+        return denoised, 1, None
     found = removal(block.pixels, denoised, noise, block.valid)
     strength = float(np.interp(found.structure_share if found else 0, _DETAIL_LOST, _STRENGTHS))
     if strength == 1:
         return denoised, 1, found
     return block.pixels + np.float32(strength) * (denoised - block.pixels), strength, None
+
+
+def _removed_about_the_noise(block: Block, denoised: Array, noise: NoiseModel) -> bool:
+    """A cheap first test. A filter takes less where structure rules, and more only by taking structure."""
+    some = slice(None, None, _ROWS_APART), slice(None)
+    scores = (block.pixels[some] - denoised[some]) / model_deviation(noise, denoised.shape, some)
+    scores = scores.ravel() if block.valid is None else scores[block.valid[some]]
+    return bool(_ABOUT_THE_NOISE[0] * len(scores) < scores @ scores < _ABOUT_THE_NOISE[1] * len(scores))
 
 
 def where_noise_shows(block: Block, denoised: Array, noise: NoiseModel) -> float:

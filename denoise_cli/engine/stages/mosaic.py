@@ -36,9 +36,11 @@ def mosaic_period(images: np.ndarray, modality: str | None) -> int:
     folded = cross.mean(axis=0).reshape(_HEIGHT, -1, _HEIGHT).mean(axis=1)
     for period in _LONGER_PERIODS:
         by_site = folded.reshape(-1, period, _HEIGHT // period, period).mean(axis=(0, 2))
+        if np.mean(by_site**2) <= least:
+            continue
         # Fringes of about this period have one frequency and its mirror image, where a mosaic has several.
         power = np.sort(abs(np.fft.fft2(by_site)).ravel() ** 2)
-        if np.mean(by_site**2) > least and power[-2:].sum() < _ONE_FREQUENCY * power.sum():
+        if power[-2:].sum() < _ONE_FREQUENCY * power.sum():
             return period
     return 1
 

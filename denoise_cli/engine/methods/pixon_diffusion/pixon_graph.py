@@ -52,13 +52,45 @@ def cluster_by_level(guide: Array, spacing: float, side: int) -> PixonGraph:
 
     No choice depends on an earlier one, so rounding the guide differently moves a pixel or two at most.
     """
-    rows, columns = (np.arange(size) // side % 2 / 4 for size in guide.shape)
-    codes = np.floor(guide / np.float32(spacing))
-    codes += 2 * rows[:, np.newaxis].astype(np.float32)
-    codes += columns.astype(np.float32)
-    labels = np.full(guide.shape, _FREE)  # In one piece: the strips of `cluster` would cut through squares.
-    areas = _grow(codes, np.float32(0), side * side, labels, 0, len(codes))
+    labels = np.empty(guide.shape, np.uint32)
+    areas = _connect(np.floor(guide / np.float32(spacing)), side, labels)
     return PixonGraph(labels, areas, *_edges(labels, len(areas)))
+
+
+@kernel
+def _connect(codes: Array, side: int, labels: Labels) -> Array:
+    """Label each run of equal codes in a row, join the runs that touch, and number what is left."""
+    height, width = codes.shape
+    parents, count = np.empty(height * width + 1, np.uint32), np.uint32(0)
+    for y in range(height):
+        row, out, above, upper = codes[y], labels[y], codes[y - 1], labels[y - 1]
+        for start in range(0, width, side):
+            last = np.float32(np.nan)
+            for x in range(start, min(start + side, width)):
+                code = row[np.uint64(x)]
+                count += np.uint32(code != last)
+                out[np.uint64(x)] = parents[count] = count
+                last = code
+        for x in range(width if y % side else 0):
+            if row[x] == above[x] and (out[x] != out[x - 1] or upper[x] != upper[x - 1] or x == 0):
+                one, other = out[x], upper[x]
+                while parents[one] != one:
+                    one = parents[one]
+                while parents[other] != other:
+                    other = parents[other]
+                parents[max(one, other)] = parents[out[x]] = min(one, other)
+    pixons = np.uint32(0)
+    for run in range(1, count + 1):  # A parent comes before its runs, and so has its number by now.
+        is_first = parents[run] == run
+        parents[run] = pixons if is_first else parents[parents[run]]
+        pixons += np.uint32(is_first)
+    areas = np.zeros(pixons, np.float32)
+    for y in range(height):
+        out = labels[y]
+        for x in range(width):
+            out[x] = parents[out[x]]
+            areas[out[x]] += 1
+    return areas
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Recognise the imaging chain from the pixels, so that a file's container does not decide its result."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from denoise_cli.engine import devices
@@ -34,6 +36,8 @@ _LOPSIDED = -0.1  # In deviations. The OCT scans measure -0.19 to -0.29, and a C
 # first figure, and the JPEG pictures of cameras and scanners measure 0.8 to 1.5.
 _BLOCKINESS = 0.25, 0.7
 _GRID_LINES = 64  # So many rows and columns are looked at.
+
+_compressions: WeakKeyDictionary[Block, float] = WeakKeyDictionary()
 
 
 def recognise(
@@ -132,6 +136,13 @@ def is_demosaiced(luminance: Array, chroma: Array) -> bool:
 
 
 def compression(block: Block) -> float:
+    """As `_compression`, which is worked out once for a block."""
+    if (known := _compressions.get(block)) is None:
+        known = _compressions[block] = _compression(block)
+    return known
+
+
+def _compression(block: Block) -> float:
     """From 0 to 1, how plainly the picture shows the grid of 8x8 blocks that JPEG and video codecs leave.
 
     Quantisation empties the finest frequencies within each block, and leaves steps between the blocks.
@@ -146,9 +157,12 @@ def compression(block: Block) -> float:
         steps = steps[:, : steps.shape[1] // CELL * CELL].reshape(-1, CELL)
         with np.errstate(invalid="ignore"):
             totals = steps @ np.ones(CELL, np.float32)
-        steps, totals = steps[totals > 0], totals[totals > 0]
+        if not (known := totals > 0).all():
+            steps, totals = steps.compress(known, axis=0), totals[known]
         if len(totals) < _GRID_LINES:
             return 0.0
         by_phase = CELL / totals @ steps
         excess.append((by_phase.max() - quantile(by_phase)) / len(totals))
+        if excess[0] <= _BLOCKINESS[0]:
+            return 0.0
     return float(np.interp(min(excess), _BLOCKINESS, (0, 1)))

@@ -54,8 +54,8 @@ def _by_brightness(brightness: Array, variances: Array, detail: Array) -> tuple[
     """Points of the noise level function, from the flatter half of each bin."""
     count = int(np.clip(len(brightness) // _CELLS_IN_A_BIN, 1, _BINS))
     points = []
-    for members in np.array_split(np.argsort(brightness, kind="stable"), count):
-        flat = members[np.argsort(detail[members], kind="stable")[: (len(members) + 1) // 2]]
+    for members in np.array_split(np.argsort(brightness), count):
+        flat = members[np.argpartition(detail[members], len(members) // 2)[: len(members) // 2 + 1]]
         points.append((brightness[flat].mean(), quantile(variances[flat])))
     x, y = np.array(points, np.float32).T
     if count > 2 and x[-1] > x[0]:  # What a straight line does not explain is partly chance.

@@ -4,6 +4,9 @@ Noise has a smooth spectrum, so a peak in the spectrum is signal. The noise is m
 pattern, and what a method takes from the peaks is given back.
 """
 
+import statistics
+from functools import cache
+
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
@@ -13,6 +16,7 @@ from denoise_cli.engine.image import Block
 _TILE = 32  # The side of the tiles in which a pattern is looked for first.
 _TILES = 4  # So many each way.
 _ASIDE = 3  # A bin is compared with those this far away, which the window's main lobe does not reach.
+_STEPS = (0, _ASIDE), (_ASIDE, 0), (_ASIDE - 1, _ASIDE - 1), (_ASIDE - 1, 1 - _ASIDE)
 # By how much a peak stands over the bins beside it. In the mean of 16 spectra of noise, no bin of 500
 # reaches the first figure. In one spectrum, a bin reaches the second about once in 100 tiles.
 _PEAK = 3.5
@@ -44,26 +48,41 @@ def pattern_in(image: Array, peaks: Array) -> Array:
 
 def _has_peaks(block: Block) -> bool:
     """Whether the same peak is in all tiles, or some peak in most of them, as with curved fringes."""
-    starts = (
-        np.unique(np.linspace(0, n - _TILE, min(_TILES, 2 * n // _TILE - 1), dtype=int))
-        for n in block.pixels.shape
+    counts = (min(_TILES, 2 * n // _TILE - 1) for n in block.pixels.shape)
+    rows, columns = (
+        sorted({step * (n - _TILE) // max(count - 1, 1) for step in range(count)})
+        for n, count in zip(block.pixels.shape, counts, strict=True)
     )
-    at = np.ix_(*starts)
-    tiles = np.lib.stride_tricks.sliding_window_view(block.pixels, (_TILE, _TILE))[at].reshape(
-        -1, _TILE, _TILE
-    )
+    tiles = np.array([block.pixels[y : y + _TILE, x : x + _TILE] for y in rows for x in columns])
     tiles = (tiles - tiles.mean(axis=(1, 2), keepdims=True)) * short_fourier.taper(_TILE)
-    power = np.square(abs(np.fft.fft2(tiles))).astype(np.float32) + np.float32(1e-30)
+    spectra = np.fft.rfft2(tiles).reshape(len(tiles), -1).T
+    power = np.add(np.square(spectra.real), np.square(spectra.imag), dtype=np.float32, order="C")
+    power += np.float32(1e-30)
     # Each tile counts alike, so that a patch of strong texture does not pass for a pattern in all.
-    typical = np.exp(np.log(power).mean(axis=0))
+    power = np.column_stack((np.exp(np.log(power).mean(axis=1)), power))
+    bins, sides = _bins_beside()
+    typical, *own = (2 * power[bins] / power[sides].sum(axis=0).max(axis=0)).max(axis=0).tolist()
     chance = max(_TILES / len(tiles) ** 0.5, 1)
-    if _peak_heights(typical).max() > _PEAK * chance:
-        return True
-    return bool(np.median(_peak_heights(power).max(axis=(1, 2))) > _PEAK_IN_ONE_TILE * chance)
+    return bool(typical > _PEAK * chance or statistics.median(own) > _PEAK_IN_ONE_TILE * chance)
 
 
-def _peak_heights(power: Array) -> Array:
-    return power / _beside(power)[0]
+@cache
+def _bins_beside() -> tuple[np.ndarray, np.ndarray]:
+    """In a tile's real transform, the bins that may be peaks, and those that `_beside` compares them with."""
+    width = _TILE // 2 + 1
+    rows, columns = np.nonzero(~_are_ends(_TILE)[:, :width])
+
+    def flat(down: int, across: int) -> np.ndarray:
+        y, x = rows + down, (columns + across) % _TILE
+        return np.where(x < width, y % _TILE * width + x, -y % _TILE * width + _TILE - x)
+
+    return flat(0, 0), np.array([[flat(sign * y, sign * x) for y, x in _STEPS] for sign in (1, -1)])
+
+
+def _are_ends(side: int) -> np.ndarray:
+    bins = abs(np.fft.fftfreq(side, 1 / side))
+    ends = (bins < _ASIDE) | (bins > side // 2 - _ASIDE)
+    return ends[:, np.newaxis] & ends
 
 
 def _beside(power: Array) -> tuple[Array, Array]:
@@ -78,9 +97,7 @@ def _beside(power: Array) -> tuple[Array, Array]:
     def shifted(down: int, across: int) -> Array:
         return padded[..., _ASIDE + down :, _ASIDE + across :][..., :side, :side]
 
-    steps = (0, _ASIDE), (_ASIDE, 0), (_ASIDE - 1, _ASIDE - 1), (_ASIDE - 1, 1 - _ASIDE)
-    pairs = np.stack([shifted(y, x) + shifted(-y, -x) for y, x in steps]) / np.float32(2)
-    highest, bins = pairs.max(axis=0), abs(np.fft.fftfreq(side, 1 / side))
-    ends = (bins < _ASIDE) | (bins > side // 2 - _ASIDE)
-    highest[..., ends[:, np.newaxis] & ends] = np.inf
+    pairs = np.stack([shifted(y, x) + shifted(-y, -x) for y, x in _STEPS]) / np.float32(2)
+    highest = pairs.max(axis=0)
+    highest[..., _are_ends(side)] = np.inf
     return highest, pairs.mean(axis=0)

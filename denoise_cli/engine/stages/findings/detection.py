@@ -34,7 +34,8 @@ _HEAVIEST_TAIL = 0.6  # The peaks are taken to thin out by this factor at least,
 _SCREEN, _SCREEN_BLUR = 3.1, 1.0
 # Pixels this near to a peak of this height may hold a finding, and are not used to measure the noise.
 _CENSORED, _CENSORED_RADIUS = 4.0, {2: 3, 3: 2}
-_SAMPLES, _FEWEST_SAMPLES = 2048, 100  # The first measures each filter's deviation to 1.7%.
+_SAMPLES = 1024  # They measure each filter's deviation to 2.4%.
+_FEWEST_SAMPLES = 100
 # The reference cells around a peak are every other pixel up to the first distance, and beyond the second.
 _REFERENCE, _GUARD, _FEWEST_REFERENCES = {2: 16, 3: 6}, {2: 4, 3: 2}, 20
 # Whitening magnifies what is rare and sharp, such as a JPEG block's edge or a null of speckle. So the
@@ -121,7 +122,8 @@ def _rise_for_tail(margins: Array, pixels: int) -> float:
     Findings stand well over the threshold, and the noise's own peaks thin out towards it. So the near misses
     in two bands below it give an exponential tail, which is followed to the rate of false alarms aimed at.
     """
-    further, nearer = np.histogram(margins, (-2 * _NEAR_MISS, -_NEAR_MISS, 0))[0] + 1
+    under = [int(np.count_nonzero(margins < -bands * _NEAR_MISS)) for bands in (2, 1, 0)]
+    further, nearer = under[1] - under[0] + 1, under[2] - under[1] + 1
     ratio = min(nearer / further, _HEAVIEST_TAIL)
     expected = max(nearer - 3, 0) * ratio / (1 - ratio)
     rise = _NEAR_MISS * math.log(_FALSE_ALARMS * pixels / (expected + 1e-9)) / math.log(ratio)

@@ -121,8 +121,9 @@ def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple
     upper -= lower
     # The fit may be ruled by one part of the image, such as clipped air, so it may only make a score smaller.
     # Speckle is the same everywhere, and there a short upper tail is stretched.
-    highest = np.maximum(scores, 0) if usual else np.inf
-    np.clip(upper, np.minimum(scores, 0), highest, out=upper)
+    np.maximum(upper, np.minimum(scores, 0, out=lower), out=upper)
+    if usual:
+        np.minimum(upper, np.maximum(scores, 0, out=lower), out=upper)
     dark, bright = (math.inf if heavy + sign * skew > 0 else most for sign, most in ((-1, dark), (1, bright)))
     return np.multiply(upper, scores != 0, out=upper), (dark, bright)
 

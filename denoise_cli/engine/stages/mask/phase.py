@@ -66,7 +66,8 @@ def _row_pairs(plane: np.ndarray) -> np.ndarray:
 
 def _around_jumps(pairs: np.ndarray, least: float) -> np.ndarray:
     """The 2x4 pixels around each step along a pair's first row that is larger than `least`."""
-    pair, column = np.nonzero(abs(np.diff(pairs[:, 0, 1:-1])) > least)
+    jumps = abs(np.diff(pairs[:, 0, 1:-1])) > least
+    pair, column = np.divmod(np.flatnonzero(jumps), jumps.shape[1])
     return np.stack([pairs[pair, :, column + offset] for offset in range(4)], axis=-1).astype(float)
 
 

@@ -22,6 +22,7 @@ _CORRELATED_PIXELS = 1 << 14  # The whole frame's shift is first sought at a res
 _SHIFT_PENALTY = 0.02  # By this share one shift must lower the squared error against no motion.
 _FLOW_PENALTY = 0.03  # The same for a cell's own flow, and for a flow that it takes from another cell.
 _FULL_VOTE = 0.3  # A cell whose errors differ by this, in logarithms, has its full say in that.
+_NO_SHIFT = 0.05  # Pixels.
 _BESIDE = 2  # Cells. A cell at the edge of a moving object tries the flows of those this far away.
 _ROUGHNESS_PENALTY = 0.1  # More for each pixel by which a cell's flow differs from that around it,
 _ROUGHEST = 3.0  # up to this many.
@@ -57,7 +58,9 @@ def find_flow(
         if depth >= searched:
             terms = level.tried(zero + shift / scale).terms.sum(axis=(2, 3), keepdims=True)
             shift = shift + scale * _step(terms)
-        still, moved = level.tried(zero), level.tried(zero + shift / scale)
+        still = level.tried(zero)
+        moved = level.tried(zero + shift / scale) if abs(shift).max() > _NO_SHIFT * scale else still
+        shift = moved.flow[..., :1, :1] * scale
         shift = shift + scale * _step(moved.terms.sum(axis=(2, 3), keepdims=True))
         # Where a cell cannot tell, it goes with the whole frame.
         votes = np.log((still.cost + _LEAST_VARIANCE) / (moved.cost + _LEAST_VARIANCE)).clip(
@@ -71,7 +74,8 @@ def find_flow(
         if thorough or depth > 1:
             best = level.tried(best.flow + _pooled_step(best))
         flow = best.flow + _pooled_step(best)
-    best = level.tried(flow)
+    best = level.tried(flow, slopes=False)
+    simple = simple._replace(sums=simple.sums[:, :2])
     flow = _better(simple, best, _penalty(best)).flow
     for depth in reversed(range(finest)):
         flow = _enlarged(flow, cell_grid(frames[depth].shape))
@@ -89,7 +93,7 @@ class _Trial(NamedTuple):
     def terms(self) -> Array:
         """The five sums of each cell's normal equations. A cell that fits badly counts for less."""
         variance = self.sums[:, 1] / np.maximum(self.sums[:, 0], 1)
-        typical = np.median(variance[:, ::2, ::2], axis=(1, 2), keepdims=True) + _LEAST_VARIANCE
+        typical = _medians(variance[:, ::3, ::3]) + _LEAST_VARIANCE
         return np.multiply(self.sums[:, 2:], (2 / (variance + typical))[:, np.newaxis], dtype=np.float32)
 
 
@@ -106,13 +110,19 @@ class _Level:
         self._own[2, :height, 1 : width - 1] = (frame[:, 2:] - frame[:, :-2]) / 2
         np.copyto(self._own[1:], 0, where=np.isnan(self._own[1:]))
 
-    def tried(self, flow: Array) -> _Trial:
+    def tried(self, flow: Array, *, slopes: bool = True) -> _Trial:
         flow = np.ascontiguousarray(flow, np.float32)
-        sums = mismatch(self._others, flow, self._own)
+        sums = mismatch(self._others, flow, self._own, slopes=slopes)
         counts, errors = smooth(sums[:, :2], _BINOMIAL).swapaxes(0, 1)
         cost = errors / np.maximum(counts, 1)
         np.copyto(cost, np.nan, where=sums[:, 0] < _LEAST_OVERLAP)
         return _Trial(flow, sums, cost)
+
+
+def _medians(values: np.ndarray) -> Array:
+    """Of each frame's cells."""
+    rows = values.reshape(len(values), -1)
+    return np.partition(rows, rows.shape[1] // 2, axis=1)[:, rows.shape[1] // 2, np.newaxis, np.newaxis]
 
 
 def _better(usual: _Trial, other: _Trial, penalty: np.ndarray | float) -> _Trial:
@@ -129,7 +139,7 @@ def _penalty(trial: _Trial) -> Array:
     """A flow that follows the noise is rough. It also gains more where the noise is coarse or sparse."""
     roughness = smooth(abs(trial.flow - smooth(trial.flow, _BINOMIAL)).sum(axis=1), _BINOMIAL)
     steps = abs(np.diff(np.log(trial.sums[:, 1] + _LEAST_VARIANCE), axis=2))
-    chance = np.maximum(np.median(steps, axis=(1, 2), keepdims=True) / _CHANCE_IF_WHITE, 1)
+    chance = np.maximum(_medians(steps[:, ::2]) / _CHANCE_IF_WHITE, 1)
     return np.multiply(
         _FLOW_PENALTY + _ROUGHNESS_PENALTY * np.minimum(roughness, _ROUGHEST), chance, dtype=np.float32
     )

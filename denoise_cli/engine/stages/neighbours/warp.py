@@ -13,6 +13,7 @@ from denoise_cli.engine.runtime.simd import (
     load_scalar,
     select_lt,
     store,
+    store_scalar,
 )
 
 CELL = HALF
@@ -46,15 +47,16 @@ def warped(padded: Array, flow: Array, out: Array) -> None:
     _warp(padded, flow, _WEIGHTS, out)
 
 
-def mismatch(padded: Array, flow: Array, own: Array) -> Array:
+def mismatch(padded: Array, flow: Array, own: Array, *, slopes: bool = True) -> Array:
     """By frame and cell, sums over the pixels that both frames have.
 
     They are the count, the squared difference, its products with the two slopes, and the slopes' three
     products. `own` is a frame and its slopes down and across, in whole cells. Each cell's mean difference is
     taken off, since a change of brightness is no motion. The squared difference is raised by what the
-    interpolation takes from the noise, or half a pixel would always be the best displacement.
+    interpolation takes from the noise, or half a pixel would always be the best displacement. Without
+    `slopes`, only the first two sums are made.
     """
-    sums = np.empty((len(padded), 7, *flow.shape[2:]), np.float32)
+    sums = np.empty((len(padded), 7 if slopes else 2, *flow.shape[2:]), np.float32)
     _compare(padded, flow, _WEIGHTS, _KEPT, own, sums)
     return sums
 
@@ -120,7 +122,8 @@ def _warp(padded: Array, flow: Array, weights: Array, out: Array) -> None:
 def _compare(padded: Array, flow: Array, weights: Array, kept: Array, own: Array, sums: Array) -> None:
     width, zero = own.shape[2], np.float32(0)
     lines, strip = np.empty((CELL + _TAPS) * LANES, np.float32), np.empty((CELL, width + LANES), np.float32)
-    columns, cell = np.empty((10, width), np.float32), np.empty(10, np.float32)
+    columns, cells = np.empty((10, width), np.float32), np.empty((10, width // CELL), np.float32)
+    parts, one = 10 if sums.shape[1] > 2 else 3, np.float32(1)
     for index in range(len(padded)):
         for row in range(flow.shape[2]):
             _warp_row(padded[index], flow[index], row, weights, lines, strip)
@@ -129,30 +132,34 @@ def _compare(padded: Array, flow: Array, weights: Array, kept: Array, own: Array
                 for y in range(CELL):
                     at = (CELL * row + y) * width + x
                     error = load(own, at) - load(strip, y * strip.shape[1] + x)
-                    down, across = load(own, own.size // 3 + at), load(own, 2 * own.size // 3 + at)
-                    square = error * error
-                    known = select_lt(square, np.inf, 1.0, 0.0)
-                    error = select_lt(square, np.inf, error, 0.0)
-                    down, across = down * known, across * known
-                    n, e, a, b = n + known, e + error, a + down, b + across
-                    ee, ea, eb = ee + error * error, ea + error * down, eb + error * across
-                    aa, ab, bb = aa + down * down, ab + down * across, bb + across * across
-                for part, values in enumerate((n, e, a, b, ee, ea, eb, aa, ab, bb)):
+                    known = select_lt(error * error, np.inf, 1.0, 0.0)
+                    error = select_lt(error * error, np.inf, error, 0.0)
+                    n, e, ee = n + known, e + error, ee + error * error
+                    if parts > 3:
+                        slope = load(own, own.size // 3 + at) * known
+                        other = load(own, 2 * own.size // 3 + at) * known
+                        a, b, ea, eb = a + slope, b + other, ea + error * slope, eb + error * other
+                        aa, ab, bb = aa + slope * slope, ab + slope * other, bb + other * other
+                for part, values in enumerate((n, e, ee, a, b, ea, eb, aa, ab, bb)):
                     store(columns, part * width + x, values)
+            for at in range(parts * width // CELL):
+                total = zero
+                for x in range(CELL):
+                    total += load_scalar(columns, CELL * at + x)
+                store_scalar(cells, at, total)
+            out = sums[index]
             for column in range(flow.shape[3]):
-                for part in range(10):
-                    total = zero
-                    for x in range(CELL):
-                        total += load_scalar(columns, part * width + CELL * column + x)
-                    cell[part] = total
-                share = np.float32(1) / max(cell[0], np.float32(1))
-                error, down, across = cell[1], cell[2], cell[3]
-                sums[index, 0, row, column] = cell[0]
+                share, mean = one / max(cells[0, column], one), cells[1, column]
                 gain = kept[int(np.rint(flow[index, 0, row, column] * _PHASES)) % _PHASES]
                 gain *= kept[int(np.rint(flow[index, 1, row, column] * _PHASES)) % _PHASES]
-                sums[index, 1, row, column] = max(cell[4] - share * error * error, zero) * 2 / (1 + gain)
-                sums[index, 2, row, column] = cell[5] - share * error * down
-                sums[index, 3, row, column] = cell[6] - share * error * across
-                sums[index, 4, row, column] = cell[7] - share * down * down
-                sums[index, 5, row, column] = cell[8] - share * down * across
-                sums[index, 6, row, column] = cell[9] - share * across * across
+                out[0, row, column] = cells[0, column]
+                out[1, row, column] = (
+                    max(cells[2, column] - share * mean * mean, zero) * (one + one) / (one + gain)
+                )
+                if parts > 3:
+                    down, across = cells[3, column], cells[4, column]
+                    out[2, row, column] = cells[5, column] - share * mean * down
+                    out[3, row, column] = cells[6, column] - share * mean * across
+                    out[4, row, column] = cells[7, column] - share * down * down
+                    out[5, row, column] = cells[8, column] - share * down * across
+                    out[6, row, column] = cells[9, column] - share * across * across
