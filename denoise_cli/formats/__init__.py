@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat
     from denoise_cli.formats.metadata.provenance import Provenance
+    from denoise_cli.formats.output.real_values import magnitude
     from denoise_cli.formats.output.target import Encoding, Target, foreign_files, plan_output
     from denoise_cli.formats.output.writing import Writer, as_picture, quantised
     from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
@@ -70,6 +71,7 @@ __all__ = [
     "is_sidecar",
     "join_series",
     "keep_tissue",
+    "magnitude",
     "main_file",
     "may_have_sidecars",
     "other_half",

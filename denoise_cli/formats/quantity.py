@@ -9,6 +9,8 @@ from denoise_cli.engine.catalog import MAGNITUDE, OTHER_QUANTITY, PHASE
 from denoise_cli.formats.metadata.json_sidecar import read_fields
 from denoise_cli.formats.registry import split_suffix
 
+COMPLEX = "complex"
+
 # Terms of Image Type, Frame Type and Complex Image Component (PS3.3 C.8.3.1, C.8.13.3) and of the vendors.
 # Dixon's IN_PHASE and OUT_OF_PHASE are magnitudes.
 _PHASE_TERMS = re.compile(r"P|PHASE|PHASE[ _](MAP|SUBTRACT)|VELOCITY[ _]MAP")
@@ -40,11 +42,15 @@ def of_image_type(terms: Iterable[str]) -> str | None:
     return next((quantity for quantity, known in ranked if any(map(known.fullmatch, upper))), None)
 
 
-def of_name_and_sidecar(path: Path, sidecars: Sequence[Path]) -> tuple[str | None, str | None]:
+def of_name_and_sidecar(
+    path: Path, sidecars: Sequence[Path], *, is_complex: bool = False
+) -> tuple[str | None, str | None]:
     """The modality and the quantity, for the formats of volumes, whose headers do not say."""
     stem = split_suffix(path.name)[0] or path.name
     fields = next((read_fields(sidecar) for sidecar in sidecars if sidecar.suffix.lower() == ".json"), {})
     modality: str | None = _MODALITIES.get(str(fields.get("Modality")).upper())
+    if is_complex:
+        return modality if fields.get("Modality") else "MR", COMPLEX
     if not fields.get("Modality"):
         if "TracerName" in fields or stem.endswith("_pet"):
             modality = "PT"

@@ -110,7 +110,9 @@ def _scans(
         for scan in module.read(path, lambda shape: check_size(shape, limit), whole, *own_order):
             scan = replace(scan, header=_stated(_refuse_labels(scan.header, labels), axes))
             if FORMATS[format].affine and not labels:
-                modality, quantity = of_name_and_sidecar(path, scan.header.sidecars)
+                modality, quantity = of_name_and_sidecar(
+                    path, scan.header.sidecars, is_complex=scan.header.is_complex
+                )
                 scan = replace(scan, header=replace(scan.header, modality=modality), quantity=quantity)
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
 

@@ -28,7 +28,8 @@ from denoise_cli.formats.unread import archive, unread_image
 GZIP = b"\x1f\x8b"
 DETACHED_HEADER = ".nhdr"
 MAP_SIDECARS = (".wld", ".prj")  # A world file for a picture of any format, and its projection.
-_VOLUME_SIDECARS = (".json", ".bval", ".bvec")
+GRADIENT_TABLE = (".bval", ".bvec")
+_VOLUME_SIDECARS = (".json", *GRADIENT_TABLE)
 
 
 @dataclass(frozen=True)

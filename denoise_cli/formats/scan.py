@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -100,6 +100,11 @@ class Header:
         return (self.path, *([self.data_file] if self.data_file else []), *self.sidecars)
 
     @property
+    def is_complex(self) -> bool:
+        """Whether its two channels are the real and the imaginary part."""
+        return self.dtype.startswith("complex")
+
+    @property
     def is_slice(self) -> bool:
         """Whether it is one 2-D image of a series, which may form a volume with other files."""
         return self.series is not None and len(self.shape) == 2
@@ -172,6 +177,17 @@ class Scan:
     @property
     def modality(self) -> str | None:
         return self.header.modality
+
+    def cut(self, at: tuple[int | slice, ...]) -> "Scan":
+        """A part of it, by an index into the first axes. The arrays are views."""
+        return replace(
+            self,
+            pixels=self.pixels[at],
+            stored=self.stored[at],
+            valid=None if self.valid is None else self.valid[at],
+            alpha=None if self.alpha is None else self.alpha[at],
+            tint=self.tint if self.tint is None or self.tint.ndim == 1 else self.tint[at],
+        )
 
 
 def build_scan(

@@ -17,6 +17,7 @@ from denoise_cli.batch.system.atomic_write import replacing
 from denoise_cli.batch.system.errors import writing
 from denoise_cli.batch.system.paths import file_id
 from denoise_cli.formats.metadata.json_sidecar import read_fields
+from denoise_cli.formats.registry import GRADIENT_TABLE
 
 
 class _Wanted(NamedTuple):
@@ -42,12 +43,14 @@ def write_metadata(
         return set()
     read = {file_id(path) for path in {p for image in images for p in (image.description, *image.metadata)}}
     marks, written = tracker.sidecars.marks, dict[str, bytes]()
-    for _, output, is_file in run.image_outputs:
+    for kind, output, is_file in run.image_outputs:
         if is_file or run.output_file:
             wanted = _beside_file(images[0], output, marks.place(output)) if is_file else iter(())
         else:
             wanted = _in_folder(images, output, run, options.command, tracker, warn)
         for path, content, owner, replaceable in wanted:
+            if kind == "rank-map" and path.endswith(GRADIENT_TABLE):  # It is one volume.
+                continue
             if written.setdefault(path, content) != content:
                 warn(f"{path}: two datasets each have a file of this name; give each an output folder")
                 continue

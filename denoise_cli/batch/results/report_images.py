@@ -22,6 +22,7 @@ from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Array, FormatError, Scan
 from denoise_cli.formats.axes import VOLUME
 from denoise_cli.formats.geometry import Turn, display_turn, unit
+from denoise_cli.formats.output.real_values import magnitude_of
 from denoise_cli.formats.registry import FORMATS, recognise
 from denoise_cli.formats.scan import Geometry
 from denoise_cli.report import DisplayOptions, Images, Plane
@@ -161,6 +162,8 @@ def _looks_like_ct(scan: Scan) -> bool:
 
 def shown(scan: Scan, result: Array) -> Plane:
     """A scan beside a result of its shape, with the colour that was set aside on reading."""
+    if scan.header.is_complex:
+        scan, result = formats.magnitude(scan), magnitude_of(result)
     valid = np.broadcast_to(True if scan.valid is None else scan.valid, spatial_shape(scan))
     if _is_tinted(scan):
         return Plane(scan.pixels[..., np.newaxis] + scan.tint, result[..., np.newaxis] + scan.tint, valid)
@@ -236,7 +239,7 @@ class _PlaneReader:
     def read(self, path: str, number: int) -> Scan:
         if path != self._path or number < self._start:
             samples = load_samples(self._options, InputFile(path, path, path), self._method)
-            self._path, self._parts, self._end = path, (sample.scan for sample in samples), 0
+            self._path, self._parts, self._end = path, (formats.magnitude(each.scan) for each in samples), 0
         while number >= self._end:
             if (part := next(self._parts, None)) is None:
                 raise FormatError(_DIFFERENT)

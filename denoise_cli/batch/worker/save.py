@@ -17,6 +17,8 @@ from denoise_cli.batch.worker.score import RowBuilder
 from denoise_cli.engine.result import UNMEASURED, Result
 from denoise_cli.formats import Header, Scan, Writer
 
+RANK_MAP = "rank-map"
+
 
 class OutputTransaction:
     """The outputs planned for `source`. In a join, the samples of other inputs go into them too."""
@@ -73,6 +75,10 @@ class OutputTransaction:
         if NOISE_MAP in self._writers:
             sigma_map = np.float32(result.sigma or 0) if result.sigma_map is None else result.sigma_map
             self._writers[NOISE_MAP].add(scan, np.broadcast_to(sigma_map, scan.pixels.shape))
+        if RANK_MAP in self._writers:
+            ranks = getattr(result, "rank_map", None)
+            ranks = np.float32(0) if ranks is None else ranks.astype(np.float32, copy=False)
+            self._writers[RANK_MAP].add(scan, np.broadcast_to(ranks, scan.pixels.shape))
         self._rows[key] = self._rows.get(key) or RowBuilder(self._operation, sample)
         self._rows[key].add(sample, result, written)
 

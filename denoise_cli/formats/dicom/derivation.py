@@ -15,7 +15,7 @@ from denoise_cli.formats.metadata.provenance import Provenance
 from denoise_cli.formats.output.target import Encoding
 
 # Added to the source's series number, so that the new series sorts after those of the scanner.
-_SERIES_OFFSETS = {"": 1000, "residual": 2000, "noise map": 3000}
+_SERIES_OFFSETS = {"": 1000, "residual": 2000, "noise map": 3000, "rank map": 4000}
 _LONG_STRING, _SHORT_TEXT = 64, 1024
 _GROUPS = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence")
 FRAME_TYPES = (
@@ -53,6 +53,7 @@ def derive(data: DataSet, source: File, provenance: Provenance, encoding: Encodi
     """Edit `data`, a shallow copy of the source's. Its instance UID is a draft until `with_instance_uid`."""
     original = source.data
     extra = "noise map" if encoding.noise_map else "residual" if encoding.residual else ""
+    extra = "rank map" if encoding.rank_map else extra
     label = extra or ("noise added" if provenance.command == "add-noise" else "denoised")
     series = _uid(series_identity(original), provenance.request, label)
     data.set("SOPInstanceUID", _uid(series, source.instance, *map(original.text, _INSTANCE)))

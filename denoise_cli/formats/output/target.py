@@ -2,13 +2,21 @@
 
 import filecmp
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.output.gradient_table import gradient_files
+from denoise_cli.formats.output.real_values import real_header
 from denoise_cli.formats.reading import read_stamp
-from denoise_cli.formats.registry import DETACHED_HEADER, FORMATS, format_named, split_suffix, world_suffixes
+from denoise_cli.formats.registry import (
+    DETACHED_HEADER,
+    FORMATS,
+    GRADIENT_TABLE,
+    format_named,
+    split_suffix,
+    world_suffixes,
+)
 from denoise_cli.formats.scan import Header
 
 
@@ -17,7 +25,8 @@ class Encoding:
     """`--dtype float32`, `--picture` and its `--window`.
 
     `residual` marks differences of values, to which the source's intercept and value mappings do not apply:
-    what was removed from an image, or if `noise_map` is set too, the noise's deviation.
+    what was removed from an image, or if `noise_map` is set too, the noise's deviation. If `rank_map` is set
+    as well as those two, it is the number of components that were kept.
     """
 
     float32: bool = False
@@ -25,6 +34,7 @@ class Encoding:
     window: tuple[float, float] | None = None
     residual: bool = False
     noise_map: bool = False
+    rank_map: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,10 +49,21 @@ class Target:
     sidecars: tuple[tuple[Path, Path], ...] = ()
 
     @property
+    def written_header(self) -> Header:
+        """What the output holds. A map of a complex image is real, and a series may have one rank map."""
+        header = real_header(self.header) if self.encoding.noise_map or self.encoding.picture else self.header
+        if not (self.encoding.rank_map and FORMATS[self.format].affine and header.is_tomographic):
+            return header
+        space = slice(-header.spatial_ndim, None)
+        return replace(
+            header, shape=header.shape[space], axes=header.axes[space], time_step=None, gradients=()
+        )
+
+    @property
     def generated(self) -> dict[Path, bytes]:
         """Sidecars that are made from the header, with their content."""
         stem, wanted = split_suffix(self.path.name)[0], FORMATS[self.format].sidecars
-        contents = gradient_files(self.header).items() if self.format != self.header.format else ()
+        contents = gradient_files(self.written_header).items() if self.format != self.header.format else ()
         return {self.path.with_name(stem + suffix): text for suffix, text in contents if suffix in wanted}
 
     @property
@@ -79,10 +100,11 @@ def plan_output(header: Header, path: Path, encoding: Encoding, *, named: bool =
     copies = {
         path.with_name(stem + _sidecar_suffix(source, header, path)): source for source in header.sidecars
     }
+    wanted = set(output.sidecars) - (set(GRADIENT_TABLE) if encoding.rank_map else set())
     sidecars = tuple(
         (source, copy)
         for copy, source in copies.items()
-        if copy.suffix.lower() in output.sidecars and _resolved(source) != _resolved(copy)
+        if copy.suffix.lower() in wanted and _resolved(source) != _resolved(copy)
     )
     return Target(header, path, format, encoding, data, sidecars)
 
@@ -119,6 +141,8 @@ def _check(header: Header, format: str, encoding: Encoding) -> None:
         raise FormatError(f"{title} is read but not written; name a .png or .tif output")
     if encoding.picture and (format != "png" or encoding.float32):
         raise FormatError("--picture writes an 8-bit PNG; name a .png output, without --dtype float32")
+    if header.is_complex and format != header.format and not (encoding.picture or encoding.noise_map):
+        raise FormatError(f"complex data are not written as {title}; name a .nii.gz output, or use --picture")
     if output.needs_own_source and header.format != format:
         raise FormatError(f"{title} is written only from {title}; name a .nii.gz, .tif or .png output")
     if encoding.float32 and not output.floats:

@@ -13,6 +13,7 @@ from denoise_cli.formats.errors import FormatError, as_format_errors
 from denoise_cli.formats.geometry import display_turn
 from denoise_cli.formats.metadata.provenance import Provenance
 from denoise_cli.formats.output.gradient_table import gradient_notes
+from denoise_cli.formats.output.real_values import magnitude, magnitude_of, real_header
 from denoise_cli.formats.output.target import Encoding, Target
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Scan
@@ -37,12 +38,13 @@ class Writer:
 
     def __init__(self, target: Target, provenance: Provenance, streams: Mapping[Path, BinaryIO]) -> None:
         self.notes: tuple[str, ...] = ()
-        self._target = target
+        self._is_one_volume = target.written_header.shape != target.header.shape
+        self._target = target = replace(target, header=target.written_header)
         self._streams = streams
         if letters := target.header.stated_axes:  # They affect the pixels, and so a DICOM output's UIDs.
             provenance = replace(provenance, options={**provenance.options, "axes": letters})
         self._file = FORMATS[target.format].load().FileWriter(target, provenance, streams)
-        self._parts = 0
+        self._parts = self._planes = 0
         self._map_storage: Storage | None = None  # A noise map has one slope, which its first part decides.
 
     def add(self, scan: Scan, pixels: Array) -> Array:
@@ -52,6 +54,12 @@ class Writer:
         A picture is for viewing: what is returned for it is what the input's own type would have held.
         """
         with as_format_errors("write the result", passing=(OSError,)):
+            if pixels.shape != scan.pixels.shape:
+                raise FormatError(
+                    f"the result has shape {pixels.shape}, but the image has {scan.pixels.shape}"
+                )
+            if scan.header.is_complex and self._target.encoding.noise_map:
+                return np.stack([self._add(magnitude(scan), pixels[..., 0])] * 2, axis=-1)
             return self._add(scan, pixels)
 
     def finish(self) -> None:
@@ -64,8 +72,6 @@ class Writer:
         self.notes += (*_conversion_notes(self._target), *getattr(self._file, "notes", ()))
 
     def _add(self, scan: Scan, pixels: Array) -> Array:
-        if pixels.shape != scan.pixels.shape:
-            raise FormatError(f"the result has shape {pixels.shape}, but the image has {scan.pixels.shape}")
         encoding = self._target.encoding
         if encoding.residual:
             storage, notes = _residual_storage(scan, self._target)
@@ -74,22 +80,34 @@ class Writer:
                 storage = self._map_storage or storage
             _check_range(scan, pixels, storage)
             stored, written = _quantise_residual(scan, pixels, storage)
-            notes += _rounding_notes(scan, pixels, written) if encoding.noise_map else ()
+            notes += _rounding_notes(scan, pixels, written, encoding) if encoding.noise_map else ()
         else:
             storage, notes = _output_storage(scan, self._target)
             _check_range(scan, pixels, storage)
             stored, written = _quantise(scan, pixels, storage)
-        if not encoding.picture:
+        if self._is_one_volume:
+            self._add_to_first_volume(scan, stored, storage)
+        elif not encoding.picture:
             self._file.add(scan, stored, storage)
         elif self._parts == 0:
             picture, notes = as_picture(scan, storage.real(stored), encoding)
             steps = scan.spacing and tuple(scan.spacing[-2:][axis] for axis in display_turn(scan).axes)
-            header = replace(scan.header, shape=picture.shape[:2], spacing=steps)
+            header = replace(real_header(scan.header), shape=picture.shape[:2], spacing=steps)
             plain = replace(scan, header=header, alpha=None, tags=None, metadata=None)
             self._file.add(plain, picture, Storage(picture.dtype))
         self._parts += 1
         self.notes = tuple(dict.fromkeys(self.notes + notes))
         return written
+
+    def _add_to_first_volume(self, scan: Scan, stored: Array, storage: Storage) -> None:
+        """Of a series that is written as one volume, the others are passed over."""
+        header = self._target.header
+        if self._planes < math.prod(header.shape[:-2]):
+            first = (0,) * max(len(scan.stack) + 2 - len(header.shape), 0)
+            # The headers of NRRD and MGH describe each axis and each volume, so they are made anew.
+            metadata = scan.metadata if self._target.format == "nifti" else None
+            self._file.add(replace(scan.cut(first), metadata=metadata), stored[first], storage)
+        self._planes += math.prod(scan.stack)
 
 
 def _conversion_notes(target: Target) -> list[str]:
@@ -177,10 +195,11 @@ def _noise_map_storage(scan: Scan, sigma: Array, target: Target) -> Storage | No
     return replace(whole, slope=10.0 ** math.ceil(math.log10((largest or 1) / levels)))
 
 
-def _rounding_notes(scan: Scan, sigma: Array, written: Array) -> Notes:
+def _rounding_notes(scan: Scan, sigma: Array, written: Array, encoding: Encoding) -> Notes:
     valid = _valid_in(scan, sigma)
     error, largest = (np.max(each, initial=0, where=valid) for each in (abs(written - sigma), sigma))
-    note = "the noise map is rounded to the steps that this file can hold; name a .nii.gz or .tif to keep it"
+    name = "rank map" if encoding.rank_map else "noise map"
+    note = f"the {name} is rounded to the steps that this file can hold; name a .nii.gz or .tif to keep it"
     return (note,) if error > _MAP_TOLERANCE * largest else ()
 
 
@@ -203,7 +222,7 @@ def _valid_in(scan: Scan, pixels: Array) -> Any:
 def as_picture(scan: Scan, pixels: Array, encoding: Encoding) -> tuple[Array, Notes]:
     """An 8-bit image for display: the middle image of a stack, windowed."""
     middle = tuple(length // 2 for length in scan.stack)
-    image = pixels[middle]
+    image = magnitude_of(pixels[middle]) if scan.header.is_complex else pixels[middle]
     shown = image if scan.valid is None else image[scan.valid[middle]]
     low, high = _display_range(scan, shown, encoding)
     levels = np.clip((np.nan_to_num(image, nan=low) - low) / ((high - low) or 1), 0, 1) * 255

@@ -126,9 +126,7 @@ def _intent(fields: Any) -> int:
 @quiet("nibabel")
 def _header(path: Path, fields: Any) -> Header:
     dtype = fields.get_data_dtype()
-    if dtype.kind == "c":
-        raise FormatError(f"{dtype.name} data are not denoised; save the real and imaginary parts apart")
-    if (dtype.kind == "V" and not dtype.names) or (dtype.kind == "f" and dtype.itemsize > 8):
+    if (dtype.kind == "V" and not dtype.names) or dtype.itemsize > (16 if dtype.kind == "c" else 8):
         raise FormatError(f"NIfTI data of type {fields.get_value_label('datatype')} are not read")
     sizes = [*map(int, fields.get_data_shape()), 1][: max(len(fields.get_data_shape()), 2)]
     spatial = spatial_axes(sizes)
@@ -143,7 +141,7 @@ def _header(path: Path, fields: Any) -> Header:
         "nifti",
         tuple(sizes[axis] for axis in reversed(spatial + others)),
         "uint8" if dtype.names else dtype.name,
-        channels=3 if dtype.names else 1,
+        channels=3 if dtype.names else 2 if dtype.kind == "c" else 1,
         spacing=usable_spacing(abs(fields["pixdim"][axis + 1]) * unit for axis in reversed(spatial)),
         axes=(*roles, *(VOLUME if len(spatial) == 3 else PLANE)),
         content=_CONTENT_BY_INTENT.get(_intent(fields)),
@@ -204,7 +202,9 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     check(shape if min(header.shape) > 0 else header.shape)
     dtype = fields.get_data_dtype()
     slope, intercept = (None, None) if dtype.names else fields.get_slope_inter()
-    storage = Storage(np.dtype(header.dtype), slope=slope or 1.0, intercept=intercept or 0.0)
+    # The slope and the intercept apply to both parts of a complex number (nifti1.h).
+    sample = np.empty(0, header.dtype).real.dtype
+    storage = Storage(sample, slope=slope or 1.0, intercept=intercept or 0.0)
     single = getattr(fields, "is_single", False)
     with _open(header.data_file or path) as stream:
         offset = max(fields.get_data_offset(), fields.single_vox_offset if single else 0)
@@ -214,6 +214,8 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
             if dtype.names:
                 samples = stored.view(np.uint8).reshape(*shape, -1)
                 stored, alpha = samples[..., :3], samples[..., 3] if len(dtype.names) == 4 else None
+            elif header.is_complex:
+                stored = stored.view(sample).reshape(*shape, 2)
             yield build_scan(header, stored, storage, alpha=alpha, metadata=fields)
 
 
@@ -228,7 +230,9 @@ class FileWriter:
         self._dtype: np.dtype[Any] | None = None
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
-        if scan.header.channels > 1:
+        if scan.header.is_complex:
+            stored = np.ascontiguousarray(stored).view(f"c{2 * stored.itemsize}")
+        elif scan.header.channels > 1:
             if stored.dtype == np.uint8 and stored.shape[-1] == 3:
                 samples = (
                     stored if scan.alpha is None else np.concatenate([stored, scan.alpha[..., None]], -1)
@@ -279,6 +283,8 @@ class FileWriter:
             fields["scl_slope"], fields["scl_inter"] = storage.slope, storage.intercept
         elif type(source) is Spm2AnalyzeHeader and not pair:
             fields["scl_slope"], fields["scl_inter"] = storage.slope, storage.intercept
+        if self._target.encoding.rank_map and len(self._target.header.shape) <= 3:
+            _drop_series(fields, self._target.header)
         if "glmax" in fields:  # Analyze's largest and smallest values.
             fields["glmax"] = fields["glmin"] = 0
         if self._target.encoding.residual:
@@ -291,6 +297,14 @@ class FileWriter:
             earlier[: 77 - len(self._stamp)] + b"; " if earlier else b""
         ) + self._stamp.encode()
         return fields
+
+
+def _drop_series(fields: Any, header: Header) -> None:
+    """Make the header of a series describe one of its volumes."""
+    if math.prod(map(int, fields.get_data_shape())) > math.prod(header.shape):
+        fields["dim"][0], fields["dim"][4:] = 3, 1
+        if _intent(fields):
+            fields["intent_code"] = 0
 
 
 def _zipped(path: Path) -> bool:

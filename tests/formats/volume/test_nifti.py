@@ -110,11 +110,6 @@ def test_labels_are_told_by_intent_and_never_by_value(tmp_path):
     np.testing.assert_array_equal(formats.read(tmp_path / "in.nii", labels=True).pixels, labels.T)
 
 
-def test_complex_data_are_refused_by_name(tmp_path):
-    with pytest.raises(formats.FormatError, match="complex64"):
-        formats.read(nifti(tmp_path / "in.nii", noise((3, 3, 3), np.complex64)))
-
-
 def test_memory_does_not_grow_with_the_number_of_volumes(tmp_path):
     peaks = []
     for count in (2, 2, 40):
