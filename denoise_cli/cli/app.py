@@ -31,6 +31,7 @@ _HELP_GROUPS = (
         "--mask",
         "--residual",
         "--noise-map",
+        "--rank-map",
         "--dtype",
         "--picture",
     ),
@@ -74,7 +75,9 @@ class _Command(click.Command):
         files, scoring, running = (
             [records.pop(name) for name in names if name in records] for names in _HELP_GROUPS
         )
-        own = {"add-noise": "Noise to add", "warm-up": "Compiling"}.get(self.name or "", "Denoising")
+        own = {"add-noise": "Noise to add", "warm-up": "Compiling", "profile": "Measuring"}.get(
+            self.name or "", "Denoising"
+        )
         titles = ("Input and output", own, "Scoring and gates", "Running")
         for title, group in zip(titles, (files, [*records.values()], scoring, running), strict=True):
             if group:
@@ -84,9 +87,8 @@ class _Command(click.Command):
                     formatter.write_dl(padded, col_max=_NAMES_WIDTH)
 
     def invoke(self, ctx: click.Context) -> int:
-        module = {"compare": "compare", "inspect": "inspect", "warm-up": "warm_up"}.get(
-            self.name or "", "batch"
-        )
+        name = str(self.name)
+        module = name.replace("-", "_") if name in ("compare", "inspect", "profile", "warm-up") else "batch"
         return int(import_module(f"denoise_cli.cli.commands.{module}").execute(ctx))
 
 
@@ -130,6 +132,8 @@ def _denoising(
         options.PRESET,
         options.noise(noises),
         options.SIGMA,
+        options.PROFILE,
+        options.SIGMA_MAP,
         options.STRENGTH,
         options.DESPIKE,
         *own,
@@ -158,7 +162,11 @@ def _add_method(method: Method) -> None:
         _EXAMPLES.get(method.name, "scans/ -o clean/"),
         _denoising(
             method.noises,
-            [options.for_parameter(parameter) for parameter in method.parameters],
+            [
+                *[options.PHASE] * (method.dimensions >= 3),
+                *map(options.for_parameter, method.parameters),
+                *[options.RANK_MAP] * (method.dimensions == 4),
+            ],
             takes_frames=method.dimensions < 4,
         ),
         method.citation,
@@ -193,6 +201,23 @@ _add(
     ],
 )
 _add(
+    "profile",
+    "Measure a device's noise once, for --profile.",
+    "It is measured directly with --repeats or --reference. With neither, the blind estimates of all inputs "
+    "are pooled.",
+    "phantom-1/ phantom-2/ --repeats -o scanner.json",
+    [
+        *options.MEASURING,
+        *options.READING,
+        options.MAX_PIXELS,
+        options.CONFIG,
+        options.JOBS,
+        options.FORCE,
+        options.QUIET,
+        options.VERBOSE,
+    ],
+)
+_add(
     "evaluate",
     "Score images against clean references.",
     "Prints PSNR, SSIM, EPI, CoC, FOM, RMSE and SNR: a table on a terminal, CSV into a pipe.",
@@ -216,6 +241,7 @@ _add(
         options.REFERENCE,
         options.PRESET,
         options.SIGMA,
+        options.PROFILE,
         *options.READING,
         options.MASK,
         options.REPORT,

@@ -8,6 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from denoise_cli.batch.model.job import PARTNERS
 from denoise_cli.batch.model.options import (
     ADD_NOISE,
     AUTO,
@@ -18,16 +19,17 @@ from denoise_cli.batch.model.options import (
     RunOptions,
 )
 from denoise_cli.batch.system.arguments import expand_wildcards, native, too_long_for_windows
-from denoise_cli.batch.system.errors import UsageError
+from denoise_cli.batch.system.errors import UsageError, cause
 from denoise_cli.batch.system.paths import extended
 from denoise_cli.cli.console import say
 from denoise_cli.engine.catalog import ACROSS, METHODS
+from denoise_cli.engine.profile import Profile
 from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
 
 Values = Mapping[str, Any]
 
 # Besides its own parameters, what a method's table may set for the inputs that `auto` gives it.
-_BY_METHOD = (*SHARED_OPTIONS, "window", "data_range")
+_BY_METHOD = (*SHARED_OPTIONS, "profile", "window", "data_range")
 
 
 def wants_gate(values: Values) -> bool:
@@ -44,16 +46,21 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         raise UsageError("--radiometric needs flyr: pip install 'denoise-cli[flir]'")
     if values.get("frames") and (values["axes"] or "TYX").removesuffix("C") not in ("TYX", "ZYX"):
         raise UsageError(f"--frames takes --axes TYX or ZYX, and not {values['axes']}")
+    # What `profile` writes is no image.
+    reports = ("junit", "report", "output") if command == "profile" else ("junit", "report")
     run = RunOptions(
         values["inputs"],
+        output=None if "output" in reports else values.get("output"),
         **{
             name: values.get(name)
-            for name in ("output", "residual", "noise_map", "reference", "mask", "csv", "scheduler")
+            for name in ("residual", "noise_map", "rank_map", *PARTNERS, "csv", "scheduler")
         },
         also_read=[
-            values[name] for name in ("config", "baseline") if values.get(name) and command != INSPECT
+            values[name]
+            for name in ("config", "baseline", "profile")
+            if values.get(name) and command != INSPECT
         ],
-        also_written=[values[name] for name in ("junit", "report") if values.get(name)],
+        also_written=[values[name] for name in reports if values.get(name)],
         jobs=values["jobs"],
         settle=values.get("settle") or 0.0,
         redo_all=values.get("force") or (wants_gate(values) and bool(values["reference"])),
@@ -67,8 +74,11 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
     else:
         by_method = {method: values for method in METHODS if command in (method, "compare")}
     try:
+        profiles = {
+            path: _profile(path) for path in {own.get("profile") for own in by_method.values()} if path
+        }
         settings = {
-            method: _settings(method, own)
+            method: _settings(method, own, profiles.get(own.get("profile")))
             for method, own in by_method.items()
             if own.get("noise", "auto") in METHODS[method].noises
         }
@@ -87,7 +97,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         max_pixels=values["max_pixels"],
         force=values.get("force", False),
         needs_image=bool(run.output_file) and not run.joins,
-        mask_folder=bool(run.mask and Path(run.mask).is_dir()),
+        partner_folders=tuple(name for name, path in run.partners.items() if Path(path).is_dir()),
         folder=str(Path.cwd()),
         axes=values.get("axes"),
         frames=values.get("frames", False),
@@ -103,7 +113,7 @@ def _respell_paths(context: click.Context) -> None:
     paths = {name: native(path) for name in names if isinstance(path := values.get(name), str)}
     if paths.get("csv") == STANDARD_OUTPUT:
         del paths["csv"]
-    searched = [*inputs, *(paths[name] for name in ("reference", "mask") if name in paths)]
+    searched = [*inputs, *(paths[name] for name in PARTNERS if name in paths)]
     if too_long_for_windows([*inputs, *paths.values()], searched):
         inputs, paths = tuple(map(extended, inputs)), {name: extended(path) for name, path in paths.items()}
     values.update(paths, inputs=inputs)
@@ -113,12 +123,21 @@ def _scale(values: Values) -> IntensityScale:
     return IntensityScale(values.get("window"), values.get("data_range"))
 
 
-def _settings(method: str, values: Values) -> Settings:
+def _profile(path: str) -> Profile:
+    from denoise_cli.engine.profile_file import read_profile
+
+    try:
+        return read_profile(path)
+    except OSError as error:
+        raise UsageError(f"{path}: {cause(error)}; check --profile") from error
+
+
+def _settings(method: str, values: Values, profile: Profile | None) -> Settings:
     own = {parameter.name: values.get(parameter.name) for parameter in METHODS[method].parameters}
     if own.get("transform") == "dtcwt" and not importlib.util.find_spec("dtcwt"):
         raise UsageError("--transform dtcwt needs that library: pip install 'denoise-cli[dtcwt]'")
     shared = {name: values[name] for name in SHARED_OPTIONS if name in values}
-    return Settings(method, **shared, parameters=own)
+    return Settings(method, **shared, parameters=own, profile=profile)
 
 
 def _for_auto(context: click.Context, method: str) -> Values:

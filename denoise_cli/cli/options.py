@@ -140,6 +140,11 @@ SIGMA = _option(
     type=Number(min=0),
     metavar="S",
 )
+PROFILE = _path("--profile", "The device's noise, as 'denoise profile' measured it.", "FILE.json")
+SIGMA_MAP = _path(
+    "--sigma-map", "The noise's deviation at each pixel, as --noise-map writes it. A file or a folder."
+)
+PHASE = _path("--phase", "The phase of a magnitude, which removes the noise floor. A file or a folder.")
 STRENGTH = _option(
     "--strength",
     "Scales how much is removed; 0 returns the input.",
@@ -198,6 +203,7 @@ DTYPE = _option(
 PICTURE = _flag("--picture", "Write an 8-bit PNG for viewing.")
 RESIDUAL = _path("--residual", "Also write what was removed: a folder, or for one input a file.")
 NOISE_MAP = _path("--noise-map", "Also write the noise's deviation at each pixel: a folder or a file.")
+RANK_MAP = _path("--rank-map", "Also write the number of components kept at each voxel: a folder or a file.")
 REPORT = _path("--report", "Also write a self-contained page of pictures and figures.", "FILE.html")
 MAX_PIXELS = _option(
     "--max-pixels",
@@ -227,6 +233,13 @@ DRY_RUN = _flag("--dry-run", "List what would be done, and write nothing.")
 QUIET = _flag("-q --quiet", "Print errors only.")
 VERBOSE = _flag("-v --verbose", "Print a line for each input, and tracebacks.")
 
+MEASURING = (
+    _path("-o --output", "The profile to write.", "FILE.json", required=True),
+    _flag("--repeats", "The inputs, or the frames of one input, show the same scene."),
+    _path("--reference", "Clean twins of the inputs: a file, or a folder matched by path, else by stem."),
+    _path("--mask", "Measure only where this image is not zero. A file or a folder."),
+    _path("--report", "Also write a self-contained page that plots the profile.", "FILE.html"),
+)
 SIMULATION = (
     _option(
         "--noise",

@@ -1,19 +1,25 @@
 """The public functions: an array in, a new float32 array of the same shape and units out."""
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from denoise_cli.engine.arrays import Array, checked_mask
-from denoise_cli.engine.catalog import METHODS, PLANE, SERIES_METHOD, VOLUME, Role
+from denoise_cli.engine.arrays import Array, checked_mask, real_array
+from denoise_cli.engine.catalog import COMPLEX, METHODS, PLANE, SERIES_METHOD, VOLUME, Role
 from denoise_cli.engine.choice import choose
 from denoise_cli.engine.image import Image
+from denoise_cli.engine.mr_runs import denoise_run, has_phase
 from denoise_cli.engine.noise.speckle import correlation_length
-from denoise_cli.engine.pipeline import denoise, measure
+from denoise_cli.engine.phase_units import is_within_a_turn, radians_per_unit
+from denoise_cli.engine.pipeline import measure
+from denoise_cli.engine.profile import Profile
+from denoise_cli.engine.profile_file import read_profile
+from denoise_cli.engine.result import MEASURED_BLIND
 from denoise_cli.engine.settings import Settings
 
 F = TypeVar("F", bound=Callable[..., Array])
@@ -23,7 +29,7 @@ _IMAGE = """image : array_like
         Pixels that are not finite come back as they were."""
 _PASSAGES = {
     "image_two": _IMAGE.format("two"),
-    "image_three": _IMAGE.format("three"),
+    "image_three": _IMAGE.format("three").replace("Real", "Real or complex"),
     "preset": """preset : {"standard", "paper", "best"}
         Fitted to the measured noise, as published, or slower and cleaner.""",
     "shared": """sigma : float, optional
@@ -43,6 +49,19 @@ _PASSAGES = {
     axes : str, optional
         The role of each axis, slowest first, in OME's letters: "TYX", "ZYX" or "TZCYX". A "C" that is last,
         or that `channel_axis` names, is colour. By default the leading axes are a plain stack.""",
+    "known": """profile : path or NoiseEstimate, optional
+        The device's noise, in place of the blind estimate: a file from ``denoise profile``, or what
+        `estimate_noise` returned for another image. `sigma` beside it sets the level and keeps the shape.
+    sigma_map : array_like, optional
+        The noise's deviation at each pixel, shaped like `mask` or like the image. Pixels where it is 0 or NaN
+        are not changed.""",
+    "phase": """phase : array_like, optional
+        The phase of a magnitude `image`, in its shape. The result is a magnitude without the noise floor. It
+        is in radians, unless it spans a full turn in degrees or in a scanner's integers.""",
+    "returns_complex": """Returns
+    -------
+    ndarray of float32 or complex64
+        A new array of the same shape and unit. It is complex if `image` is.""",
     "across_slices": """across_slices : bool, optional
         Denoise each slice with its neighbours, unless `spacing` puts them over 4 mm apart. It is on if `axes`
         has a Z. Without `axes`, True takes the third axis from the end as depth.""",
@@ -80,6 +99,10 @@ class NoiseEstimate:
     sigma: float
     sigma_map: Array
     correlation_length: float
+    _profile: Profile | None = field(default=None, repr=False)
+
+
+Known = str | os.PathLike[str] | NoiseEstimate
 
 
 def _documented(function: F) -> F:
@@ -97,6 +120,7 @@ def ct_mixture(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    profile: Known | None = None, sigma_map: ArrayLike | None = None,
     axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     variant: str = "bivariate", levels: int = 4, transform: str = "builtin",
 ) -> Array:  # fmt: skip
@@ -109,6 +133,7 @@ def ct_mixture(
     noise : {"auto", "white", "correlated", "poisson"}
         The kind of noise.
     {shared}
+    {known}
     {across_slices}
     {across_frames}
     variant : {"bivariate", "univariate"}
@@ -133,8 +158,19 @@ def ct_mixture(
     True
     """
     own = {"variant": variant, "levels": levels, "transform": transform}
-    settings = Settings("ct-mixture", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
+    settings = Settings("ct-mixture", preset, noise, sigma, strength, own, despike, _profile(profile))
+    return _apply(
+        image,
+        settings,
+        mask,
+        spacing,
+        channel_axis,
+        modality,
+        axes,
+        across_slices,
+        across_frames,
+        sigma_map=sigma_map,
+    )
 
 
 @_documented
@@ -142,6 +178,7 @@ def laplace_map(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    profile: Known | None = None, sigma_map: ArrayLike | None = None,
     axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     neighbourhood: int = 7, levels: int = 5, transform: str = "builtin",
 ) -> Array:  # fmt: skip
@@ -154,6 +191,7 @@ def laplace_map(
     noise : {"auto", "white", "correlated", "poisson", "speckle"}
         The kind of noise.
     {shared}
+    {known}
     {across_slices}
     {across_frames}
     neighbourhood : {3, 5, 7, 9, 11}
@@ -178,8 +216,19 @@ def laplace_map(
     True
     """
     own = {"neighbourhood": neighbourhood, "levels": levels, "transform": transform}
-    settings = Settings("laplace-map", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
+    settings = Settings("laplace-map", preset, noise, sigma, strength, own, despike, _profile(profile))
+    return _apply(
+        image,
+        settings,
+        mask,
+        spacing,
+        channel_axis,
+        modality,
+        axes,
+        across_slices,
+        across_frames,
+        sigma_map=sigma_map,
+    )
 
 
 @_documented
@@ -187,6 +236,7 @@ def ir_hybrid(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    profile: Known | None = None, sigma_map: ArrayLike | None = None,
     axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     wavelet: str | None = None, median_size: int = 3, repair: bool = True, destripe: bool = True,
     transform: str = "builtin",
@@ -200,6 +250,7 @@ def ir_hybrid(
     noise : {"auto", "white", "correlated"}
         The kind of noise.
     {shared}
+    {known}
     {across_slices}
     {across_frames}
     wavelet : {"haar", "dtcwt"}, optional
@@ -234,8 +285,19 @@ def ir_hybrid(
         "destripe": destripe,
         "transform": transform,
     }
-    settings = Settings("ir-hybrid", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
+    settings = Settings("ir-hybrid", preset, noise, sigma, strength, own, despike, _profile(profile))
+    return _apply(
+        image,
+        settings,
+        mask,
+        spacing,
+        channel_axis,
+        modality,
+        axes,
+        across_slices,
+        across_frames,
+        sigma_map=sigma_map,
+    )
 
 
 @_documented
@@ -243,6 +305,7 @@ def nlm3d(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    profile: Known | None = None, sigma_map: ArrayLike | None = None, phase: ArrayLike | None = None,
     axes: str | None = None, across_frames: bool | None = None,
     variant: str = "pri-nlm", search_radius: int = 5,
 ) -> Array:  # fmt: skip
@@ -255,13 +318,15 @@ def nlm3d(
     noise : {"auto", "rician", "white", "correlated", "poisson"}
         The kind of noise.
     {shared}
+    {known}
+    {phase}
     {across_frames}
     variant : {"pri-nlm", "odct", "ri-nlm"}
         Both stages, the DCT filter alone, or non-local means alone.
     search_radius : int
         How far non-local means looks, in voxels. Larger is cleaner and slower.
 
-    {returns}
+    {returns_complex}
 
     References
     ----------
@@ -277,8 +342,19 @@ def nlm3d(
     True
     """
     own = {"variant": variant, "search_radius": search_radius}
-    settings = Settings("nlm3d", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_frames=across_frames)
+    settings = Settings("nlm3d", preset, noise, sigma, strength, own, despike, _profile(profile))
+    return _apply(
+        image,
+        settings,
+        mask,
+        spacing,
+        channel_axis,
+        modality,
+        axes,
+        across_frames=across_frames,
+        sigma_map=sigma_map,
+        phase=phase,
+    )
 
 
 @_documented
@@ -286,6 +362,7 @@ def mp_pca(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    profile: Known | None = None, sigma_map: ArrayLike | None = None, phase: ArrayLike | None = None,
     axes: str | None = None,
     patch_size: int | None = None,
 ) -> Array:  # fmt: skip
@@ -294,17 +371,19 @@ def mp_pca(
     Parameters
     ----------
     image : array_like
-        Real values in any unit, indexed by volume and then by two or three spatial axes; NiBabel's arrays
+        Real or complex values, indexed by volume and then by two or three spatial axes; NiBabel's arrays
         need ``.T``. Pixels that are not finite come back as they were. With fewer than five volumes, or
         volumes that share too little, `nlm3d` runs on each instead, with a warning.
     {preset}
     noise : {"auto", "rician", "white", "correlated"}
         The kind of noise. Only "rician" removes the noise floor of magnitudes.
     {shared}
+    {known}
+    {phase}
     patch_size : int, optional
         The side of a patch, in voxels. By default it is fitted to the series.
 
-    {returns}
+    {returns_complex}
 
     References
     ----------
@@ -320,8 +399,12 @@ def mp_pca(
     >>> bool(mp_pca(noisy).std() < noisy.std() / 3)
     True
     """
-    settings = Settings("mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size}, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality, axes)
+    settings = Settings(
+        "mp-pca", preset, noise, sigma, strength, {"patch_size": patch_size}, despike, _profile(profile)
+    )
+    return _apply(
+        image, settings, mask, spacing, channel_axis, modality, axes, sigma_map=sigma_map, phase=phase
+    )
 
 
 @_documented
@@ -329,6 +412,7 @@ def pixon_diffusion(
     image: ArrayLike, *, preset: str = "standard", noise: str = "auto", sigma: float | None = None,
     strength: float = 1.0, mask: ArrayLike | None = None, spacing: Sequence[float] | None = None,
     channel_axis: int | None = None, modality: str | None = None, despike: bool = False,
+    profile: Known | None = None, sigma_map: ArrayLike | None = None,
     axes: str | None = None, across_slices: bool | None = None, across_frames: bool | None = None,
     looks: float | None = None, conductance: str = "rational", steps: int | None = None,
 ) -> Array:  # fmt: skip
@@ -341,6 +425,7 @@ def pixon_diffusion(
     noise : {"auto", "speckle", "log-speckle"}
         The kind of noise.
     {shared}
+    {known}
     {across_slices}
     {across_frames}
     looks : float, optional
@@ -366,8 +451,19 @@ def pixon_diffusion(
     True
     """
     own = {"looks": looks, "conductance": conductance, "steps": steps}
-    settings = Settings("pixon-diffusion", preset, noise, sigma, strength, own, despike)
-    return _apply(image, settings, mask, spacing, channel_axis, modality, axes, across_slices, across_frames)
+    settings = Settings("pixon-diffusion", preset, noise, sigma, strength, own, despike, _profile(profile))
+    return _apply(
+        image,
+        settings,
+        mask,
+        spacing,
+        channel_axis,
+        modality,
+        axes,
+        across_slices,
+        across_frames,
+        sigma_map=sigma_map,
+    )
 
 
 def estimate_noise(
@@ -391,13 +487,13 @@ def estimate_noise(
         DICOM's code, such as "CT", "MR" or "US", which the command reads from the file.
     axes : str, optional
         The role of each axis, slowest first, in OME's letters: "TYX", "ZYX" or "TZCYX". The noise is then
-        measured across time too. A "C" that is last, or
-        that `channel_axis` names, is colour.
+        measured across time too. A "C" that is last, or that `channel_axis` names, is colour.
 
     Returns
     -------
     NoiseEstimate
-        A frozen dataclass with `kind`, `sigma`, `sigma_map` and `correlation_length`.
+        A frozen dataclass with `kind`, `sigma`, `sigma_map` and `correlation_length`. Every method takes it
+        as its `profile`.
 
     References
     ----------
@@ -412,8 +508,12 @@ def estimate_noise(
     >>> found.kind, round(found.sigma)
     ('white', 10)
     """
+    from denoise_cli.engine.profiling import of_estimate
+
     roles: Sequence[Role] = VOLUME if channel_axis is None else PLANE
     given, order = _image(image, roles, axes, mask, channel_axis, modality)
+    if has_phase(given):
+        raise ValueError("pixels must be real numbers; measure the noise of complex data on its magnitude")
     given = replace(given, spacing=_checked_spacing(spacing, len(given.shape), 2))
     found = measure(given, Settings(SERIES_METHOD), noise_map=True) if "time" in given.axes else None
     found = None if found and found.fallback else found
@@ -428,28 +528,70 @@ def estimate_noise(
     assert found.sigma_map is not None
     sigma_map = found.sigma_map * (True if given.mask is None else given.as_given(given.mask[np.newaxis]))
     length = correlation_length(found.model) if found.model else 1.0
+    sigma_map = np.asarray(sigma_map).transpose(np.argsort(order))
     return NoiseEstimate(
-        found.noise or "none", found.sigma or 0.0, sigma_map.transpose(np.argsort(order)), length
+        found.noise or "none", found.sigma or 0.0, sigma_map, length, of_estimate(given, found)
     )
 
 
 def _image(
     array: ArrayLike, roles: Sequence[Role], axes: str | None, mask: ArrayLike | None,
-    channel_axis: int | None, modality: str | None,
+    channel_axis: int | None, modality: str | None, **maps: ArrayLike | None,
 ) -> tuple[Image, list[int]]:  # fmt: skip
-    """The image, and the order into which the array's axes were put. `axes` wins over the usual `roles`."""
+    """The image, and the order into which the array's axes were put. `axes` wins over the usual `roles`.
+
+    The `maps` are fields of `Image` with a value at each pixel.
+    """
     array, order = np.asarray(array), list(range(np.ndim(array)))
     if axes is not None:
         order, roles, channel_axis = _arranged(axes, array.ndim, channel_axis)
-        if mask is not None:
-            grey = [axis for axis in range(array.ndim) if channel_axis is None or axis != order[-1]]
-            shape = tuple(array.shape[axis] for axis in grey)
-            mask = np.broadcast_to(checked_mask(mask, shape), shape).transpose(
-                [grey.index(a) for a in order[: len(grey)]]
+    colour = None if channel_axis is None else order[channel_axis]
+    grey = [axis for axis in range(array.ndim) if axis != colour]
+    shape, turn = tuple(array.shape[axis] for axis in grey), [grey.index(a) for a in order if a != colour]
+    if mask is not None and axes is not None:
+        mask = np.broadcast_to(checked_mask(mask, shape), shape).transpose(turn)
+    known: dict[str, Any] = {"modality": modality}
+    for name, given in maps.items():
+        if given is not None:
+            known[name] = np.broadcast_to(_checked_map(name, given, array.shape, colour), shape).transpose(
+                turn
             )
-    return Image.of(
-        array.transpose(order), roles, channel_axis=channel_axis, mask=mask, modality=modality
-    ), order
+    array = array.transpose(order)
+    if array.dtype.kind == "c" and channel_axis is None:
+        array, channel_axis, known["quantity"] = np.stack([array.real, array.imag], axis=-1), -1, COMPLEX
+    return Image.of(array, roles, channel_axis=channel_axis, mask=mask, **known), order
+
+
+def _checked_map(name: str, given: ArrayLike, shape: tuple[int, ...], colour: int | None) -> Array:
+    """Without a colour axis. A sigma map may leave out leading axes."""
+    values = np.asarray(real_array(given), np.float32)
+    if name == "sigma_map" and (values < 0).any():
+        raise ValueError("sigma_map must hold no negative values")
+    if name == "sigma_map" and colour is not None and values.shape == shape:
+        values = np.sqrt(np.square(values).mean(axis=colour))
+    grey = tuple(length for axis, length in enumerate(shape) if axis != colour)
+    if values.ndim < 2 or values.shape != (grey if name == "phase" else grey[-values.ndim :]):
+        raise ValueError(f"{name} has shape {values.shape}, but the image has {grey}")
+    finite = np.isfinite(values)
+    if name == "sigma_map":
+        return np.where(finite, values, np.float32(0))
+    ends = (float(values[finite].min()), float(values[finite].max())) if finite.any() else (0, 0)
+    try:
+        return values if is_within_a_turn(*ends) else values * np.float32(radians_per_unit(*ends))
+    except ValueError:
+        raise ValueError(
+            f"phase must be in radians and within one turn, not from {ends[0]:g} to {ends[1]:g}"
+        ) from None
+
+
+def _profile(profile: Known | None) -> Profile | None:
+    if isinstance(profile, NoiseEstimate):
+        if profile._profile is None:
+            raise ValueError("profile is an estimate in which no noise was found")
+        return profile._profile
+    if not isinstance(profile, str | os.PathLike | None):
+        raise ValueError(f"profile must be a path or what estimate_noise returned, not {profile!r}")
+    return None if profile is None else read_profile(profile)
 
 
 def _arranged(axes: str, count: int, channel_axis: int | None) -> tuple[list[int], list[Role], int | None]:
@@ -479,7 +621,7 @@ def _checked_spacing(spacing: Sequence[float] | None, axes: int, dimensions: int
 def _apply(
     array: ArrayLike, settings: Settings, mask: ArrayLike | None, spacing: Sequence[float] | None,
     channel_axis: int | None, modality: str | None, axes: str | None, across_slices: bool | None = None,
-    across_frames: bool | None = None,
+    across_frames: bool | None = None, **maps: ArrayLike | None,
 ) -> Array:  # fmt: skip
     stated = {"across_slices": across_slices, "across_frames": across_frames}
     across = {name: value for name, value in stated.items() if value is not None}
@@ -489,11 +631,20 @@ def _apply(
     roles: tuple[Role, ...] = VOLUME[:spatial]
     if across_frames:
         roles = ("time", *roles[: max(count - 1, 2)])
-    image, order = _image(array, roles, axes, mask, channel_axis, modality)
+    image, order = _image(array, roles, axes, mask, channel_axis, modality, **maps)
+    if image.quantity == COMPLEX and dimensions < 3:
+        raise ValueError(f"pixels must be real numbers, not {np.asarray(array).dtype}; use nlm3d or mp_pca")
+    if image.quantity == COMPLEX and image.phase is not None:
+        raise ValueError("a complex image has a phase of its own; leave out phase")
     if axes is not None:
         spatial = count = image.axes.count("space")
     steps = _checked_spacing(spacing, spatial if dimensions == 4 else count, min(dimensions, 3))
-    result = denoise(replace(image, spacing=steps), settings)
-    if result.fallback:
-        warnings.warn(result.notes[0], stacklevel=3)
-    return result.pixels.transpose(np.argsort(order)).astype(np.float32, copy=False)
+    (result,) = denoise_run([replace(image, spacing=steps)], settings)
+    for note in (
+        result.notes[:1] if result.fallback else (n for n in result.notes if n.endswith(MEASURED_BLIND))
+    ):
+        warnings.warn(note, stacklevel=3)
+    pixels: Any = result.pixels.astype(np.float32, copy=False)
+    if image.quantity == COMPLEX:
+        pixels = np.ascontiguousarray(pixels).view(np.complex64)[..., 0]
+    return pixels.transpose(np.argsort(order))

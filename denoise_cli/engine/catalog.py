@@ -27,6 +27,7 @@ _PATTERN_RUN = 12  # each of this length.
 
 # What a file may say of its values. The last is neither an MR magnitude or phase, nor Hounsfield units.
 MAGNITUDE, PHASE, OTHER_QUANTITY = "magnitude", "phase", "other"
+COMPLEX = "complex"  # Two channels, real and imaginary; or one of them, once the phase has been taken off.
 
 
 @dataclass(frozen=True)

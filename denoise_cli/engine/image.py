@@ -1,8 +1,9 @@
 """The two forms that pixels take: an `Image` as it was read, and a `Block` as a method filters it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,8 @@ class Image:
     adjacent: for one slice or frame of a sequence, those beside it, in order. So many come `earlier`, and
         they lie `along` space or time.
     pattern: the offsets that its sensor adds to every frame, if they are known.
+    sigma_map, phase: the noise's deviation and an MR magnitude's phase in radians, if the user gave them.
+        Like the masks, they have no channel axis.
     """
 
     pixels: Floats
@@ -44,6 +47,8 @@ class Image:
     earlier: int = 0
     along: Role = "space"
     pattern: Array | None = None
+    sigma_map: Array | None = None
+    phase: Array | None = None
 
     @classmethod
     def of(
@@ -71,17 +76,24 @@ class Image:
     def part(self, at: tuple[Any, ...], **changes: Any) -> Self:
         """The pixels at an index into `shape`, with their masks."""
         valid, mask = (None if m is None or m[at].all() else m[at] for m in (self.valid, self.mask))
-        return replace(self, pixels=self.pixels[:, *at], valid=valid, mask=mask, **changes)
+        return self.rearranged(itemgetter(at), pixels=self.pixels[:, *at], valid=valid, mask=mask, **changes)
+
+    def rearranged(self, change: Callable[[np.ndarray], np.ndarray], **changes: Any) -> Self:
+        """With each of the masks and maps changed alike. The `changes` must include the pixels."""
+        maps = {name: getattr(self, name) for name in ("valid", "mask", "sigma_map", "phase")}
+        changed: dict[str, Any] = {name: change(own) for name, own in maps.items() if own is not None}
+        return replace(self, **changed | changes)
 
     def channels_as_stack(self) -> Self:
         """The same values as a grey image with one more axis. It is not searched for a colour mosaic."""
-        valid, mask = (
-            None if m is None else np.broadcast_to(m, self.pixels.shape) for m in (self.valid, self.mask)
-        )
-        axes: tuple[Role, ...] = ("stack", *self.axes)
-        return replace(
-            self, pixels=self.pixels[np.newaxis], axes=axes, valid=valid, mask=mask, channel_axis=0
-        )
+        return self.rearranged(
+            lambda own: np.broadcast_to(own, self.pixels.shape),
+            pixels=self.pixels[np.newaxis], axes=("stack", *self.axes), channel_axis=0,
+        )  # fmt: skip
+
+    def channels_first(self, values: np.ndarray) -> Any:
+        """The reverse of `as_given`."""
+        return values[np.newaxis] if self.channel_axis is None else np.moveaxis(values, self.channel_axis, 0)
 
     def as_given(self, values: np.ndarray) -> Any:
         """Lay out an array that is shaped like `pixels` as the original array was."""

@@ -9,7 +9,7 @@ import statistics
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -55,6 +55,8 @@ _TEXTURE = (
     f"{REMOVED_LESS}: even the flattest parts hold texture (give --sigma if you know the noise's level)"
 )
 _PATTERN = "the sensor's fixed pattern was learned from the moving scene"
+_PROFILED_PATTERN = "the sensor's fixed pattern was taken from the profile"
+_MAPS = "sigma_map", "rank_map"  # The fields of a result that are shaped like its pixels.
 _STRUCTURE = (
     f"{REMOVED_LESS}: the residual held structure (look at --residual, and give --sigma if it is noise)"
 )
@@ -84,7 +86,7 @@ def measure(
 @one_blas_thread()
 def survey(images: Iterable[Image], settings: Settings) -> NoiseKind | None:
     """The commonest kind of noise and class of device among some planes or volumes of one series."""
-    blind, kinds = replace(settings, preset="standard", sigma=None), Counter[NoiseKind]()
+    blind, kinds = replace(settings, preset="standard", sigma=None, profile=None), Counter[NoiseKind]()
     for image in images if settings.preset != "paper" else ():
         if image.modality == "CT" and len(image.shape) == 2 and settings.noise in ("auto", "correlated"):
             return NoiseKind("correlated", CT)  # The header has settled it.
@@ -125,6 +127,10 @@ def _run(
     dimensions = METHODS[settings.method].dimensions
     across: list[Role] = ["time"] if settings.across_frames else []
     across += ["space"] if settings.across_slices and (filters or image.modality != "CT") else []
+    sensor = settings.profile.sensor if settings.profile and settings.parameters.get("destripe") else None
+    if is_profiled := bool(sensor and sensor.shape == image.shape[-2:] and settings.preset != "paper"):
+        assert sensor is not None
+        image = replace(image, pattern=np.frombuffer(sensor.pattern, "<f4").reshape(sensor.shape))
     if settings.learns_pattern and image.axes == ("time", *PLANE) and image.pattern is None:
         runs = pattern_runs(image.shape[0])
         image = replace(image, pattern=sensor_pattern([image.part((at,)) for at in run] for run in runs))
@@ -139,29 +145,32 @@ def _run(
 
     shape, is_one = image.pixels.shape, len(found) == 1
     pixels = image.pixels if is_one or not filters else np.empty(shape, image.pixels.dtype)
-    sigma_map = np.zeros(shape, np.float32) if noise_map else None
+    maps: dict[str, Any] = {"sigma_map": np.zeros(shape, np.float32)} if noise_map else {}
 
     def one(window: Window) -> Result:
-        nonlocal pixels, sigma_map
+        nonlocal pixels
         with progress.part(1 / len(found)):
             result = _window(window.read(), settings, kinds[window.channel], noise_map, judge, filters)
+        own = {name: part for name in _MAPS if (part := getattr(result, name)) is not None}
         if is_one:  # No copy is made.
             pixels = result.pixels.reshape(shape)
-            sigma_map = sigma_map if result.sigma_map is None else result.sigma_map.reshape(shape)
+            maps.update({name: part.reshape(shape) for name, part in own.items()})
         else:
-            for whole, part in ((pixels if filters else None, result.pixels), (sigma_map, result.sigma_map)):
-                if whole is not None and part is not None:
-                    whole[:, *window.at] = part.reshape(whole[:, *window.at].shape)
-        return replace(result, pixels=pixels, sigma_map=None)
+            maps.update({name: np.zeros(shape, np.float32) for name in own.keys() - maps.keys()})
+            for whole, part in [(pixels, result.pixels)] * filters + [
+                (maps[name], own[name]) for name in own
+            ]:
+                whole[:, *window.at] = part.reshape(whole[:, *window.at].shape)
+        return replace(result, pixels=pixels, sigma_map=None, rank_map=None)
 
     # Volumes take turns, each on all cores, so that memory grows with one volume.
     results = each(one, found) if dimensions == 2 else [one(window) for window in found]
     return replace(
         _merged(results),
         pixels=image.as_given(pixels),
-        sigma_map=None if sigma_map is None else image.as_given(sigma_map),
+        **{name: image.as_given(whole) for name, whole in maps.items()},
     ).noted(
-        _PATTERN * (image.pattern is not None),
+        (_PROFILED_PATTERN if is_profiled else _PATTERN) * (image.pattern is not None),
         f"a raw colour mosaic, denoised as {period**2} interleaved images" * (period > 1),
     )
 
@@ -171,6 +180,17 @@ def _window(
 ) -> Result:
     """One plane, volume or series, with its channels first."""
     method, is_paper = load_method(settings.method), settings.preset == "paper"
+    if settings.profile or window.sigma_map is not None:
+        from denoise_cli.engine.stages.known_noise import mapped_only, misfit
+
+        if note := misfit(window, settings):
+            return _window(window, replace(settings, profile=None), shared, noise_map, judge, filters).noted(
+                note
+            )
+        window = mapped_only(window)
+        if is_paper and not settings.sigma:  # The papers know one level.
+            found = _window(window, replace(settings, preset="standard"), shared, False, False, False)
+            settings = replace(settings, sigma=found.sigma)
     given, spikes = window, 0
     if settings.despike:
         from denoise_cli.engine.stages.artefacts.spikes import despiked
@@ -200,6 +220,7 @@ def _window(
             kind=noise.shared if noise else None,
             sigma_map=sigma_map,
             model=noise,
+            covariance=parts.covariance(),
         )
 
     results: list[Filtered] = []
@@ -271,7 +292,8 @@ def _block(
         pixels = restore_findings(block.pixels, pixels, noise, block.valid, single_pixels=single_pixels)
     notes += (_TEXTURE,) * noise.lowered
     # The user's own level is not doubted. Volumes and CT slices have had checks of their own.
-    if settings.strength <= 1 and not settings.states_level and pixels.ndim == 2 and noise.device is not CT:
+    is_stated = settings.states_level or noise.is_known
+    if settings.strength <= 1 and not is_stated and pixels.ndim == 2 and noise.device is not CT:
         pixels, strength, removal = blend_back.unless_structured(block, pixels, noise)
         notes += (_STRUCTURE,) * (strength < 1)
     return replace(result, pixels=pixels, notes=notes, removal=removal)
@@ -338,4 +360,5 @@ def _merged(results: list[Result]) -> Result:
         no_counts=min((result.no_counts for result in results if result.no_counts is not None), default=None),
         fallback=middle.fallback,
         model=middle.model,
+        covariance=middle.covariance,
     )

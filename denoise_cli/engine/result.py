@@ -6,12 +6,15 @@ from dataclasses import astuple, dataclass, replace
 from functools import reduce
 from operator import add
 
+import numpy as np
+
 from denoise_cli.engine.arrays import Array, Floats
 from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
 
 UNMEASURED = "no noise could be measured; the image is unchanged"
 WRAPPED = "phase is not denoised, since it wraps; the image is unchanged"
 FLOOR_KEPT = "the values are not MR magnitudes, so no Rician floor is removed"
+MEASURED_BLIND = "so the noise was measured blind"  # Ends every note of a profile that was not used.
 FELL_BACK = "so nlm3d was used"
 REMOVED_LESS = "removed less"  # Begins every note of a doubt about the measured noise.
 _STRUCTURE_BY_CHANCE = 0.01  # Pure noise seems to hold this share of structure.
@@ -69,6 +72,7 @@ class Filtered:
     removal: set if a stage has judged all these pixels already.
     has_findings: whether small findings have been put back already.
     is_residual: whether `pixels` holds what is to be removed, which spares a series a second copy.
+    ranks: for a series, the number of components that were kept at each voxel.
     """
 
     pixels: Array
@@ -78,6 +82,7 @@ class Filtered:
     removal: Removal | None = None
     has_findings: bool = False
     is_residual: bool = False
+    ranks: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,9 @@ class Result:
     sigma_map: the deviation at each pixel, shaped like `pixels`. It and `removal` are made when asked for.
     no_counts: if the pixels are sparse counts, the value that stands for none.
     fallback: the method that ran, if the one that was asked for could not.
-    model: from `measure` only, the noise of the middle window.
+    model: from `measure` only, the noise of the middle window's first block.
+    covariance: from `measure` only, the spectrum of a colour picture's noise, as a profile holds it.
+    rank_map: from `mp-pca`, the number of components kept, shaped like `pixels`.
     """
 
     pixels: Floats
@@ -102,6 +109,8 @@ class Result:
     fallback: str | None = None
     model: NoiseModel | None = None
     spikes: int = 0
+    covariance: np.ndarray | None = None
+    rank_map: Array | None = None
 
     @property
     def noise(self) -> str | None:

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from denoise_cli.engine.catalog import METHODS, PRESETS, Parameter
+from denoise_cli.engine.profile import Profile
 
 SHARED_OPTIONS = ("preset", "noise", "sigma", "strength", "despike")  # Every method takes these.
 
@@ -22,6 +23,7 @@ class Settings:
     strength: float = 1.0
     parameters: Mapping[str, Any] = field(default_factory=dict)
     despike: bool = False
+    profile: Profile | None = None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, tuple(METHODS))

@@ -107,9 +107,7 @@ def _series(image: Image, site: tuple[slice, ...], period: int) -> Image:
     """All volumes along one axis."""
     has_depth, whole = image.axes[-3:-2] == ("space",), image.part((..., *site))
     shape = (-1, *(whole.shape[-3:] if has_depth else (1, *whole.shape[-2:])))
-    valid, mask = (None if own is None else own.reshape(shape) for own in (whole.valid, whole.mask))
-    pixels = whole.pixels.reshape(len(whole.pixels), *shape)
-    return replace(
-        whole, pixels=pixels, axes=("time", *VOLUME),
-        valid=valid, mask=mask, spacing=_spacing(image, 3, has_depth, period),
+    return whole.rearranged(
+        lambda own: own.reshape(shape), pixels=whole.pixels.reshape(len(whole.pixels), *shape),
+        axes=("time", *VOLUME), spacing=_spacing(image, 3, has_depth, period),
     )  # fmt: skip

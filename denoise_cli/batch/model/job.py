@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -13,7 +13,8 @@ from denoise_cli.batch.system.errors import InputError
 from denoise_cli.engine.catalog import Role
 
 # Kinds of output, each named as its option is.
-DENOISED, RESIDUAL, NOISE_MAP = "output", "residual", "noise-map"
+DENOISED, RESIDUAL, NOISE_MAP, RANK_MAP = "output", "residual", "noise-map", "rank-map"
+PARTNERS = "reference", "mask", "sigma_map", "phase"  # The options whose files are paired with each input.
 
 
 class PlannedOutput(NamedTuple):
@@ -42,6 +43,8 @@ class InputFile:
     problem: tuple[str, str] | None = None  # The status and message of an input that gets no job.
     reference: str = ""
     mask: str = ""
+    sigma_map: str = ""
+    phase: str = ""
     sidecars: tuple[str, ...] = ()  # Names of files beside it, the other half of a pair included.
     series: str = ""  # A hash shared by the slices that may form a volume.
     outputs: tuple[PlannedOutput, ...] = ()  # The denoised image first.
@@ -57,12 +60,16 @@ class InputFile:
         """Everything that is read for it."""
         beside = [os.path.join(os.path.dirname(self.path), name) for name in self.sidecars]
         files = [self.path, *beside]
-        for path in filter(None, (self.reference, self.mask)):
+        for path in filter(None, (self.reference, self.mask, self.sigma_map, self.phase)):
             files.append(path)
             # The test by name spares an idle rerun the cost of a Path for each input.
             if formats.may_have_sidecars(path) and (half := formats.other_half(Path(path))):
                 files.append(str(half))
         return files
+
+    def alone(self) -> "InputFile":
+        """Without the files that are paired with it."""
+        return replace(self, reference="", mask="", sigma_map="", phase="")
 
     def refuse_foreign_outputs(self, *, force: bool) -> None:
         """Raise if an output would replace a file that this program did not write."""
@@ -112,6 +119,7 @@ class Job(NamedTuple):
     adjacent: Mapping[str, Adjacent] | None = None  # By key, if each input has a result of its own.
     series: Series | None = None
     rewrites: bool = True  # Whether a slice that was unreadable last time has its whole volume written again.
+    is_run: bool = False  # The echoes and the parts of one BIDS run.
 
     def everything_read(self) -> list[InputFile]:
         """The inputs, and the adjacent slices and witnesses that are finished or belong to other jobs."""

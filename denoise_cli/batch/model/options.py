@@ -8,11 +8,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from denoise_cli import formats
-from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
+from denoise_cli.batch.model.job import (
+    DENOISED,
+    NOISE_MAP,
+    PARTNERS,
+    RANK_MAP,
+    RESIDUAL,
+    FileResult,
+    InputFile,
+)
 from denoise_cli.batch.model.result_row import FOLDER_CSV, OK, Row
 from denoise_cli.batch.system.errors import UsageError, dangling_link
 from denoise_cli.batch.system.paths import file_id, is_stream, real_path, same_name
 from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.profile import Profile
 from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
 from denoise_cli.formats.unread import archive, unread_image
 
@@ -42,11 +51,15 @@ class ProcessingOptions:
     max_pixels: int | None = None
     force: bool = False
     needs_image: bool = False  # One output file was asked for, so an input that is no image fails.
-    mask_folder: bool = False
     folder: str = ""  # Where relative paths start, since a cluster's workers have other working folders.
     axes: str | None = None  # The letters of `--axes`, in capitals.
     radiometric: bool = False
     frames: bool = False
+    partner_folders: tuple[str, ...] = ()  # The options, among `PARTNERS`, that name a folder.
+
+    @property
+    def profile(self) -> Profile | None:
+        return next((settings.profile for settings in self.settings.values() if settings.profile), None)
 
     @property
     def file_axes(self) -> str | None:
@@ -77,7 +90,10 @@ class ProcessingOptions:
 
     def encoding(self, kind: str, method: str) -> "formats.Encoding":
         window = self.scale(method).window if self.picture else None
-        return formats.Encoding(self.float32, self.picture, window, kind != DENOISED, kind == NOISE_MAP)
+        is_map = kind in (NOISE_MAP, RANK_MAP)
+        return formats.Encoding(
+            self.float32, self.picture, window, kind != DENOISED, is_map, kind == RANK_MAP
+        )
 
     def row(self, path: str, status: str = OK, message: str = "", method: str = "") -> Row:
         """A row without metrics. `method` defaults to the command."""
@@ -94,6 +110,7 @@ def chosen_options(settings: Settings) -> dict[str, Any]:
     chosen = {
         name: value for name in SHARED_OPTIONS if (value := getattr(settings, name)) != getattr(default, name)
     }
+    chosen |= {"profile": settings.profile.digest} if settings.profile else {}
     return chosen | {p.name: value for p in own if (value := settings.parameters[p.name]) != p.default}
 
 
@@ -109,8 +126,11 @@ class RunOptions:
     output: str | None = None
     residual: str | None = None
     noise_map: str | None = None
+    rank_map: str | None = None
     reference: str | None = None
     mask: str | None = None
+    sigma_map: str | None = None
+    phase: str | None = None
     csv: str | None = None
     also_read: Sequence[str] = ()
     also_written: Sequence[str] = ()
@@ -134,7 +154,12 @@ class RunOptions:
     @cached_property
     def image_outputs(self) -> list[tuple[str, str, bool]]:
         """Each kind of image to write, the main one first: its kind, its path, and whether that is a file."""
-        paths = {DENOISED: self.output, RESIDUAL: self.residual, NOISE_MAP: self.noise_map}
+        paths = {
+            DENOISED: self.output,
+            RESIDUAL: self.residual,
+            NOISE_MAP: self.noise_map,
+            RANK_MAP: self.rank_map,
+        }
         return [(kind, path, names_image(path)) for kind, path in paths.items() if path]
 
     @cached_property
@@ -152,9 +177,19 @@ class RunOptions:
         return os.path.join(self.output, FOLDER_CSV) if self.output else None
 
     @property
+    def partners(self) -> dict[str, str]:
+        """The paths of those of `PARTNERS` that were given."""
+        return {name: path for name in PARTNERS if (path := getattr(self, name))}
+
+    @property
+    def hashed_extras(self) -> dict[str, Any]:
+        rank_map = self.rank_map and real_path(self.rank_map)
+        return {"sigma_map": bool(self.sigma_map), "phase": bool(self.phase), "rank_map": rank_map}
+
+    @property
     def read(self) -> list[str]:
         """What is read besides the inputs."""
-        return [path for path in (self.reference, self.mask, *self.also_read) if path]
+        return [*self.partners.values(), *self.also_read]
 
     @property
     def written(self) -> list[str]:
@@ -163,9 +198,9 @@ class RunOptions:
 
     def check(self) -> None:
         """Refuse what cannot work, before anything is written."""
-        for option, path in (("--reference", self.reference), ("--mask", self.mask)):
-            if path and not os.path.exists(path):
-                advice = dangling_link(path) or f"no such file or folder; check {option}"
+        for name, path in self.partners.items():
+            if not os.path.exists(path):
+                advice = dangling_link(path) or f"no such file or folder; check --{name.replace('_', '-')}"
                 raise UsageError(f"{path}: {advice}")
         for kind, path, is_file in self.image_outputs:
             if not is_file and not os.path.isdir(path):

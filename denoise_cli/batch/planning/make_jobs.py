@@ -17,6 +17,7 @@ from denoise_cli.batch.planning.frames import frame_jobs, is_frame
 from denoise_cli.batch.planning.not_scans import check_content
 from denoise_cli.batch.planning.output_paths import plan_outputs, refuse_clashes
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
+from denoise_cli.batch.planning.runs import is_in_run, run_hash, run_jobs
 from denoise_cli.batch.planning.series import describe_series, is_stacked, series_hash
 from denoise_cli.batch.planning.slice_jobs import slice_jobs
 from denoise_cli.batch.system.errors import InputError, UsageError, cause
@@ -55,7 +56,7 @@ def make_jobs(
                 header = formats.quick_probe(path, source.size, limit=limit)
             source.sidecars, source.series = (
                 _sidecar_names(source, header),
-                series_hash(options, source, header),
+                series_hash(options, source, header) or run_hash(options, source, header),
             )
             extend_signature(source)
             plan.warnings += filter(None, [check_content(source, header, writes=bool(run.output))])
@@ -89,7 +90,7 @@ def make_jobs(
     refuse_clashes(run, todo + neighbours, sources)
     plan.refused = [source for source in todo if source.problem]
     ready = [(source, headers[source.key]) for source in todo + neighbours if not source.problem]
-    series = describe_series(options, ready, finished)
+    series = describe_series(options, (pair for pair in ready if not is_in_run(pair[0])), finished)
     if run.joins and len(ready) > 1:
         if options.frames:
             raise UsageError(f"{run.output}: --frames writes one file for each frame; name a folder for -o")
@@ -111,6 +112,7 @@ def make_jobs(
     jobs = [*_volume_jobs(options, stacked, unchanged), *slice_jobs(options, single, LARGE_PIXELS)]
     jobs += frame_jobs(options, [pair for pair in ready if is_frame(options, pair[1])], LARGE_PIXELS)
     plan.jobs = [job._replace(series=series[job.inputs[0].key]) for job in jobs]
+    plan.jobs += run_jobs((pair for pair in ready if is_in_run(pair[0])), unchanged, LARGE_PIXELS)
     plan.jobs += [
         Job((s,), math.prod(h.shape) >= LARGE_PIXELS) for s, h in ready if s.pending and not s.series
     ]

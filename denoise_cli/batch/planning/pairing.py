@@ -1,4 +1,4 @@
-"""Find each input's reference or mask."""
+"""Find each input's reference, mask, sigma map or phase."""
 
 import os
 from collections import defaultdict
@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from denoise_cli import formats
+from denoise_cli.batch.model.bids_run import phase_name
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import RunOptions, split_name
 from denoise_cli.batch.planning.discovery import find
@@ -16,12 +17,11 @@ from denoise_cli.batch.system.paths import shared_ending, stat_signature
 
 class ReferenceAndMaskMatcher:
     def __init__(self, run: RunOptions, sources: list[InputFile]) -> None:
-        paths = {"reference": run.reference, "mask": run.mask}
         avoid = [*run.written, *filter(os.path.isdir, run.inputs)]
-        self._matchers = {role: _Matcher(role, path, sources, avoid) for role, path in paths.items() if path}
+        self._matchers = {role: _Matcher(role, path, sources, avoid) for role, path in run.partners.items()}
 
     def attach(self, source: InputFile) -> None:
-        """Set an input's reference and mask, and extend its signature to all its files. Raises InputError."""
+        """Set an input's partners, and extend its signature to all its files. Raises InputError."""
         for role, match in self._matchers.items():
             setattr(source, role, match(source))
         extend_signature(source)
@@ -29,7 +29,7 @@ class ReferenceAndMaskMatcher:
 
 def extend_signature(source: InputFile) -> None:
     """Cover all the files that are read for an input."""
-    if source.reference or source.mask or source.sidecars:
+    if source.reference or source.mask or source.sigma_map or source.phase or source.sidecars:
         own = source.stat_signature.partition(" ")[0]
         source.stat_signature = " ".join([own, *map(_signature, source.files()[1:])])
 
@@ -45,12 +45,15 @@ class _Matcher:
     """A file serves every input. A folder is matched by relative path, else by stem."""
 
     def __init__(self, role: str, path: str, sources: Sequence[InputFile], avoid: Sequence[str]) -> None:
-        self._role, self._path, self._sources, self._avoid = role, path, sources, avoid
+        self._role, self._path, self._sources, self._avoid = role.replace("_", " "), path, sources, avoid
         self._is_folder = os.path.isdir(path)
 
     def __call__(self, source: InputFile) -> str:
         if not self._is_folder:
             return self._path
+        name = phase_name(source.name) if self._role == "phase" else None
+        if name and os.path.isfile(by_bids := os.path.join(self._path, name)):
+            return by_bids
         if os.path.isfile(exact := os.path.join(self._path, source.name)):
             return exact
         if problem := dangling_link(exact):

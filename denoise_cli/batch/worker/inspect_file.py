@@ -22,6 +22,7 @@ from denoise_cli.batch.worker.stacking import (
     volumes_of,
 )
 from denoise_cli.engine.catalog import METHODS
+from denoise_cli.engine.mr_runs import without_phase
 from denoise_cli.engine.pipeline import measure
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import FormatError, Header, Volume, main_file
@@ -80,7 +81,7 @@ def _noise_and_method(
     choice = auto_choice(options, middle, whole, job.series)
     settings, dimensions = Settings(choice.method), METHODS[choice.method].dimensions
     if dimensions == 4 or (dimensions == 3 and len(slices) > 1):
-        found = measure(stacked(options, read(slices), whole)[1], settings)
+        found = measure(without_phase(stacked(options, read(slices), whole)[1]), settings)
     else:
         is_one = middle.scan.header.parts == 1
         shared = (
@@ -88,7 +89,7 @@ def _noise_and_method(
             if is_one
             else noise_by_volume(options, settings, middle)[0]
         )
-        found = measure(middle.image(), settings, shared)
+        found = measure(without_phase(middle.image()), settings, shared)
     sigma = float(f"{found.sigma or 0:.6g}") or None
     return {
         "noise": sigma and found.noise,

@@ -1,7 +1,7 @@
-"""Read an input with its reference and its mask."""
+"""Read an input with the files that are paired with it."""
 
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -12,12 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from denoise_cli import formats
-from denoise_cli.batch.model.job import FileResult, InputFile
+from denoise_cli.batch.model.job import PARTNERS, FileResult, InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import content_digest, stat_signature
 from denoise_cli.batch.worker.align import aligned
+from denoise_cli.batch.worker.phase_scale import phase_scale
 from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.catalog import Role
 from denoise_cli.engine.image import Image
@@ -43,11 +44,16 @@ class Sample(NamedTuple):
     adjacent: tuple[Image, ...] = ()  # This and the next two are as in `Image`.
     earlier: int = 0
     along: Role = "space"
+    sigma_map: Array | None = None
+    phase: Array | None = None  # In radians.
 
     def image(self) -> Image:
         """As the engine takes it."""
         mask = None if self.mask is self.scan.valid else self.mask
-        return image_of(self.scan, mask=mask, adjacent=self.adjacent, earlier=self.earlier, along=self.along)
+        return image_of(
+            self.scan, mask=mask, adjacent=self.adjacent, earlier=self.earlier, along=self.along,
+            sigma_map=self.sigma_map, phase=self.phase,
+        )  # fmt: skip
 
 
 def image_of(scan: Scan, **more: Any) -> Image:
@@ -91,25 +97,72 @@ def input_digest(options: ProcessingOptions, source: InputFile) -> str:
 
 
 def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable[Scan]) -> Iterator[Sample]:
-    """Give each scan its part of the reference and of the mask."""
-    partners: list[Iterator[Scan | None]] = []
+    """Give each scan its part of each file that is paired with it."""
+    partners: dict[str, Iterator[Scan]] = {}
     # A spike that saturates the detector is to be replaced like any other.
     despikes = any(settings.despike for settings in options.settings.values())
     for scan in scans if despikes else map(_without_marks, scans):
-        partners = partners or [
-            _partner_parts(role, options.locate(path), scan.header, _limit(options)) if path else repeat(None)
-            for role, path in (("reference", source.reference), ("mask", source.mask))
-        ]
-        reference, mask_scan = map(next, partners)
-        reference = reference and aligned(reference, scan, "reference")
-        shared = not options.mask_folder or scan.spatial_ndim == 3
-        mask_scan = mask_scan and aligned(mask_scan, scan, "mask", any_slice=shared)
-        if notes := [note for partner in (reference, mask_scan) if partner for note in partner.notes]:
-            scan = replace(scan, notes=(*scan.notes, *notes))
-        mask = _mask_pixels(scan, mask_scan)
-        del mask_scan  # As float32 it is as large as the image.
-        pixels, valid = _reference_pixels(reference, scan) if reference else (scan.pixels, None)
-        yield Sample(source, scan, mask, pixels, _intersect(mask, valid), (reference or scan).eight_bit)
+        partners = partners or {
+            role: _partner_parts(role.replace("_", " "), options.locate(path), scan.header, _limit(options))
+            for role in PARTNERS
+            if (path := getattr(source, role))
+        }
+        # One plane serves every slice, unless each has a file of its own.
+        shared = role_is_shared(options, scan.header)
+        found = {
+            role: aligned(next(parts), scan, role.replace("_", " "), any_slice=shared(role))
+            for role, parts in partners.items()
+        }
+        sample = paired(options, source, scan, found)
+        del found  # As float32 a mask is as large as the image.
+        yield sample
+        del sample
+
+
+def role_is_shared(options: ProcessingOptions, header: Header) -> Callable[[str], bool]:
+    return lambda role: (
+        role in ("mask", "sigma_map") and (role not in options.partner_folders or header.spatial_ndim == 3)
+    )
+
+
+def paired(options: ProcessingOptions, source: InputFile, scan: Scan, partners: Mapping[str, Scan]) -> Sample:
+    """The `partners` have been aligned with the scan."""
+    if notes := [note for partner in partners.values() for note in partner.notes]:
+        scan = replace(scan, notes=(*scan.notes, *notes))
+    reference, mask = partners.get("reference"), _mask_pixels(scan, partners.get("mask"))
+    pixels, valid = _reference_pixels(reference, scan) if reference else (scan.pixels, None)
+    sample = Sample(source, scan, mask, pixels, _intersect(mask, valid), (reference or scan).eight_bit)
+    if deviations := partners.get("sigma_map"):
+        sample = sample._replace(sigma_map=_deviations(deviations, scan))
+    if phase := partners.get("phase"):
+        if scan.channel_axis is not None:
+            raise InputError("a phase needs a grey magnitude, and this is not one; leave out --phase")
+        angles = _over(scan, phase, phase.pixels, "phase", repeats=False)
+        with _naming_partner("phase", phase.header.path):
+            sample = sample._replace(phase=angles * np.float32(phase_scale(phase.header, _limit(options))))
+    return sample
+
+
+def _deviations(sigma_map: Scan, scan: Scan) -> Array:
+    values = np.where(np.isfinite(sigma_map.pixels), sigma_map.pixels, 0).astype(np.float32)
+    if sigma_map.channel_axis is not None:
+        values = np.sqrt(np.square(values).mean(axis=-1))
+    values *= True if sigma_map.valid is None else sigma_map.valid
+    if values.min() < 0:
+        raise InputError(
+            f"its sigma map {sigma_map.header.path.name} has negative values; give a --noise-map"
+        )
+    return _over(scan, sigma_map, values, "sigma map")
+
+
+def _over(scan: Scan, partner: Scan, values: Array, role: str, *, repeats: bool = True) -> Array:
+    """A partner's values in the scan's shape. If it `repeats`, it may leave out leading axes."""
+    shape = spatial_shape(scan)
+    if _squeezed(values.shape) == _squeezed(shape):
+        return values.reshape(shape)
+    if not repeats or values.shape != shape[-values.ndim :]:
+        raise _other_shape(role, partner.header, scan.header)
+    return np.broadcast_to(values, shape)
 
 
 def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:
@@ -136,7 +189,7 @@ def _limit(options: ProcessingOptions) -> int:
 
 
 def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:
-    """The reference or the mask for each part of an input. One mask may serve every volume of a series."""
+    """A partner for each part of an input. One mask or sigma map may serve every volume of a series."""
     labels = role == "mask"
     with _naming_partner(role, path):
         if header.is_slice and formats.can_hold_series(path.name):
@@ -158,7 +211,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             for index in np.ndindex(header.shape[:-3]):
                 valid = None if whole.valid is None else whole.valid[index]
                 yield replace(whole, pixels=whole.pixels[index], valid=valid)
-        elif role == "mask" and own.parts == 1:
+        elif role in ("mask", "sigma map") and own.parts == 1:
             yield from repeat(read(path, **how))
         else:
             raise _other_shape(role, own, header)
@@ -195,12 +248,7 @@ def _mask_pixels(scan: Scan, mask: Scan | None) -> Mask | None:
     chosen = np.nan_to_num(mask.pixels) != 0
     if mask.channel_axis is not None:
         chosen = chosen.any(axis=-1)
-    shape = spatial_shape(scan)
-    if _squeezed(chosen.shape) == _squeezed(shape):
-        chosen = chosen.reshape(shape)
-    elif chosen.shape != shape[-chosen.ndim :]:
-        raise _other_shape("mask", mask.header, scan.header)
-    return _intersect(np.broadcast_to(chosen, shape), scan.valid)
+    return _intersect(_over(scan, mask, chosen, "mask"), scan.valid)
 
 
 def _intersect(first: Mask | None, second: Mask | None) -> Mask | None:

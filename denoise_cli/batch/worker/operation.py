@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,8 @@ from denoise_cli.batch.worker.series import auto_choice, noise_by_volume, shared
 from denoise_cli.batch.worker.slice_spacing import file_obstacle, series_obstacle
 from denoise_cli.batch.worker.stacking import split, stacked
 from denoise_cli.engine.catalog import FRAME_BY_FRAME, METHODS, NEIGHBOURS
+from denoise_cli.engine.image import Image
+from denoise_cli.engine.mr_runs import denoise_run, has_phase
 from denoise_cli.engine.noise.model import NoiseKind
 from denoise_cli.engine.pipeline import denoise
 from denoise_cli.engine.result import Result
@@ -73,9 +75,11 @@ class Operation:
         chosen = (
             {"preset": settings.preset} | chosen_options(settings) if settings else {**options.simulation}
         )
-        if source.mask:  # The slices of a series must share their options, though each has its own mask.
-            mask = options.locate(source.mask)
-            chosen["mask"] = "by-image" if options.mask_folder else content_digest([mask])[:12]
+        # The slices of a series must share their options, though each has a mask of its own.
+        for role in ("mask", "sigma_map", "phase"):
+            if path := getattr(source, role):
+                is_folder = role in options.partner_folders
+                chosen[role] = "by-image" if is_folder else content_digest([options.locate(path)])[:12]
         return Provenance(self.method, chosen)
 
     def apply(
@@ -92,9 +96,8 @@ class Operation:
         if self._settings and (self.dimensions == 4 or (self.dimensions == 3 and are_slices)):
             members, image = stacked(self.options, samples, whole)
             with progress.part(share):
-                result = denoise(image, self._settings, noise_map=self.options.noise_map, judge=True)
-            for sample, own in zip(members, split(members, result), strict=True):
-                yield sample, self._storable(sample.scan, own)
+                (result,) = self.apply_to_run([image])
+            yield from self.parts(members, result)
             return
         note = None
         if are_slices:
@@ -109,6 +112,15 @@ class Operation:
                 result = self.apply_to(sample, part).noted(note)
             yield sample, self._storable(sample.scan, result)
             del sample, result
+
+    def apply_to_run(self, echoes: Sequence[Image]) -> list[Result]:
+        assert self._settings is not None
+        return denoise_run(echoes, self._settings, noise_map=self.options.noise_map, judge=True)
+
+    def parts(self, members: Sequence[Sample], result: Result) -> Iterator[tuple[Sample, Result]]:
+        """Each sample with its part of the result of their stack."""
+        for sample, own in zip(members, split(members, result), strict=True):
+            yield sample, self._storable(sample.scan, own)
 
     def _storable(self, scan: Scan, result: Result) -> Result:
         """Plain rounding would turn a mean of under half a count into none."""
@@ -143,6 +155,10 @@ class Operation:
             return self._add_noise(sample)
         if settings is None:
             return Result(scan.pixels)
+        if has_phase(image := sample.image()):
+            if self.dimensions < 3:
+                raise InputError(f"{self.method} takes no complex data; use nlm3d or mp-pca")
+            return self.apply_to_run([image])[0]
         if note := file_obstacle(scan) if settings.across_slices else None:
             settings = replace(settings, parameters={**settings.parameters, "across_slices": False})
         if scan.header.parts == 1:
@@ -150,7 +166,7 @@ class Operation:
         else:
             self._kinds = self._kinds or noise_by_volume(self.options, settings, sample)
             shared = self._kinds[part]
-        image = replace(sample.image(), pattern=shared_pattern(self.options, settings, self._series))
+        image = replace(image, pattern=shared_pattern(self.options, settings, self._series))
         is_plain = (
             scan.stack[-1:] > (1,) and scan.axes[len(scan.stack) - 1] == "stack" and self.dimensions == 2
         )

@@ -34,10 +34,31 @@ class Delivery(NamedTuple):
 
 def deliveries(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
     """An input that fails or is skipped before anything is written comes as its finished result."""
+    if job.is_run:
+        return _run(options, job)
     if job.join:
         return _joined(options, job)
     is_stack = job.repeats or (len(job.inputs) > 1 and not job.adjacent)
     return _volumes(options, job) if is_stack else _files(options, job)
+
+
+def _run(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
+    """The files of a BIDS run. Those that have no partner among them go by themselves."""
+    from denoise_cli.batch.worker.runs import Run
+
+    started = time.perf_counter()
+    digests = {source.key: load.input_digest(options, source) for source in job.inputs if source.pending}
+    run = Run(options, job.inputs)
+    for operation, source, parts, notes in run.denoised():
+        if source.pending:
+            header = parts[0][0].scan.header
+            yield Delivery(operation, header, parts, [(source, notes)], started, digests[source.key])
+            started = time.perf_counter()
+    for source, error in run.failed:
+        if source.pending:
+            yield error_result(options, source, error)._replace(digest=digests[source.key])
+    for source in run.single:
+        yield from _files(options, Job((source,)))
 
 
 class _Read(NamedTuple):

@@ -47,6 +47,7 @@ def auto_choice(
             return choose(list(images) or [sample.image()], tomographic=is_tomogram)
 
         choice = _ask(options, series.witnesses if series else (), "method", vote)
+        choice = _by_profile(choice, options, sample)
     if series and series.method and series.method != choice.method:
         return Choice(series.method, "the method that the rest of its series got", is_guess=True)
     if (volumes := mr_volumes(whole)) and choice.method != "ct-mixture":
@@ -64,6 +65,19 @@ def auto_choice(
         if is_long_and_still(sample.image()):
             return Choice(SERIES_METHOD, f"a still scene in {whole.shape[0]} frames")
     return choice
+
+
+def _by_profile(blind: Choice, options: ProcessingOptions, sample: Sample) -> Choice:
+    """A profile says more of the device than one picture does, whose texture may pass for speckle."""
+    profile, header = options.profile, sample.scan.header
+    if not profile or len(profile.curves) != (1 if sample.scan.channel_axis is None else header.channels):
+        return blind
+    if profile.sensor and profile.sensor.shape == header.shape[-2:]:
+        return Choice("ir-hybrid", "the profile holds the sensor's fixed pattern")
+    if blind.method in ("laplace-map", "pixon-diffusion") and profile.kind != "log-speckle":
+        method = "pixon-diffusion" if profile.kind == "speckle" else "laplace-map"
+        return Choice(method, f"the profile's noise is {profile.kind}")
+    return blind
 
 
 def shared_noise(options: ProcessingOptions, settings: Settings, series: Series | None) -> NoiseKind | None:
@@ -97,15 +111,11 @@ def noise_by_volume(
     kinds: dict[int, NoiseKind | None] = {}
     for parts in channels.values():
         chosen = spread_over(parts) if len(parts) > 1 else [-1]
-        samples = zip(range(max(chosen) + 1), load_samples(options, _alone(sample.source)), strict=False)
+        samples = zip(range(max(chosen) + 1), load_samples(options, sample.source.alone()), strict=False)
         kinds |= dict.fromkeys(
             parts, survey((each.image() for at, each in samples if at in chosen), settings)
         )
     return kinds
-
-
-def _alone(source: InputFile) -> InputFile:
-    return replace(source, reference="", mask="")
 
 
 def _ask(
@@ -118,7 +128,7 @@ def _ask(
         for source in witnesses:
             with suppress(Exception):
                 if not source.problem:
-                    yield first_sample(options, _alone(source)).image()
+                    yield first_sample(options, source.alone()).image()
 
     key = (
         [(source.key, source.stat_signature, source.problem) for source in witnesses],

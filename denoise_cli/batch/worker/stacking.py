@@ -36,7 +36,7 @@ def mr_volumes(header: Header) -> int:
     # Frames of unknown relation may be slices, unless the format has an axis of its own for those.
     repeats = header.spatial_ndim == 3 or header.format == "nifti" or "stack" not in roles
     is_mr = header.modality == "MR" or (header.modality is None and of_volumes)
-    grey = header.channels == 1 and "channel" not in roles
+    grey = (header.channels == 1 or header.is_complex) and "channel" not in roles
     return count if is_mr and repeats and grey and count >= FEWEST_VOLUMES else 0
 
 
@@ -131,7 +131,10 @@ def stacked(
     pixels = pixels.reshape(*shape, *pixels.shape[-1:] * (middle.channel_axis is not None))
     quantity = common(member.scan.quantity for member in members)
     whole = replace(header, axes=("stack", *VOLUME))
-    image = image_of(replace(middle, header=whole, pixels=pixels, valid=valid, quantity=quantity), mask=mask)
+    maps = {name: _stacked_map([getattr(m, name) for m in members], shape) for name in ("sigma_map", "phase")}
+    members = [member._replace(sigma_map=None, phase=None) for member in members]
+    scan = replace(middle, header=whole, pixels=pixels, valid=valid, quantity=quantity)
+    image = image_of(scan, mask=mask, **maps)
     if middle.header.parts > 1:
         extent = scored_extent(members)
         members = [member._replace(extent=extent) for member in members]
@@ -147,8 +150,13 @@ def split(samples: Sequence[Sample], result: Result) -> Iterator[Result]:
             continue
         part = () if count == 1 else (index,) if count == volumes else divmod(index, count // volumes)
         shape = sample.scan.pixels.shape
-        sigma_map = None if result.sigma_map is None else result.sigma_map[part].reshape(shape)
-        yield replace(result, pixels=result.pixels[part].reshape(shape), sigma_map=sigma_map)
+        sigma_map, rank_map = (
+            None if whole is None else whole[part].reshape(shape)
+            for whole in (result.sigma_map, result.rank_map)
+        )
+        yield replace(
+            result, pixels=result.pixels[part].reshape(shape), sigma_map=sigma_map, rank_map=rank_map
+        )
 
 
 def _with_pixels(sample: Sample, pixels: formats.Array) -> Sample:
@@ -168,6 +176,11 @@ def _stacked(masks: Sequence[Mask | None], shape: tuple[int, ...]) -> Mask | Non
         return None
     everything = np.ones_like(like)
     return np.stack([everything if mask is None else mask for mask in masks]).reshape(shape)
+
+
+def _stacked_map(maps: Sequence[formats.Array | None], shape: tuple[int, ...]) -> formats.Array | None:
+    given = [own for own in maps if own is not None]
+    return np.stack(given).reshape(shape) if len(given) == len(maps) else None
 
 
 def scored_extent(samples: Iterable[Sample]) -> tuple[float, float] | None:

@@ -52,6 +52,7 @@ class NoiseModel:
     How far it is trusted
     lowered: whether independent estimates disagreed, and a lower one was taken.
     confidence: from 0 to 1, that some part of the image shows the noise apart from the signal.
+    is_known: whether it comes from the user's profile or sigma map, and so is not doubted.
     """
 
     kind: str
@@ -71,6 +72,7 @@ class NoiseModel:
     floor: "NoiseModel | None" = None
     lowered: bool = False
     confidence: float = 1.0
+    is_known: bool = False
 
     @property
     def shared(self) -> NoiseKind:

@@ -40,7 +40,8 @@ def use_neighbours(parts: Channels, shared: NoiseKind | None) -> "list[Merged | 
     if not parts.blocks[0].neighbours:
         return [*unmerged]
     alone = [
-        steadied(own, rest) if own and rest else own for own, rest in zip(parts.measured, others, strict=True)
+        steadied(own, rest) if own and rest and not own.is_known else own
+        for own, rest in zip(parts.measured, others, strict=True)
     ]
     merged = with_neighbours(parts.blocks, alone, parts.assumed, parts.settings)
     for at, own in enumerate(merged):

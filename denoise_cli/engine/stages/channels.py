@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Floats, Mask, finite
-from denoise_cli.engine.catalog import PHASE
+from denoise_cli.engine.catalog import COMPLEX, PHASE
 from denoise_cli.engine.devices import CAMERA, GENERIC, Device
 from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.filters.smoothing import blur
@@ -30,6 +30,7 @@ from denoise_cli.engine.transforms import colour
 
 # Of the peak. Lower values come from back-projection, whose noise does not follow the counts.
 _UNDERSHOOT = 0.01
+_ROOT_TAPS = np.full(5, 0.2, np.float32)  # The activity around a voxel is the mean over this window.
 _SAFE_EXPONENT = 20  # Beyond this power of two, either way, squares would not fit float32.
 
 
@@ -166,11 +167,50 @@ class Channels:
                 green = blocks[0].pixels - colour.MAGENTA_IN_LUMINANCE * blocks[2].pixels
                 blocks[0], self._is_green = replace(blocks[0], pixels=green), True
                 measured = self._estimate(blocks, shared)
+            if self.settings.profile or self.window.sigma_map is not None:
+                measured = self._as_known(group, measured)
             self.measured += measured
             self.assumed += self._as_stated(blocks[group], measured)
 
+    def _mixing(self) -> np.ndarray:
+        """Each block as a sum of the channels."""
+        mixing = colour.basis(len(self.blocks)) if self.mixed else np.eye(len(self.blocks))
+        if self._is_green:
+            mixing[0] -= colour.MAGENTA_IN_LUMINANCE * mixing[2]
+        return mixing
+
+    def _as_known(self, group: slice, blind: list[NoiseModel | None]) -> list[NoiseModel | None]:
+        from denoise_cli.engine.noise.known import models
+
+        window, profile, block, first = self.window, self.settings.profile, self.blocks[group][0], blind[0]
+        if window.sigma_map is not None:
+            deviations = models.deviations_in(window.sigma_map, profile, len(self.blocks))
+        else:
+            assert profile is not None
+            curves = profile.curves
+            if window.quantity == COMPLEX or (first and first.kind == "rician"):
+                curves = tuple(models.of_one_channel(curve, first.coils if first else 1) for curve in curves)
+            deviations = models.deviations_under(curves, window.pixels, block.valid)
+        deviations = np.ldexp(deviations, -self._exponent)
+        if self._roots:  # The slope of the root is taken no nearer to zero than the noise is.
+            roots = np.ldexp(blur(block.pixels, _ROOT_TAPS)[..., ::2, ::2], self._exponent)
+            deviations /= 2 * np.maximum(roots, np.sqrt(np.ldexp(deviations, self._exponent)))
+        return models.known_models(
+            deviations, self._mixing()[group], profile, blind, block.valid, self.settings.noise,
+            is_placed=window.sigma_map is not None,
+        )  # fmt: skip
+
+    def covariance(self) -> np.ndarray | None:
+        """The measured noise of a colour picture, as the spectrum of a profile."""
+        if not self.mixed or not any(self.measured):
+            return None
+        from denoise_cli.engine.noise.known.spectra import channel_spectrum
+
+        return channel_spectrum(self.measured, self._mixing())
+
     def remove_artefacts(self) -> None:
-        options = self.settings.parameters
+        options, profile = self.settings.parameters, self.settings.profile
+        sensor = profile.sensor if profile else None
         for at in range(len(self.blocks)):
             if self.window.pattern is not None:
                 from denoise_cli.engine.stages.artefacts.fixed_pattern import without_pattern
@@ -185,7 +225,7 @@ class Channels:
             if options.get("repair"):
                 from denoise_cli.engine.stages.artefacts.bad_pixels import repaired
 
-                self.blocks[at], count = repaired(self.blocks[at], options["median_size"])
+                self.blocks[at], count = repaired(self.blocks[at], options["median_size"], sensor)
                 self._repaired = max(self._repaired, count)
 
     def _find_patterns(self) -> None:
@@ -280,9 +320,7 @@ class Channels:
                 own *= np.square(resample(noise.sigma_map, shape, box_of(shape, (0,) * len(shape))))
             own += np.float32(stripes)
             if self._roots:
-                own *= np.ldexp(
-                    4 * blur(np.square(block.pixels), np.full(5, 0.2, np.float32)), 2 * self._exponent
-                )
+                own *= np.ldexp(4 * blur(np.square(block.pixels), _ROOT_TAPS), 2 * self._exponent)
             own *= True if block.valid is None else block.valid
         return np.ldexp(
             np.sqrt(colour.channel_variances(variances) if self.mixed else variances), self._exponent

@@ -38,6 +38,16 @@ class Measurements:
         same = image.shape == tuple(map(len, self.sources[1:]))
         return image if same else image[np.ix_(*self.sources[1:])]
 
+    def gather(self, image: np.ndarray) -> np.ndarray:
+        """The reverse of `spread`."""
+        same = image.shape == self.measured.shape
+        return image if same else image[np.ix_(*map(self.originals, (1, 2, 3)))]
+
+    def originals(self, axis: int) -> NDArray[np.intp]:
+        """For each index of `values` along an axis, the first of the series' own that it came from."""
+        kept, first = np.unique(self.sources[axis], return_index=True)
+        return first[kept >= 0]
+
 
 def find_measurements(series: Floats, valid: Mask | None) -> Measurements:
     """`series` and `valid` are indexed by volume, z, y and x."""

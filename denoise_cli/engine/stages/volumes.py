@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Floats, Mask, finite
-from denoise_cli.engine.catalog import FEWEST_VOLUMES, PHASE
+from denoise_cli.engine.catalog import COMPLEX, FEWEST_VOLUMES, PHASE
 from denoise_cli.engine.image import Block, Image
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.estimate import at_level
@@ -68,10 +68,29 @@ class Volumes:
         settings, block = self.settings, self.blocks[0]
         with progress.part(1 - self.filtering_time):
             noise = estimate_series(block, white=settings.noise == "white")
+        if settings.profile or self.window.sigma_map is not None:
+            noise = self._as_known(noise)
         if not noise.confidence and not settings.sigma:
             raise Unsuitable("the volumes differ too much to tell noise from signal")
         self.measured = [noise]
         self.assumed = at_level(block, [noise], settings.sigma) if settings.sigma else [noise]
+
+    def _as_known(self, noise: NoiseModel) -> NoiseModel:
+        from denoise_cli.engine.noise.known import models, series
+
+        window, profile, found = self.window, self.settings.profile, self._found
+        if profile:
+            noise = series.with_correlation(noise, profile, self.settings.noise == "white")
+        if window.sigma_map is not None:
+            maps = [found.gather(window.sigma_map[at % window.shape[0]]) for at in found.originals(0)]
+            return series.with_sigma_maps(noise, maps, found.measured)
+        assert profile is not None
+        curve = profile.curves[0]
+        curve = models.of_one_channel(curve) if window.quantity == COMPLEX else curve
+        return series.with_curve(noise, curve, found.values, found.measured)
+
+    def covariance(self) -> None:
+        """The colours of a series count as volumes of their own."""
 
     def assess(self, results: list[Filtered]) -> tuple[Removal | None, NoiseKind | None]:
         try:
@@ -110,13 +129,16 @@ class Volumes:
             if counts and not np.array_equal(result, volume, equal_nan=True):
                 result[:] = with_total(volume, result, known, counts)
                 zeros.append(counts.zero)
-        remarks = (*self._found.notes, description, *notes)
+        remarks, ranks = (*self._found.notes, description, *notes), results[0].ranks
         return Result(
             pixels.reshape(window.pixels.shape),
             noise.sigma,
             remarks,
             kind=kind,
             no_counts=min(zeros, default=None),
+            rank_map=None
+            if ranks is None
+            else np.broadcast_to(self._found.spread(ranks), window.pixels.shape),
         )
 
     def _known(self, volume: int) -> Mask | None:

@@ -10,7 +10,7 @@ from denoise_cli.engine.transforms.dct import dct_basis
 MAGENTA_IN_LUMINANCE = np.float32(0.5**0.5)
 
 
-def _basis(count: int) -> Array:
+def basis(count: int) -> Array:
     """The DCT across channels. It is orthonormal, so independent noise stays independent and as strong."""
     return dct_basis(count).astype(np.float32)
 
@@ -19,18 +19,18 @@ def decorrelate(channels: NDArray[np.floating]) -> Array:
     # Working on differences makes the colour planes of a grey picture exactly zero.
     with np.errstate(invalid="ignore"):
         differences = np.ascontiguousarray(channels - channels[0], np.float32)
-        planes = np.einsum("pc,c...->p...", _basis(len(channels)), differences)
+        planes = np.einsum("pc,c...->p...", basis(len(channels)), differences)
         planes[0] += np.float32(len(channels) ** 0.5) * channels[0]
     return planes
 
 
 def recombine(planes: Array) -> Array:
-    return np.einsum("pc,p...->c...", _basis(len(planes)), planes)
+    return np.einsum("pc,p...->c...", basis(len(planes)), planes)
 
 
 def channel_variances(planes: Array) -> Array:
     """The variance in each channel, from that of independent noise in each plane."""
-    return np.einsum("pc,p...->c...", np.square(_basis(len(planes))), planes)
+    return np.einsum("pc,p...->c...", np.square(basis(len(planes))), planes)
 
 
 def luminance(channels: NDArray[np.floating]) -> Array:

@@ -68,7 +68,7 @@ def test_a_dicom_slice_finds_its_plane_in_a_volume_whose_rows_run_the_other_way(
     assert_paired("6.dcm", "volume.nii")
     for image, partner in (("7.dcm", "volume.nii"), ("12.dcm", "volume.nii"), ("0.dcm", "6.dcm")):
         with pytest.raises(InputError, match="another grid"):
-            samples(image, partner, mask_folder=True)
+            samples(image, partner, partner_folders=("mask",))
 
 
 @pytest.mark.parametrize(("row", "column", "change"), [(0, 3, 0.5), (2, 3, 1), (1, 1, 0.1), (0, 1, 0.1)])

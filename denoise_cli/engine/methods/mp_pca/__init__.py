@@ -57,7 +57,10 @@ def published(block: Block, settings: Settings) -> Filtered:
     rank = int(np.median(ranks[measured][brightness >= np.quantile(brightness, 0.75)]))
     sigma = settings.sigma or float(np.median(sigmas[measured]))
     noise = NoiseModel("white", sigma, sigmas, volume_levels=np.ones(len(values)), tissue=measured)
-    return Filtered(removed, noise, ("noise taken as white", _kept(rank, block)), is_residual=True)
+    notes = "noise taken as white", _kept(rank, block)
+    return Filtered(
+        removed, noise, notes, is_residual=True, ranks=np.multiply(ranks, measured, dtype=np.float32)
+    )
 
 
 def _kept(components: int, block: Block) -> str:
@@ -79,12 +82,14 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
     removed, counts = np.zeros(series.values.shape, series.values.dtype), np.zeros_like(series.weights)
     side = settings.parameters["patch_size"]
     voxels = side**3 if side else min(max(_VOXELS_PER_VOLUME * len(series), _FEWEST_VOXELS), _MOST_VOXELS)
-    ranks = []
+    ranks, rank_sums = [], np.zeros((2, *counts.shape), np.float32)
     for size, overlap in schedule.passes:
         patch, redundancy = patch_for(counts.shape, correlation, voxels * size)
         window = kaiser_window(patch)
 
-        def shrink(group: PatchGroup, window: Array = window, redundancy: float = redundancy) -> np.ndarray:
+        def shrink(
+            group: PatchGroup, window: Array = window, redundancy: float = redundancy, size: float = size
+        ) -> np.ndarray:
             box, versions = group.box, np.empty((2, len(series), math.prod(group.shape)), np.float32)
             versions[0] = series[box]
             np.matmul(axes.T, images[:, *box].reshape(len(axes), -1), out=versions[1])
@@ -100,7 +105,13 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
             )
             removed[:, *box] += total.reshape(-1, *group.shape)
             counts[box] += len(versions) * weights.reshape(group.shape)
-            return own[tissue[box].ravel()[group.corners[:, None] + group.offsets].mean(axis=1) >= 0.25]
+            places = group.corners[:, None] + group.offsets
+            for sums, each_patch in (
+                zip(rank_sums, (own + 1, np.ones(len(own))), strict=True) if size == 1 else ()
+            ):
+                spread = np.bincount(places.ravel(), np.outer(each_patch, window).ravel(), len(weights))
+                sums[box] += spread.reshape(group.shape)
+            return own[tissue[box].ravel()[places].mean(axis=1) >= 0.25]
 
         with progress.part(0.6 / len(schedule.passes)):
             found = each_group(shrink, counts.shape, patch, overlap)
@@ -118,7 +129,8 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
     spread = noise.volume_levels.max() / noise.volume_levels.min()
     description = f"{noise.kind} noise" + f", {spread:.1f} times as strong in some volumes" * bool(spread > 1)
     rank = 1 + int(np.median(kept)) if kept.size else 1
-    return Filtered(removed, notes=(description, _kept(rank, block)), is_residual=True)
+    rank_map = np.minimum(np.rint(rank_sums[0] / rank_sums[1]), len(series)) * series.measured
+    return Filtered(removed, notes=(description, _kept(rank, block)), is_residual=True, ranks=rank_map)
 
 
 def _put_back_findings(removed: Floats, axes: Array) -> None:

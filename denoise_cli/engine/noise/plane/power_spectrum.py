@@ -6,6 +6,7 @@ A spectrum is an array of one row for each level, scaled so that white noise has
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from operator import itemgetter
@@ -152,6 +153,12 @@ def total_variance(bands: np.ndarray) -> float:
 def _responses(depth: int) -> Array:
     responses = np.concatenate([power_response(level, _GRID) for level in range(depth)])
     return (responses / responses.sum(axis=(1, 2), keepdims=True)).reshape(6 * depth, -1).astype(np.float32)
+
+
+def band_powers(spectrum: Callable[[int], np.ndarray], depth: int) -> Array:
+    """What each subband collects of the power that `spectrum` gives on a square grid of some size."""
+    power = spectrum(_GRID).ravel()
+    return (_responses(depth) @ (power / power.mean())).reshape(depth, 6).astype(np.float32)
 
 
 def with_spectrum(noise: NoiseModel) -> NoiseModel:

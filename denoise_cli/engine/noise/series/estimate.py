@@ -18,11 +18,11 @@ from denoise_cli.engine.noise.model import NoiseModel, Unsuitable
 from denoise_cli.engine.noise.series.low_rank import patch_residuals
 from denoise_cli.engine.noise.series.patches import PatchGroup, each_group, patch_for, patch_shape
 from denoise_cli.engine.noise.series.whitening import WhitenedSeries, principal_axes, sample_places
+from denoise_cli.engine.profile import LAGS
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import Box, tiles
 
-LAGS = 4
 PATCH_VOXELS = 216
 
 # Passes end when sigma changes by less than this share.

@@ -85,8 +85,20 @@ def fit_axis_spectra(flat: Blocks, least_correlation: float | np.ndarray) -> Axi
     return axis_spectra
 
 
+def correlation_of(axis_spectra: AxisSpectra) -> np.ndarray:
+    """By axis and lag."""
+    return np.linalg.solve(_POWER_OF_LAG, axis_spectra.T).T
+
+
+def axis_spectra_of(correlation: np.ndarray) -> AxisSpectra:
+    spectra = np.maximum(correlation @ _POWER_OF_LAG.T, _LEAST_POWER)
+    return np.where(
+        correlation[:, 1:].any(axis=1, keepdims=True), spectra / spectra.mean(axis=1, keepdims=True), 1
+    )
+
+
 def neighbour_correlation(axis_spectra: AxisSpectra) -> np.ndarray:
-    return np.linalg.solve(_POWER_OF_LAG, axis_spectra.T)[1]
+    return correlation_of(axis_spectra)[:, 1]
 
 
 def under_signal(air: AxisSpectra) -> AxisSpectra:

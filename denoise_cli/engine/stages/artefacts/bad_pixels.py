@@ -8,6 +8,7 @@ from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.hybrid_median import hybrid_median_at
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.mad import haar_sigma
+from denoise_cli.engine.profile import Sensor
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
@@ -67,9 +68,15 @@ def _outliers(padded: Array, least: np.float32, found: Mask, start: int, stop: i
             )
 
 
-def repaired(block: Block, median_size: int) -> tuple[Block, int]:
-    """The frame with a hybrid median in place of each dead or hot pixel, and their number."""
-    places = np.flatnonzero(defective_pixels(block))
+def repaired(block: Block, median_size: int, sensor: Sensor | None = None) -> tuple[Block, int]:
+    """The frame with a hybrid median in place of each dead or hot pixel, and their number.
+
+    Those that a profile lists for this `sensor` are replaced however they look.
+    """
+    found = defective_pixels(block)
+    if sensor and sensor.bad_pixels and sensor.shape == found.shape:
+        found[*np.transpose(sensor.bad_pixels)] = True
+    places = np.flatnonzero(found if block.valid is None else found & block.valid)
     if not places.size:
         return block, 0
     pixels = block.pixels.copy()

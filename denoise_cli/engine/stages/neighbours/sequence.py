@@ -65,7 +65,8 @@ def with_neighbours(
     results: list[Merged | None] = []
     motion = None
     for block, alone, stated in zip(blocks, measured, assumed, strict=True):
-        alone, level = alone or stated, stated.sigma if stated and settings.states_level else None
+        level = stated.sigma if stated and (settings.states_level or stated.is_known) else None
+        alone = alone or stated
         if alone is None or min(block.pixels.shape[-2:]) < 2 * CELL:
             results.append(None)
         elif block.pixels.ndim == 3:

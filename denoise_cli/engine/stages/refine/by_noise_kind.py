@@ -92,7 +92,7 @@ def _plane(block: Block, guide: Array, noise: NoiseModel, settings: Settings) ->
         assumed = _map_from_guide(guide, noise) if noise.kind == "poisson" else noise
         result = refine(block.pixels, guide, assumed.scaled(boost), block.valid, schedule=schedule)
 
-    if settings.sigma is None and not noise.device.understated:
+    if settings.sigma is None and not (noise.device.understated or noise.is_known):
         result = match_residual_energy(block, guide, result, deviations, white=noise.spectrum is None)
     result = keep_significant_changes(block, guide, result, deviations * np.float32(_coarse_gain(noise)))
     return np.clip(result, *block.extremes)
