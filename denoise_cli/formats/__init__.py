@@ -7,6 +7,8 @@
         written = writer.add(scan, denoised(scan))
     writer.finish()
 
+An image that is too large to hold goes through `open_regions` and `RegionWriter`, a box at a time.
+
 Every failure is a `FormatError`; its subclass `NotAnImage` means that the file is to be skipped.
 Names are imported on first use, so those from `errors` and `registry` do not load NumPy.
 """
@@ -15,12 +17,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from denoise_cli.formats.boxes import Box
     from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat
     from denoise_cli.formats.metadata.provenance import Provenance
+    from denoise_cli.formats.output.picture import as_picture
+    from denoise_cli.formats.output.quantising import quantised
     from denoise_cli.formats.output.real_values import magnitude
+    from denoise_cli.formats.output.region_writing import RegionWriter, space_needed
     from denoise_cli.formats.output.target import Encoding, Target, foreign_files, plan_output
-    from denoise_cli.formats.output.writing import Writer, as_picture, quantised
+    from denoise_cli.formats.output.writing import Writer
     from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
+    from denoise_cli.formats.regions import Regions, can_stream, open_regions, scratch_needed
     from denoise_cli.formats.registry import (
         can_hold_series,
         has_data_suffix,
@@ -34,6 +41,7 @@ if TYPE_CHECKING:
     )
     from denoise_cli.formats.scan import Header, Scan
     from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_volume
+    from denoise_cli.formats.spool import Spool, check_free_space
     from denoise_cli.formats.storage import Array
     from denoise_cli.formats.ultrasound import keep_tissue
 else:
@@ -42,8 +50,10 @@ else:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         light = "errors", "registry", "metadata.provenance"
-        heavy = "storage", "scan", "ultrasound", "reading", "output.target", "series", "output.writing"
-        loaded = (import_module(f"{__name__}.{module}") for module in light + heavy)
+        heavy = "storage", "scan", "ultrasound", "reading", "output.target", "series"
+        writing = "output.real_values", "output.picture", "output.quantising", "output.writing"
+        by_boxes = "spool", "regions", "output.region_writing"
+        loaded = (import_module(f"{__name__}.{module}") for module in light + heavy + writing + by_boxes)
         globals()[name] = next(getattr(module, name) for module in loaded if hasattr(module, name))
         return globals()[name]
 
@@ -51,18 +61,24 @@ else:
 __all__ = [
     "MAX_PIXELS",
     "Array",
+    "Box",
     "Encoding",
     "FormatError",
     "Header",
     "NotAnImage",
     "Provenance",
+    "RegionWriter",
+    "Regions",
     "Scan",
+    "Spool",
     "Target",
     "UnreadFormat",
     "Volume",
     "Writer",
     "as_picture",
     "can_hold_series",
+    "can_stream",
+    "check_free_space",
     "foreign_files",
     "group_volumes",
     "has_data_suffix",
@@ -74,6 +90,7 @@ __all__ = [
     "magnitude",
     "main_file",
     "may_have_sidecars",
+    "open_regions",
     "other_half",
     "plan_output",
     "probe",
@@ -82,6 +99,8 @@ __all__ = [
     "read",
     "read_parts",
     "read_stamp",
+    "scratch_needed",
+    "space_needed",
     "split_suffix",
     "stack_volume",
 ]

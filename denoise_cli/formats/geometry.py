@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from denoise_cli.formats.metadata.exif import Directory
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.formats.scan import Geometry, Scan, Vector
 from denoise_cli.formats.storage import Array
@@ -114,11 +115,21 @@ def exif_turn(orientation: object) -> Turn:
     return Turn((1, 0) if orientation > 4 else (0, 1), ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
 
 
-def tagged_turn(scan: Scan) -> Turn | None:
+def orientation_of(tags: Directory | None) -> int | None:
+    if tags and (value := tags.value(ORIENTATION)):
+        return int.from_bytes(value, "big" if tags.order == ">" else "little")
+    return None
+
+
+def stated_turn(format: str, orientation: int | None) -> Turn | None:
     """What makes a picture upright, or None if it does not say which way up it is."""
-    if scan.tags and (value := scan.tags.value(ORIENTATION)):
-        return exif_turn(int.from_bytes(value, "big" if scan.tags.order == ">" else "little"))
-    return Turn() if scan.header.format == "jpeg" else None  # It was turned when it was read.
+    if orientation is not None:
+        return exif_turn(orientation)
+    return Turn() if format == "jpeg" else None  # It was turned when it was read.
+
+
+def tagged_turn(scan: Scan) -> Turn | None:
+    return stated_turn(scan.header.format, orientation_of(scan.tags))
 
 
 def display_turn(scan: Scan) -> Turn:

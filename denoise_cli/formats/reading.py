@@ -108,13 +108,18 @@ def _scans(
     with as_format_errors(f"read the {FORMATS[format].title} file"):
         module, own_order = FORMATS[format].load(radiometric), [axes] if FORMATS[format].reorders else []
         for scan in module.read(path, lambda shape: check_size(shape, limit), whole, *own_order):
-            scan = replace(scan, header=_stated(_refuse_labels(scan.header, labels), axes))
-            if FORMATS[format].affine and not labels:
-                modality, quantity = of_name_and_sidecar(
-                    path, scan.header.sidecars, is_complex=scan.header.is_complex
-                )
-                scan = replace(scan, header=replace(scan.header, modality=modality), quantity=quantity)
+            header, quantity = described(scan.header, labels, axes)
+            scan = replace(scan, header=header, quantity=quantity or scan.quantity)
             yield keep_tissue(scan) if ultrasound or scan.modality == "US" else scan
+
+
+def described(header: Header, labels: bool, axes: str | None) -> tuple[Header, str | None]:
+    """A reader's header with what `--axes`, the name and the sidecars add, and the quantity they give."""
+    header = _stated(_refuse_labels(header, labels), axes)
+    if not FORMATS[header.format].affine or labels:
+        return header, None
+    modality, quantity = of_name_and_sidecar(header.path, header.sidecars, is_complex=header.is_complex)
+    return replace(header, modality=modality), quantity
 
 
 def _stated(header: Header, axes: str | None) -> Header:

@@ -5,6 +5,10 @@ A format is one entry in `FORMATS` and one module, which is imported when a file
     probe(path) -> Header
     read(path, check, whole) -> Iterator[Scan]    # calls check(shape) before it allocates
     FileWriter(target, provenance, streams)       # add(scan, stored, storage) for each part, then finish()
+
+A module that sets `Header.streamed` also has:
+
+    open_source(path, opening) -> Source
 """
 
 import os
@@ -45,6 +49,8 @@ class Format:
     stacks: bool = False  # It can store more than one 2-D image.
     rescale: bool = False  # It can store one slope and one intercept for any grey image.
     affine: bool = False  # It can store a position in the scanner, so a DICOM series can become one file.
+    # Its writer takes any run of voxels in order, or has `add_whole(scan, samples, storage)` to fetch them.
+    in_pieces: bool = False
     y_up: bool = False  # Its first row is displayed at the bottom.
     needs_own_source: bool = False  # It is written only from a file of the same format.
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
@@ -108,7 +114,9 @@ def _still(title: str, suffixes: str, signature: bytes, written_as: str = "png",
 
 
 def _video(title: str, signature: bytes) -> Format:
-    return Format(title, "video", (f".{title.lower()}",), _magic(signature), stacks=True, video=True)
+    return Format(
+        title, "video", (f".{title.lower()}",), _magic(signature), stacks=True, in_pieces=True, video=True
+    )
 
 
 # Tried in order. DICOM is first because its preamble may hold a TIFF header (PS3.10 7.5).
@@ -131,6 +139,7 @@ FORMATS = {
         stacks=True,
         rescale=True,
         affine=True,
+        in_pieces=True,
         y_up=True,
         sidecars=(*_VOLUME_SIDECARS, ".mat"),
         pair=(".hdr", ".img"),
@@ -143,6 +152,7 @@ FORMATS = {
         floats=True,
         stacks=True,
         affine=True,
+        in_pieces=True,
         sidecars=_VOLUME_SIDECARS,
         types=(
             "uint8",
@@ -166,12 +176,20 @@ FORMATS = {
         stacks=True,
         affine=True,
         sidecars=_VOLUME_SIDECARS,
+        in_pieces=True,
         trailer=True,
         types=("uint8", "int16", "int32", "float32"),
     ),
     "png": _picture("PNG", "raster.png", ".png", rb"\x89PNG"),
     "tiff": _picture(
-        "TIFF", "tiff", ".tif .tiff", rb"II[*+]\0|MM\0[*+]", floats=True, stacks=True, reorders=True
+        "TIFF",
+        "tiff",
+        ".tif .tiff",
+        rb"II[*+]\0|MM\0[*+]",
+        floats=True,
+        stacks=True,
+        in_pieces=True,
+        reorders=True,
     ),
     "jpeg": _still("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff", thermal_module="raster.flir"),
     # At byte 14 is the size of the DIB header, which has seven known versions.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -63,6 +63,9 @@ class Header:
     `time_step` is the seconds between time points, or the repetition time. `gradients` has the diffusion
     weighting of each volume in order, where the header gives it. `stated_axes` holds the letters of
     `--axes`, if those gave the roles.
+
+    `streamed` says that the file can be read by boxes, and `unpacked_bytes` how much must be unpacked for
+    that. `orientation` is the Orientation tag of a TIFF, or of any picture that is open as `Regions`.
     """
 
     path: Path
@@ -83,6 +86,9 @@ class Header:
     time_step: float | None = None
     gradients: tuple[Gradient, ...] = ()
     stated_axes: str | None = None
+    streamed: bool = field(default=False, compare=False)
+    unpacked_bytes: int = field(default=0, compare=False)
+    orientation: int | None = field(default=None, compare=False)
 
     @property
     def spatial_ndim(self) -> int:
@@ -136,7 +142,8 @@ class Scan:
 
     The fields from `stored` on are for the writers. `tint` is the colour samples minus the grey
     value, where colour is read as grey. `tags` (Exif, GPS, XMP, colour profile) pass between PNG, TIFF
-    and JPEG, and `metadata` is whatever else the format's own writer carries over.
+    and JPEG, and `metadata` is whatever else the format's own writer carries over. `whole` is the image in
+    memory that this is a box of.
     """
 
     header: Header
@@ -154,6 +161,7 @@ class Scan:
     alpha: Array | None = None
     tags: Directory | None = None
     metadata: Any = None
+    whole: "Scan | None" = None
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -180,8 +188,15 @@ class Scan:
 
     def cut(self, at: tuple[int | slice, ...]) -> "Scan":
         """A part of it, by an index into the first axes. The arrays are views."""
+        storage = self.storage
+        factors: dict[str, Any] = {
+            name: np.broadcast_to(factor, self.stored.shape)[at]
+            for name, factor in (("slope", storage.slope), ("intercept", storage.intercept))
+            if np.ndim(factor)
+        }
         return replace(
             self,
+            storage=replace(storage, **factors) if factors else storage,
             pixels=self.pixels[at],
             stored=self.stored[at],
             valid=None if self.valid is None else self.valid[at],
@@ -213,7 +228,8 @@ def build_scan(
         masks.append(np.isfinite(pixels).all(axis=-1) if colour else np.isfinite(pixels))
     valid = reduce(np.logical_and, masks) if masks else None
     tint, where = None, True if valid is None else valid
-    if header.channels == 3 and all(np.all(pixels[..., 0] == pixels[..., at], where=where) for at in (1, 2)):
+    equal = (np.all(pixels[..., 0] == pixels[..., at], where=where) for at in (1, 2))
+    if header.channels == 3 and (storage.survey.grey if storage.survey else all(equal)):
         pixels, tint, colour = np.ascontiguousarray(pixels[..., 0]), np.zeros(3, np.float32), False
     return Scan(
         header,

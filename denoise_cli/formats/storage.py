@@ -1,7 +1,7 @@
 """How a file's stored numbers map to real values, in both directions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,17 @@ _SAFE_WHEN_SCALED = 2**21
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
+class Survey(NamedTuple):
+    """What the values of a whole file decide for each of its boxes.
+
+    `grey` says that colour samples are equal everywhere. `extent` is the range of real values, if it matters.
+    """
+
+    real_type: np.dtype[Any]
+    grey: bool
+    extent: tuple[float, float] | None
+
+
 @dataclass(frozen=True, eq=False)
 class Storage:
     """real = stored * slope + intercept, or `table[stored - first]` where there is a table.
@@ -21,7 +32,8 @@ class Storage:
     A slope or an intercept that differs by frame is an array that broadcasts against the pixels. A table
     with three columns is a palette. `bits` is set where fewer are used than the type holds. `padding` is
     the range of stored values that mean "no pixel". `filler` is a value that is padding only outside the
-    field of view: a pixel may keep it, but no other pixel is given it.
+    field of view: a pixel may keep it, but no other pixel is given it. `survey` is set for a file that is
+    read by boxes.
     """
 
     dtype: np.dtype[Any]
@@ -32,6 +44,7 @@ class Storage:
     first: int = 0
     padding: tuple[float, float] | None = None
     filler: int | None = None
+    survey: Survey | None = None
 
     @property
     def scaled(self) -> bool:
@@ -53,7 +66,7 @@ class Storage:
         """A new array of real values: float32, unless that would lose a stored value."""
         if self.table is not None:
             return self.table.astype(np.float32).take(stored.astype(np.intp) - self.first, 0, mode="clip")
-        pixels = stored.astype(self._real_type(stored), order="C")
+        pixels = stored.astype(self.survey.real_type if self.survey else self._real_type(stored), order="C")
         if _differs(self.slope, 1):
             pixels *= self.slope
         if _differs(self.intercept, 0):

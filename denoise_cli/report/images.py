@@ -29,6 +29,17 @@ class Plane(NamedTuple):
         return self.changed(lambda side: side[index])
 
 
+class Overview(NamedTuple):
+    """Every so many rows and columns of a plane of this `shape`."""
+
+    plane: Plane
+    shape: tuple[int, ...]
+    skip: int
+
+    def changed(self, turn: Callable[[Array], Array]) -> "Overview":
+        return Overview(self.plane.changed(turn), turn(np.broadcast_to(False, self.shape)).shape, self.skip)
+
+
 @dataclass(frozen=True)
 class Course:
     """What varies along a slider. If it is time, the page plays it, at `seconds` a step if that is known."""
@@ -71,7 +82,8 @@ class Images:
 
     The page opens on the plane at `first`, and `noise_map` belongs to that one. `reformat` allows reading
     every slice of its volume, for the two planes that cut through them. The `wanted` planes get their
-    pictures before the others.
+    pictures before the others. If `read` gives only the middle of each plane, `overview` shows the whole of
+    the first.
     """
 
     volumes: int
@@ -82,6 +94,7 @@ class Images:
     reformat: bool = True
     noise_map: Array | None = None
     wanted: Sequence[Place] = ()
+    overview: Overview | None = None
 
     @classmethod
     def of_stack(cls, whole: Plane, display: DisplayOptions, noise_map: Array | None = None) -> "Images":

@@ -46,6 +46,7 @@ def radiological(images: Images) -> Images:
         images,
         read=lambda volume, z: images.read(volume, z).changed(turn.apply),
         display=replace(display, spacing=spacing, directions=display.directions[0] + turn.directions),
+        overview=images.overview and images.overview.changed(turn.apply),
         noise_map=None if images.noise_map is None else turn.apply(images.noise_map),
     )
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,8 @@ def draw(images: Images, allowance: int, note: str = "") -> Pictures:
     noun = "Slice" if display.volume else "Frame"
     slices = Slider(noun, images.depth, z, display.along_depth)
     title = f"{noun}s" if images.depth > 1 else "Volumes" if images.volumes > 1 else "Whole image"
+    if images.overview:
+        title = "Middle, every pixel" if title == "Whole image" else f"{title}, middle"
     views = [painter.view(title, slices, first)]
     repeats = painter.fill(views[0], first, spectrum, allowance)
     curves = spectrum.curves()
@@ -110,13 +112,20 @@ def draw(images: Images, allowance: int, note: str = "") -> Pictures:
         top, left = (max(length - REDUCED_SIDE, 0) // 2 for length in first.valid.shape)
         middle = first.cut(np.s_[top : top + REDUCED_SIDE, left : left + REDUCED_SIDE])
         views.append(painter.view("Middle, every pixel", slices, middle))
+    if images.overview:
+        views.append(
+            replace(painter.view("Whole image", slices, images.overview.plane), skip=images.overview.skip)
+        )
     if display.volume and images.reformat and images.depth > 2:
         views += painter.reformats(first)
     facts = {
         "units": display.units,
         "inverted": display.inverted,
         "reach": _RESIDUAL_DEVIATIONS * painter.deviation,
-        "size": [*(count for count in (images.volumes, images.depth) if count > 1), *first.valid.shape],
+        "size": [
+            *(count for count in (images.volumes, images.depth) if count > 1),
+            *(images.overview or first.valid).shape,
+        ],
         "spectrum": curves,
         "map": _noise_map(images, patches),
     }

@@ -1,4 +1,4 @@
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import nibabel
 import numpy as np
@@ -13,11 +13,23 @@ def unchanged(pixels):
     return pixels
 
 
-def write(target, results, provenance=MADE_BY):
-    """Write (scan, pixels) pairs, and return the pixels as written and the writer's notes."""
+@contextmanager
+def opened(target):
+    """A stream for each of the target's files, or the empty folder of a store."""
     target.path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        streams = {path: stack.enter_context(path.open("wb")) for path in target.files}
+        yield {path: stack.enter_context(path.open("wb")) for path in target.files}
+
+
+def files_of(folder):
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }
+
+
+def write(target, results, provenance=MADE_BY):
+    """Write (scan, pixels) pairs, and return the pixels as written and the writer's notes."""
+    with opened(target) as streams:
         writer = formats.Writer(target, provenance, streams)
         written = [writer.add(scan, pixels) for scan, pixels in results]
         writer.finish()

@@ -3,7 +3,7 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from denoise_cli import formats
@@ -106,7 +106,8 @@ def _pictures(
     wanted = rows_to_picture(entry, cells)
     worst = wanted[0] if cells[wanted[0]]["look"] else None
     try:
-        images, note = read_back(options, done, worst, wanted, joined=joined)
-        return draw(images, allowance, note)
+        with ExitStack() as files:
+            images, note = read_back(options, done, worst, wanted, files, joined=joined)
+            return draw(images, allowance, note)
     except (FormatError, InputError, OSError, MemoryError, ValueError) as error:  # Such as a deleted scan.
         return Pictures(note=one_line(f"No pictures: {cause(error)}."))

@@ -4,18 +4,20 @@ An earlier run may have written them, so nothing but the files and their rows is
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 
 from denoise_cli import formats
-from denoise_cli.batch.model.job import DENOISED, InputFile
+from denoise_cli.batch.model.job import DENOISED
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import Row
+from denoise_cli.batch.results.plane_reader import DIFFERENT, PlaneReader, is_large, middle_of
 from denoise_cli.batch.results.report_planes import Source, arrange
-from denoise_cli.batch.worker.load import image_of, load_samples, spatial_shape
+from denoise_cli.batch.worker.load import image_of, spatial_shape
 from denoise_cli.engine.catalog import METHODS, SERIES_METHOD
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.settings import Settings
@@ -26,12 +28,14 @@ from denoise_cli.formats.output.real_values import magnitude_of
 from denoise_cli.formats.registry import FORMATS, recognise
 from denoise_cli.formats.scan import Geometry
 from denoise_cli.report import DisplayOptions, Images, Plane
+from denoise_cli.report.images import Overview
+from denoise_cli.report.pictures import LONGEST_SIDE, REDUCED_SIDE
 
 _SOFT_TISSUE = (40.0, 400.0)  # For CT that states no window of its own.
 _MOST_REFORMATTED = 400  # Files; each is read again for the planes that cut through a series.
 # The noise is measured again on this many samples around the slice shown, if that is enough slices.
 _MEASURED_SAMPLES, _LEAST_SLICES, _LEAST_SERIES_SLICES, _MOST_VOLUMES = 4_000_000, 8, 3, 64
-_DIFFERENT = "the input and its output differ in shape"
+_LEAST_VOLUMES = 16  # Of a series with large planes; enough to tell its noise from a few components.
 
 
 def read_back(
@@ -39,12 +43,13 @@ def read_back(
     rows: Mapping[int, Row],
     worst: int | None,
     wanted: Sequence[int],
+    files: ExitStack,
     *,
     joined: bool,
 ) -> tuple[Images, str]:
     """The images of one file or series, opening on the row `worst` or else in the middle, and a remark.
 
-    The files of the `wanted` rows get their pictures first.
+    The files of the `wanted` rows get their pictures first. What must stay open goes into `files`.
     """
     headers = {at: options.probe(row.input) for at, row in rows.items()}
     grid, spacing, has_gap, along_depth, along_volumes = arrange(
@@ -54,7 +59,14 @@ def read_back(
     # Only an output in its input's format has its planes in the order that `--axes` describes.
     source, output = headers[grid[0][0].row], options.locate(rows[grid[0][0].row].output)
     as_written = replace(options, axes=options.axes if recognise(output) == source.format else None)
-    inputs, outputs = _PlaneReader(options, method), _PlaneReader(as_written, method)
+    # Of a large image with large planes, the middle is measured and shown with every pixel.
+    is_cut = (
+        is_large(source) and source.streamed and max(source.shape[-2:]) > LONGEST_SIDE and not options.picture
+    )
+    inputs, outputs = (
+        PlaneReader(each, method, middle_of(source) if is_cut else (), files, output.parent)
+        for each in (options, as_written)
+    )
 
     def read_input(volume: int, z: int) -> Scan:
         return inputs.read(rows[grid[volume][z].row].input, grid[volume][z].plane)
@@ -63,7 +75,7 @@ def read_back(
         at, _, written = grid[volume][z]
         scan, result = read_input(volume, z), outputs.read(rows[at].output, written)
         if options.picture:
-            return _as_pictures(options, method, inputs.part, result)._replace(row=at)
+            return _as_pictures(options, method, inputs.pictured(rows[at].input), result)._replace(row=at)
         return shown(scan, _like(scan, result))._replace(row=at)
 
     first = _opening(grid, worst, read_input)
@@ -98,6 +110,16 @@ def read_back(
         reformat=not has_gap and len({place.row for place in grid[0]}) <= _MOST_REFORMATTED,
         noise_map=_noise_map(images, read_input, options.settings.get(method)),
     )
+    if is_cut:
+        at, number, written = grid[first[0]][first[1]]
+        skip = math.ceil(max(source.shape[-2:]) / REDUCED_SIDE)
+        scan, result = (
+            inputs.thinned(rows[at].input, number, skip),
+            outputs.thinned(rows[at].output, written, skip),
+        )
+        whole = shown(scan, _like(scan, result))._replace(row=at)
+        images = replace(images, overview=Overview(whole, source.shape[-2:], skip))
+        notes.append("It is large, so all but the picture of the whole image are of its middle.")
     return upright(images, opening), " ".join(notes)
 
 
@@ -108,6 +130,7 @@ def upright(images: Images, scan: Scan) -> Images:
         images,
         read=lambda volume, z: images.read(volume, z).changed(turn.apply),
         display=_turned(images.display, scan),
+        overview=images.overview and images.overview.changed(turn.apply),
         noise_map=None if images.noise_map is None else turn.apply(images.noise_map),
     )
 
@@ -176,9 +199,10 @@ def _noise_map(images: Images, read: Callable[[int, int], Scan], settings: Setti
         return None
     volume, z = images.first
     scan, series = read(volume, z), settings.method == SERIES_METHOD
-    volumes, slices = _around(volume, _MOST_VOLUMES if series else 1, images.volumes), range(z, z + 1)
+    most = min(max(2 * _MEASURED_SAMPLES // scan.pixels.size, _LEAST_VOLUMES), _MOST_VOLUMES)
+    volumes, slices = _around(volume, most if series else 1, images.volumes), range(z, z + 1)
     if series and images.volumes == 1 and not images.display.volume:
-        slices = _around(z, _MOST_VOLUMES, images.depth)
+        slices = _around(z, most, images.depth)
     elif METHODS[settings.method].dimensions > 2 and images.display.volume:
         least = _LEAST_SERIES_SLICES if series else _LEAST_SLICES
         slices = _around(z, max(_MEASURED_SAMPLES // (scan.pixels.size * len(volumes)), least), images.depth)
@@ -226,32 +250,6 @@ def _around(middle: int, count: int, length: int) -> range:
     return range(start, min(start + count, length))
 
 
-class _PlaneReader:
-    """Holds one `part` of one file: all of it, or a volume. To go back in a file, it starts again."""
-
-    part: Scan
-
-    def __init__(self, options: ProcessingOptions, method: str) -> None:
-        self._options, self._method = options, method
-        self._path, self._start, self._end = "", 0, 0
-        self._parts: Iterator[Scan] = iter(())
-
-    def read(self, path: str, number: int) -> Scan:
-        if path != self._path or number < self._start:
-            samples = load_samples(self._options, InputFile(path, path, path), self._method)
-            self._path, self._parts, self._end = path, (formats.magnitude(each.scan) for each in samples), 0
-        while number >= self._end:
-            if (part := next(self._parts, None)) is None:
-                raise FormatError(_DIFFERENT)
-            self.part, self._start, self._end = part, self._end, self._end + math.prod(part.stack)
-        scan = self.part
-        index = np.unravel_index(number - self._start, scan.stack) if scan.stack else ()
-        valid = None if scan.valid is None else scan.valid[index].copy()
-        tint = scan.tint if scan.tint is None or scan.tint.ndim == 1 else scan.tint[index]
-        # A copy, so that a plane does not keep its volume in memory.
-        return replace(scan, pixels=scan.pixels[index].copy(), valid=valid, tint=tint, stored=np.empty(0))
-
-
 def _is_tinted(scan: Scan) -> bool:
     return scan.tint is not None and bool(scan.tint.any())
 
@@ -262,7 +260,7 @@ def _like(scan: Scan, result: Scan) -> Array:
     if scan.channel_axis is not None and result.channel_axis is None:
         pixels = np.repeat(pixels[..., np.newaxis], scan.pixels.shape[-1], axis=-1)
     if pixels.shape != scan.pixels.shape:
-        raise FormatError(_DIFFERENT)
+        raise FormatError(DIFFERENT)
     return pixels
 
 
@@ -271,7 +269,7 @@ def _as_pictures(options: ProcessingOptions, method: str, scan: Scan, result: Sc
     encoding, picture = options.encoding(DENOISED, method), result.pixels
     before = formats.as_picture(scan, scan.pixels, encoding)[0]
     if picture.shape != before.shape:
-        raise FormatError(_DIFFERENT)
+        raise FormatError(DIFFERENT)
     if not (encoding.window or scan.window) and np.ptp(picture):
         picture = np.polyval(np.polyfit(picture.ravel().astype(float), before.ravel(), 1), picture)
     return Plane(before, picture, np.ones(before.shape[:2], bool))

@@ -15,7 +15,7 @@ from denoise_cli.batch.worker.load import Sample
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.score import RowBuilder
 from denoise_cli.engine.result import UNMEASURED, Result
-from denoise_cli.formats import Header, Scan, Writer
+from denoise_cli.formats import Array, Box, Header, RegionWriter, Scan, Writer, check_free_space, space_needed
 
 RANK_MAP = "rank-map"
 
@@ -26,12 +26,21 @@ class OutputTransaction:
     def __init__(self, operation: Operation, source: InputFile) -> None:
         self._operation, self._source = operation, source
         self._streams: dict[str, dict[Path, BinaryIO]] = {}
-        self._writers: dict[str, Writer] = {}
+        self._writers: dict[str, Writer | RegionWriter] = {}
+        self._regions = False
+        self._scratch: Path | None = None
         self._rows: dict[str, RowBuilder] = {}
 
     @contextmanager
-    def open(self, header: Header) -> Iterator[Self]:
-        """The files appear if the block ends without an error. The main one is last, so it is never alone."""
+    def open(
+        self, header: Header, *, regions: bool = False, scratch: Path | None = None, more_scratch: int = 0
+    ) -> Iterator[Self]:
+        """The files appear if the block ends without an error. The main one is last, so it is never alone.
+
+        With `regions` the results come as boxes, which wait in the folder `scratch`, or in memory if that is
+        None. The disks must then have room for the outputs, those boxes and `more_scratch` further bytes.
+        """
+        self._regions, self._scratch = regions, scratch
         options = self._operation.options
         # The planner may not have parsed the header, and did not know `auto`'s method.
         outputs = tuple(
@@ -48,7 +57,10 @@ class OutputTransaction:
         source.refuse_foreign_outputs(force=options.force)
         self._provenance = self._operation.provenance(source)
         try:
+            if regions:
+                self._check_disk(more_scratch)
             with ExitStack() as files:
+                files.callback(self._free_scratch)
                 for kind, _, target in source.outputs:
                     paths = reversed(target.files)
                     self._streams[kind] = {path: files.enter_context(replacing(str(path))) for path in paths}
@@ -60,27 +72,41 @@ class OutputTransaction:
                 raise
             raise InputError(f"cannot write {source.output}: {cause(error)}") from error
 
-    def add(self, sample: Sample, result: Result) -> None:
-        """Write the next image or volume to each output."""
-        scan, key = sample.scan, sample.source.key
+    def add(self, sample: Sample, result: Result, at: Box | None = None) -> None:
+        """Write the next image or volume to each output, or the box `at` of the image, and score it."""
+        written, key = self.write(sample.scan, result, at), sample.source.key
+        self._rows[key] = self._rows.get(key) or RowBuilder(self._operation, sample)
+        self._rows[key].add(sample, result, written)
+
+    def write(self, scan: Scan, result: Result, at: Box | None = None) -> Array:
+        """As `add`, without the scoring. Returns the result's values as they are written."""
         if UNMEASURED in result.notes and _overflows_float32(scan):  # That is why nothing was measured.
             raise InputError("its values are too large to compute with; scale them down")
         if not self._writers:  # Only a result tells which method ran.
             made = replace(self._provenance, fallback=result.fallback)
             for kind, _, target in self._source.outputs:
-                self._writers[kind] = Writer(target, made, self._streams[kind])
-        written = self._writers[DENOISED].add(scan, result.pixels) if self._writers else result.pixels
+                how = target, made, self._streams[kind]
+                self._writers[kind] = RegionWriter(*how, self._scratch) if self._regions else Writer(*how)
+
+        def put(kind: str, pixels: Array) -> Array:
+            writer = self._writers[kind]
+            return (
+                writer.add(at or (), scan, pixels)
+                if isinstance(writer, RegionWriter)
+                else writer.add(scan, pixels)
+            )
+
+        written = put(DENOISED, result.pixels) if self._writers else result.pixels
         if RESIDUAL in self._writers:
-            self._writers[RESIDUAL].add(scan, scan.pixels - written)
+            put(RESIDUAL, scan.pixels - written)
         if NOISE_MAP in self._writers:
             sigma_map = np.float32(result.sigma or 0) if result.sigma_map is None else result.sigma_map
-            self._writers[NOISE_MAP].add(scan, np.broadcast_to(sigma_map, scan.pixels.shape))
+            put(NOISE_MAP, np.broadcast_to(sigma_map, scan.pixels.shape))
         if RANK_MAP in self._writers:
             ranks = getattr(result, "rank_map", None)
             ranks = np.float32(0) if ranks is None else ranks.astype(np.float32, copy=False)
-            self._writers[RANK_MAP].add(scan, np.broadcast_to(ranks, scan.pixels.shape))
-        self._rows[key] = self._rows.get(key) or RowBuilder(self._operation, sample)
-        self._rows[key].add(sample, result, written)
+            put(RANK_MAP, np.broadcast_to(ranks, scan.pixels.shape))
+        return written
 
     def result(self, source: InputFile, seconds: float, notes: Sequence[str]) -> FileResult:
         """An input's row and the files written, once the block has ended."""
@@ -91,6 +117,18 @@ class OutputTransaction:
             for path in reversed(output.target.files)
         )
         return FileResult(source.key, self._rows[source.key].build(seconds, notes), outputs=files)
+
+    def _check_disk(self, more_scratch: int) -> None:
+        needs = [(self._scratch, more_scratch)]
+        for output in self._source.outputs:
+            size, spooled = space_needed(output.target)
+            needs += [(output.target.path.parent, size), (self._scratch, spooled)]
+        check_free_space(*needs)
+
+    def _free_scratch(self) -> None:
+        for writer in self._writers.values():
+            if isinstance(writer, RegionWriter):
+                writer.close()
 
 
 def _overflows_float32(scan: Scan) -> bool:

@@ -8,6 +8,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,15 +17,20 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from denoise_cli.formats.axes import PLANE, VOLUME, Axis
+from denoise_cli.formats.boxes import Boxes
 from denoise_cli.formats.errors import FormatError, truncated
+from denoise_cli.formats.geometry import ORIENTATION
 from denoise_cli.formats.metadata.exif import DESCRIPTION, SOFTWARE, Directory, read_directory
 from denoise_cli.formats.metadata.provenance import find_stamp
 from denoise_cli.formats.registry import sidecars_of
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
+from denoise_cli.formats.source import Opening, Source
+from denoise_cli.formats.spool import spool_for_unpacking
 from denoise_cli.formats.stated_axes import leading, with_axes
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.tiff import gdal, imagej, units
 from denoise_cli.formats.tiff.pointers import pointer_tags
+from denoise_cli.formats.tiff.segments import PlainStack, is_plain, plain_pages, stored_page, unpack
 
 _COLOUR_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
 _ONE_SAMPLE = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
@@ -32,6 +38,7 @@ _SCANIMAGE = struct.Struct(
     "<4s4xII"
 )  # After the TIFF header: a signature, a version, and two lengths of text.
 _LARGEST_UNCHECKED_TILE = 2**24  # Samples. A tile is decoded whole, and may be larger than its image.
+_TILE_STEP = 16  # A tile's sides are multiples of this (TIFF 6.0 section 15).
 # By tifffile's axis codes. E is the emission wavelength.
 _ROLES: dict[str, Axis] = {"T": "time", "C": "channel", "E": "channel"}
 
@@ -71,6 +78,47 @@ class _Layout:
     depth_axis: int | None
     dropped: int
 
+    @cached_property
+    def stacked(self) -> Any:
+        """The pages that are denoised, in the order of the file."""
+        return self.series or [page for page in self.pages if _alike(page, self.pages[0])]
+
+    @cached_property
+    def numbers(self) -> Array:
+        """The place among those of each page, along the header's axes."""
+        numbers = np.arange(math.prod(self.stack)).reshape(self.stack)
+        return numbers if self.depth_axis is None else np.moveaxis(numbers, self.depth_axis, -1)
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """What all scans of a file share. A pixel has so many `colours`, and then perhaps an extra sample."""
+
+    header: Header
+    storage: Storage
+    metadata: TiffMetadata
+    notes: tuple[str, ...]
+    valid: Array | None
+    colours: int
+    is_alpha: bool
+    inverted: bool
+
+    def scan(self, samples: Array, storage: Storage) -> Scan:
+        samples, tags = samples.astype(storage.dtype, copy=False), self.metadata.pages[0].tags
+        extra = samples[..., -1] if samples.shape[-1] > self.colours else None
+        scan = build_scan(
+            self.header,
+            samples[..., 0] if self.colours == 1 else samples[..., : self.colours],
+            storage,
+            valid=self.valid,
+            alpha=extra if self.is_alpha else None,
+            inverted=self.inverted,
+            notes=self.notes,
+            tags=tags.without(DESCRIPTION) if self.metadata.named else tags,
+            metadata=self.metadata,
+        )
+        return replace(scan, alpha=extra)
+
 
 def probe(path: Path, letters: str | None = None) -> Header:
     with _open(path) as file:
@@ -84,54 +132,79 @@ def read(path: Path, check: SizeCheck, whole: bool, letters: str | None = None) 
         parts = 1 if whole else header.parts
         shape = header.shape if parts == 1 else header.shape[-3:]
         check(shape if header.channels == 1 else (*shape, header.channels))
-        alike = [page for page in layout.pages if _alike(page, first)]
-        notes: tuple[str, ...] = ()
-        if others := len(layout.pages) - len(alike):
+        if not all(_alike(page, first) for page in layout.pages):
             check((sum(page.size for page in layout.pages),))
-            notes = (f"{others} of its pages differ from the first in size or type, and are not denoised",)
-        if layout.dropped:
-            notes += (f"its pyramid or thumbnail is dropped ({layout.dropped} of reduced size)",)
-        described = (file.shaped_metadata or [{}])[0].get("shape", ()) if layout.series else ()
-        if layout.series and math.prod(described) > layout.series.size:
-            size = "x".join(map(str, described))
-            notes += (f"its description gives the size {size}, more than it holds; pages may be lost",)
-        if (tile := math.prod(first.chunks)) > _LARGEST_UNCHECKED_TILE:
-            check((tile,))
-        if stale := pointer_tags(file, layout.pages):
-            names = ", ".join(stale.values())
-            notes += (f"tags that point into the source file are dropped with their metadata: {names}",)
-        with path.open("rb") as stream:
-            pages = [_page(file, stream, page, layout) for page in layout.pages]
-            pages = [replace(page, tags=page.tags.without(*stale)) for page in pages]
-            metadata = TiffMetadata(pages, [], bool(layout.series), file.is_bigtiff, _settings(stream, file))
-        storage, stated = _storage(first, pages[0].tags, header), file.imagej_metadata or {}
-        if "cf" in stated and storage.dtype.kind == "u" and header.channels == 1:
-            if line := imagej.calibration(stated):
-                storage = replace(storage, slope=line[0], intercept=line[1])
-            else:
-                notes += ("its ImageJ calibration is not a straight line, so values are taken as stored",)
-        numbers = np.arange(math.prod(layout.stack)).reshape(layout.stack)
-        if layout.depth_axis is not None:
-            numbers = np.moveaxis(numbers, layout.depth_axis, -1)
-        count = _colour_samples(first)
-        for part in numbers.reshape(parts, -1).tolist():
-            decoded = np.stack([_decode(file, layout.series or alike, number) for number in part])
-            samples = _interleaved(decoded, first).reshape(*shape, -1).astype(storage.dtype, copy=False)
-            extra = samples[..., -1] if samples.shape[-1] > count else None
-            # An extra sample of unspecified meaning, such as infrared, is kept but hides nothing.
-            is_alpha = tuple(first.extrasamples[-1:]) != (EXTRASAMPLE.UNSPECIFIED,)
-            scan = build_scan(
-                header,
-                samples[..., 0] if count == 1 else samples[..., :count],
-                storage,
-                valid=_transparency_mask(layout, pages),
-                alpha=extra if is_alpha else None,
-                inverted=first.photometric == PHOTOMETRIC.MINISWHITE,
-                notes=notes,
-                tags=pages[0].tags.without(DESCRIPTION) if layout.series else pages[0].tags,
-                metadata=replace(metadata, numbers=part),
+        contents = _contents(path, file, layout, check)
+        for part in layout.numbers.reshape(parts, -1).tolist():
+            decoded = np.stack([_decode(file, layout.stacked, number) for number in part])
+            own = replace(contents, metadata=replace(contents.metadata, numbers=part))
+            yield own.scan(_interleaved(decoded, first).reshape(*shape, -1), contents.storage)
+
+
+def open_source(path: Path, opening: Opening, letters: str | None = None) -> Source:
+    with _open(path) as file:
+        layout = _layout(path, file, letters)
+        header, first, numbers = layout.header, layout.pages[0], layout.numbers
+        contents = _contents(path, file, layout, opening.check)
+        samples: Boxes
+        if header.unpacked_bytes:
+            opening.check((math.prod(first.chunks),))
+            shape = (*header.shape, first.samplesperpixel)
+            samples = spool = opening.files.enter_context(
+                spool_for_unpacking(shape, first.dtype, opening.scratch)
             )
-            yield replace(scan, alpha=extra)
+            unpack(file, layout.stacked, numbers, spool)
+        else:
+            stream = opening.files.enter_context(path.open("rb", buffering=0))
+            samples = PlainStack(
+                list(plain_pages(file, stream, layout.stacked, numbers.size)), numbers, first
+            )
+    return Source(header, samples, contents.storage, contents.scan)
+
+
+def _contents(path: Path, file: Any, layout: _Layout, check: SizeCheck) -> _Contents:
+    header, first = layout.header, layout.pages[0]
+    notes: tuple[str, ...] = ()
+    if others := sum(not _alike(page, first) for page in layout.pages):
+        notes = (f"{others} of its pages differ from the first in size or type, and are not denoised",)
+    if layout.dropped:
+        notes += (f"its pyramid or thumbnail is dropped ({layout.dropped} of reduced size)",)
+    described = (file.shaped_metadata or [{}])[0].get("shape", ()) if layout.series else ()
+    if layout.series and math.prod(described) > layout.series.size:
+        size = "x".join(map(str, described))
+        notes += (f"its description gives the size {size}, more than it holds; pages may be lost",)
+    if (tile := math.prod(first.chunks)) > _LARGEST_UNCHECKED_TILE:
+        check((tile,))
+    if stale := pointer_tags(file, layout.pages):
+        names = ", ".join(stale.values())
+        notes += (f"tags that point into the source file are dropped with their metadata: {names}",)
+    with path.open("rb") as stream:
+        pages = [_page(file, stream, page, layout) for page in layout.pages]
+        pages = [replace(page, tags=page.tags.without(*stale)) for page in pages]
+        metadata = TiffMetadata(
+            pages,
+            layout.numbers.ravel().tolist(),
+            bool(layout.series),
+            file.is_bigtiff,
+            _settings(stream, file),
+        )
+    storage, stated = _storage(first, pages[0].tags, header), file.imagej_metadata or {}
+    if "cf" in stated and storage.dtype.kind == "u" and header.channels == 1:
+        if line := imagej.calibration(stated):
+            storage = replace(storage, slope=line[0], intercept=line[1])
+        else:
+            notes += ("its ImageJ calibration is not a straight line, so values are taken as stored",)
+    return _Contents(
+        header,
+        storage,
+        metadata,
+        notes,
+        _transparency_mask(layout, pages),
+        _colour_samples(first),
+        # An extra sample of unspecified meaning, such as infrared, is kept but hides nothing.
+        tuple(first.extrasamples[-1:]) != (EXTRASAMPLE.UNSPECIFIED,),
+        first.photometric == PHOTOMETRIC.MINISWHITE,
+    )
 
 
 def _transparency_mask(layout: _Layout, pages: list[Page]) -> Array | None:
@@ -157,11 +230,7 @@ def _decode(file: Any, pages: Any, number: int) -> Array:
         if start + first.nbytes > file.filehandle.size:
             raise truncated("the pixel data")
         return file.filehandle.read_array(file.byteorder + first.dtype.char, first.size, start)
-    if number >= len(pages) or (page := pages[number]) is None:
-        raise FormatError("some of the stack's pages are missing or in other files; save it as one file")
-    if max(map(operator.add, page.dataoffsets, page.databytecounts)) > file.filehandle.size:
-        raise truncated("the pixel data")
-    return page.asarray(maxworkers=1)
+    return stored_page(file, pages, number).asarray(maxworkers=1)
 
 
 @contextmanager
@@ -182,9 +251,19 @@ def _open(path: Path) -> Iterator[Any]:
                 raise truncated("the TIFF's list of pages")
             if _ends_in_zeros(file):
                 raise FormatError("the TIFF's list of pages is overwritten with zeros; copy the file again")
+            if _lacks_imagej_frames(file):
+                raise truncated("the pixel data")
             yield file
     finally:
         logger.removeFilter(listen)
+
+
+def _lacks_imagej_frames(file: Any) -> bool:
+    """Whether a stack with one directory, as ImageJ writes over 4 GB, stops after some of its frames."""
+    page, images = file.pages[0], (file.imagej_metadata or {}).get("images")
+    if len(file.pages) > 1 or not isinstance(images, int) or not page.is_final:
+        return False
+    return bool(2 * page.nbytes <= file.filehandle.size - page.dataoffsets[0] < images * page.nbytes)
 
 
 def _ends_in_zeros(file: Any) -> bool:
@@ -250,10 +329,25 @@ def _layout(path: Path, file: Any, letters: str | None) -> _Layout:
         stamp=find_stamp(str(first.tags.valueof(SOFTWARE))),
         sidecars=sidecars_of(path, "tiff"),
         time_step=units.time_step(file, first),
+        streamed=_can_stream(pages),
+        unpacked_bytes=0
+        if all(is_plain(page) for page in pages if _alike(page, first))
+        else math.prod(stack) * first.nbytes,
+        orientation=int(turn) if isinstance(turn := first.tags.valueof(ORIENTATION), int) else None,
     )
     if letters:
         header = with_axes(header, letters, reordered=reordered)
     return _Layout(header, pages, series, stack, depth_axis, dropped)
+
+
+def _can_stream(pages: list[Any]) -> bool:
+    """Pages unlike the first, such as a slide's label, are held in memory to be copied."""
+    first = pages[0]
+    others = [page for page in pages if not _alike(page, first)]
+    few = sum(page.size for page in others) <= _LARGEST_UNCHECKED_TILE and not any(
+        page.is_mask for page in others
+    )
+    return bool(few and first.imagedepth == 1 and first.dtype != bool and not first.is_mask)
 
 
 def _is_reduced(page: Any, first: Any) -> bool:
@@ -317,6 +411,10 @@ def _page(file: Any, stream: BinaryIO, page: Any, layout: _Layout) -> Page:
         options["colormap"] = np.pad(page.colormap, ((0, 0), (0, unused)))
     if page.compression != COMPRESSION.NONE and page.dtype != bool:
         options |= {"compression": "zlib", "compressionargs": {"level": 3}}
+    if page.is_tiled and page.imagedepth == 1 and page.dtype != bool and not options["truncate"]:
+        options["tile"] = tuple(
+            -(-side // _TILE_STEP) * _TILE_STEP for side in (page.tilelength, page.tilewidth)
+        )
     resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     if all(isinstance(ratio, tuple) and len(ratio) == 2 and all(ratio) for ratio in resolution):
         unit = page.resolutionunit if isinstance(page.resolutionunit, RESUNIT) else RESUNIT.NONE

@@ -11,12 +11,14 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
+from denoise_cli.formats.boxes import Boxes
 from denoise_cli.formats.metadata.exif import DESCRIPTION, SOFTWARE, Directory, write_children
 from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
 from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.scan import Scan
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.tiff import gdal, imagej, ome
+from denoise_cli.formats.tiff.pieces import Pages, piecewise
 from denoise_cli.formats.tiff.reading import Page, TiffMetadata
 
 # Classic TIFF has 32-bit offsets; the margin is for tags.
@@ -57,6 +59,23 @@ class FileWriter:
             denoised = iter(images.reshape(len(source.numbers), -1, *images.shape[1:]))
             for page in pages:
                 self._write(page, next(denoised) if page.samples is None else page.samples)
+
+    def add_whole(self, scan: Scan, samples: Boxes, storage: Storage) -> None:
+        source, numbers = scan.metadata, list(range(math.prod(samples.shape[:-3])))
+        if isinstance(source, TiffMetadata):
+            self._big, self._settings = source.big, source.settings
+            pages = [self._described(page, scan, storage) for page in source.pages]
+            numbers = np.argsort(source.numbers).tolist()
+        else:
+            pages = [self._new_page(scan, Pages(samples, numbers).outline)]
+        if self._target.header.parts > 1:
+            self._write(_uncompressed(pages[0]), Pages(samples, numbers))
+        elif len(pages) == 1:
+            self._write(pages[0], Pages(samples, numbers))
+        else:
+            denoised = iter(numbers)
+            for page in pages:
+                self._write(page, Pages(samples, [next(denoised)]) if page.samples is None else page.samples)
 
     def finish(self) -> None:
         self._writer.close()
@@ -99,14 +118,17 @@ class FileWriter:
         """A volume's pages may be spread among those of others, so lay out an empty stack and fill it in."""
         if self._writer is None:
             count = math.prod(self._target.header.shape[:-2])
-            self._write(page, np.broadcast_to(images[0], (count, *images.shape[1:])), empty=True)
+            self._write(
+                _uncompressed(page), np.broadcast_to(images[0], (count, *images.shape[1:])), empty=True
+            )
         planes = _as_stored(page, images).astype(images.dtype.newbyteorder(page.tags.order), order="C")
         for number, plane in zip(numbers, planes.reshape(len(numbers), -1), strict=True):
             self._stream.seek(self._start + number * plane.nbytes)
             self._stream.write(plane.tobytes())
         self._placed += len(images)
 
-    def _write(self, page: Page, samples: Array, empty: bool = False) -> None:
+    def _write(self, page: Page, images: Array | Pages, empty: bool = False) -> None:
+        samples = images.outline if isinstance(images, Pages) else images
         if self._writer is None:
             size = math.prod(self._target.header.shape) * samples.shape[-1] * samples.itemsize
             self._big |= size > _CLASSIC_BYTES
@@ -125,8 +147,12 @@ class FileWriter:
         options = {**page.options, "software": software, "metadata": None, "extratags": tags}
         image = _as_stored(page, samples)
         if empty:
-            options |= {"compression": None, "compressionargs": None, "returnoffset": True}
-            self._start, _ = self._writer.write(shape=image.shape, dtype=image.dtype, **options)
+            self._start, _ = self._writer.write(
+                shape=image.shape, dtype=image.dtype, returnoffset=True, **options
+            )
+        elif isinstance(images, Pages):
+            options |= piecewise(images, options, self._writer.tiff.byteorder)
+            self._writer.write(shape=image.shape, dtype=image.dtype, **options)
         else:
             self._writer.write(image.astype(bool) if page.bilevel else image, **options)
 
@@ -150,6 +176,11 @@ class FileWriter:
                 stated["finterval"] = header.time_step
             options["description"] = json.dumps(stated)
         return Page(options, scan.tags or Directory())
+
+
+def _uncompressed(page: Page) -> Page:
+    """As the pages of a file of several volumes are written, so that each has a known place."""
+    return replace(page, options={**page.options, "compression": None, "compressionargs": None, "tile": None})
 
 
 def _as_stored(page: Page, samples: Array) -> Array:

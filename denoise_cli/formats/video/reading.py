@@ -1,7 +1,7 @@
 """A video as a `Header` and as one scan."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -16,6 +16,8 @@ from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat, fa
 from denoise_cli.formats.metadata.provenance import find_stamp
 from denoise_cli.formats.registry import recognise
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
+from denoise_cli.formats.source import Opening, Source
+from denoise_cli.formats.spool import Spool, spool_for_unpacking
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.video.completeness import check_complete
 from denoise_cli.formats.video.library import CONTAINERS, pyav
@@ -27,6 +29,8 @@ USUAL_RATE = Fraction(25)  # Frames per second where none is stated, as in FFmpe
 _PADDING = 256
 _COLOUR_TAGS = ("color_primaries", "color_trc")
 _OTHER_STREAMS = "only its first video stream is kept, without sound or subtitles"
+
+Allocator = Callable[[tuple[int, ...], str], Any]  # Gives an array or a spool of a shape and a type.
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,18 @@ def probe(path: Path) -> Header:
 
 
 def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
+    source = _decoded(path, check, np.empty)
+    yield source.scan(source.samples[()], source.storage)
+
+
+def open_source(path: Path, opening: Opening) -> Source:
+    def spool(shape: tuple[int, ...], dtype: str) -> Spool:
+        return opening.files.enter_context(spool_for_unpacking(shape, dtype, opening.scratch))
+
+    return _decoded(path, lambda shape: opening.check(shape[1:]), spool)
+
+
+def _decoded(path: Path, check: SizeCheck, allocate: Allocator) -> Source:
     with _open(path) as (format, container, stream):
         timing = _timing(format, container, stream)
         header = _header(path, format, container, stream, timing)
@@ -56,19 +72,23 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
         names = (*_COLOUR_TAGS, "color_range") if header.channels == 1 else _COLOUR_TAGS
         colour = {name: int(getattr(codec, name)) for name in names}
         with _checksums_verified():
-            samples, matrix = _decode(container, stream, header, decoded_as)
+            samples, matrix = _decode(container, stream, header, decoded_as, allocate)
         metadata = VideoMetadata(timing, matrix, stream.sample_aspect_ratio, colour, dict(container.metadata))
         notes = (_OTHER_STREAMS,) * (len(container.streams) > 1)
     header = replace(header, channels=min(samples.shape[-1], 3))
-    yield build_scan(
-        header,
-        samples[..., 0] if header.channels == 1 else samples[..., :3],
-        Storage(samples.dtype, bits),
-        alpha=samples[..., 3] if samples.shape[-1] == 4 else None,
-        notes=notes,
-        tags=as_tags(matrix),
-        metadata=metadata,
-    )
+
+    def scan(stored: Array, storage: Storage) -> Scan:
+        return build_scan(
+            header,
+            stored[..., 0] if header.channels == 1 else stored[..., :3],
+            storage,
+            alpha=stored[..., 3] if stored.shape[-1] == 4 else None,
+            notes=notes,
+            tags=as_tags(matrix),
+            metadata=metadata,
+        )
+
+    return Source(header, samples, Storage(samples.dtype, bits), scan)
 
 
 @contextmanager
@@ -142,15 +162,20 @@ def _timing(format: str, container: Any, stream: Any) -> Timing:
 def _header(path: Path, format: str, container: Any, stream: Any, timing: Timing) -> Header:
     decoded_as, _ = _decoded_format(stream.format)
     comments = (text for name, text in container.metadata.items() if name.lower() == "comment")
+    shape = len(timing.starts), stream.height, stream.width
+    dtype = np.dtype(np.uint8 if decoded_as in ("gray", "rgb24", "rgba") else np.uint16)
     return Header(
         path,
         format,
-        (len(timing.starts), stream.height, stream.width),
-        "uint8" if decoded_as in ("gray", "rgb24", "rgba") else "uint16",
+        shape,
+        dtype.name,
         1 if decoded_as.startswith("gray") else 3,
         axes=("time", *PLANE),
         stamp=find_stamp(next(comments, None)),
         time_step=timing.step,
+        streamed=True,
+        # Colour without alpha is first unpacked as grey, until a frame needs three samples.
+        unpacked_bytes=math.prod(shape) * dtype.itemsize * (1 if decoded_as.startswith("gray") else 4),
     )
 
 
@@ -166,7 +191,9 @@ def _decoded_format(stored: Any) -> tuple[str, int | None]:
     return "rgb24" if bits <= 8 else "rgb48le", None
 
 
-def _decode(container: Any, stream: Any, header: Header, decoded_as: str) -> tuple[Array, Matrix | None]:
+def _decode(
+    container: Any, stream: Any, header: Header, decoded_as: str, allocate: Allocator
+) -> tuple[Any, Matrix | None]:
     """(frames, y, x, samples), and the display matrix. Colour has one sample until a frame needs three."""
     count, *size = header.shape
     codec = stream.codec_context
@@ -174,7 +201,7 @@ def _decode(container: Any, stream: Any, header: Header, decoded_as: str) -> tup
     # A stream may change its size, so the decoder is held to the one that was checked.
     largest = math.prod(length + _PADDING for length in size)
     codec.options = {"err_detect": "crccheck+explode", "max_pixels": str(largest)}
-    samples = np.empty((*header.shape, 4 if decoded_as.startswith("rgba") else 1), header.dtype)
+    samples = allocate((*header.shape, 4 if decoded_as.startswith("rgba") else 1), header.dtype)
     converter, matrix, done = pyav().video.reformatter.VideoReformatter(), None, 0
     for frame in container.decode(stream):
         if frame.is_corrupt or done == count:
@@ -185,10 +212,11 @@ def _decode(container: Any, stream: Any, header: Header, decoded_as: str) -> tup
             matrix = tuple(np.frombuffer(bytes(stated), np.int32).tolist())
         pixels = np.atleast_3d(converter.reformat(frame, format=decoded_as, threads=1).to_ndarray())
         if pixels.shape[-1] > samples.shape[-1] and (pixels != pixels[..., :1]).any():
-            grey, samples = samples[:done], np.empty((*header.shape, 3), header.dtype)
-            samples[:done] = grey
+            grey, samples = samples, allocate((*header.shape, 3), header.dtype)
+            for at in range(done):
+                samples[at : at + 1] = grey[at : at + 1]
             del grey
-        samples[done] = pixels[..., : samples.shape[-1]]
+        samples[done : done + 1] = pixels[..., : samples.shape[-1]]
         done += 1
     if done < count:
         raise FormatError(f"only {done} of the video's {count} frames can be decoded; copy it again")

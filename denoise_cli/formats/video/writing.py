@@ -1,13 +1,14 @@
 """Write frames without loss, one at a time, with their source's times and orientation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from denoise_cli.formats.boxes import Boxes, single
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
 from denoise_cli.formats.output.target import Target
@@ -43,12 +44,25 @@ class FileWriter:
         self.notes: tuple[str, ...] = ()
 
     def add(self, scan: Scan, stored: Array, storage: Storage) -> None:
-        size = scan.header.shape[-2:]
-        frames = stored.reshape(math.prod(scan.stack), *size, -1)
-        if scan.tint is not None and not scan.tint.any() and scan.alpha is None:
-            frames = frames[..., :1] if (frames == frames[..., :1]).all() else frames
-        alpha = None if scan.alpha is None else scan.alpha.reshape(len(frames), *size, 1)
-        source = scan.metadata if isinstance(scan.metadata, VideoMetadata) else self._new(scan, len(frames))
+        frames = stored.reshape(math.prod(scan.stack), *scan.header.shape[-2:], -1)
+        if scan.alpha is not None:
+            frames = np.concatenate(
+                [frames, scan.alpha.reshape(*frames.shape[:3], 1).astype(frames.dtype)], -1
+            )
+        self.add_whole(scan, frames, storage)
+
+    def add_whole(self, scan: Scan, samples: Boxes, storage: Storage) -> None:
+        *stack, height, width, channels = samples.shape
+        size, count = (height, width), math.prod(stack)
+
+        def frames() -> Iterator[Array]:
+            return (samples[single(index)].reshape(*size, -1) for index in np.ndindex(*stack))
+
+        if scan.alpha is not None:
+            channels = 4
+        elif scan.tint is not None and not scan.tint.any():
+            channels = 1 if all((each == each[..., :1]).all() for each in frames()) else channels
+        source = scan.metadata if isinstance(scan.metadata, VideoMetadata) else self._new(scan, count)
         timing = source.timing
         if self._format == "avi":
             if as_tags(source.matrix):
@@ -57,7 +71,7 @@ class FileWriter:
                 timing = timing.at_one_rate()
         if source.aspect not in (None, 1) and self._format in ("avi", "mkv"):  # PyAV cannot state it there.
             self.notes += (f"its pixels' aspect ratio of {source.aspect} is lost; name a .mp4 to keep it",)
-        ours, ffv1, png = _PIXEL_FORMATS[frames.itemsize, frames.shape[-1] if alpha is None else 4]
+        ours, ffv1, png = _PIXEL_FORMATS[samples.dtype.itemsize, channels]
         if ours == "gray16le" and storage.bits in _GREY_BITS:
             if self._format == "mov":
                 self.notes += (f"MOV holds its {storage.bits}-bit values in 16 bits, so they play darker",)
@@ -71,9 +85,10 @@ class FileWriter:
             container.metadata.update(_stamped(source.text, self._stamp))
             video = self._add_stream(container, source, timing, size, png if self._format == "mov" else ffv1)
             converter = self._av.video.reformatter.VideoReformatter()
-            for at, (start, duration) in enumerate(zip(timing.starts, timing.durations, strict=True)):
-                pixels = frames[at] if alpha is None else _with_alpha(frames[at], alpha[at])
-                pixels = np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+            for pixels, start, duration in zip(frames(), timing.starts, timing.durations, strict=True):
+                if pixels.shape[-1] == 2:  # Grey with alpha.
+                    pixels = pixels[..., [0, 0, 0, 1]]
+                pixels = np.ascontiguousarray(pixels[..., 0] if channels == 1 else pixels)
                 frame = self._av.VideoFrame.from_ndarray(pixels, format=ours)
                 frame = converter.reformat(frame, format=video.pix_fmt, threads=1)
                 frame.pts, frame.time_base = start, timing.tick
@@ -116,10 +131,6 @@ class FileWriter:
             codec.sample_aspect_ratio = source.aspect
         video.set_display_matrix(source.matrix)
         return video
-
-
-def _with_alpha(pixels: Array, alpha: Array) -> Array:
-    return np.concatenate([np.broadcast_to(pixels, (*pixels.shape[:2], 3)), alpha.astype(pixels.dtype)], -1)
 
 
 def _stamped(text: Mapping[str, str], stamp: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ import math
 import os
 import struct
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO, NamedTuple, cast
 
@@ -22,9 +23,17 @@ from denoise_cli.formats.metadata.provenance import Provenance, find_stamp
 from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.registry import GZIP, sidecars_of
 from denoise_cli.formats.scan import LABELS, WARP, Header, Scan, SizeCheck, build_scan, usable_spacing
+from denoise_cli.formats.source import Opening, Source
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.volume.grid import RAS_TO_LPS, geometry_of, spatial_axes, stored_sizes
-from denoise_cli.formats.volume.voxels import compressing, is_compressed, read_arrays, remainder, write_array
+from denoise_cli.formats.volume.voxels import (
+    compressing,
+    is_compressed,
+    open_voxels,
+    read_arrays,
+    remainder,
+    write_array,
+)
 
 # The codes of FreeSurfer's mri.h and tags.h. The intent is in bits 8 to 23 of the version.
 _CONTENT_BY_INTENT = {1: LABELS, 3: WARP, 4: WARP}
@@ -77,10 +86,24 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
             yield build_scan(header, stored, storage, metadata=metadata)
 
 
-def _open(path: Path) -> IO[bytes]:
+def open_source(path: Path, opening: Opening) -> Source:
+    stream = opening.files.enter_context(_open(path))
+    metadata = _with_trailer(stream, _read_start(stream))
+    header = _header(path, metadata)
+    stream.seek(DATA_OFFSET)
+    voxels = open_voxels(stream, metadata.fields.get_data_dtype(), header.shape, opening)
+    return Source(
+        header, voxels, Storage(np.dtype(header.dtype)), partial(build_scan, header, metadata=metadata)
+    )
+
+
+def _is_gzip(path: Path) -> bool:
     with path.open("rb") as stream:
-        zipped = stream.read(2) == GZIP
-    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
+        return stream.read(2) == GZIP
+
+
+def _open(path: Path) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path)) if _is_gzip(path) else path.open("rb")
 
 
 def _read_start(stream: IO[bytes]) -> MghMetadata:
@@ -140,6 +163,8 @@ def _header(path: Path, metadata: MghMetadata) -> Header:
         sidecars=sidecars,
         geometry=geometry,
         time_step=interval,
+        streamed=True,
+        unpacked_bytes=math.prod(sizes) * frames * fields.get_data_dtype().itemsize * _is_gzip(path),
         content=LABELS if metadata.rest[:4] == _COLOUR_TABLE.to_bytes(4) else _CONTENT_BY_INTENT.get(intent),
     )
 

@@ -9,6 +9,7 @@ import math
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
@@ -38,11 +39,13 @@ from denoise_cli.formats.scan import (
     build_scan,
     usable_spacing,
 )
+from denoise_cli.formats.source import Opening, Source
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.volume.grid import RAS_TO_LPS, geometry_of, spatial_axes, stored_sizes
 from denoise_cli.formats.volume.voxels import (
     compressing,
     is_compressed,
+    open_voxels,
     read_arrays,
     skip,
     skip_to_end,
@@ -71,10 +74,13 @@ def probe(path: Path) -> Header:
     return _header(path, _read_fields(path))
 
 
-def _open(path: Path) -> IO[bytes]:
+def _is_gzip(path: Path) -> bool:
     with path.open("rb") as stream:
-        zipped = stream.read(2) == GZIP and (path.suffix.lower() != ".img" or stream.read(1) == b"\x08")
-    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
+        return stream.read(2) == GZIP and (path.suffix.lower() != ".img" or stream.read(1) == b"\x08")
+
+
+def _open(path: Path) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path)) if _is_gzip(path) else path.open("rb")
 
 
 @quiet("nibabel")
@@ -150,6 +156,8 @@ def _header(path: Path, fields: Any) -> Header:
         stamp=find_stamp(fields["descrip"].item()),
         data_file=data,
         sidecars=sidecars,
+        streamed=True,
+        unpacked_bytes=math.prod(sizes) * dtype.itemsize * _is_gzip(data or path),
     )
 
 
@@ -200,23 +208,39 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
     parts = 1 if whole else header.parts
     shape = header.shape if parts == 1 else header.shape[-3:]
     check(shape if min(header.shape) > 0 else header.shape)
-    dtype = fields.get_data_dtype()
-    slope, intercept = (None, None) if dtype.names else fields.get_slope_inter()
-    # The slope and the intercept apply to both parts of a complex number (nifti1.h).
-    sample = np.empty(0, header.dtype).real.dtype
-    storage = Storage(sample, slope=slope or 1.0, intercept=intercept or 0.0)
-    single = getattr(fields, "is_single", False)
+    storage = _storage(header, fields)
     with _open(header.data_file or path) as stream:
-        offset = max(fields.get_data_offset(), fields.single_vox_offset if single else 0)
-        skip(stream, offset, check, dtype.itemsize)
-        for stored in read_arrays(stream, dtype, shape, parts, check):
-            alpha = None
-            if dtype.names:
-                samples = stored.view(np.uint8).reshape(*shape, -1)
-                stored, alpha = samples[..., :3], samples[..., 3] if len(dtype.names) == 4 else None
-            elif header.is_complex:
-                stored = stored.view(sample).reshape(*shape, 2)
-            yield build_scan(header, stored, storage, alpha=alpha, metadata=fields)
+        _skip_to_voxels(stream, fields, check)
+        for stored in read_arrays(stream, fields.get_data_dtype(), shape, parts, check):
+            yield _scan(header, fields, stored, storage)
+
+
+def open_source(path: Path, opening: Opening) -> Source:
+    fields = _read_fields(path)
+    header = _header(path, fields)
+    stream = opening.files.enter_context(_open(header.data_file or path))
+    _skip_to_voxels(stream, fields, opening.check)
+    voxels = open_voxels(stream, fields.get_data_dtype(), header.shape, opening)
+    return Source(header, voxels, _storage(header, fields), partial(_scan, header, fields))
+
+
+def _skip_to_voxels(stream: IO[bytes], fields: Any, check: SizeCheck) -> None:
+    least = fields.single_vox_offset if getattr(fields, "is_single", False) else 0
+    skip(stream, max(fields.get_data_offset(), least), check, fields.get_data_dtype().itemsize)
+
+
+def _storage(header: Header, fields: Any) -> Storage:
+    """The slope and the intercept apply to both parts of a complex number, and not to colour (nifti1.h)."""
+    slope, intercept = (None, None) if fields.get_data_dtype().names else fields.get_slope_inter()
+    return Storage(np.empty(0, header.dtype).real.dtype, slope=slope or 1.0, intercept=intercept or 0.0)
+
+
+def _scan(header: Header, fields: Any, stored: Array, storage: Storage) -> Scan:
+    alpha = None
+    if header.channels > 1:
+        samples = stored[..., np.newaxis].view(storage.dtype)
+        stored, alpha = samples[..., :3], samples[..., 3] if samples.shape[-1] == 4 else None
+    return build_scan(header, stored, storage, alpha=alpha, metadata=fields)
 
 
 class FileWriter:

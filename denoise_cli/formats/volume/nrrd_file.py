@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Any, BinaryIO
@@ -18,18 +19,35 @@ from typing import IO, Any, BinaryIO
 import nrrd
 import numpy as np
 
+from denoise_cli.formats.boxes import Boxes, Rearranged, slabs
 from denoise_cli.formats.errors import FormatError, quiet, truncated
 from denoise_cli.formats.geometry import affine_of
 from denoise_cli.formats.metadata.provenance import PRODUCT, Provenance
 from denoise_cli.formats.output.target import Target
 from denoise_cli.formats.scan import Header, Scan, SizeCheck, build_scan
+from denoise_cli.formats.source import Opening, Source
 from denoise_cli.formats.storage import Array, Storage
 from denoise_cli.formats.volume.grid import stored_sizes
-from denoise_cli.formats.volume.nrrd_header import NrrdMetadata, describe, field_name, read_metadata
-from denoise_cli.formats.volume.voxels import compressing, read_arrays, skip, skip_to_end, write_array
+from denoise_cli.formats.volume.nrrd_header import (
+    COMPRESSED,
+    NrrdMetadata,
+    describe,
+    field_name,
+    read_metadata,
+)
+from denoise_cli.formats.volume.voxels import (
+    compressing,
+    open_voxels,
+    read_arrays,
+    skip,
+    skip_to_end,
+    write_array,
+)
 
 _TEXT = ("ascii", "text", "txt")
-_DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
+_DECOMPRESSORS: dict[str, Any] = {
+    name: gzip.open if name.startswith("gz") else bz2.open for name in COMPRESSED
+}
 # Fields that say how the old voxels were stored, or give their extremes.
 _NOT_CARRIED = {"type", "endian", "encoding", "datafile", "lineskip", "byteskip", "min", "max"}
 _VALUE_MAPPING = {"oldmin", "oldmax"}
@@ -60,9 +78,27 @@ def read(path: Path, check: SizeCheck, whole: bool) -> Iterator[Scan]:
             arrays = iter(_read_whole(stream, metadata, check).transpose(order).reshape(parts, *shape))
         storage = Storage(np.dtype(header.dtype))
         for stored in arrays:
-            alpha = stored[..., 3] if samples == [4] else None
-            colours = stored[..., :3] if samples else stored
-            yield build_scan(header, colours, storage, alpha=alpha, metadata=metadata)
+            yield _scan(header, metadata, stored, storage)
+
+
+def open_source(path: Path, opening: Opening) -> Source:
+    stream = opening.files.enter_context(path.open("rb"))
+    metadata = read_metadata(stream)
+    header = describe(path, metadata)
+    if header.data_file:
+        stream = opening.files.enter_context(header.data_file.open("rb"))
+    # The voxels are unpacked to a spool, so only what surrounds them is held to the limit.
+    voxels = _voxel_stream(stream, metadata, opening.check)
+    array = open_voxels(voxels, metadata.dtype, tuple(metadata.sizes[::-1]), opening)
+    samples = Rearranged(array, [len(metadata.sizes) - 1 - axis for axis in metadata.shown + metadata.colour])
+    return Source(header, samples, Storage(np.dtype(header.dtype)), partial(_scan, header, metadata))
+
+
+def _scan(header: Header, metadata: NrrdMetadata, stored: Array, storage: Storage) -> Scan:
+    alpha = stored[..., 3] if metadata.colour and stored.shape[-1] == 4 else None
+    return build_scan(
+        header, stored[..., :3] if metadata.colour else stored, storage, alpha=alpha, metadata=metadata
+    )
 
 
 def _order(metadata: NrrdMetadata) -> list[int]:
@@ -138,6 +174,18 @@ class FileWriter:
             write_array(self._voxels, stored, stored.dtype.newbyteorder("<"))
         else:
             self._interleaved.append(stored)
+
+    def add_whole(self, scan: Scan, samples: Boxes, storage: Storage) -> None:
+        own, count = scan.metadata, samples.shape[-1] if scan.header.channels > 1 else 1
+        metadata = own if isinstance(own, NrrdMetadata) else _new_metadata(self._target.header, count)
+        self._start(metadata, samples.dtype)
+        if not _is_in_order(metadata):
+            samples = Rearranged(samples, np.argsort(metadata.shown + metadata.colour)[::-1].tolist())
+        for at in slabs(samples.shape):
+            slab = samples[at]
+            if samples.shape[-1] > count and metadata is not own:  # NRRD has no grey with alpha.
+                slab = slab[..., :count]
+            write_array(self._voxels, slab, slab.dtype.newbyteorder("<"))
 
     def finish(self) -> None:
         if self._metadata and self._interleaved:

@@ -3,6 +3,7 @@
 The lines are kept too, because pynrrd drops comments and all that is not ASCII.
 """
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,7 @@ from denoise_cli.formats.storage import Array
 from denoise_cli.formats.volume.grid import geometry_of, spatial_axes
 from denoise_cli.formats.volume.nrrd_diffusion import read_gradients
 
+COMPRESSED = ("gzip", "gz", "bzip2", "bz2")
 _MAX_HEADER_BYTES = 1 << 24
 _FIELD = re.compile(rb"([^#:][^:]*): ")
 # The fields that are interpreted, as pynrrd spells them. teem takes them in any case, and without spaces.
@@ -123,6 +125,13 @@ class NrrdMetadata:
     def others(self) -> list[int]:
         return [axis for axis in range(len(self.sizes)) if axis not in self.space + self.colour]
 
+    @property
+    def shown(self) -> list[int]:
+        """The axes of a `Header`, in its order. Most of length one are left out."""
+        sizes = self.sizes
+        spatial = [self.space[at] for at in spatial_axes([sizes[axis] for axis in self.space])]
+        return [*spatial, *(axis for axis in self.others if sizes[axis] != 1)][::-1]
+
     def per_axis(self, name: str, axis: int, default: Any) -> Any:
         return self.fields[name][axis] if name in self.fields else default
 
@@ -157,7 +166,7 @@ def describe(path: Path, metadata: NrrdMetadata) -> Header:
     if "complex" in metadata.kinds:
         raise FormatError("complex data are not denoised; save the real and imaginary parts apart")
     spatial = spatial_axes([sizes[axis] for axis in space])
-    others = [axis for axis in reversed(metadata.others) if sizes[axis] != 1]
+    others = metadata.shown[: -len(spatial)]
     diffusion = metadata.keys.get("modality", "").strip() == "DWMRI"
     has_bval = any(sidecar.suffix.lower() == ".bval" for sidecar in sidecars)
     roles = [_role(metadata, axis, diffusion or has_bval) for axis in others]
@@ -167,7 +176,7 @@ def describe(path: Path, metadata: NrrdMetadata) -> Header:
     return Header(
         path,
         "nrrd",
-        tuple(sizes[axis] for axis in [*others, *(space[at] for at in reversed(spatial))]),
+        tuple(sizes[axis] for axis in metadata.shown),
         metadata.dtype.name,
         channels=3 if metadata.colour else 1,
         spacing=usable_spacing(_step(metadata, space[at]) for at in reversed(spatial)),
@@ -180,6 +189,10 @@ def describe(path: Path, metadata: NrrdMetadata) -> Header:
         time_step=_interval(metadata, others[-1]) if others else None,
         gradients=_gradients(metadata, others[0]) if diffusion and len(others) == 1 and not has_bval else (),
         content=_content(path, metadata, roles),
+        streamed=metadata.fields["encoding"] in ("raw", *COMPRESSED),
+        unpacked_bytes=math.prod(sizes)
+        * metadata.dtype.itemsize
+        * (metadata.fields["encoding"] in COMPRESSED),
     )
 
 

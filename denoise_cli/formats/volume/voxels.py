@@ -1,17 +1,20 @@
-"""Voxels as a stream of bytes, plain or compressed, read and written one volume at a time."""
+"""Voxels as a stream of bytes, plain or compressed, read and written one volume at a time or by boxes."""
 
 import bz2
 import gzip
 import math
 import os
 from collections.abc import Iterator
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader
 from typing import IO, Any, cast
 
 import numpy as np
 
+from denoise_cli.formats.boxes import Boxes, lengths, slabs
 from denoise_cli.formats.errors import FormatError, truncated
 from denoise_cli.formats.scan import SizeCheck
+from denoise_cli.formats.source import Opening
+from denoise_cli.formats.spool import FileArray, spool_for_unpacking
 from denoise_cli.formats.storage import Array
 
 # Higher levels take several times as long on noisy voxels, for files a few percent smaller.
@@ -39,6 +42,23 @@ def read_arrays(
         if index == count - 1 and is_compressed(stream):
             skip_to_end(stream, check, dtype.itemsize)
         yield np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)
+
+
+def open_voxels(stream: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...], opening: Opening) -> Boxes:
+    """The array that starts at the stream's position: in place, or unpacked and its checksum verified."""
+    if not is_compressed(stream):
+        start = stream.tell()
+        if start + math.prod(shape) * dtype.itemsize > os.fstat(stream.fileno()).st_size:
+            raise truncated("the voxel data")
+        return FileArray(cast(BufferedReader, stream).raw, shape, dtype, start)
+    spool = opening.files.enter_context(spool_for_unpacking(shape, dtype, opening.scratch))
+    for at in slabs(shape):
+        length = math.prod(lengths(at)) * dtype.itemsize
+        if len(content := stream.read(length)) < length:
+            raise truncated("the voxel data")
+        spool[at] = np.frombuffer(content, dtype).reshape(lengths(at))
+    skip_to_end(stream, opening.check, dtype.itemsize)
+    return spool
 
 
 def is_compressed(stream: IO[bytes]) -> bool:

@@ -10,7 +10,10 @@ from PIL import Image
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError
+from denoise_cli.batch.worker.align import aligned_regions
 from denoise_cli.batch.worker.load import load_samples
+from denoise_cli.formats import open_regions
+from denoise_cli.formats.boxes import tiles
 from tests.formats.helpers import dicom, noise, rewrite
 
 AFFINE = np.array([[0, -1.6, 1.8, 10], [1.5, 0, 0, -20], [0, 1.2, 2.4, 30], [0, 0, 0, 1]])
@@ -36,7 +39,36 @@ def assert_paired(image, partner):
     (sample,) = samples(image, partner, partner)
     np.testing.assert_array_equal(sample.reference, sample.scan.pixels, strict=True)
     np.testing.assert_array_equal(sample.mask, sample.scan.pixels != 0, strict=True)
+    assert_paired_by_boxes(image, partner, "reference")
     return sample
+
+
+def assert_paired_by_boxes(image, partner, role):
+    """For an image that equals its partner, or repeats it along its first axes."""
+    with open_regions(Path(image), scratch=None) as ours, open_regions(Path(partner), scratch=None) as theirs:
+        under = aligned_regions(theirs, ours.header, role)
+        for at in tiles(ours.header.shape, [length // 2 + 1 for length in ours.header.shape]):
+            pixels, part = ours.read(at).pixels, under(at).pixels
+            np.testing.assert_array_equal(part, pixels[(0,) * (pixels.ndim - part.ndim)], strict=True)
+            assert role == "mask" or part.shape == pixels.shape
+
+
+def test_a_mask_with_fewer_axes_is_cut_by_the_last_axes_of_a_box():
+    nifti("series.nii", np.stack([VOXELS] * 3, -1))
+    nibabel.load(nifti("a.nii")).as_reoriented([[2, -1], [0, 1], [1, -1]]).to_filename("turned.nii")
+    assert_paired_by_boxes("series.nii", "turned.nii", "mask")
+    tifffile.imwrite("stack.tif", np.stack([VOXELS[0]] * 5))
+    tifffile.imwrite("plane.tif", VOXELS[0])
+    assert_paired_by_boxes("stack.tif", "plane.tif", "mask")
+    nifti("slab.nii", np.repeat(VOXELS[..., :1], 4, -1))
+    assert_paired_by_boxes("slab.nii", nifti("slice.nii", VOXELS[..., :1]), "mask")
+    for image, partner, role in (
+        ("series.nii", "a.nii", "reference"),
+        ("plane.tif", "stack.tif", "mask"),
+        ("a.nii", "plane.tif", "mask"),
+    ):
+        with pytest.raises(InputError, match="give one that matches"):
+            assert_paired_by_boxes(image, partner, role)
 
 
 @pytest.mark.parametrize("name", ["b.nii", "b.nrrd", "b.mgz"])
