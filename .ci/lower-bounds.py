@@ -5,7 +5,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
-extras = [each for extra in ("cluster", "flir", "video") for each in project["optional-dependencies"][extra]]
+optional = project["optional-dependencies"]
+extras = [each for extra in ("cluster", "flir", "video", "zarr") for each in optional[extra]]
 for requirement in (*project["dependencies"], *extras):
     bound = re.match(r"([^<>=]+)>=([\d.]+)", requirement)
     if not bound:

@@ -43,13 +43,14 @@ if TYPE_CHECKING:
     from denoise_cli.formats.series import Volume, group_volumes, join_series, stack_volume
     from denoise_cli.formats.spool import Spool, check_free_space
     from denoise_cli.formats.storage import Array
+    from denoise_cli.formats.stores import is_folder, is_store
     from denoise_cli.formats.ultrasound import keep_tissue
 else:
 
     def __getattr__(name):
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        light = "errors", "registry", "metadata.provenance"
+        light = "errors", "stores", "registry", "metadata.provenance"
         heavy = "storage", "scan", "ultrasound", "reading", "output.target", "series"
         writing = "output.real_values", "output.picture", "output.quantising", "output.writing"
         by_boxes = "spool", "regions", "output.region_writing"
@@ -84,7 +85,9 @@ __all__ = [
     "has_data_suffix",
     "has_image_suffix",
     "has_sidecar_suffix",
+    "is_folder",
     "is_sidecar",
+    "is_store",
     "join_series",
     "keep_tissue",
     "magnitude",

@@ -11,6 +11,7 @@ _CHECKSUM_FAILURE = re.compile("CRC check failed|Incorrect length of data produc
 # How libraries written in C word it, where they raise no MemoryError.
 _ALLOCATION_FAILURE = re.compile(r"(?i)out of memory|insufficient memory|bad_alloc|alloc\w* fail|MEM_ERROR")
 NEEDS_PYAV = "video needs PyAV: pip install 'denoise-cli[video]'"
+NEEDS_ZARR = "OME-Zarr needs the zarr library: pip install 'denoise-cli[zarr]'"
 
 
 class FormatError(Exception):

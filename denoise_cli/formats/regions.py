@@ -98,7 +98,7 @@ def _survey(source: Source) -> Survey:
     storage, header = source.storage, source.header
     by_value = storage.scaled or (storage.dtype.itemsize > 2 and storage.dtype != np.float32)
     grey, real_type, ends = header.channels == 3, np.dtype(np.float32), []
-    for at in slabs(header.shape, header.channels, getattr(source.samples, "chunks", None)):
+    for at in slabs(header.shape, header.channels, source.chunks):
         if not (by_value or grey):
             break
         scan = source.scan(source.samples[at], storage)

@@ -27,6 +27,7 @@ from types import ModuleType
 from typing import Any
 
 from denoise_cli.formats.errors import FormatError, NotAnImage, UnreadFormat, library_error, truncated
+from denoise_cli.formats.stores import is_store
 from denoise_cli.formats.unread import archive, unread_image
 
 GZIP = b"\x1f\x8b"
@@ -56,6 +57,7 @@ class Format:
     slow_probe: bool = False  # Its header is slow to parse, and never affects the names of outputs.
     trailer: bool = False  # Part of its header follows the voxels, and `probe_trailer(path)` includes that.
     thermal_module: str | None = None  # It reads the file under `--radiometric`.
+    folder: bool = False  # An image is a folder, and its module has `is_our_output(path)`.
     video: bool = False  # It stores one axis of frames, with their times.
     reorders: bool = False  # `probe` and `read` take the letters of `--axes` last, in any order.
     sidecars: tuple[str, ...] = ()  # Suffixes of files with the same stem that are copied with an image.
@@ -180,6 +182,17 @@ FORMATS = {
         trailer=True,
         types=("uint8", "int16", "int32", "float32"),
     ),
+    "zarr": Format(
+        "OME-Zarr",
+        "ngff",
+        (".ome.zarr", ".zarr"),
+        _magic(rb"(?!)"),
+        floats=True,
+        stacks=True,
+        in_pieces=True,
+        folder=True,
+        sidecars=(".json",),
+    ),
     "png": _picture("PNG", "raster.png", ".png", rb"\x89PNG"),
     "tiff": _picture(
         "TIFF",
@@ -236,7 +249,7 @@ def has_image_suffix(path: Path) -> bool:
 
 def can_hold_series(name: str) -> bool:
     """Whether the files of a DICOM series can be joined into an output of this name."""
-    return (format := format_named(name)) is not None and FORMATS[format].affine
+    return (format := format_named(name)) is not None and (FORMATS[format].affine or FORMATS[format].folder)
 
 
 def may_have_sidecars(name: str) -> bool:
@@ -319,6 +332,8 @@ def main_file(path: Path) -> Path:
 
 def recognise(path: Path) -> str:
     """The format by content. A name matters only to tell a damaged image from a file of another kind."""
+    if is_store(path):
+        return "zarr"
     start = _first_bytes(path)
     if found := _by_content(start):
         return found
@@ -333,6 +348,8 @@ def recognise(path: Path) -> str:
         raise UnreadFormat(kind)
     if kind := archive(path.name, start):
         raise NotAnImage(f"{kind}, not an image; unpack it")
+    if named == "zarr":
+        raise UnreadFormat("a Zarr store packed into one file")
     if has_data_suffix(path.name):
         raise NotAnImage("not an image by itself: there is no NIfTI or Analyze .hdr beside it")
     if named and _uncompressed_suffix(path.name) not in _PAIRS:  # Unrelated formats use `.hdr` too.

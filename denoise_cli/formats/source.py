@@ -19,9 +19,13 @@ class Opening(NamedTuple):
 
 
 class Source(NamedTuple):
-    """`samples` has the header's axes, and may have one more for colour. `scan` interprets a box of them."""
+    """`samples` has the header's axes, and may have one more for colour. `scan` interprets a box of them.
+
+    `chunks` is the shape of the pieces that are decoded whole whenever a box touches them.
+    """
 
     header: Header
     samples: Boxes
     storage: Storage
     scan: Callable[[Array, Storage], Scan]
+    chunks: tuple[int, ...] | None = None

@@ -1,3 +1,4 @@
+import shutil
 from contextlib import ExitStack, contextmanager
 
 import nibabel
@@ -18,7 +19,14 @@ def opened(target):
     """A stream for each of the target's files, or the empty folder of a store."""
     target.path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        yield {path: stack.enter_context(path.open("wb")) for path in target.files}
+        is_store = target.format == "zarr"
+        streams = {
+            path: stack.enter_context(path.open("wb")) for path in target.files[: -1 if is_store else None]
+        }
+        if is_store:
+            shutil.rmtree(target.path, ignore_errors=True)
+            target.path.mkdir()
+        yield streams | ({target.path: target.path} if is_store else {})
 
 
 def files_of(folder):

@@ -15,6 +15,7 @@ import tifffile
 from denoise_cli import formats
 from denoise_cli.formats import boxes
 from tests.formats.helpers import MADE_BY, enhanced, files_of, item, noise, opened, rewrite, write
+from tests.formats.ngff.helpers import store
 
 SOURCES = {}
 ENCODINGS = {
@@ -76,6 +77,10 @@ def rescaled_frames(path):
     enhanced(path, noise((4, 9, 11)), [0, 1, 2, 3], PixelValueTransformationSequence=scales)
 
 
+def two_volumes(path):
+    enhanced(path, noise((6, 9, 11)), [0, 1, 2, 0, 1, 2])
+
+
 def video(pixels):
     def make(path):
         tifffile.imwrite(
@@ -127,12 +132,21 @@ add_tiff("hyperstack.tif", noise((2, 3, 2, 9, 11)), imagej=True, metadata={"axes
 add_tiff("truncated.tif", noise(VOLUME), imagej=True, truncate=True, metadata={"axes": "ZYX"})
 add_tiff("depth_first.ome.tif", noise((5, 2, 9, 11)), compression="zlib", metadata={"axes": "ZTYX"})
 add_tiff("bilevel.tif", noise((9, 11), high=2).astype(bool))
-SOURCES |= {"slide.tif": slide, "pages.tif": pages, "sparse.tif": sparse, "frames.dcm": rescaled_frames}
+SOURCES |= {
+    "slide.tif": slide,
+    "pages.tif": pages,
+    "sparse.tif": sparse,
+    "frames.dcm": rescaled_frames,
+    "volumes.dcm": two_volumes,
+}
 SOURCES["picture.png"] = lambda path: iio.imwrite(path, noise((9, 11, 4), "u1"))
 if VIDEO := ["a.mkv"] * bool(find_spec("av")):
     SOURCES["grey.mkv"] = video(noise((4, 16, 18)))
     SOURCES["colour_at_the_end.avi"] = video(with_last(np.stack([GREY] * 3), 255))
-HELD_WHOLE = {"text.nrrd", "bilevel.tif", "frames.dcm", "picture.png"}
+if STORE := ["a.zarr"] * bool(find_spec("zarr")):
+    SOURCES["old.zarr"] = lambda path: store(path, noise((2, 1, *VOLUME)), "0.4", chunks=(1, 1, 2, 4, 4))
+    SOURCES["new.ome.zarr"] = lambda path: store(path, with_last(noise((3, 9, 11), "f8"), 0.1), axes="cyx")
+HELD_WHOLE = {"text.nrrd", "bilevel.tif", "frames.dcm", "volumes.dcm", "picture.png"}
 
 
 @pytest.fixture(params=SOURCES)
@@ -208,7 +222,7 @@ def test_every_kind_of_output_has_the_same_bytes(source, tmp_path):
 
 
 def test_every_conversion_has_the_same_bytes(source, tmp_path):
-    names = ["a.nii.gz", "a.nrrd", "a.mgz", "a.tif", "a.png", *VIDEO]
+    names = ["a.nii.gz", "a.nrrd", "a.mgz", "a.tif", "a.png", *VIDEO, *STORE]
     assert any([assert_same_output(source, tmp_path, name, {}, True) for name in names])  # noqa: C419
     assert_same_output(source, tmp_path, "a.nrrd", ENCODINGS["rank map"], True)
 

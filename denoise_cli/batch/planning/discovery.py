@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import stat
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,10 +21,13 @@ from denoise_cli.batch.system.paths import (
     plain,
     real_path,
     stat_signature,
+    store_state,
 )
-from denoise_cli.formats import UnreadFormat
+from denoise_cli.formats.stores import has_store_metadata, is_folder, is_store
 
 _RESERVED = "BIDS keeps this folder for what is not the dataset's scans; name it to have it searched"
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")  # RFC 3986 section 3.1; a drive has one letter.
+_NOT_LOCAL = "a URL is neither read nor written; give a local path"
 
 
 def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str] = ()) -> list[InputFile]:
@@ -31,11 +35,13 @@ def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str]
 
     From its second run on, `denoise ... *` names its own outputs too, and these are dropped.
     """
+    for path in (written := list(written)):
+        _check_written(path)
     ours = {real_path(path) for path in written}
     excluded = ours | {real_path(path) for path in avoid}
     our_ids = set(map(file_id, ours))  # On macOS a resolved path keeps the case in which it was typed.
     folders: dict[str, str] = {}
-    for path in filter(os.path.isdir, paths):
+    for path in filter(is_folder, paths):
         if file_id(path) not in our_ids:
             folders.setdefault(real_path(path), path)
         elif len(paths) == 1 or not os.path.isdir(os.path.join(path, FOLDER)):
@@ -47,11 +53,28 @@ def find(paths: Sequence[str], avoid: Iterable[str] = (), written: Iterable[str]
             if item.key not in folders or item.problem != (SKIPPED, _RESERVED):
                 found.setdefault(item.key, item)
     for path in paths:
-        if not os.path.isdir(path):
+        if not is_folder(path):
+            # A shell completes the name of a store with a separator, and `.` has no name of its own.
+            path = path.rstrip(os.sep + "/") if os.path.isdir(path) else path
+            path = real_path(path) if os.path.basename(path) in (os.curdir, os.pardir) else path
             item = _stat_input(path, path_key(path), os.path.basename(path), named=True)
             if item.key not in ours or len(paths) == 1:
                 found.setdefault(item.key, item)
     return sorted(found.values(), key=lambda item: item.path)
+
+
+def _check_written(path: str) -> None:
+    """What is written into a store would change an image, or go when that is written again."""
+    if _URL.match(path):
+        raise UsageError(f"{path}: {_NOT_LOCAL}")
+    folder = real_path(os.path.dirname(path) or os.curdir)
+    while not has_store_metadata(folder):
+        if folder == (folder := os.path.dirname(folder)):
+            return
+    raise UsageError(
+        f"{path}: would be written inside the Zarr store {plain(folder)}; name a place outside it, "
+        f"or the store without a final {os.sep}"
+    )
 
 
 def _subfolders(folders: dict[str, str]) -> dict[str, str]:
@@ -83,10 +106,6 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
         if (this := file_id(folder.path)) in seen:
             continue
         seen.add(this)
-        if folder.key.lower().endswith(".zarr"):  # One image, whose files are its chunks.
-            folder.problem = (FAILED if folder is root else SKIPPED, str(UnreadFormat("a Zarr array")))
-            yield folder
-            continue
         try:
             with os.scandir(folder.path) as listing:
                 entries = sorted(listing, key=lambda entry: entry.name)
@@ -105,7 +124,7 @@ def _search(root: InputFile, excluded: set[str]) -> Iterator[InputFile]:
             real = real_path(entry.path) if link else key
             if (real + os.sep).startswith(closed):
                 continue
-            if not (os.path.isdir(real) if link else entry.is_dir()):
+            if not (os.path.isdir(real) if link else entry.is_dir()) or is_store(entry.path):
                 yield _stat_input(entry.path, key, name, named=False)
             elif is_dataset and entry.name in RESERVED_FOLDERS:
                 # One that holds this run's output gets no row, which would appear only on the second run.
@@ -121,7 +140,11 @@ def _stat_input(path: str, key: str, name: str, *, named: bool) -> InputFile:
     unusable = FAILED if named else SKIPPED
     try:
         found = os.stat(path)
+        if stat.S_ISDIR(found.st_mode) and is_store(path):
+            return InputFile(path, key, name, named, *store_state(path))
     except OSError as error:
+        if _URL.match(path):
+            return InputFile(path, key, name, named, problem=(FAILED, _NOT_LOCAL))
         status = unusable if error.errno == errno.ELOOP else FAILED
         unmatched = named and has_wildcard(path) and not os.path.lexists(path)
         message = "no file matches; check the pattern" if unmatched else cause(error)

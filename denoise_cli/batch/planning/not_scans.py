@@ -22,7 +22,7 @@ _IN_VOLUMES = (
     (VECTORS, _ending("v[123]|evecs?|colFA|tensor"), (3, 6, 9)),
     (STATISTIC, _ending(r"statmap|z?[tfz]stat\d+|spm[TF]_\d+"), ()),
 )
-_IN_PICTURES = _ending("dseg|probseg|mask")  # BIDS microscopy, as PNG and TIFF.
+_IN_PICTURES = _ending("dseg|probseg|mask")  # BIDS microscopy, as PNG, TIFF and OME-Zarr.
 
 
 def check_content(source: InputFile, header: Header, *, writes: bool) -> str | None:
@@ -44,7 +44,7 @@ def check_content(source: InputFile, header: Header, *, writes: bool) -> str | N
 def _by_name(source: InputFile, header: Header) -> str | None:
     stem = formats.split_suffix(os.path.basename(source.path))[0].removesuffix(".ome")
     if not FORMATS[header.format].affine:
-        return LABELS if header.format in ("png", "tiff") and _IN_PICTURES.search(stem) else None
+        return LABELS if header.format in ("png", "tiff", "zarr") and _IN_PICTURES.search(stem) else None
     for content, pattern, volumes in _IN_VOLUMES:
         if pattern.search(stem) and (not volumes or header.parts in volumes):
             return content

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from functools import cache
+from pathlib import Path
 
 from denoise_cli.batch.model.job import InputFile, PlannedOutput
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions
@@ -31,6 +32,13 @@ def plan_outputs(
     return tuple(outputs)
 
 
+def _holders(read: dict[FileId | None, str]) -> dict[str, FileId | None]:
+    """For each folder above a file that is read, one such file."""
+    return {
+        str(folder): file for file, path in read.items() if file for folder in Path(real_path(path)).parents
+    }
+
+
 def refuse_clashes(run: RunOptions, todo: list[InputFile], sources: list[InputFile]) -> None:
     """Fail each of `todo` that would write another's output, or a file that `sources` are read from."""
     writers = defaultdict(list)
@@ -44,10 +52,14 @@ def refuse_clashes(run: RunOptions, todo: list[InputFile], sources: list[InputFi
     for path in dict.fromkeys((*writers, *reserved)):
         alike[folded(path)].append(path)
     read: dict[FileId | None, str] | None = None
+    holders: dict[str, FileId | None] = {}
     for path, claimants in writers.items():
         if (existing := file_id(path)) and read is None:
             paths = [*run.read, *(path for source in sources for path in source.files())]
             read = {file_id(path): path for path in paths}
+        if existing and read and os.path.isdir(path):  # A store is replaced with all that is in it.
+            holders = holders or _holders(read)
+            existing = holders.get(path, existing)
         shared = run.joins or has_sidecar_suffix(path)  # `a.nii` and `a.nii.gz` share `a.json`.
         twin = next(
             (other for other in alike[folded(path)] if other != path and same_name(path, other)), None

@@ -35,6 +35,7 @@ _SOFT_TISSUE = (40.0, 400.0)  # For CT that states no window of its own.
 _MOST_REFORMATTED = 400  # Files; each is read again for the planes that cut through a series.
 # The noise is measured again on this many samples around the slice shown, if that is enough slices.
 _MEASURED_SAMPLES, _LEAST_SLICES, _LEAST_SERIES_SLICES, _MOST_VOLUMES = 4_000_000, 8, 3, 64
+_MOST_CHUNKED_VOXELS = 1 << 27  # Of a store whose every slice is read for those planes: 512 cubed.
 _LEAST_VOLUMES = 16  # Of a series with large planes; enough to tell its noise from a few components.
 
 
@@ -105,9 +106,12 @@ def read_back(
         f"The pictures cover {len(places)} of its {len(rows)} files; the rest are not part of this volume."
     )
     notes = [left_out] * (len(places) < len(rows)) + ["There is a gap between some of the slices."] * has_gap
+    # Each plane of a store costs a whole layer of chunks.
+    in_chunks = any(FORMATS[name].folder for name in (source.format, recognise(output)))
+    is_vast = in_chunks and math.prod(source.shape[-3:]) > _MOST_CHUNKED_VOXELS
     images = replace(
         images,
-        reformat=not has_gap and len({place.row for place in grid[0]}) <= _MOST_REFORMATTED,
+        reformat=not (has_gap or is_vast) and len({place.row for place in grid[0]}) <= _MOST_REFORMATTED,
         noise_map=_noise_map(images, read_input, options.settings.get(method)),
     )
     if is_cut:

@@ -17,10 +17,11 @@ from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, chose
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row, path_cell
 from denoise_cli.batch.resume.record_db import RecordDB, RecordEntry
 from denoise_cli.batch.resume.sidecars import SidecarKeeper
-from denoise_cli.batch.system.paths import content_digest, extended, plain, real_path
+from denoise_cli.batch.system.paths import content_digest, extended, plain, real_path, stored_size
 from denoise_cli.formats.registry import FORMATS
 from denoise_cli.version import VERSION
 
+_EXTRAS = {"video": "av", "zarr": "zarr"}  # Those that add a format, each with its library.
 _FORMAT_1_METHODS = ("ct-mixture", "laplace-map", "ir-hybrid", "nlm3d", "pixon-diffusion")
 
 
@@ -52,7 +53,9 @@ class ResumeTracker:
         self._gated_cells = run.gated_cells
         self._prefix = os.path.join(run.output_folder or "", "")
         self._options_hash = options_hash(run, options)
-        self._readers = f"{VERSION} {len(FORMATS)}" + " video" * bool(find_spec("av"))
+        self._readers = f"{VERSION} {len(FORMATS)}" + "".join(
+            f" {extra}" for extra, library in _EXTRAS.items() if find_spec(library)
+        )
         self._revision = record.revision()
 
     def status(self, source: InputFile, entry: RecordEntry) -> CacheStatus:
@@ -181,9 +184,7 @@ class ResumeTracker:
 
     def _outputs_intact(self, entry: RecordEntry) -> bool:
         try:
-            return all(
-                os.stat(os.path.join(self._prefix, name)).st_size == size for name, size in entry.outputs
-            )
+            return all(stored_size(os.path.join(self._prefix, name)) == size for name, size in entry.outputs)
         except OSError:
             return False
 

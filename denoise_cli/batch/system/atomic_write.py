@@ -1,15 +1,18 @@
-"""Write a file so that it appears whole or not at all."""
+"""Write a file or a store so that it appears whole or not at all."""
 
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import BinaryIO
 
-from denoise_cli.batch.system.locks import lock_file, when_free
+from denoise_cli.batch.system.locks import is_named, lock_file, when_free
 
 _DRAFT_SUFFIX = ".denoise-part"
+# The draft of a store is a folder with these in it: a lock, the new store, and the one that it replaces.
+_LOCK, _NEW, _OLD = "lock", "new", "old"
 _OPEN_FILES = "/proc/self/fd"
 _permission: ContextVar[Callable[[], None]] = ContextVar("permission", default=lambda: None)
 
@@ -53,12 +56,77 @@ def replacing(path: str, *, durable: bool = False, only_if_absent: bool = False)
         raise
 
 
+@contextmanager
+def replacing_folder(path: str) -> Iterator[str]:
+    """Yield an empty folder that takes the place of `path` once the block ends without an error.
+
+    No system replaces a folder in one step, so the old one is first moved into the draft. After a kill
+    between the two steps, `remove_stale_drafts` puts it back.
+    """
+    folder, name = os.path.split(path)
+    _permission.get()()
+    draft, lock = _new_folder_draft(folder or ".")
+    try:
+        os.mkdir(new := os.path.join(draft, _NEW))
+        yield new
+        _permission.get()()
+        if os.path.lexists(path):
+            os.mkdir(os.path.join(draft, _OLD))
+            when_free(lambda: os.rename(path, os.path.join(draft, _OLD, name)))
+        when_free(lambda: os.rename(new, path))
+    finally:
+        with suppress(OSError):
+            _remove_folder_draft(draft, lock)
+
+
+def _new_folder_draft(folder: str) -> tuple[str, int]:
+    while True:
+        os.makedirs(draft := os.path.join(folder, f".{os.urandom(8).hex()}{_DRAFT_SUFFIX}"))
+        with suppress(FileNotFoundError):  # Another run may remove it in the instant before it is locked.
+            lock = _locked(os.open(name := os.path.join(draft, _LOCK), os.O_RDWR | os.O_CREAT, 0o666))
+            if is_named(lock, name):
+                return draft, lock
+            os.close(lock)
+
+
+def _remove_folder_draft(draft: str, lock: int) -> None:
+    """Put back a store whose replacement did not arrive, and remove the rest. This closes the lock."""
+    try:
+        if os.path.isdir(old := os.path.join(draft, _OLD)):
+            for name in os.listdir(old):
+                if not os.path.lexists(place := os.path.join(os.path.dirname(draft), name)):
+                    os.rename(os.path.join(old, name), place)
+            os.rename(old, f"{old}.removed")  # What is half removed must never be put back.
+        for name in set(os.listdir(draft)) - {_LOCK}:
+            shutil.rmtree(os.path.join(draft, name))
+        with suppress(PermissionError):  # Windows removes no file that is open.
+            os.unlink(os.path.join(draft, _LOCK))
+    finally:
+        os.close(lock)
+    shutil.rmtree(draft)
+
+
+def _remove_if_stale(draft: str) -> None:
+    lock = os.open(os.path.join(draft, _LOCK), os.O_RDWR | os.O_CREAT, 0o666)
+    is_stale = False
+    with suppress(OSError):
+        is_stale = lock_file(lock, wait=False)
+    if is_stale:
+        _remove_folder_draft(draft, lock)
+    else:
+        os.close(lock)
+
+
 def remove_stale_drafts(folder: str) -> None:
     """Remove the drafts of writers that were killed."""
     with suppress(OSError):
         for name in os.listdir(folder or "."):
             if name.startswith(".") and name.endswith(_DRAFT_SUFFIX):
                 path = os.path.join(folder, name)
+                if os.path.isdir(path) and not os.path.islink(path):
+                    with suppress(OSError):
+                        _remove_if_stale(path)
+                    continue
                 with suppress(OSError), open(_open_renamable(path, create=False), "r+b") as draft:
                     if lock_file(draft.fileno(), wait=False):
                         os.unlink(path)

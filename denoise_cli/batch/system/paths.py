@@ -8,6 +8,9 @@ import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import takewhile
+from typing import NamedTuple
+
+from denoise_cli.formats.stores import is_store, store_files
 
 FileId = tuple[int, int | str]
 
@@ -25,12 +28,41 @@ def file_id(path: str) -> FileId | None:
 
 
 def stat_signature(path: str, found: os.stat_result) -> str:
-    """Size and times. The change time catches a copy that keeps the old modification time."""
+    """Size and times. The change time catches a copy that keeps the old modification time.
+
+    For a store it is a hash of the names and signatures of its files.
+    """
+    if stat.S_ISDIR(found.st_mode):
+        return store_state(path).signature
     if sys.platform == "win32":
         from denoise_cli.batch.system.windows import change_time
 
         return f"{found.st_size}:{found.st_mtime_ns}:{change_time(path)}"
     return f"{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
+
+
+class StoreState(NamedTuple):
+    signature: str
+    modified: float  # Of the newest file.
+    size: int
+
+
+def store_state(path: str) -> StoreState:
+    digest, modified, size = hashlib.sha256(), 0.0, 0
+    for name, entry in store_files(path):
+        found = entry.stat(follow_symlinks=False)
+        own = "" if stat.S_ISDIR(found.st_mode) else stat_signature(entry.path, found)
+        digest.update(os.fsencode(f"{name}\0{own}\0"))
+        modified, size = max(modified, found.st_mtime), size + found.st_size
+    return StoreState(digest.hexdigest()[:32], modified, size)
+
+
+def stored_size(path: str | os.PathLike[str]) -> int:
+    """The bytes in a file, or in all the files of a store."""
+    found = os.stat(path)
+    if stat.S_ISDIR(found.st_mode):
+        return sum(entry.stat(follow_symlinks=False).st_size for _, entry in store_files(path))
+    return found.st_size
 
 
 def real_path(path: str) -> str:
@@ -125,8 +157,19 @@ def shared_ending(first: str, second: str) -> int:
 
 
 def content_digest(paths: Iterable[str | os.PathLike[str]]) -> str:
-    digests = []
-    for path in paths:
-        with open(path, "rb") as file:
-            digests.append(hashlib.file_digest(file, "sha256").digest())
+    digests = (_store_digest(path) if is_store(path) else _file_digest(path) for path in paths)
     return hashlib.sha256(b"".join(digests)).hexdigest()[:32]
+
+
+def _file_digest(path: str | os.PathLike[str]) -> bytes:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _store_digest(path: str | os.PathLike[str]) -> bytes:
+    """A link counts by what it names, which is in the store too or else is never read."""
+    digest = hashlib.sha256()
+    for name, entry in store_files(path):
+        digest.update(os.fsencode(f"{name}\0{os.readlink(entry) if entry.is_symlink() else ''}\0"))
+        digest.update(_file_digest(entry) if entry.is_file(follow_symlinks=False) else b"")
+    return digest.digest()

@@ -9,13 +9,25 @@ from typing import BinaryIO, Self
 import numpy as np
 
 from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
-from denoise_cli.batch.system.atomic_write import replacing
+from denoise_cli.batch.system.atomic_write import replacing, replacing_folder
 from denoise_cli.batch.system.errors import InputError, cause
+from denoise_cli.batch.system.paths import stored_size
 from denoise_cli.batch.worker.load import Sample
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.score import RowBuilder
 from denoise_cli.engine.result import UNMEASURED, Result
-from denoise_cli.formats import Array, Box, Header, RegionWriter, Scan, Writer, check_free_space, space_needed
+from denoise_cli.formats import (
+    Array,
+    Box,
+    Header,
+    RegionWriter,
+    Scan,
+    Target,
+    Writer,
+    check_free_space,
+    space_needed,
+)
+from denoise_cli.formats.registry import FORMATS
 
 RANK_MAP = "rank-map"
 
@@ -25,7 +37,7 @@ class OutputTransaction:
 
     def __init__(self, operation: Operation, source: InputFile) -> None:
         self._operation, self._source = operation, source
-        self._streams: dict[str, dict[Path, BinaryIO]] = {}
+        self._streams: dict[str, dict[Path, BinaryIO | Path]] = {}
         self._writers: dict[str, Writer | RegionWriter] = {}
         self._regions = False
         self._scratch: Path | None = None
@@ -63,7 +75,7 @@ class OutputTransaction:
                 files.callback(self._free_scratch)
                 for kind, _, target in source.outputs:
                     paths = reversed(target.files)
-                    self._streams[kind] = {path: files.enter_context(replacing(str(path))) for path in paths}
+                    self._streams[kind] = {path: _draft(files, target, path) for path in paths}
                 yield self
                 for writer in self._writers.values():
                     writer.finish()
@@ -112,7 +124,7 @@ class OutputTransaction:
         """An input's row and the files written, once the block has ended."""
         notes = [*notes, *(note for writer in self._writers.values() for note in writer.notes)]
         files = tuple(
-            (output.as_typed(path), path.stat().st_size)
+            (output.as_typed(path), stored_size(path))
             for output in self._source.outputs
             for path in reversed(output.target.files)
         )
@@ -129,6 +141,12 @@ class OutputTransaction:
         for writer in self._writers.values():
             if isinstance(writer, RegionWriter):
                 writer.close()
+
+
+def _draft(files: ExitStack, target: Target, path: Path) -> BinaryIO | Path:
+    if path == target.path and FORMATS[target.format].folder:
+        return Path(files.enter_context(replacing_folder(str(path))))
+    return files.enter_context(replacing(str(path)))
 
 
 def _overflows_float32(scan: Scan) -> bool:

@@ -81,15 +81,20 @@ class RegionWriter:
     def _new_store(self, scan: Scan, made: Quantised) -> "_Spooled | _Gathered":
         target = self._target
         if scan.whole is None and _is_spooled(target):
-            if FORMATS[target.format].affine:  # What the format cannot hold is refused now, not at the end.
-                corner = scan.cut(single([0] * len(self._kept)))
-                Writer(target, self._provenance, {path: BytesIO() for path in target.files}).add(
-                    corner, np.zeros_like(corner.pixels)
-                )
+            self._rehearse(scan)
             spooled = _Spooled(made, target.written_header.shape, len(self._kept), self._scratch)
             self._files.enter_context(spooled.samples)
             return spooled
         return _Gathered(scan, self._kept)
+
+    def _rehearse(self, scan: Scan) -> None:
+        """Refuse what the format cannot hold at the first box, and not when all the work is done."""
+        target, corner = self._target, scan.cut(single([0] * len(self._kept)))
+        if FORMATS[target.format].folder:
+            Writer(target, self._provenance, self._streams)
+        elif FORMATS[target.format].affine:
+            writer = Writer(target, self._provenance, {path: BytesIO() for path in target.files})
+            writer.add(corner, np.zeros_like(corner.pixels))
 
 
 def space_needed(target: Target) -> tuple[int, int]:
@@ -101,7 +106,8 @@ def space_needed(target: Target) -> tuple[int, int]:
     widens = target.format != header.format and FORMATS[header.format].rescale
     sample = 1 if encoding.picture else 4 if encoding.float32 or encoding.residual else max(own, 4 * widens)
     size = pixels * header.channels * sample
-    return size, size * (header.streamed and _is_spooled(target))
+    pyramid = size // 3 * FORMATS[target.format].folder  # With planes halved at each level.
+    return size + pyramid, size * (header.streamed and _is_spooled(target))
 
 
 def _is_spooled(target: Target) -> bool:

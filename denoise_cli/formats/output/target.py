@@ -3,9 +3,10 @@
 import filecmp
 import math
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 
-from denoise_cli.formats.errors import FormatError
+from denoise_cli.formats.errors import NEEDS_ZARR, FormatError
 from denoise_cli.formats.output.gradient_table import gradient_files
 from denoise_cli.formats.output.real_values import real_header
 from denoise_cli.formats.reading import read_stamp
@@ -120,7 +121,8 @@ def _sidecar_suffix(sidecar: Path, header: Header, output: Path) -> str:
 def foreign_files(target: Target) -> list[Path]:
     """The target's files that exist and that this product did not write."""
     existing = [path for path in target.files if path.exists()]
-    if not existing or read_stamp(target.path):
+    format = FORMATS[target.format]
+    if not existing or (format.load().is_our_output if format.folder else read_stamp)(target.path):
         return []
     copied = {copy for source, copy in target.sidecars if copy.is_file() and filecmp.cmp(source, copy, False)}
     return [path for path in existing if path not in copied]
@@ -143,6 +145,8 @@ def _check(header: Header, format: str, encoding: Encoding) -> None:
         raise FormatError("--picture writes an 8-bit PNG; name a .png output, without --dtype float32")
     if header.is_complex and format != header.format and not (encoding.picture or encoding.noise_map):
         raise FormatError(f"complex data are not written as {title}; name a .nii.gz output, or use --picture")
+    if output.folder and not find_spec("zarr"):
+        raise FormatError(NEEDS_ZARR)
     if output.needs_own_source and header.format != format:
         raise FormatError(f"{title} is written only from {title}; name a .nii.gz, .tif or .png output")
     if encoding.float32 and not output.floats:
