@@ -22,7 +22,7 @@ from denoise_cli.batch.system.arguments import has_wildcard
 from denoise_cli.batch.system.atomic_write import remove_stale_drafts
 from denoise_cli.batch.system.errors import RunError, UsageError, writing
 from denoise_cli.formats import UnreadFormat
-from denoise_cli.formats.errors import NEEDS_PYAV
+from denoise_cli.formats.errors import NEEDS_PYAV, NEEDS_ZARR
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _count_unread(rows: list[tuple[InputFile, Row]], reused: set[str], listener:
     unread = {
         source.key: row.message.removesuffix(UnreadFormat.ENDING)
         for source, row in rows
-        if row.status == SKIPPED and row.message.endswith((UnreadFormat.ENDING, NEEDS_PYAV))
+        if row.status == SKIPPED and row.message.endswith((UnreadFormat.ENDING, NEEDS_PYAV, NEEDS_ZARR))
     }
     if unread:
         kinds = ", ".join(f"{kind} ({count})" for kind, count in Counter(unread.values()).most_common())

@@ -25,6 +25,7 @@ from denoise_cli.cli.console import say
 from denoise_cli.engine.catalog import ACROSS, METHODS
 from denoise_cli.engine.profile import Profile
 from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
+from denoise_cli.formats.stores import is_folder
 
 Values = Mapping[str, Any]
 
@@ -97,7 +98,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         max_pixels=values["max_pixels"],
         force=values.get("force", False),
         needs_image=bool(run.output_file) and not run.joins,
-        partner_folders=tuple(name for name, path in run.partners.items() if Path(path).is_dir()),
+        partner_folders=tuple(name for name, path in run.partners.items() if is_folder(path)),
         folder=str(Path.cwd()),
         axes=values.get("axes"),
         frames=values.get("frames", False),

@@ -5,11 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from denoise_cli.engine.catalog import MAGNITUDE, OTHER_QUANTITY, PHASE
+from denoise_cli.engine.catalog import COMPLEX, MAGNITUDE, OTHER_QUANTITY, PHASE
 from denoise_cli.formats.metadata.json_sidecar import read_fields
 from denoise_cli.formats.registry import split_suffix
-
-COMPLEX = "complex"
 
 # Terms of Image Type, Frame Type and Complex Image Component (PS3.3 C.8.3.1, C.8.13.3) and of the vendors.
 # Dixon's IN_PHASE and OUT_OF_PHASE are magnitudes.

@@ -43,7 +43,9 @@ def findings(profile: Profile) -> list[tuple[str, str]]:
         )
         text = f"sigma {points}" if len(ends) > 1 else f"sigma {points}; no change with brightness was seen"
         lines.append(("Brightness", f"{name}: {text}" if len(profile.curves) > 1 else text))
-    axes = (f"{row[1]:.2f} along {axis}" for axis, row in zip("zyx", profile.correlation, strict=True) if row)
+    axes = (
+        f"{row[1]:z.2f} along {axis}" for axis, row in zip("zyx", profile.correlation, strict=True) if row
+    )
     lines.append(("Neighbours", f"correlation {', '.join(axes)}"))
     if (count := len(profile.curves)) > 1:
         spectrum, names = np.array(profile.spectrum), _channel_names(profile)
@@ -88,7 +90,9 @@ def _channel_names(profile: Profile) -> list[str]:
 def _plot(title: str, across: str, lines: Sequence[Any]) -> dict[str, Any]:
     xs, ys = (np.concatenate([np.asarray(line[at], float) for line in lines]) for at in (1, 2))
     left, right = (xs.min(), xs.max()) if np.ptp(xs) else (xs[0] - 1, xs[0] + 1)
-    bottom, top = min(ys.min(), 0), 1.05 * ys.max()
+    step = 10.0 ** math.floor(math.log10(ys.max())) / 5
+    bottom = step * min(round(ys.min() / step), 0)
+    top = bottom + 4 * step * math.ceil((ys.max() - bottom) / (4 * step) + 0.01)
 
     def points(line: Line) -> list[tuple[float, float]]:
         return [
@@ -102,7 +106,7 @@ def _plot(title: str, across: str, lines: Sequence[Any]) -> dict[str, Any]:
         "across": across,
         "lines": [(line[0], _COLOURS[at % len(_COLOURS)], points(line)) for at, line in enumerate(lines)],
         "x_ticks": [(_WIDTH * share, f"{left + share * (right - left):.5g}") for share in shares],
-        "y_ticks": [(_HEIGHT * (1 - share), f"{bottom + share * (top - bottom):.3g}") for share in shares],
+        "y_ticks": [(_HEIGHT * (1 - at / 4), f"{bottom + at / 4 * (top - bottom):.3g}") for at in range(5)],
     }
 
 

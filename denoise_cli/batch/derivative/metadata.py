@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from denoise_cli import formats
 from denoise_cli.batch.derivative.required import IGNORE_FILE, ignore_list, required_files
+from denoise_cli.batch.model.job import RANK_MAP
 from denoise_cli.batch.model.options import ProcessingOptions, RunOptions, split_name
 from denoise_cli.batch.model.result_row import OK
 from denoise_cli.batch.planning import bids
@@ -49,7 +50,7 @@ def write_metadata(
         else:
             wanted = _in_folder(images, output, run, options.command, tracker, warn)
         for path, content, owner, replaceable in wanted:
-            if kind == "rank-map" and path.endswith(GRADIENT_TABLE):  # It is one volume.
+            if kind == RANK_MAP and path.endswith(GRADIENT_TABLE):  # It is one volume.
                 continue
             if written.setdefault(path, content) != content:
                 warn(f"{path}: two datasets each have a file of this name; give each an output folder")

@@ -23,6 +23,7 @@ from denoise_cli.batch.system.paths import file_id, is_stream, real_path, same_n
 from denoise_cli.engine.catalog import METHODS
 from denoise_cli.engine.profile import Profile
 from denoise_cli.engine.settings import SHARED_OPTIONS, Settings
+from denoise_cli.formats.stores import SUFFIX as STORE_SUFFIX
 from denoise_cli.formats.unread import archive, unread_image
 
 AUTO, INSPECT, EVALUATE, ADD_NOISE = "auto", "inspect", "evaluate", "add-noise"
@@ -182,11 +183,6 @@ class RunOptions:
         return {name: path for name in PARTNERS if (path := getattr(self, name))}
 
     @property
-    def hashed_extras(self) -> dict[str, Any]:
-        rank_map = self.rank_map and real_path(self.rank_map)
-        return {"sigma_map": bool(self.sigma_map), "phase": bool(self.phase), "rank_map": rank_map}
-
-    @property
     def read(self) -> list[str]:
         """What is read besides the inputs."""
         return [*self.partners.values(), *self.also_read]
@@ -221,7 +217,7 @@ class RunOptions:
             if sum(same_name(real_path(path), place) for place in places) > 1:
                 raise UsageError(f"{path}: two options would write it; give each a path of its own")
         self.refuse_overwriting(self.read)
-        self.refuse_overwriting(filter(os.path.isfile, self.inputs), tables=len(self.inputs) == 1)
+        self.refuse_overwriting(filter(_is_image, self.inputs), tables=len(self.inputs) == 1)
 
     def refuse_overwriting(self, paths: Iterable[str], *, tables: bool = True) -> None:
         """Raise if a file or folder that an option names for writing is one of `paths`.
@@ -236,12 +232,17 @@ class RunOptions:
 
     @property
     def _several_inputs(self) -> bool:
-        return len(self.inputs) > 1 or os.path.isdir(self.inputs[0])
+        return len(self.inputs) > 1 or formats.is_folder(self.inputs[0])
 
 
 def names_image(path: str) -> bool:
-    """Whether a path to be written is a file, by its suffix, and not a folder."""
-    return bool(split_name(path)[1]) and not os.path.isdir(path)
+    """Whether a path to be written is one image, by its suffix, and not a folder of them."""
+    suffix = split_name(path)[1]
+    return bool(suffix) and (suffix.lower().endswith(STORE_SUFFIX) or not os.path.isdir(path))
+
+
+def _is_image(path: str) -> bool:
+    return os.path.isfile(path) or formats.is_store(path)
 
 
 def split_name(path: str) -> tuple[str, str]:

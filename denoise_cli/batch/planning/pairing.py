@@ -46,7 +46,7 @@ class _Matcher:
 
     def __init__(self, role: str, path: str, sources: Sequence[InputFile], avoid: Sequence[str]) -> None:
         self._role, self._path, self._sources, self._avoid = role.replace("_", " "), path, sources, avoid
-        self._is_folder = os.path.isdir(path)
+        self._is_folder = formats.is_folder(path)
 
     def __call__(self, source: InputFile) -> str:
         if not self._is_folder:
@@ -54,7 +54,7 @@ class _Matcher:
         name = phase_name(source.name) if self._role == "phase" else None
         if name and os.path.isfile(by_bids := os.path.join(self._path, name)):
             return by_bids
-        if os.path.isfile(exact := os.path.join(self._path, source.name)):
+        if os.path.isfile(exact := os.path.join(self._path, source.name)) or formats.is_store(exact):
             return exact
         if problem := dangling_link(exact):
             raise InputError(f"its {self._role} {exact} is {problem}")

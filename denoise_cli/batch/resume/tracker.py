@@ -236,8 +236,9 @@ def options_hash(run: RunOptions, options: ProcessingOptions) -> str:
         "mask": bool(run.mask),
         "residual": run.residual and plain(real_path(run.residual)),
         "noise_map": run.noise_map and plain(real_path(run.noise_map)),
-        **getattr(options, "hashed_extras", {}),
-        **getattr(run, "hashed_extras", {}),
+        "rank_map": run.rank_map and plain(real_path(run.rank_map)),
+        "sigma_map": bool(run.sigma_map),
+        "phase": bool(run.phase),
     }
     text = json.dumps({name: value for name, value in hashed.items() if value}, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
@@ -17,13 +17,13 @@ from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.model.result_row import FAILED, SKIPPED
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import content_digest, stat_signature
-from denoise_cli.batch.worker.align import aligned
+from denoise_cli.batch.worker.align import aligned, naming_partner, other_shape
 from denoise_cli.batch.worker.phase_scale import phase_scale
 from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.catalog import Role
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.stages.mask.extremes import WIDE_ENDS, without_marks
-from denoise_cli.formats import Array, FormatError, Header, NotAnImage, Scan, read, read_parts
+from denoise_cli.formats import Array, Header, NotAnImage, Scan, read, read_parts
 from denoise_cli.formats.stated_axes import leading
 
 T = TypeVar("T")
@@ -138,7 +138,7 @@ def paired(options: ProcessingOptions, source: InputFile, scan: Scan, partners: 
         if scan.channel_axis is not None:
             raise InputError("a phase needs a grey magnitude, and this is not one; leave out --phase")
         angles = _over(scan, phase, phase.pixels, "phase", repeats=False)
-        with _naming_partner("phase", phase.header.path):
+        with naming_partner("phase", phase.header.path):
             sample = sample._replace(phase=angles * np.float32(phase_scale(phase.header, _limit(options))))
     return sample
 
@@ -161,7 +161,7 @@ def _over(scan: Scan, partner: Scan, values: Array, role: str, *, repeats: bool 
     if _squeezed(values.shape) == _squeezed(shape):
         return values.reshape(shape)
     if not repeats or values.shape != shape[-values.ndim :]:
-        raise _other_shape(role, partner.header, scan.header)
+        raise other_shape(role, partner.header, scan.header)
     return np.broadcast_to(values, shape)
 
 
@@ -191,7 +191,7 @@ def _limit(options: ProcessingOptions) -> int:
 def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterator[Scan]:
     """A partner for each part of an input. One mask or sigma map may serve every volume of a series."""
     labels = role == "mask"
-    with _naming_partner(role, path):
+    with naming_partner(role, path):
         if header.is_slice and formats.can_hold_series(path.name):
             files = filter(None, (path, formats.other_half(path)))
             yield _read_once(path, limit, labels, *(stat_signature(str(f), f.stat()) for f in files))
@@ -214,7 +214,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
         elif role in ("mask", "sigma map") and own.parts == 1:
             yield from repeat(read(path, **how))
         else:
-            raise _other_shape(role, own, header)
+            raise other_shape(role, own, header)
 
 
 @lru_cache(maxsize=2)
@@ -227,7 +227,7 @@ def _reference_pixels(reference: Scan, scan: Scan) -> tuple[Array, Mask | None]:
     """The reference's pixels and valid mask, shaped like the scan's."""
     shape = spatial_shape(scan)
     if _squeezed(spatial_shape(reference)) != _squeezed(shape):
-        raise _other_shape("reference", reference.header, scan.header)
+        raise other_shape("reference", reference.header, scan.header)
     pixels = reference.pixels
     if (reference.channel_axis is None) != (scan.channel_axis is None) and (
         reference.header.channels != scan.header.channels or reference.channel_axis is not None
@@ -261,18 +261,3 @@ def spatial_shape(scan: Scan) -> tuple[int, ...]:
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(length for length in shape[:-2] if length > 1) + shape[-2:]
-
-
-def _other_shape(role: str, other: Header, header: Header) -> InputError:
-    theirs, ours = ("x".join(map(str, each.shape)) for each in (other, header))
-    return InputError(
-        f"its shape is {ours}, but its {role} {other.path.name} has shape {theirs}; give one that matches"
-    )
-
-
-@contextmanager
-def _naming_partner(role: str, path: Path) -> Iterator[None]:
-    try:
-        yield
-    except FormatError as error:
-        raise InputError(f"its {role} {path.name}: {error}") from error

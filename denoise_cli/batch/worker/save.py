@@ -8,7 +8,7 @@ from typing import BinaryIO, Self
 
 import numpy as np
 
-from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL, FileResult, InputFile
+from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RANK_MAP, RESIDUAL, FileResult, InputFile
 from denoise_cli.batch.system.atomic_write import replacing, replacing_folder
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.system.paths import stored_size
@@ -28,8 +28,6 @@ from denoise_cli.formats import (
     space_needed,
 )
 from denoise_cli.formats.registry import FORMATS
-
-RANK_MAP = "rank-map"
 
 
 class OutputTransaction:
@@ -115,8 +113,9 @@ class OutputTransaction:
             sigma_map = np.float32(result.sigma or 0) if result.sigma_map is None else result.sigma_map
             put(NOISE_MAP, np.broadcast_to(sigma_map, scan.pixels.shape))
         if RANK_MAP in self._writers:
-            ranks = getattr(result, "rank_map", None)
-            ranks = np.float32(0) if ranks is None else ranks.astype(np.float32, copy=False)
+            ranks = (
+                np.float32(0) if result.rank_map is None else result.rank_map.astype(np.float32, copy=False)
+            )
             put(RANK_MAP, np.broadcast_to(ranks, scan.pixels.shape))
         return written
 

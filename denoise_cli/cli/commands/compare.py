@@ -1,7 +1,6 @@
 """Turn the options of `compare` into a table, and a page."""
 
 from contextlib import closing
-from pathlib import Path
 
 import click
 
@@ -18,12 +17,13 @@ from denoise_cli.cli.job_spec import resolve_options
 from denoise_cli.engine.runtime.cpu_count import available_cores
 from denoise_cli.engine.runtime.progress import on_cache_fault, on_compile
 from denoise_cli.engine.runtime.threads import thread_limit
+from denoise_cli.formats.stores import is_folder
 
 
 def execute(context: click.Context) -> int:
     run, options = resolve_options(context)
     values, report = context.params, context.params["report"]
-    if len(run.inputs) > 1 or Path(run.inputs[0]).is_dir():
+    if len(run.inputs) > 1 or is_folder(run.inputs[0]):
         raise UsageError(f"{run.inputs[-1]}: compare takes a single file; name one typical image")
     run.check()
     if run.csv_path:

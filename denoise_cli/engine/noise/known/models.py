@@ -32,10 +32,11 @@ _DARKEST_SHARE = 0.1  # It is followed down to this share of its least variance.
 _EVEN = 0.03  # A sigma map that spans less than this is dropped.
 _LEAST_POWER = 1e-8  # Of a band, against the total, as in the blind estimate.
 _LEAST_CORRELATION = 0.03  # Between neighbours. Less is chance.
-# An image does not fit if this share of its cells hold under this share of the profile's power in an octave.
-# The flattest quarter holds 0.6 or more in the real pairs, under the profile that was measured on each.
-_FLATTEST = 0.25
+# An image does not fit if the flattest of its cells hold under a share of the profile's power in an octave.
+# Under its own profile, real white noise has 0.75 or more there. Cameras make correlated noise patchy: 0.24.
+_FLATTEST = 0.03
 _FAR_LESS = 0.4
+_FAR_LESS_IF_CORRELATED = 0.22
 _TELLING_OCTAVE = 0.15  # The least share of the variance in an octave that is judged so.
 _JUDGED_PLANES = 3
 
@@ -164,7 +165,8 @@ def holds_far_less(profile: Profile, channels: Floats, valid: Mask | None) -> bo
         known = finite(plane, None if valid is None else valid[at])
         if min(plane.shape[1:]) >= CELL and (known is None or known.any()):
             shares.append(_share_in_flat_parts(profile, plane, known))
-    return bool(shares) and float(np.median(shares)) < _FAR_LESS
+    is_even = is_white(np.einsum("locc->lo", np.array(profile.spectrum)) / len(profile.curves))
+    return bool(shares) and float(np.median(shares)) < (_FAR_LESS if is_even else _FAR_LESS_IF_CORRELATED)
 
 
 def _share_in_flat_parts(profile: Profile, channels: Floats, valid: Mask | None) -> float:
