@@ -123,6 +123,6 @@ def _joined(samples: Sequence[Sample], are_slices: bool, reference: bool) -> Ima
     valid = np.stack([np.ones(shape, bool) if mask is None else mask for mask in masks])
     axes = VOLUME if are_slices or scan.spatial_ndim == 3 else PLANE
     return Image.of(
-        pixels, axes, channel_axis=scan.channel_axis, valid=valid, spacing=None if are_slices else scan.spacing,
-        modality=scan.modality, quantity=scan.quantity,
+        pixels, axes, channel_axis=scan.channel_axis, valid=valid,
+        spacing=None if are_slices else scan.spacing, modality=scan.modality, quantity=scan.quantity,
     )  # fmt: skip
