@@ -36,7 +36,7 @@ _HELP_GROUPS = (
         "--picture",
     ),
     ("--reference", "--window", "--data-range", *(option.opts[-1] for option in options.GATE)),
-    (*(option.opts[-1] for option in options.RUNNING), "--help"),
+    (*(option.opts[-1] for option in options.RUNNING), "--memory", "--help"),
 )
 _NAMES_WIDTH = 24
 
@@ -151,6 +151,7 @@ def _denoising(
         options.WINDOW,
         *options.GATE,
         *options.RUNNING,
+        options.MEMORY,
     ]
 
 

@@ -95,6 +95,7 @@ def resolve_options(context: click.Context) -> tuple[RunOptions, ProcessingOptio
         noise_map=bool(values.get("noise_map")),
         default_scale=_scale(values),
         method_scales={name: _scale(own) for name, own in by_method.items() if _scale(own) != _scale(values)},
+        memory=values.get("memory"),
         max_pixels=values["max_pixels"],
         force=values.get("force", False),
         needs_image=bool(run.output_file) and not run.joins,

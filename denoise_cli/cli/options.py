@@ -10,6 +10,8 @@ import click
 from denoise_cli.batch.model.result_row import MAX_METRICS, METRICS
 from denoise_cli.engine.catalog import PRESETS, Parameter
 
+_LEAST_MEMORY = 200 << 20
+
 
 class Number(click.FloatRange):
     """Click's own range lets NaN and infinity through."""
@@ -68,6 +70,23 @@ class _Axes(click.ParamType):
         if not re.fullmatch("[TZC]*YXC?", letters) or len(set(letters)) < len(letters):
             self.fail(f"{value!r} is not like TYX or TZCYX: T, Z and C once at most, then YX.", param, ctx)
         return letters
+
+
+class _Size(click.ParamType):
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from denoise_cli.batch.system.memory import parse_size
+
+        try:
+            size = parse_size(value)
+        except ValueError as error:
+            self.fail(f"{error}.", param, ctx)
+        if size < _LEAST_MEMORY:
+            self.fail(
+                f"{value} is less than the {_LEAST_MEMORY >> 20}M that the program itself takes.", param, ctx
+            )
+        return size
 
 
 PATH = _Path()
@@ -207,9 +226,16 @@ RANK_MAP = _path("--rank-map", "Also write the number of components kept at each
 REPORT = _path("--report", "Also write a self-contained page of pictures and figures.", "FILE.html")
 MAX_PIXELS = _option(
     "--max-pixels",
-    "Refuse a file or volume with more samples than this.  [default: a billion]",
+    "Refuse a file or volume with more samples than this.  "
+    "[default: a billion if it must be held whole, else a thousand times that]",
     type=click.IntRange(min=1),
     metavar="N",
+)
+MEMORY = _option(
+    "--memory",
+    "The most that one worker may hold, as 400M or 8G. It changes no pixel.  "
+    "[default: a share of the machine's]",
+    type=_Size(),
 )
 CONFIG = _path("--config", "A TOML file of options; flags win.", "FILE", is_eager=True, callback=_read_config)
 JOBS = _option(

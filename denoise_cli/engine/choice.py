@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -14,12 +15,12 @@ from denoise_cli.engine.devices import CT, GENERIC, ULTRASOUND
 from denoise_cli.engine.image import MEASURED_LEVELS, Block, Image
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.sampling import sample_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.artefacts.stripes import has_sensor_stripes
 from denoise_cli.engine.stages.channels import Channels
-from denoise_cli.engine.stages.mosaic import mosaic_period
 from denoise_cli.engine.transforms import colour
-from denoise_cli.engine.windows import windows
+from denoise_cli.engine.windows import Windows, period_of
 
 # Hounsfield units are plain when this share of the values is air or lung, and this share soft tissue.
 _AIR, _TISSUE = 0.02, 0.05
@@ -29,7 +30,7 @@ _AIR_RIM = 0.3  # Air is under this share of bright tissue, down to a signal-to-
 _BLANK_RIM = 0.25  # A fan or a reconstruction circle leaves at least this share of the rim blank.
 _LEAST_SURROUND = 0.05  # The share of blank pixels that makes a fan, or a reconstruction circle.
 _LONG = 32  # Frames. From about here, mp-pca beats the stage along time on a calcium time-lapse.
-_MOST_HELD = 1 << 24  # Pixels. It holds several copies of the whole sequence.
+_LARGEST_FRAME = 1 << 21  # Pixels. The test takes a frame whole, with all its neighbours.
 _UNEVEN = 3  # The range of the noise's deviation. It is 2.7 in that time-lapse; at 4, mp-pca loses 2 dB.
 _DEEP = 12  # Slices. With fewer, a 2-D method that uses the neighbours does as well as nlm3d.
 
@@ -57,15 +58,22 @@ def is_long_and_still(image: Image) -> bool:
 
     It leaves what the frames share, and takes the noise to be even over a few pixels.
     """
-    if image.channel_axis is not None or image.shape[0] < _LONG or image.pixels.size > _MOST_HELD:
+    if (
+        image.channel_axis is not None
+        or image.shape[0] < _LONG
+        or math.prod(image.shape[1:]) > _LARGEST_FRAME
+    ):
         return False
     from denoise_cli.engine.stages.adjacent import use_neighbours
 
-    found, period = windows(image, 2, ["time"], NEIGHBOURS["standard"])
-    frames = [window.read() for window in spread_over(found, 3)]
+    windows = Windows(image, 2, ["time"], NEIGHBOURS["standard"])
+    if windows.period > 1:
+        return False
+    witnesses = spread_over(windows.all(), 3)
     # The ends are compared too, since a slow drift does not show within a few frames.
-    ends = replace(frames[0], adjacent=tuple(image.part((at,)) for at in (0, image.shape[0] - 1)), earlier=1)
-    for frame in (*frames, ends) if period == 1 else ():
+    ends = tuple(image.part((at,)) for at in (0, image.shape[0] - 1))
+    middle = replace(windows.alone(witnesses[0]), adjacent=ends, earlier=1, along="time")
+    for frame in chain(map(windows.read, witnesses), [middle]):
         parts = Channels(frame, Settings("laplace-map"), GENERIC, MEASURED_LEVELS)
         if not parts.blocks:
             return False
@@ -76,14 +84,14 @@ def is_long_and_still(image: Image) -> bool:
         deviations = merged.measured.sigma_maps.ravel()
         if quantile(deviations, 0.95) > _UNEVEN * quantile(deviations, 0.05):
             return False
-    return period == 1
+    return True
 
 
 class _Plane:
     """What one plane of an image that names no known modality shows of its device."""
 
     def __init__(self, image: Image, at: tuple[int, ...]) -> None:
-        self._whole, self._plane, self._modality = image, image.part(at), image.modality
+        self._whole, self._plane, self._modality = image, sample_of(image, at), image.modality
         self._channel = self._plane.pixels[0]
         with np.errstate(over="ignore", invalid="ignore"):  # At pixels that are not valid.
             self._luminance = colour.luminance(self._plane.pixels)
@@ -109,7 +117,7 @@ class _Plane:
             return Choice("nlm3d", "a volume")
         if self._whole.axes[-3:-2] == ("space",) and self._suits_cubes():
             return Choice("nlm3d", "a volume")
-        if self._whole.channel_axis is None and mosaic_period(self._whole.pixels, self._modality) > 1:
+        if period_of(self._whole) > 1:
             return Choice("laplace-map", "a colour camera's raw picture")
         choice = self._by_noise()
         if tomographic and choice.method != "ct-mixture" and self._is_in_air():

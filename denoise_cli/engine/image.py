@@ -1,7 +1,7 @@
 """The two forms that pixels take: an `Image` as it was read, and a `Block` as a method filters it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, Self
@@ -33,6 +33,7 @@ class Image:
     pattern: the offsets that its sensor adds to every frame, if they are known.
     sigma_map, phase: the noise's deviation and an MR magnitude's phase in radians, if the user gave them.
         Like the masks, they have no channel axis.
+    is_sample: whether it is pieces of a larger image, side by side.
     """
 
     pixels: Floats
@@ -49,6 +50,7 @@ class Image:
     pattern: Array | None = None
     sigma_map: Array | None = None
     phase: Array | None = None
+    is_sample: bool = False
 
     @classmethod
     def of(
@@ -101,6 +103,33 @@ class Image:
 
 
 @dataclass(frozen=True, eq=False)
+class LazyImage(Image):
+    """An image that stays in its file. Its `pixels` give only the shape and the type, and `part` reads.
+
+    `read` takes a box with a slice for each axis.
+    """
+
+    read: Callable[[tuple[slice, ...]], Image] = field(kw_only=True)
+
+    def part(self, at: tuple[Any, ...], **changes: Any) -> Any:
+        given = [side for side in at if side is not np.newaxis]
+        if Ellipsis in given:
+            place = given.index(Ellipsis)
+            given[place : place + 1] = [slice(None)] * (len(self.shape) - len(given) + 1)
+        given += [slice(None)] * (len(self.shape) - len(given))
+        box = tuple(
+            slice(*side.indices(length)[:2]) if isinstance(side, slice) else slice(side, side + 1)
+            for side, length in zip(given, self.shape, strict=True)
+        )
+        within = tuple(
+            slice(None, None, side.step) if isinstance(side, slice) else 0 if isinstance(side, int) else side
+            for side in at
+        )
+        known = {"axes": self.axes, "spacing": self.spacing, "pattern": self.pattern}
+        return self.read(box).part(within, **known | changes)
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """One grey plane, volume or series of volumes.
 
@@ -110,6 +139,7 @@ class Block:
         come `earlier` than it.
     predicted: for a colour difference, the wavelet coefficients that the denoised luminance predicts.
     peaks: where a periodic pattern lies in its spectrum, as `stages/artefacts/patterns.py` finds it.
+    is_sample: as in `Image`. The pieces of a volume are the blocks in which its noise is measured.
     """
 
     pixels: Array
@@ -123,6 +153,7 @@ class Block:
     transform: str = "builtin"
     peaks: Array | None = None
     earlier: int = 0
+    is_sample: bool = False
 
     @cached_property
     def extremes(self) -> tuple[np.float32, np.float32]:

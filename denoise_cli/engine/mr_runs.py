@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, finite
+from denoise_cli.engine.arrays import Array, Mask, finite
 from denoise_cli.engine.catalog import COMPLEX, VOLUME
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.pipeline import denoise
 from denoise_cli.engine.result import Result
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import progress, spill
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.demodulation import Complex, share_of_magnitude, slice_axis, smooth_phase
@@ -61,16 +61,14 @@ class _Demodulated:
     def __init__(self, image: Image) -> None:
         if image.phase is not None and len(image.pixels) > 1:
             raise ValueError("a phase needs a grey magnitude, and this is in colour")
-        self._image, self._known = image, finite(image.pixels, image.valid)
-        if image.phase is not None:
-            self._known = finite(image.phase[np.newaxis], self._known)
+        self._image, self._known = image, _known_in(image)
         has_depth = image.axes[-3:] == VOLUME
         self._grid = image.shape[-3:] if has_depth else (1, *image.shape[-2:])
-        places = list(np.ndindex(image.shape[: -3 if has_depth else -2]))
+        self._places = places = list(np.ndindex(image.shape[: -3 if has_depth else -2]))
         is_complex = image.phase is None
         # A magnitude needs only the real part, which spares a series three copies.
-        parts = np.empty((1 + is_complex, *image.shape), np.float32)
-        self._phase = np.empty(image.shape if is_complex else 0, np.complex64)
+        parts = spill.zeros((1 + is_complex, *image.shape), image.pixels.dtype)
+        self._phase = spill.zeros(image.shape if is_complex else (0,), np.complex64)
         axis = slice_axis(np.stack([self._volume(at) for at in places[:: len(places) // 4 + 1]]))
 
         def one(at: tuple[int, ...]) -> None:
@@ -89,7 +87,7 @@ class _Demodulated:
         self.real, self.imaginary = replace(grey, pixels=parts[:1]), replace(grey, pixels=parts[-1:])
 
     def _restore_lost_signal(self, real: Array, places: list[tuple[int, ...]], axis: int) -> None:
-        unit = np.float32(abs(real).max() or 1)
+        unit = np.float32(max(real.max(), -real.min()) or 1)
         left = np.zeros(self._grid, np.float32)
         for at in places:
             left += np.square(self._magnitude(at) / unit) - np.square(real[at].reshape(self._grid) / unit)
@@ -114,21 +112,24 @@ class _Demodulated:
         return values.astype(np.complex64, copy=False).reshape(self._grid)
 
     def magnitude(self, real: Result, strength: float) -> Result:
-        given, pixels = self._image.pixels[0], real.pixels.astype(self._image.pixels.dtype, copy=False)
-        changed = self._changed(real)
-        if strength < 1:
-            pixels += (1 - strength) * (given - self.real.pixels[0])
-        np.maximum(pixels, 0, out=pixels)
-        np.copyto(pixels, given, where=~changed)
-        return replace(real, pixels=pixels).noted(_WITH_PHASE)
+        """What the method has left alone, such as all that lies outside a mask, keeps its floor too."""
+        for at in self._places:
+            given, before, after = self._image.pixels[0, *at], self.real.pixels[0, *at], real.pixels[at]
+            after[:] = np.where(
+                after == before, given, np.maximum(after + (1 - strength) * (given - before), 0)
+            )
+        return real.noted(_WITH_PHASE)
 
     def complex(self, real: Result, imaginary: Result) -> Result:
-        image, change = (
-            self._image,
-            real.pixels - self.real.pixels[0] + 1j * (imaginary.pixels - self.imaginary.pixels[0]),
-        )
-        change *= self._phase * self._changed(real)
-        pixels = image.pixels + np.stack([change.real, change.imag])
+        image, pixels = self._image, spill.zeros(self._image.pixels.shape, self._image.pixels.dtype)
+        for at in self._places:
+            along, across = (
+                after.pixels[at] - before.pixels[0, *at]
+                for after, before in ((real, self.real), (imaginary, self.imaginary))
+            )
+            change = np.where(along != 0, (along + 1j * across) * self._phase[at], 0)
+            for channel, own in enumerate((change.real, change.imag)):
+                pixels[channel, *at] = image.pixels[channel, *at] + own
 
         def of_both(values: Array | None) -> Array | None:
             return None if values is None else image.as_given(np.broadcast_to(values, pixels.shape))
@@ -140,9 +141,18 @@ class _Demodulated:
             rank_map=of_both(real.rank_map),
         )
 
-    def _changed(self, real: Result) -> np.ndarray:
-        """What the method has left alone, such as all that lies outside a mask, keeps its floor too."""
-        return np.not_equal(real.pixels, self.real.pixels[0])
+
+def _known_in(image: Image) -> Mask | None:
+    known = None
+    for at in np.ndindex(image.shape[:-3]):
+        own = finite(image.pixels[:, *at], None if image.valid is None else image.valid[at])
+        own = own if image.phase is None else finite(image.phase[np.newaxis, *at], own)
+        if own is not None and known is None:
+            known = spill.zeros(image.shape, bool)
+            known[...] = True
+        if own is not None and known is not None:
+            known[at] = own
+    return known
 
 
 def _together(echoes: Sequence[Image], settings: Settings, noise_map: bool, judge: bool) -> list[Result]:

@@ -1,10 +1,12 @@
 """What a method returns for a block, and what the pipeline returns for an image."""
 
 import math
-from collections.abc import Iterable
+import statistics
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,7 @@ FLOOR_KEPT = "the values are not MR magnitudes, so no Rician floor is removed"
 MEASURED_BLIND = "so the noise was measured blind"  # Ends every note of a profile that was not used.
 FELL_BACK = "so nlm3d was used"
 REMOVED_LESS = "removed less"  # Begins every note of a doubt about the measured noise.
+NO_PIXELS = np.empty(0, np.float32)
 _STRUCTURE_BY_CHANCE = 0.01  # Pure noise seems to hold this share of structure.
 
 
@@ -116,5 +119,40 @@ class Result:
     def noise(self) -> str | None:
         return self.kind.name if self.kind else None
 
+    def arrays(self) -> dict[str, Any]:
+        """The pixels, and those of the maps that it has."""
+        fields = {name: getattr(self, name) for name in ("pixels", "sigma_map", "rank_map")}
+        return {name: own for name, own in fields.items() if own is not None}
+
+    def without_arrays(self) -> "Result":
+        return replace(self, pixels=NO_PIXELS, sigma_map=None, rank_map=None)
+
     def noted(self, *notes: str | None) -> "Result":
         return replace(self, notes=(*self.notes, *filter(None, notes)))
+
+
+def merged(results: Sequence[Result]) -> Result:
+    """The figures and remarks of all windows. Counts are added, and the middle one's description is kept."""
+    measured = [result for result in results if result.sigma is not None]
+    middle = (measured or results)[len(measured) // 2]
+    notes = [note for result in results for note in result.notes]
+    if 0 < (count := sum(UNMEASURED in result.notes for result in results)) < len(results):
+        notes = [note for note in notes if note != UNMEASURED]
+        notes.append(f"no noise could be measured in {count} of {len(results)} images; those are unchanged")
+    if repaired := sum(result.repaired for result in results):
+        notes.append(f"{repaired} dead or hot {'pixel' if repaired == 1 else 'pixels'} repaired")
+    if spikes := sum(result.spikes for result in results):
+        notes.append(f"{spikes} {'pixel' if spikes == 1 else 'pixels'} of spikes replaced")
+    if descriptions := [result.description for result in results if result.description]:
+        notes.append(descriptions[len(descriptions) // 2])
+    return Result(
+        middle.pixels,
+        statistics.median(result.sigma or 0 for result in measured) if measured else None,
+        tuple(dict.fromkeys(notes)),
+        kind=middle.kind if measured else None,
+        removal=pooled(result.removal for result in results),
+        no_counts=min((result.no_counts for result in results if result.no_counts is not None), default=None),
+        fallback=middle.fallback,
+        model=middle.model,
+        covariance=middle.covariance,
+    )

@@ -26,7 +26,15 @@ if TYPE_CHECKING:
     from denoise_cli.formats.output.region_writing import RegionWriter, space_needed
     from denoise_cli.formats.output.target import Encoding, Target, foreign_files, plan_output
     from denoise_cli.formats.output.writing import Writer
-    from denoise_cli.formats.reading import MAX_PIXELS, probe, quick_probe, read, read_parts, read_stamp
+    from denoise_cli.formats.reading import (
+        MAX_PIXELS,
+        MAX_STREAMED_PIXELS,
+        probe,
+        quick_probe,
+        read,
+        read_parts,
+        read_stamp,
+    )
     from denoise_cli.formats.regions import Regions, can_stream, open_regions, scratch_needed
     from denoise_cli.formats.registry import (
         can_hold_series,
@@ -61,6 +69,7 @@ else:
 
 __all__ = [
     "MAX_PIXELS",
+    "MAX_STREAMED_PIXELS",
     "Array",
     "Box",
     "Encoding",

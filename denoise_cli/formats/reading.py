@@ -15,6 +15,7 @@ from denoise_cli.formats.ultrasound import keep_tissue
 
 # Samples decoded at once: 4 GB as float32, or 3,800 CT slices in one file.
 MAX_PIXELS = 1_000_000_000
+MAX_STREAMED_PIXELS = 1_000_000_000_000  # Of an image that is read in boxes: 10,000 voxels each way.
 
 
 def probe(

@@ -1,7 +1,7 @@
 """Read any box of an image, in memory that does not grow with a file that can be streamed."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -20,10 +20,16 @@ from denoise_cli.formats.storage import Survey
 
 
 class Regions:
-    """An open image. Threads may share it."""
+    """An open image. Threads may share it. Boxes of whole `chunks`, if it has such, are quickest to read."""
 
-    def __init__(self, header: Header, box: Callable[[Box], Scan], files: ExitStack) -> None:
-        self.header = header
+    def __init__(
+        self,
+        header: Header,
+        box: Callable[[Box], Scan],
+        files: ExitStack,
+        chunks: Sequence[int] | None = None,
+    ) -> None:
+        self.header, self.chunks = header, chunks
         self._box, self._files, self._lock = box, files, threading.Lock()
 
     def read(self, at: Box) -> Scan:
@@ -90,7 +96,7 @@ def open_regions(
         def box(at: Box) -> Scan:
             return replace(source.scan(source.samples[at], storage), header=stated, quantity=quantity)
 
-        return Regions(header, box, files.pop_all())
+        return Regions(header, box, files.pop_all(), source.chunks)
 
 
 def _survey(source: Source) -> Survey:

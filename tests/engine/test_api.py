@@ -107,6 +107,7 @@ def test_functions_and_commands_share_their_defaults(entry):
     defaults = {"despike": False} | {one.name: one.default for one in entry.parameters}
     # What an array's leading axes are, only the caller can say.
     defaults |= dict.fromkeys(["axes", *(name for name in defaults if name.startswith("across_"))])
+    defaults |= dict.fromkeys(["profile", "sigma_map", *["phase"] * (entry.dimensions > 2)])
     assert {one.name: one.default for one in own} == defaults
 
 

@@ -10,8 +10,8 @@ from denoise_cli.engine.result import FLOOR_KEPT, WRAPPED
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.mask.extremes import without_marked_pixels
 from denoise_cli.engine.stages.mask.phase import wraps
+from denoise_cli.engine.stages.mosaic import mosaic_period
 from denoise_cli.engine.stages.sparse_counts import rounded_with_total, sparse_counts
-from denoise_cli.engine.windows import mosaic_period
 from tests.engine.calls import denoise
 from tests.engine.phantoms import bump, gaussian, head, magnitude, rmse
 

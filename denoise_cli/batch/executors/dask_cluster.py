@@ -4,14 +4,15 @@ import logging
 import os
 import queue
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from denoise_cli.batch.executors.entry import Crash, run_in_worker
 from denoise_cli.batch.model.job import FileResult, Job, RunListener
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.atomic_write import only_while
-from denoise_cli.batch.system.errors import RunError, UsageError, cause
+from denoise_cli.batch.system.errors import InputError, RunError, UsageError, cause
 from denoise_cli.version import VERSION
 
 _CONNECT_SECONDS = 5  # A scheduler that is up answers at once; a longer wait only delays the error.
@@ -112,12 +113,50 @@ class _Opaque:
 
 
 def _run_remotely(version: str, payload: _Opaque) -> list[FileResult]:
-    if version != VERSION:
-        raise RunError(f"it has denoise-cli {VERSION}, not {version}; install the same release everywhere")
+    _check_release(version)
     if not os.path.isdir(payload.options.folder):
         raise RunError(f"it cannot see {payload.options.folder}; run from a folder on shared storage")
-    with only_while(_check_wanted):
+    from denoise_cli.batch.worker.shared_chunks import sharing_with
+
+    with only_while(_check_wanted), sharing_with(_other_workers):
         return run_in_worker(payload.options, payload.job, threads=1)
+
+
+@contextmanager
+def _other_workers() -> Iterator[Callable[[Callable[[], None]], Callable[[], None]]]:
+    """A job that hands out tasks gives up its own place meanwhile, so that one worker alone is enough."""
+    import distributed
+
+    with distributed.worker_client() as client:
+
+        def submit(task: Callable[[], None]) -> Callable[[], None]:
+            future = client.submit(_run_task, VERSION, _OpaqueTask(task), pure=False)
+
+            def wait() -> None:
+                try:
+                    future.result()
+                except distributed.KilledWorker:
+                    raise InputError("a chunk crashed its workers; they may need more memory") from None
+                _check_wanted()
+
+            return wait
+
+        yield submit
+
+
+class _OpaqueTask:
+    def __init__(self, run: Callable[[], None]) -> None:
+        self.run = run
+
+
+def _run_task(version: str, task: _OpaqueTask) -> None:
+    _check_release(version)
+    task.run()
+
+
+def _check_release(version: str) -> None:
+    if version != VERSION:
+        raise RunError(f"it has denoise-cli {VERSION}, not {version}; install the same release everywhere")
 
 
 def _check_wanted() -> None:

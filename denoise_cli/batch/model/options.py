@@ -57,6 +57,7 @@ class ProcessingOptions:
     radiometric: bool = False
     frames: bool = False
     partner_folders: tuple[str, ...] = ()  # The options, among `PARTNERS`, that name a folder.
+    memory: int | None = None  # In bytes, for each worker.
 
     @property
     def profile(self) -> Profile | None:

@@ -52,7 +52,7 @@ def aligned_regions(
     A mask with fewer axes than the image is cut by the box's last ones. `any_slice` holds for a mask unless
     it is given. Raises `InputError` at once if the two do not fit.
     """
-    theirs, is_mask = partner.header, role == "mask"
+    theirs, is_mask = partner.header, role in ("mask", "sigma map")
     pairing = _pairing(
         header, theirs, len(theirs.shape) - 2, role, is_mask if any_slice is None else any_slice
     )

@@ -1,5 +1,6 @@
 """What `inspect` says of a file, or of the slices of a volume. None of it names a patient."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from denoise_cli.batch.model.job import FileResult, InputFile, Job
 from denoise_cli.batch.model.options import ProcessingOptions
+from denoise_cli.batch.worker.budget import scratch_folder
 from denoise_cli.batch.worker.load import (
     Sample,
     error_result,
@@ -21,11 +23,16 @@ from denoise_cli.batch.worker.stacking import (
     stacked,
     volumes_of,
 )
-from denoise_cli.engine.catalog import METHODS
+from denoise_cli.batch.worker.streamed import is_streamed, opened
+from denoise_cli.engine.catalog import FEWEST_VOLUMES, METHODS, SERIES_METHOD, Choice
+from denoise_cli.engine.image import Image
 from denoise_cli.engine.mr_runs import without_phase
 from denoise_cli.engine.pipeline import measure
+from denoise_cli.engine.result import Result
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import FormatError, Header, Volume, main_file
+
+_INSPECTED = 1 << 27  # The most values of a series that are measured.
 
 
 def describe(options: ProcessingOptions, job: Job) -> list[FileResult]:
@@ -74,6 +81,11 @@ def _noise_and_method(
                 raise _Unreadable(sources[header.path], error) from error
 
     whole, slices = series_header(volumes), [header for volume in volumes for header in volume.slices]
+    if len(slices) == 1 and is_streamed(options, whole):
+        try:
+            return _of_large(options, sources[whole.path], whole)
+        except Exception as error:
+            raise _Unreadable(sources[whole.path], error) from error
     middle = next(read([slices[len(slices) // 2]]))
     message = "; ".join(dict.fromkeys(volumes[0].notes + middle.scan.notes))
     if skip:
@@ -90,6 +102,27 @@ def _noise_and_method(
             else noise_by_volume(options, settings, middle)[0]
         )
         found = measure(without_phase(middle.image()), settings, shared)
+    return _findings(found, choice, message)
+
+
+def _of_large(options: ProcessingOptions, source: InputFile, header: Header) -> dict[str, Any]:
+    """Of a very large series, the middle slices or the first frames are measured."""
+    with opened(options, source, header, scratch_folder(source)) as file:
+        image: Image = file.image()
+        choice = auto_choice(options, file.corner, file.header, image=image)
+        if choice.method == SERIES_METHOD or header.is_complex:
+            at = [slice(None)] * (len(image.shape) - header.spatial_ndim)
+            if header.spatial_ndim == 3:
+                planes = math.prod(image.shape) // image.shape[-3]
+                depth = max(_INSPECTED // planes, 1)
+                at.append(slice(max(image.shape[-3] - depth, 0) // 2, (image.shape[-3] + depth) // 2))
+            elif at:
+                at[0] = slice(max(_INSPECTED // math.prod(image.shape[1:]), FEWEST_VOLUMES))
+            image = without_phase(image.part(tuple(at)))
+        return _findings(measure(image, Settings(choice.method)), choice, "; ".join(file.corner.scan.notes))
+
+
+def _findings(found: Result, choice: Choice, message: str) -> dict[str, Any]:
     sigma = float(f"{found.sigma or 0:.6g}") or None
     return {
         "noise": sigma and found.noise,

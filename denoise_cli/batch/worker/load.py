@@ -1,7 +1,7 @@
 """Read an input with the files that are paired with it."""
 
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -55,6 +55,15 @@ class Sample(NamedTuple):
             sigma_map=self.sigma_map, phase=self.phase,
         )  # fmt: skip
 
+    def emptied(self) -> "Sample":
+        """With its header and the shape of its pixels, and nothing that takes memory."""
+        nothing = np.broadcast_to(np.zeros((), self.scan.pixels.dtype), self.scan.pixels.shape)
+        scan = Scan(
+            self.scan.header, nothing, None, self.scan.channel_axis, self.eight_bit, nothing,
+            self.scan.storage, quantity=self.scan.quantity,
+        )  # fmt: skip
+        return Sample(self.source, scan, None, nothing, None, self.eight_bit)
+
 
 def image_of(scan: Scan, **more: Any) -> Image:
     return Image.of(
@@ -99,18 +108,20 @@ def input_digest(options: ProcessingOptions, source: InputFile) -> str:
 def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable[Scan]) -> Iterator[Sample]:
     """Give each scan its part of each file that is paired with it."""
     partners: dict[str, Iterator[Scan]] = {}
-    # A spike that saturates the detector is to be replaced like any other.
-    despikes = any(settings.despike for settings in options.settings.values())
-    for scan in scans if despikes else map(_without_marks, scans):
+    for scan in scans:
+        scan = without_type_marks(options, scan)
         partners = partners or {
             role: _partner_parts(role.replace("_", " "), options.locate(path), scan.header, _limit(options))
             for role in PARTNERS
             if (path := getattr(source, role))
         }
-        # One plane serves every slice, unless each has a file of its own.
-        shared = role_is_shared(options, scan.header)
         found = {
-            role: aligned(next(parts), scan, role.replace("_", " "), any_slice=shared(role))
+            role: aligned(
+                next(parts),
+                scan,
+                role.replace("_", " "),
+                any_slice=serves_all_slices(options, role, scan.header),
+            )
             for role, parts in partners.items()
         }
         sample = paired(options, source, scan, found)
@@ -119,10 +130,9 @@ def with_partners(options: ProcessingOptions, source: InputFile, scans: Iterable
         del sample
 
 
-def role_is_shared(options: ProcessingOptions, header: Header) -> Callable[[str], bool]:
-    return lambda role: (
-        role in ("mask", "sigma_map") and (role not in options.partner_folders or header.spatial_ndim == 3)
-    )
+def serves_all_slices(options: ProcessingOptions, role: str, header: Header) -> bool:
+    """Whether one plane of this partner does, as it does unless each slice has a file of its own."""
+    return role in ("mask", "sigma_map") and (role not in options.partner_folders or header.spatial_ndim == 3)
 
 
 def paired(options: ProcessingOptions, source: InputFile, scan: Scan, partners: Mapping[str, Scan]) -> Sample:
@@ -172,8 +182,10 @@ def put_back(first: T, rest: Iterator[T]) -> Iterator[T]:
     yield from rest
 
 
-def _without_marks(scan: Scan) -> Scan:
+def without_type_marks(options: ProcessingOptions, scan: Scan) -> Scan:
     """The engine finds marks too, but cannot see through a slope and an intercept, and does not score."""
+    if any(settings.despike for settings in options.settings.values()):
+        return scan  # A spike that saturates the detector is to be replaced like any other.
     storage, valid = scan.storage, scan.valid
     ends = WIDE_ENDS if storage.dtype.kind == "f" else [end for end in storage.limits if abs(end) > 255]
     if storage.table is None and ends and scan.stored.shape == scan.pixels.shape:
@@ -196,10 +208,7 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             files = filter(None, (path, formats.other_half(path)))
             yield _read_once(path, limit, labels, *(stat_signature(str(f), f.stat()) for f in files))
             return
-        how: dict[str, Any] = {"limit": limit, "labels": labels}
-        how["radiometric"] = not labels and header.format == "jpeg" and header.modality is not None
-        if header.stated_axes and len(formats.probe(path, **how).shape) == len(header.shape):
-            how["axes"] = leading(header.stated_axes) + "YX"
+        how = partner_reading(role, path, header, limit)
         if header.parts == 1:
             yield read(path, **how)
             return
@@ -215,6 +224,15 @@ def _partner_parts(role: str, path: Path, header: Header, limit: int) -> Iterato
             yield from repeat(read(path, **how))
         else:
             raise other_shape(role, own, header)
+
+
+def partner_reading(role: str, path: Path, header: Header, limit: int) -> dict[str, Any]:
+    """The arguments with which a partner of this image is read."""
+    how: dict[str, Any] = {"limit": limit, "labels": role == "mask"}
+    how["radiometric"] = role != "mask" and header.format == "jpeg" and header.modality is not None
+    if header.stated_axes and len(formats.probe(path, **how).shape) == len(header.shape):
+        how["axes"] = leading(header.stated_axes) + "YX"
+    return how
 
 
 @lru_cache(maxsize=2)

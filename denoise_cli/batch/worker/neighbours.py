@@ -1,7 +1,8 @@
 """Give each slice, frame or volume the others that it is denoised with."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 
 from denoise_cli.batch.worker.load import Sample, image_of
 from denoise_cli.engine.catalog import around
@@ -9,11 +10,13 @@ from denoise_cli.engine.image import Image
 from denoise_cli.formats import Header
 
 
-def with_adjacent_slices(slices: Sequence[Sample]) -> Iterator[Sample]:
-    images = [image_of(sample.scan) for sample in slices]
-    for at, sample in enumerate(slices):
-        beside = (*images[max(at - 1, 0) : at], *images[at + 1 : at + 2])
-        yield sample._replace(adjacent=beside, earlier=min(at, 1))
+def with_adjacent_slices(slices: Iterable[Sample]) -> Iterator[Sample]:
+    """Only three are in memory at a time."""
+    before: tuple[Image, ...] = ()
+    prepared = ([(sample, image_of(sample.scan))] for sample in slices)
+    for ((sample, image),), after in pairwise(chain(prepared, [[]])):
+        yield sample._replace(adjacent=(*before, *(other for _, other in after)), earlier=len(before))
+        before = (image,)
 
 
 def with_adjacent_volumes(volumes: Iterable[Sample], header: Header, reach: int) -> Iterator[Sample]:

@@ -24,8 +24,9 @@ from denoise_cli.engine.image import Image
 from denoise_cli.engine.mr_runs import denoise_run, has_phase
 from denoise_cli.engine.noise.model import NoiseKind
 from denoise_cli.engine.pipeline import denoise
-from denoise_cli.engine.result import Result
+from denoise_cli.engine.result import NO_PIXELS, Result
 from denoise_cli.engine.runtime import compile_ahead, progress
+from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Header, Provenance, Scan
 
 _PLAIN_STACK = f"{FRAME_BY_FRAME}: --axes TYX or ZYX would gain more, if the stack is one of time or depth"
@@ -56,11 +57,15 @@ class Operation:
         first: Sample,
         whole: Header | None = None,
         series: Series | None = None,
+        image: Image | None = None,
     ) -> "Operation":
-        """The command's operation. For `auto`, the first sample and the header of the whole decide."""
+        """The command's operation. For `auto`, the first sample and the header of the whole decide.
+
+        For a file that is not held whole, its `image` stands in for the sample's pixels.
+        """
         if options.command != AUTO:
             return cls(options, options.command, (), series)
-        choice = auto_choice(options, first, whole or first.scan.header, series)
+        choice = auto_choice(options, first, whole or first.scan.header, series, image)
         if choice.method not in options.settings:
             raise InputError(f"{choice.method} fits it, but does not take that --noise; leave the option out")
         if choice.is_guess and "repair" in (settings := options.settings[choice.method]).parameters:
@@ -69,6 +74,16 @@ class Operation:
             )
             options = replace(options, settings={**options.settings, choice.method: harmless})
         return cls(options, choice.method, (choice.reason,), series)
+
+    @property
+    def settings(self) -> Settings:
+        """Of a denoising method."""
+        assert self._settings is not None
+        return self._settings
+
+    def needs_extent(self, sample: Sample) -> bool:
+        """Whether the metrics take their range from the values of the reference."""
+        return not (self.scale.data_range or self.scale.window or sample.eight_bit)
 
     def provenance(self, source: InputFile) -> Provenance:
         options, settings = self.options, self._settings
@@ -83,47 +98,65 @@ class Operation:
         return Provenance(self.method, chosen)
 
     def apply(
-        self, samples: Iterable[Sample], whole: Header, share: float = 1.0
+        self,
+        samples: Iterable[Sample],
+        whole: Header,
+        share: float = 1.0,
+        *,
+        slices: Sequence[Header] = (),
+        light: bool = False,
     ) -> Iterator[tuple[Sample, Result]]:
         """Each sample with its result. They are the parts of the file or of the files that `whole` describes.
 
-        They are stacked if the method needs more than one. `share` is theirs of the job's work.
+        They are stacked if the method needs more than one. `share` is theirs of the job's work. `slices`
+        has the header of each, if they are the files of a volume. If `light`, samples that are stacked come
+        back emptied, for the caller to read again and to make their results `storable`.
         """
         first = next(samples := iter(samples))
         are_slices, count = first.scan.header.is_slice and not whole.is_slice, whole.parts
         samples = put_back(first, samples)
         del first
         if self._settings and (self.dimensions == 4 or (self.dimensions == 3 and are_slices)):
-            members, image = stacked(self.options, samples, whole)
+            members, image = stacked(self.options, samples, whole, light=light)
             with progress.part(share):
                 (result,) = self.apply_to_run([image])
-            yield from self.parts(members, result)
+            del image
+            for sample, own in zip(members, split(members, result), strict=True):
+                yield sample, own if light else self.storable(sample.scan, own)
             return
         note = None
         if are_slices:
-            count = len(samples := list(samples))
+            count = len(slices)
             if self._settings and self._settings.across_slices:
-                note = series_obstacle([sample.scan.header for sample in samples])
+                note = series_obstacle(slices)
                 samples = samples if note else with_adjacent_slices(samples)
         elif whole.parts > 1 and "time" in whole.axes and self._settings and self._settings.across_frames:
             samples = with_adjacent_volumes(samples, whole, NEIGHBOURS[self._settings.preset])
         for part, sample in enumerate(samples):
             with progress.part(share / count):
                 result = self.apply_to(sample, part).noted(note)
-            yield sample, self._storable(sample.scan, result)
+            yield sample, self.storable(sample.scan, result)
             del sample, result
 
     def apply_to_run(self, echoes: Sequence[Image]) -> list[Result]:
-        assert self._settings is not None
-        return denoise_run(echoes, self._settings, noise_map=self.options.noise_map, judge=True)
+        return denoise_run(echoes, self.settings, noise_map=self.options.noise_map, judge=True)
 
-    def parts(self, members: Sequence[Sample], result: Result) -> Iterator[tuple[Sample, Result]]:
-        """Each sample with its part of the result of their stack."""
-        for sample, own in zip(members, split(members, result), strict=True):
-            yield sample, self._storable(sample.scan, own)
+    def refuse_complex(self, header: Header) -> None:
+        if header.is_complex and self.dimensions < 3:
+            raise InputError(f"{self.method} takes no complex data; use nlm3d or mp-pca")
 
-    def _storable(self, scan: Scan, result: Result) -> Result:
+    def settings_for(self, scan: Scan, stack: tuple[int, ...]) -> tuple[Settings, str | None]:
+        """For a scan whose axes before y and x have these lengths, with a note if it gets no neighbours."""
+        settings = self.settings
+        if note := file_obstacle(scan, stack) if settings.across_slices else None:
+            return replace(settings, parameters={**settings.parameters, "across_slices": False}), note
+        is_plain = stack[-1:] > (1,) and scan.axes[len(stack) - 1] == "stack" and self.dimensions == 2
+        return settings, _PLAIN_STACK * (is_plain and settings.across_frames)
+
+    def storable(self, scan: Scan, result: Result) -> Result:
         """Plain rounding would turn a mean of under half a count into none."""
+        if result.pixels is NO_PIXELS:
+            return replace(result, pixels=scan.pixels)
         storage = scan.storage
         if (
             result.no_counts is None
@@ -156,21 +189,15 @@ class Operation:
         if settings is None:
             return Result(scan.pixels)
         if has_phase(image := sample.image()):
-            if self.dimensions < 3:
-                raise InputError(f"{self.method} takes no complex data; use nlm3d or mp-pca")
+            self.refuse_complex(scan.header)
             return self.apply_to_run([image])[0]
-        if note := file_obstacle(scan) if settings.across_slices else None:
-            settings = replace(settings, parameters={**settings.parameters, "across_slices": False})
+        settings, note = self.settings_for(scan, scan.stack)
         if scan.header.parts == 1:
             shared = shared_noise(self.options, settings, self._series)
         else:
             self._kinds = self._kinds or noise_by_volume(self.options, settings, sample)
             shared = self._kinds[part]
         image = replace(image, pattern=shared_pattern(self.options, settings, self._series))
-        is_plain = (
-            scan.stack[-1:] > (1,) and scan.axes[len(scan.stack) - 1] == "stack" and self.dimensions == 2
-        )
-        note = note or _PLAIN_STACK * (is_plain and settings.across_frames)
         result = denoise(image, settings, shared, noise_map=self.options.noise_map, judge=True)
         return result.noted(note)
 

@@ -3,16 +3,19 @@
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
+from pathlib import Path
 from typing import NamedTuple
 
+from denoise_cli import formats
 from denoise_cli.batch.model.job import Adjacent, FileResult, InputFile, Job
 from denoise_cli.batch.model.options import AUTO, ProcessingOptions
 from denoise_cli.batch.model.result_row import SKIPPED
 from denoise_cli.batch.system.errors import InputError, cause
-from denoise_cli.batch.worker import load
+from denoise_cli.batch.worker import budget, load
 from denoise_cli.batch.worker.load import Sample, error_result
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.stacking import alike_volumes, series_header, volumes_of
+from denoise_cli.batch.worker.streamed import is_streamed
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.result import Result
 from denoise_cli.formats import FormatError, Header, Volume, join_series, keep_tissue, probe
@@ -49,9 +52,8 @@ def _run(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult
     started = time.perf_counter()
     digests = {source.key: load.input_digest(options, source) for source in job.inputs if source.pending}
     run = Run(options, job.inputs)
-    for operation, source, parts, notes in run.denoised():
+    for operation, source, header, parts, notes in run.denoised():
         if source.pending:
-            header = parts[0][0].scan.header
             yield Delivery(operation, header, parts, [(source, notes)], started, digests[source.key])
             started = time.perf_counter()
     for source, error in run.failed:
@@ -90,6 +92,8 @@ def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResu
         if isinstance(first, Exception):
             raise first
         operation, header = Operation.choose(options, first, series=job.series), first.scan.header
+        if options.settings and (options.memory or budget.is_large(header, as_series=True)):
+            budget.fit_whole(options, operation.settings, header, len(adjacent.slices))
         # A picture or video that `auto` only now finds to be ultrasound: flow and overlays are left alone.
         has_overlays = first.scan.channel_axis is not None or FORMATS[header.format].video
         is_news = options.command == AUTO and header.modality != "US" and has_overlays
@@ -115,6 +119,9 @@ def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResu
             job.adjacent[source.key] if job.adjacent else Adjacent((), job.volume.notes if job.volume else ())
         )
         needed = source, *adjacent.slices
+        if not adjacent.slices and (result := _if_large(options, source)):
+            yield result
+            continue
         held = {each.key: held[each.key] for each in needed if each.key in held}
         images = {key: image for key, image in images.items() if key in held}
         held |= {
@@ -126,9 +133,38 @@ def _files(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResu
             yield error_result(options, source, error)
 
 
+def _if_large(options: ProcessingOptions, source: InputFile) -> FileResult | None:
+    """The result of a file that is streamed, or is refused for its size before it is decoded."""
+    if not options.settings or source.problem:
+        return None
+    header = source.outputs[0].target.header
+    try:
+        if not header.dtype:  # The planner did not parse it.
+            if header.format == "dicom" and not options.memory:
+                return None
+            header = options.probe(source.path)
+        if is_streamed(options, header):
+            from denoise_cli.batch.worker.large import denoise_large
+
+            if result := denoise_large(options, source, header):
+                return result
+        within_limit = budget.samples_in(header, of_part=True) <= (options.max_pixels or formats.MAX_PIXELS)
+        if within_limit and (options.memory or budget.is_large(header, as_series=False)):
+            budget.refuse_unheld(options, header)
+    except (FormatError, InputError, OSError) as error:
+        return error_result(options, source, error)._replace(digest=load.input_digest(options, source))
+    return None
+
+
 def _volumes(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileResult]:
     """Files that are denoised together and written one by one. One that cannot be read fails alone."""
-    started, samples, digests, rewrite_all = time.perf_counter(), {}, dict[str, str](), False
+    started, samples, digests, rewrite_all = (
+        time.perf_counter(),
+        dict[Path, Sample](),
+        dict[str, str](),
+        False,
+    )
+    held, light = 0, False  # Once the slices are too many to hold, each is read again when it is needed.
     for source in sorted(job.inputs, key=lambda source: not source.pending):
         wanted = source.pending or rewrite_all
         if not wanted and not digests:  # Every pending slice has failed, so the rest need not be read.
@@ -137,7 +173,10 @@ def _volumes(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileRe
         if isinstance(sample, Exception):
             yield from [error_result(options, source, sample)] * wanted
             continue
-        samples[sample.scan.header.path] = sample
+        held += budget.samples_in(sample.scan.header)
+        if not light and (light := held > budget.LARGE_SAMPLES):
+            samples = {path: own.emptied() for path, own in samples.items()}
+        samples[sample.scan.header.path] = sample.emptied() if light else sample
         rewrite_all |= source.was_unreadable and job.rewrites  # Its neighbours were denoised without it.
         try:
             if wanted:
@@ -149,9 +188,13 @@ def _volumes(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileRe
         return
     volumes, total = volumes_of(job, list(samples), lambda path: samples[path].scan.header), len(samples)
     largest = max(alike_volumes(volumes) if job.repeats else [volumes[:1]], key=len)
+
+    def whole(sample: Sample) -> Sample:
+        return load.first_sample(options, sample.source) if light else sample
+
     # One method for all, since it is part of the new series' identity.
     operation = Operation.choose(
-        options, samples[largest[0].slices[0].path], series_header(largest), job.series
+        options, whole(samples[largest[0].slices[0].path]), series_header(largest), job.series
     )
     for together in _together(operation, volumes):
         slices = [header for volume in together for header in volume.slices]
@@ -167,21 +210,33 @@ def _volumes(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileRe
                 yield from _files(options, Job((samples.pop(header.path).source,), volume=together[0]))
             continue
         # Each gives up its pixels as they are stacked.
-        given = (samples.pop(header.path) for header in slices)
-        parts = list(operation.apply(given, series_header(together), len(places) / total))
+        is_stacked = _fit_stack(operation, together, samples[slices[0].path].source, light)
+        given = (whole(samples.pop(header.path)) for header in slices)
+        share = len(places) / total
+        parts = list(operation.apply(given, series_header(together), share, slices=slices, light=is_stacked))
         share = (time.perf_counter() - started) / len(written)
         for header, at in written:
-            sample = samples.pop(header.path, parts[at][0])
+            sample = whole(samples.pop(header.path, parts[at][0]))
+            result = operation.storable(sample.scan, parts[at][1]) if is_stacked else parts[at][1]
             rows, digest = [(sample.source, together[0].notes)], digests[sample.source.key]
             yield Delivery(
                 operation,
                 sample.scan.header,
-                [(sample, parts[at][1])],
+                [(sample, result)],
                 rows,
                 time.perf_counter() - share,
                 digest,
             )
         started = time.perf_counter()
+
+
+def _fit_stack(operation: Operation, volumes: Sequence[Volume], source: InputFile, is_large: bool) -> bool:
+    """Returns whether their samples are emptied as they are stacked."""
+    header = series_header(volumes)
+    is_stacked = operation.dimensions == 4 or (operation.dimensions == 3 and len(volumes[0].slices) > 1)
+    if is_stacked and (is_large or operation.options.memory):
+        budget.fit_stack(operation.options, operation.settings, header, source, has_phase=bool(source.phase))
+    return is_stacked and is_large
 
 
 def _together(operation: Operation, volumes: Sequence[Volume]) -> list[list[Volume]]:
@@ -206,13 +261,19 @@ def _joined(options: ProcessingOptions, job: Job) -> Iterator[Delivery | FileRes
         """Each image type is a series of its own, and they may alternate in the output."""
         waiting, done = [part.path for volume in reversed(volumes) for part in reversed(volume.slices)], {}
         for together in _together(operation, volumes):
-            samples = (sample_of(part) for volume in together for part in volume.slices)
+            slices = [part for volume in together for part in volume.slices]
+            light = _fit_stack(
+                operation, together, job.inputs[0], budget.samples_in(header) > budget.LARGE_SAMPLES
+            )
+            share = len(together) / len(volumes)
             for sample, result in operation.apply(
-                samples, series_header(together), len(together) / len(volumes)
+                map(sample_of, slices), series_header(together), share, slices=slices, light=light
             ):
-                done[sample.scan.header.path] = sample, result
+                done[sample.scan.header.path] = sample, result, light
                 while waiting and waiting[-1] in done:
-                    yield done.pop(waiting.pop())
+                    sample, result, is_emptied = done.pop(waiting.pop())
+                    sample = sample_of(sample.scan.header) if is_emptied else sample
+                    yield sample, operation.storable(sample.scan, result) if is_emptied else result
 
     operation = Operation.choose(
         options, sample_of(volumes[0].slices[len(volumes[0].slices) // 2]), header, job.series

@@ -10,6 +10,7 @@ from denoise_cli.batch.worker.inspect_file import describe
 from denoise_cli.batch.worker.load import error_result, first_sample
 from denoise_cli.batch.worker.reads import Delivery, deliveries
 from denoise_cli.batch.worker.save import OutputTransaction
+from denoise_cli.engine.runtime import spill
 from denoise_cli.engine.runtime.compile_ahead import assisted
 from denoise_cli.engine.runtime.progress import listening
 from denoise_cli.engine.runtime.threads import thread_limit
@@ -20,7 +21,8 @@ def run_job(
 ) -> list[FileResult]:
     results: list[FileResult] = []
     try:
-        with thread_limit(threads), assisted(threads), listening(advance) if advance else nullcontext():
+        progress = listening(advance) if advance else nullcontext()
+        with thread_limit(threads), assisted(threads), progress, spill.scope():
             if job.decode_only:
                 first_sample(options, job.inputs[0])
                 return []

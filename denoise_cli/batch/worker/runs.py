@@ -11,15 +11,18 @@ from denoise_cli.batch.model.bids_run import member_of_run
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError, cause
+from denoise_cli.batch.worker import budget
 from denoise_cli.batch.worker.load import Sample, load_samples
 from denoise_cli.batch.worker.operation import Operation
-from denoise_cli.batch.worker.stacking import fits_whole, stacked
+from denoise_cli.batch.worker.stacking import fits_whole, split, stacked
 from denoise_cli.engine.arrays import finite
 from denoise_cli.engine.catalog import COMPLEX, FEWEST_VOLUMES, SERIES_METHOD
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.result import Result
 from denoise_cli.engine.runtime import progress
 from denoise_cli.formats import FormatError, Header
+
+_JOINED = 20  # Bytes for each value of the echoes or parts that are put together.
 
 
 class _Echo(NamedTuple):
@@ -36,7 +39,8 @@ class _Echo(NamedTuple):
 class Denoised(NamedTuple):
     operation: Operation
     source: InputFile
-    parts: list[tuple[Sample, Result]]
+    header: Header
+    parts: Iterator[tuple[Sample, Result]]
     notes: Sequence[str]
 
 
@@ -52,8 +56,20 @@ class Run:
             member = member_of_run(source.key)
             if member is None or echoes[member.echo].setdefault(member.part, source) is not source:
                 self.single.append(source)  # The same part in another format.
+        self._fit(sources, len(echoes))
         for _, parts in sorted(echoes.items()):
             self._add(parts)
+
+    def _fit(self, sources: Sequence[InputFile], echoes: int) -> None:
+        """Raises InputError. Echoes, and the two parts of complex data, are put together in memory."""
+        header = max(
+            (output.target.header for source in sources for output in source.outputs), key=budget.samples_in
+        )
+        parts = {member.part for source in sources if (member := member_of_run(source.key))}
+        held = _JOINED * budget.samples_in(header) * len(sources) * (echoes > 1 or "real" in parts)
+        methods = self._options.settings
+        settings = methods.get(SERIES_METHOD if header.parts > 1 else "nlm3d") or next(iter(methods.values()))
+        budget.fit_stack(self._options, settings, header, sources[0], has_phase=len(parts) > 1, held=held)
 
     def _add(self, parts: dict[str, InputFile]) -> None:
         wanted = []
@@ -76,7 +92,7 @@ class Run:
         for file in files:
             try:
                 header = self._options.probe(file.path)
-                samples, image = stacked(self._options, load_samples(self._options, file), header)
+                samples, image = stacked(self._options, load_samples(self._options, file), header, light=True)
             except FormatError as error:
                 raise (InputError(f"{file.path}: {cause(error)}") if len(files) > 1 else error) from None
             members.append(samples)
@@ -113,7 +129,15 @@ class Run:
             for echo, result in zip(echoes, results, strict=True):
                 for at, samples in enumerate(echo.files):
                     own = result if len(echo.files) == 1 else _one_part(result, at)
-                    yield Denoised(operation, samples[0].source, list(operation.parts(samples, own)), notes)
+                    source, header = samples[0].source, samples[0].scan.header
+                    yield Denoised(operation, source, header, self._parts(operation, samples, own), notes)
+
+    def _parts(
+        self, operation: Operation, emptied: list[Sample], result: Result
+    ) -> Iterator[tuple[Sample, Result]]:
+        samples = load_samples(self._options, replace(emptied[0].source, sigma_map="", phase=""))
+        for sample, own in zip(samples, split(emptied, result), strict=True):
+            yield sample, operation.storable(sample.scan, own)
 
     def _operation(self, echoes: list[_Echo]) -> Operation:
         if self._options.command in self._options.settings:

@@ -22,9 +22,9 @@ class RowBuilder:
         self._kinds = Counter[str]()
         self._removal: Removal | None = None
         window, data_range = operation.scale
-        range_is_known = data_range or window or first.eight_bit
+        is_part = operation.needs_extent(first) and first.scan.header.parts > 1
         self._metrics = MetricAccumulator(
-            extent=None if range_is_known or first.scan.header.parts == 1 else first.extent or self._extent(),
+            extent=first.extent or (self._extent() if is_part else None),
             data_range=data_range,
             window=window,
             eight_bit=first.eight_bit,

@@ -31,7 +31,11 @@ _last_answers: dict[str, tuple[Any, Any]] = {}  # A worker often gets several jo
 
 
 def auto_choice(
-    options: ProcessingOptions, sample: Sample, whole: Header, series: Series | None = None
+    options: ProcessingOptions,
+    sample: Sample,
+    whole: Header,
+    series: Series | None = None,
+    image: Image | None = None,
 ) -> Choice:
     """`sample` is one image or volume, and `whole` describes all that are read with it."""
     choice = by_modality(sample.scan.modality)
@@ -44,7 +48,7 @@ def auto_choice(
         )
 
         def vote(images: Iterator[Image]) -> Choice:
-            return choose(list(images) or [sample.image()], tomographic=is_tomogram)
+            return choose(list(images) or [image or sample.image()], tomographic=is_tomogram)
 
         choice = _ask(options, series.witnesses if series else (), "method", vote)
         choice = _by_profile(choice, options, sample)
@@ -62,7 +66,7 @@ def auto_choice(
     if may_be_still and (SERIES_METHOD in options.settings or not options.settings):
         from denoise_cli.engine.choice import is_long_and_still
 
-        if is_long_and_still(sample.image()):
+        if is_long_and_still(image or sample.image()):
             return Choice(SERIES_METHOD, f"a still scene in {whole.shape[0]} frames")
     return choice
 

@@ -27,10 +27,10 @@ def series_obstacle(slices: Sequence[Header]) -> str | None:
     return _too_far(sum(steps) / len(steps)) or _tilted(normal, axis)
 
 
-def file_obstacle(scan: Scan) -> str | None:
-    """For a file that holds several slices, or might have."""
+def file_obstacle(scan: Scan, stack: tuple[int, ...]) -> str | None:
+    """For a file that holds several slices, or might have. `stack` has its lengths before y and x."""
     header = scan.header
-    if scan.channel_axis is not None or scan.stack[-1:] in ((), (1,)):
+    if scan.channel_axis is not None or stack[-1:] in ((), (1,)):
         return None
     if scan.spatial_ndim == 2:
         is_ct_stack = scan.modality == "CT" and scan.axes[-3] == "stack"

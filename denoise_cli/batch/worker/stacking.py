@@ -11,10 +11,10 @@ from denoise_cli import formats
 from denoise_cli.batch.model.job import Job
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.worker.load import Sample, image_of, spatial_shape
-from denoise_cli.engine.arrays import Mask
 from denoise_cli.engine.catalog import FEWEST_VOLUMES, PHASE
 from denoise_cli.engine.image import Image
-from denoise_cli.engine.result import WRAPPED, Removal, Result
+from denoise_cli.engine.result import NO_PIXELS, WRAPPED, Removal, Result
+from denoise_cli.engine.runtime import spill
 from denoise_cli.formats import FormatError, Header, Volume
 from denoise_cli.formats.axes import VOLUME
 from denoise_cli.formats.geometry import same_direction, unit
@@ -41,7 +41,11 @@ def mr_volumes(header: Header) -> int:
 
 
 def fits_whole(options: ProcessingOptions, header: Header) -> bool:
-    return math.prod(header.shape) <= (options.max_pixels or formats.MAX_PIXELS)
+    """Whether a series is within the limit. One that is read in boxes, or file by file, may be larger."""
+    in_parts = header.streamed or header.series is not None
+    return math.prod(header.shape) <= (
+        options.max_pixels or (formats.MAX_STREAMED_PIXELS if in_parts else formats.MAX_PIXELS)
+    )
 
 
 def volumes_of(job: Job, paths: Sequence[Path], header_of: Callable[[Path], Header]) -> list[Volume]:
@@ -100,53 +104,65 @@ def _alike(first: Volume, second: Volume) -> bool:
 
 
 def stacked(
-    options: ProcessingOptions, samples: Iterable[Sample], header: Header
+    options: ProcessingOptions, samples: Iterable[Sample], header: Header, *, light: bool = False
 ) -> tuple[list[Sample], Image]:
-    """`samples` fill `header.shape` in order. They become views of the image, which has four axes."""
-    check_size(header.shape, options.max_pixels or formats.MAX_PIXELS)
+    """`samples` fill `header.shape` in order. They become views of the image, which has four axes.
+
+    If `light`, they are emptied instead, and must be read again to be written.
+    """
+    check_size(
+        header.shape, options.max_pixels or (formats.MAX_STREAMED_PIXELS if light else formats.MAX_PIXELS)
+    )
     grid = (1, *header.shape[-header.spatial_ndim :])[-3:]
     shape = (math.prod(header.shape) // math.prod(grid), *grid)
     members: list[Sample] = []
-    for sample in samples:
+    maps: dict[str, formats.Array] = {}
+    for at, sample in enumerate(samples):
         scan = sample.scan
         if not members:
             count = math.prod(shape) // math.prod(spatial_shape(scan))
             pixels = (
                 scan.pixels[np.newaxis]
                 if count == 1
-                else np.empty_like(scan.pixels, shape=(count, *scan.pixels.shape), order="C")
+                else spill.zeros((count, *scan.pixels.shape), scan.pixels.dtype)
             )
         if scan.pixels.shape != pixels.shape[1:]:
             raise FormatError("its series mixes grey and colour images; denoise them with a 2-D method")
         if count > 1:
-            pixels[len(members)] = scan.pixels
+            pixels[at] = scan.pixels
             if scan.pixels.dtype == pixels.dtype:
-                sample = _with_pixels(sample, pixels[len(members)])
-        members.append(sample)
+                sample = _with_pixels(sample, pixels[at])
+        mask = None if sample.mask is scan.valid else sample.mask
+        own = {"valid": scan.valid, "mask": mask, "sigma_map": sample.sigma_map, "phase": sample.phase}
+        for name, values in own.items():
+            if values is not None and name not in maps:
+                maps[name] = spill.zeros((count, *values.shape), values.dtype)
+                maps[name][...] = values.dtype == bool
+            if values is not None:
+                maps[name][at] = values
+        members.append(sample.emptied() if light else sample._replace(sigma_map=None, phase=None))
 
-    valid = _stacked([member.scan.valid for member in members], shape)
-    own_masks = any(member.mask is not member.scan.valid for member in members)
-    mask = _stacked([member.mask for member in members], shape) if own_masks else None
+    known = {name: values.reshape(shape) for name, values in maps.items()}
     middle = members[len(members) // 2].scan
     pixels = pixels.reshape(*shape, *pixels.shape[-1:] * (middle.channel_axis is not None))
     quantity = common(member.scan.quantity for member in members)
     whole = replace(header, axes=("stack", *VOLUME))
-    maps = {name: _stacked_map([getattr(m, name) for m in members], shape) for name in ("sigma_map", "phase")}
-    members = [member._replace(sigma_map=None, phase=None) for member in members]
-    scan = replace(middle, header=whole, pixels=pixels, valid=valid, quantity=quantity)
-    image = image_of(scan, mask=mask, **maps)
-    if middle.header.parts > 1:
+    scan = replace(middle, header=whole, pixels=pixels, valid=known.pop("valid", None), quantity=quantity)
+    if middle.header.parts > 1 and not light:
         extent = scored_extent(members)
         members = [member._replace(extent=extent) for member in members]
-    return members, image
+    return members, image_of(scan, **known)
 
 
 def split(samples: Sequence[Sample], result: Result) -> Iterator[Result]:
-    """Each sample's part of the result of their stack: all of it, a volume or a slice."""
+    """Each sample's part of the result of their stack: all of it, a volume or a slice.
+
+    That of a phase has no pixels, since its sample may have been emptied. `Operation.storable` adds them.
+    """
     volumes, count = len(result.pixels), len(samples)
     for index, sample in enumerate(samples):
         if sample.scan.quantity == PHASE:  # In one file with its magnitudes.
-            yield Result(sample.scan.pixels, notes=(WRAPPED,), removal=Removal())
+            yield Result(NO_PIXELS, notes=(WRAPPED,), removal=Removal())
             continue
         part = () if count == 1 else (index,) if count == volumes else divmod(index, count // volumes)
         shape = sample.scan.pixels.shape
@@ -169,18 +185,6 @@ def _with_pixels(sample: Sample, pixels: formats.Array) -> Sample:
     )
     reference = pixels if sample.reference is scan.pixels else sample.reference
     return sample._replace(scan=replace(scan, pixels=pixels, stored=stored), reference=reference)
-
-
-def _stacked(masks: Sequence[Mask | None], shape: tuple[int, ...]) -> Mask | None:
-    if (like := next((mask for mask in masks if mask is not None), None)) is None:
-        return None
-    everything = np.ones_like(like)
-    return np.stack([everything if mask is None else mask for mask in masks]).reshape(shape)
-
-
-def _stacked_map(maps: Sequence[formats.Array | None], shape: tuple[int, ...]) -> formats.Array | None:
-    given = [own for own in maps if own is not None]
-    return np.stack(given).reshape(shape) if len(given) == len(maps) else None
 
 
 def scored_extent(samples: Iterable[Sample]) -> tuple[float, float] | None:

@@ -1,5 +1,6 @@
 """What is known about an image's noise. It is measured once, and every stage reads it from here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class NoiseModel:
     sigma: the total deviation in real units, as a root mean square over the measured pixels.
     sigma_map: the relative deviation on an even grid of any size that spans the image, with a cell's value at
         its centre; None where the noise is even.
+    follows: if that map is a function of the brightness, the function that draws it for a plane.
     streaks: a sigma map for each of the six orientations, where the noise's direction changes with place.
     volume_levels: in a series, the level of each volume. `sigma` is then the median in the `tissue`.
     remaining: after slices were averaged, the share of the variance that is left, by wavelet level and place.
@@ -73,6 +75,7 @@ class NoiseModel:
     lowered: bool = False
     confidence: float = 1.0
     is_known: bool = False
+    follows: Callable[[Array], Array] | None = None
 
     @property
     def shared(self) -> NoiseKind:

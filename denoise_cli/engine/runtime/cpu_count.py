@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 
@@ -26,18 +26,25 @@ def _allowed_cores() -> int:
 
 
 def cpu_quotas(root: Path = Path("/")) -> Iterator[float]:
-    """The quota, in cores, of each control group that holds this process. Version 1 and 2 are read."""
+    """The quota, in cores, of each control group that holds this process."""
+    for words in control_groups("cpu", ("cpu.cfs_quota_us", "cpu.cfs_period_us"), ("cpu.max",), root):
+        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
+            yield int(words[0]) / int(words[1])
+
+
+def control_groups(
+    controller: str, version_1: Sequence[str], version_2: Sequence[str], root: Path
+) -> Iterator[list[str]]:
+    """For each group that holds this process, the words in the files that have these names."""
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
         group = Path(path.lstrip("/"))
         for level in (group, *group.parents):  # A container sees its own group as the top one.
             folder = root / "sys/fs/cgroup" / controllers / level
-            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            words = [word for name in names for word in _text(folder / name).split()]
-            if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
-                yield int(words[0]) / int(words[1])
+            names = version_1 if controllers else version_2
+            yield [word for name in names for word in _text(folder / name).split()]
 
 
 def _text(path: Path) -> str:

@@ -40,10 +40,20 @@ if hasattr(os, "register_at_fork"):  # A caller's forked child inherits the pool
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def lower_thread_limit(count: int) -> None:
+    """Until the `thread_limit` around this call ends."""
+    _threads.set(min(count, thread_count()))
+
+
+def thread_count() -> int:
+    """How many threads the work that is started here may use."""
+    return _threads.get() or _default_threads()
+
+
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`[function(item) for item in items]`, shared among threads. Nested calls stay on their thread."""
     todo = list(items)
-    threads = min(_threads.get() or _default_threads(), len(todo))
+    threads = min(thread_count(), len(todo))
     if threads <= 1:
         return [function(item) for item in todo]
     results: list[Any] = [None] * len(todo)

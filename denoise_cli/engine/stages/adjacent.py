@@ -35,7 +35,9 @@ def use_neighbours(parts: Channels, shared: NoiseKind | None) -> "list[Merged | 
     from denoise_cli.engine.stages.neighbours.sequence import with_neighbours
 
     is_plane = len(window.shape) == 2
-    neighbours = [_planes(other, parts, shared, measured=is_plane) for other in window.adjacent]
+    neighbours = [
+        _planes(other, parts, shared, measured=is_plane and not parts.whole) for other in window.adjacent
+    ]
     others = parts.add_neighbours(neighbours, window.earlier)
     if not parts.blocks[0].neighbours:
         return [*unmerged]
@@ -69,7 +71,7 @@ def _planes(image: Image, like: Channels, shared: NoiseKind | None, *, measured:
             from denoise_cli.engine.stages.artefacts.spikes import despiked
 
             window = despiked(window)[0]
-        parts = Channels(window, settings, like.expected, like.levels)
+        parts = Channels(window, settings, like.expected, like.levels, like.whole)
         if measured and parts.blocks:
             parts.measure(shared, in_sequence=True)
         else:

@@ -1,8 +1,9 @@
 """Prepare one picture or volume for a method as grey blocks, and put its channels together again."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from denoise_cli.engine.image import Block, Image
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.estimate import at_level, estimate
 from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
+from denoise_cli.engine.noise.whole import WholeNoise
 from denoise_cli.engine.result import UNMEASURED, WRAPPED, Filtered, Removal, Result, pooled
 from denoise_cli.engine.runtime.tiling import box_of, resample
 from denoise_cli.engine.settings import Settings
@@ -43,17 +45,30 @@ class Planes(NamedTuple):
     measured: tuple[NoiseModel | None, ...]
 
 
+def _follows_real_values(follows: Callable[[Array], Array], scale: np.float32, pixels: Array) -> Array:
+    return follows(pixels if scale == 1 else pixels * scale)
+
+
 class Channels:
     """The grey blocks of one window, which are none if no pixel can hold noise.
 
     If `mixed`, they are a luminance and colour differences. They and `settings.sigma` are divided by a power
     of two where the values are very large or small. `measure` takes a sensor's artefacts out of `blocks`, and
     sets the noise: as `measured`, and as `assumed` once a level that the user stated has replaced that.
+    A chunk takes its noise from that of the `whole`.
     """
 
     filtering_time = 1.0  # The share of the work that is left after `measure`.
 
-    def __init__(self, window: Image, settings: Settings, expected: Device, levels: int) -> None:
+    def __init__(
+        self,
+        window: Image,
+        settings: Settings,
+        expected: Device,
+        levels: int,
+        whole: WholeNoise | None = None,
+    ) -> None:
+        self.whole = whole
         self.window, self.settings, self.expected, self.levels = window, settings, expected, levels
         self._stated_sigma = settings.sigma
         channels, modality, options = window.pixels, window.modality, settings.parameters
@@ -63,7 +78,7 @@ class Channels:
             valid = window.mask if valid is None else valid & window.mask
         valid = without_marked_pixels(channels, valid, repaired=bool(options.get("repair")))
         wrapped = window.quantity == PHASE or (
-            len(channels) == 1 and wraps(channels[0], valid, modality, window.quantity)
+            len(channels) == 1 and not whole and wraps(channels[0], valid, modality, window.quantity)
         )
         self.unchanged = WRAPPED if wrapped else UNMEASURED
         self._counts = [sparse_counts(channel, valid, modality) for channel in channels]
@@ -88,6 +103,7 @@ class Channels:
             and settings.preset != "paper"
             and all(block.extremes[0] >= -_UNDERSHOOT * block.extremes[1] for block in blocks)
         )
+        self._roots = whole.roots if whole else self._roots
         self._kind = "poisson" if self._roots else "auto" if is_emission and not flat else settings.noise
         self._slope = 1.0  # Of the real values against the blocks', in the object.
         if self._roots and blocks:
@@ -105,6 +121,7 @@ class Channels:
             self.settings = replace(settings, sigma=settings.sigma and math.ldexp(settings.sigma, -exponent))
         self._given, self.blocks = blocks, list(blocks)
         self._stripe_variances, self._repaired, self._is_green = [0.0] * len(blocks), 0, False
+        self._blind: list[NoiseModel | None] = []
         self.measured: list[NoiseModel | None] = []
         self.assumed: list[NoiseModel | None] = []
 
@@ -117,8 +134,9 @@ class Channels:
             options.get("transform", "builtin"),
         )
         return Block(
-            pixels, valid, window.spacing, window.modality, window.quantity, (), (), levels, transform
-        )
+            pixels, valid, window.spacing, window.modality, window.quantity, levels=levels,
+            transform=transform, is_sample=window.is_sample,
+        )  # fmt: skip
 
     def as_neighbour(self) -> "Planes":
         """For after `measure` or `remove_artefacts`. The planes have NaN where they are not valid."""
@@ -158,19 +176,53 @@ class Channels:
             )
         self.remove_artefacts()
         self._find_patterns()
-        blocks = self.blocks
-        for group in [slice(None)] if self.mixed else [slice(at, at + 1) for at in range(len(blocks))]:
-            measured = self._estimate(blocks[group], shared)
-            if len(measured) == 3 and measured[0] and measured[0].device is CAMERA:
-                # A Bayer array has twice as many green pixels. What red and blue add to the luminance is
-                # mostly their noise, which is better removed with the colour differences.
-                green = blocks[0].pixels - colour.MAGENTA_IN_LUMINANCE * blocks[2].pixels
-                blocks[0], self._is_green = replace(blocks[0], pixels=green), True
-                measured = self._estimate(blocks, shared)
+        for group in [slice(None)] if self.mixed else [slice(at, at + 1) for at in range(len(self.blocks))]:
+            measured = self._blind_estimate(group, shared)
+            self._blind += measured
             if self.settings.profile or self.window.sigma_map is not None:
                 measured = self._as_known(group, measured)
             self.measured += measured
-            self.assumed += self._as_stated(blocks[group], measured)
+            self.assumed += (
+                self.whole.as_stated(group, measured)
+                if self.whole
+                else self._as_stated(self.blocks[group], measured)
+            )
+
+    def _blind_estimate(self, group: slice, shared: NoiseKind | None) -> list[NoiseModel | None]:
+        if self.whole:
+            if self.whole.is_green:
+                self._take_green()
+            return self.whole.in_chunk(group, self.blocks[group][0], 2.0**self._exponent)
+        measured = self._estimate(self.blocks[group], shared)
+        if len(measured) == 3 and measured[0] and measured[0].device is CAMERA:
+            self._take_green()
+            measured = self._estimate(self.blocks, shared)
+        return measured
+
+    def _take_green(self) -> None:
+        """A Bayer array has twice as many green pixels.
+
+        What red and blue add to the luminance is mostly their noise, which is better removed with the colour
+        differences.
+        """
+        green = self.blocks[0].pixels - colour.MAGENTA_IN_LUMINANCE * self.blocks[2].pixels
+        self.blocks[0], self._is_green = replace(self.blocks[0], pixels=green), True
+
+    def as_whole(self) -> WholeNoise:
+        """For after `measure`, on a sample of a large image."""
+        unit = 2.0**self._exponent
+
+        def real(noise: NoiseModel) -> NoiseModel:
+            follows = noise.follows and partial(_follows_real_values, noise.follows, np.float32(1 / unit))
+            return replace(
+                noise.scaled(unit), follows=follows, sigma_map=None if follows else noise.sigma_map
+            )
+
+        # Where nothing was measured, a stated level is all that is known.
+        measured = [own or stated for own, stated in zip(self.measured, self.assumed, strict=True)]
+        blind = [own or known for own, known in zip(self._blind, measured, strict=True)]
+        lists = ([noise and real(noise) for noise in own] for own in (blind, measured, self.assumed))
+        return WholeNoise(next(lists), next(lists), next(lists), self._is_green, self._roots)
 
     def _mixing(self) -> np.ndarray:
         """Each block as a sum of the channels."""

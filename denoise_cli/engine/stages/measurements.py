@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from denoise_cli.engine.arrays import Floats, Mask
 from denoise_cli.engine.catalog import FEWEST_VOLUMES
 from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.runtime import spill
 
 _AXIS_NAMES = ("volume", "slice", "row", "column")
 # A plane of fewer voxels, or with fewer measured ones, may be flat or match another by chance.
@@ -82,7 +83,7 @@ def find_measurements(series: Floats, valid: Mask | None) -> Measurements:
             [live[at] for at in kept],
             {new: missing[at] for new, at in enumerate(kept) if at in missing},
         )
-    values = series[live] if missing or len(live) < len(series) else series
+    values = spill.taken(series, live) if missing or len(live) < len(series) else series
     if missing:
         _fill(values, measured, missing)
         notes.append(f"values missing from {_count(len(missing), 'volume')} left alone")
@@ -92,7 +93,7 @@ def find_measurements(series: Floats, valid: Mask | None) -> Measurements:
         distinct, source = np.unique(_originals(values, measured, axis), return_inverse=True)
         if len(distinct) < len(source):
             notes.append(f"{_count(len(source) - len(distinct), 'repeated ' + name)} counted once")
-            values = values.take(distinct, axis)
+            values = spill.taken(values, distinct, axis)
             if axis:
                 measured = measured.take(distinct, axis - 1)
                 missing = {at: gaps.take(distinct, axis - 1) for at, gaps in missing.items()}

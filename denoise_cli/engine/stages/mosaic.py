@@ -14,6 +14,12 @@ _ONE_FREQUENCY = 0.65  # Of the power. The signs of a sine have 0.81 in one pair
 _AGREEMENT, _CHANCE = 0.15, 6
 
 
+def middle_columns(width: int) -> slice:
+    """All of a plane that `mosaic_period` looks at."""
+    left = max(width - 2 - _MOST_COLUMNS, 0) // 2
+    return slice(left, left + _MOST_COLUMNS + 2)
+
+
 def mosaic_period(images: np.ndarray, modality: str | None) -> int:
     """The side of the pattern of filters in the middle one of some grey images, or 1 if it has none."""
     if modality in _WITHOUT_COLOUR_FILTERS or not images.size or min(images.shape[-2:]) < _SMALLEST:

@@ -14,7 +14,7 @@ from denoise_cli.engine.noise.model import NoiseKind, NoiseModel, Unsuitable
 from denoise_cli.engine.noise.series.estimate import estimate_series
 from denoise_cli.engine.noise.series.whitening import WhitenedSeries
 from denoise_cli.engine.result import FLOOR_KEPT, WRAPPED, Filtered, Removal, Result, pooled
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import progress, spill
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.settings import Settings
@@ -111,7 +111,8 @@ class Volumes:
         levels = np.where(sources < 0, 0, series.levels[sources]).astype(np.float32)
         if np.ptp(levels) == 0:
             return np.broadcast_to(relative * levels[0], self.window.pixels.shape)
-        return np.multiply.outer(levels, relative).reshape(self.window.pixels.shape)
+        maps = spill.zeros((len(levels), *relative.shape), np.float32)
+        return np.multiply.outer(levels, relative, out=maps).reshape(self.window.pixels.shape)
 
     def combine(self, results: list[Filtered]) -> Result:
         window, noise, removed = self.window, self.assumed[0], results[0].pixels
@@ -151,7 +152,7 @@ class Volumes:
     def _subtract(self, removed: Floats) -> Floats:
         """The series without its noise, in the memory of `removed` if that has its shape."""
         series, found, settings = self._series, self._found, self.settings
-        result = removed if removed.shape == series.shape else np.empty(series.shape, series.dtype)
+        result = removed if removed.shape == series.shape else spill.zeros(series.shape, series.dtype)
         lowest = min(np.min(volume, where=found.measured, initial=0) for volume in found.values)
 
         def one(index: int) -> None:
@@ -175,7 +176,8 @@ def _without_marks(series: Floats, valid: Mask | None) -> Mask | None:
         given = finite(volume, None if valid is None else valid[at])
         if (data := without_marked_pixels(volume, given)) is not given:
             if narrowed is None:
-                narrowed = np.ones(series.shape, bool) if valid is None else valid.copy()
+                narrowed = spill.zeros(series.shape, bool)
+                narrowed[:] = True if valid is None else valid
             narrowed[at] = data
     return valid if narrowed is None else narrowed
 

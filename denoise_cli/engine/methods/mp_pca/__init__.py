@@ -21,7 +21,7 @@ from denoise_cli.engine.noise.series.patches import (
 )
 from denoise_cli.engine.noise.series.whitening import WhitenedSeries, principal_axes
 from denoise_cli.engine.result import Filtered
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import progress, spill
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.settings import Settings
@@ -79,7 +79,7 @@ def fitted(block: Block, noise: NoiseModel, settings: Settings) -> Filtered:
     axes = principal_axes(series, schedule.components)
     with progress.part(0.4):
         images = filtered_components(series, axes, correlation, block.spacing, schedule.refined)
-    removed, counts = np.zeros(series.values.shape, series.values.dtype), np.zeros_like(series.weights)
+    removed, counts = spill.zeros(series.values.shape, series.values.dtype), np.zeros_like(series.weights)
     side = settings.parameters["patch_size"]
     voxels = side**3 if side else min(max(_VOXELS_PER_VOLUME * len(series), _FEWEST_VOXELS), _MOST_VOXELS)
     ranks, rank_sums = [], np.zeros((2, *counts.shape), np.float32)

@@ -10,7 +10,7 @@ from denoise_cli.engine.filters.block_dct import block_shape, shrink_blocks
 from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.series.whitening import WhitenedSeries
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import progress, spill
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.transforms.dct import dct_basis
@@ -32,7 +32,7 @@ def filtered_components(
     """
     shape, sigma, measured = series.weights.shape, series.relative_sigma(), series.measured
     valid = None if measured.all() else measured
-    images = np.empty((len(axes), *shape), np.float32)
+    images = spill.zeros((len(axes), *shape), np.float32)
 
     def project(box: Box) -> None:
         images[:, *box] = (axes @ series[box]).reshape(-1, *sigma[box].shape)

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array, Mask
-from denoise_cli.engine.runtime import progress
+from denoise_cli.engine.runtime import progress, spill
 from denoise_cli.engine.runtime.threads import each
 
 # Values in the windows that are decomposed in one call.
@@ -20,7 +20,11 @@ def sliding_residual(
 ) -> tuple[NDArray[np.floating], Array, NDArray[np.int16]]:
     """What is removed, and each voxel's sigma and number of components. Windows at a face shift inwards."""
     volumes, shape = len(values), measured.shape
-    removed, sigmas, ranks = np.zeros_like(values), np.zeros(shape, np.float32), np.zeros(shape, np.int16)
+    removed, sigmas, ranks = (
+        spill.zeros(values.shape, values.dtype),
+        np.zeros(shape, np.float32),
+        np.zeros(shape, np.int16),
+    )
     windows, inside = sliding_window_view(values, window, (1, 2, 3)), sliding_window_view(measured, window)
     corners = [
         np.clip(np.arange(length) - side // 2, 0, length - side)

@@ -6,8 +6,10 @@ special cases, named when the fit comes out so.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,11 @@ from denoise_cli.engine.noise.plane import power_spectrum as nps
 from denoise_cli.engine.noise.plane import recognition
 from denoise_cli.engine.noise.plane.cell_statistics import CELL, Cells, summarise
 from denoise_cli.engine.noise.plane.fitting import CHROMA_SHARE, FLAT_SHARE, NOTABLY_LOWER, Fit, Fitter
-from denoise_cli.engine.noise.plane.noise_level_function import EXPONENTS, fit_display_compression
+from denoise_cli.engine.noise.plane.noise_level_function import (
+    EXPONENTS,
+    VarianceFunction,
+    fit_display_compression,
+)
 from denoise_cli.engine.noise.plane.sigma_map import streak_variances
 
 _FEWEST_CELLS = 2
@@ -128,20 +134,35 @@ def _camera(block: Block, cells: Cells, chroma: list[Cells], luminance: Fit, kin
     return _models(fits, _sigma_maps(block, cells, fits), kind, devices.CAMERA)
 
 
-def _sigma_maps(block: Block, cells: Cells, fits: list[Fit]) -> list[Array | None]:
-    """A function of the brightness is drawn at half the image's resolution, which is finer than cells."""
-    follows = any(fit.function for fit in fits)
-    brightness = local_mean(block.pixels, _BRIGHTNESS_WINDOW)[::2, ::2] if follows else block.pixels
+class _Map(NamedTuple):
+    """A `sigma_map` and what it `follows`, as in `NoiseModel`."""
 
-    def drawn(fit: Fit) -> Array | None:
+    sigma_map: Array | None
+    follows: Callable[[Array], Array] | None = None
+
+
+def _sigma_maps(block: Block, cells: Cells, fits: list[Fit]) -> list[_Map]:
+    """A function of the brightness is drawn at half the image's resolution, which is finer than cells."""
+    brightness = _brightness(block.pixels) if any(fit.function for fit in fits) else block.pixels
+
+    def drawn(fit: Fit) -> _Map:
         if fit.function:
-            return np.sqrt(fit.function(brightness) / fit.function(cells.mean[cells.known]).mean())
-        return np.sqrt(fit.variances) if np.ptp(fit.variances) else None
+            mean = fit.function(cells.mean[cells.known]).mean()
+            return _Map(np.sqrt(fit.function(brightness) / mean), partial(_drawn_for, fit.function, mean))
+        return _Map(np.sqrt(fit.variances) if np.ptp(fit.variances) else None)
 
     return list(map(drawn, fits))
 
 
-def _models(fits: list[Fit], maps: list[Array | None], kind: str, device: Device) -> list[NoiseModel]:
+def _brightness(pixels: Array) -> Array:
+    return local_mean(pixels, _BRIGHTNESS_WINDOW)[::2, ::2]
+
+
+def _drawn_for(function: VarianceFunction, mean: np.float32, pixels: Array) -> Array:
+    return np.sqrt(function(_brightness(pixels)) / mean)
+
+
+def _models(fits: list[Fit], maps: list[_Map], kind: str, device: Device) -> list[NoiseModel]:
     first, *chroma = (_named(*pair, kind, device) for pair in zip(fits, maps, strict=True))
     # Colour differences are not counts or speckle, whatever their variance follows.
     kinds = ["white" if model.bands is None else "correlated" for model in chroma]
@@ -151,7 +172,7 @@ def _models(fits: list[Fit], maps: list[Array | None], kind: str, device: Device
     ]
 
 
-def _named(fit: Fit, sigma_map: Array | None, kind: str, device: Device) -> NoiseModel:
+def _named(fit: Fit, drawn: _Map, kind: str, device: Device) -> NoiseModel:
     variance = nps.total_variance(fit.bands)
     bands = np.maximum(fit.bands / np.float32(variance), _LEAST_POWER)
     tolerance = np.maximum(_WHITE_BY_CHANCE / math.sqrt(fit.count), _WHITE_TOLERANCE)
@@ -168,7 +189,8 @@ def _named(fit: Fit, sigma_map: Array | None, kind: str, device: Device) -> Nois
     return NoiseModel(
         kind,
         variance**0.5,
-        sigma_map,
+        drawn.sigma_map,
+        follows=drawn.follows,
         bands=None if white else bands,
         from_zero=from_zero,
         lowered=fit.lowered,

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array, Mask
-from denoise_cli.engine.filters.block_dct import block_shape
+from denoise_cli.engine.filters.block_dct import BLOCK, block_shape
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.transforms.dct import dct_basis
 
@@ -121,7 +121,10 @@ def _sample(block: Block, shape: tuple[int, ...]) -> Blocks | None:
     most = np.clip(count / math.prod(shape), *_BLOCK_COUNTS) * block.pixels.size / max(count, 1)
     while math.prod(-(-length // stride) for length in corners) > most:
         stride += 1
-    grid = tuple(slice((length - 1) % stride // 2, None, stride) for length in corners)
+    stride = BLOCK if block.is_sample else stride
+    grid = tuple(
+        slice(0 if block.is_sample else (length - 1) % stride // 2, None, stride) for length in corners
+    )
     windows = sliding_window_view(block.pixels, shape)[grid]
     usable = np.ones(windows.shape[:3], bool)
     if block.valid is not None:
