@@ -1,5 +1,6 @@
 """Time rivals in turn, and print Markdown tables."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from statistics import median
@@ -42,6 +43,11 @@ def at_least(value: float, target: float) -> str:
 
 def at_most(value: float, target: float) -> str:
     return f"{value:.2f} (at most {target:g}{'' if value <= target else ': MISSED'})"
+
+
+def without_targets(text: str) -> str:
+    """Keep only the value of each cell that `at_least` or `at_most` wrote."""
+    return re.sub(r" \(at (?:least|most) [\d.e+-]+(?:: MISSED)?\)", "", text)
 
 
 def header(*titles: str) -> None:

@@ -48,6 +48,12 @@ def test_tables_replace_only_their_own_place(tmp_path):
     assert page.read_text() == "a\n<!-- x -->\n\nnew\n\n<!-- end -->\n<!-- y -->\nkept\n<!-- end -->\n"
 
 
+def test_the_manual_gets_measurements_without_targets(tmp_path):
+    (page := tmp_path / "page.md").write_text("<!-- x -->\n<!-- end -->\n")
+    paste("x", f"| {timing.at_least(1.5, 2)} | {timing.at_most(0.25, 0.8)} | 1.03 (0.7 to 1.1) |", tmp_path)
+    assert page.read_text() == "<!-- x -->\n\n| 1.50 | 0.25 | 1.03 (0.7 to 1.1) |\n\n<!-- end -->\n"
+
+
 def test_a_section_with_no_place_changes_nothing(tmp_path):
     (page := tmp_path / "page.md").write_text(text := "<!-- x -->\nold\n<!-- end -->\n")
     paste("y", "new", tmp_path)
