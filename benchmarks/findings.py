@@ -199,6 +199,7 @@ def task(inputs: Inputs) -> None:
         "Noisy": np.asarray,
         "`standard`": mixture,
         "`standard`, `--strength 0.9`": partial(mixture, strength=0.9),
+        "`standard`, `--strength 0.6`": partial(mixture, strength=0.6),
         "`best`": partial(mixture, preset="best"),
     }
     for title, method in methods.items():

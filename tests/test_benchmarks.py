@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import timing
+from benchmarks import mr_runs, timing
 from benchmarks.__main__ import SECTIONS
 from benchmarks.inputs import NEEDED, Inputs, Pair, write_stand_ins
 from benchmarks.manual import DOCS, paste
@@ -64,6 +64,14 @@ def test_each_section_has_one_place_in_the_manual_or_only_prints():
     text = "".join(page.read_text("utf-8") for page in (*DOCS.glob("*.md"), DOCS.parent / "README.md"))
     places = [name for name in re.findall(r"<!-- (\w+) -->", text) if name not in ("end", "machine")]
     assert sorted([*places, "against", "estimates", "floor", "ideas", "papers"]) == sorted(SECTIONS)
+
+
+def test_the_phase_takes_off_the_floor_of_the_sample(tmp_path, capsys):
+    mr_runs.phase(Inputs(tmp_path))
+    rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[3:]]
+    alone, _, with_phase, with_spot = np.array([row[3:5] for row in rows], float)
+    assert with_phase[0] > alone[0] + 1
+    assert alone[1] > 1.05 and [with_phase[1], with_spot[1]] == pytest.approx([1, 1], abs=0.02)
 
 
 def test_the_papers_comparisons_run_without_the_public_images():
