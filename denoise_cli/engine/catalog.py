@@ -50,6 +50,7 @@ class Method:
     dimensions: int
     noises: tuple[str, ...]
     parameters: tuple[Parameter, ...]
+    notice: str = ""  # What a user must know before running it. The help shows it.
 
     @property
     def identifier(self) -> str:
@@ -194,6 +195,8 @@ _MP_PCA = Method(
             "patch_size", int, None, "Side of a patch, in voxels (fitted to the series).", bounds=(3, 15)
         ),
     ),
+    notice="Estimating noise from the Marchenko-Pastur law is the subject of US patent 10,698,065, and its "
+    "commercial use may need a licence. This is not legal advice.",
 )
 
 _PIXON_DIFFUSION = Method(
