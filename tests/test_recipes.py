@@ -84,6 +84,11 @@ def test_a_series_from_a_pacs_goes_back_denoised_and_only_once(tmp_path):
     assert exchange(scanner, receiver) == (0, "")
     assert cron(pacs, settle=3600) == (0, "") and not datasets(archive)
     assert cron(None)[0] == 1 and not (data / "sent").exists()
+    # A PACS that answers, but cannot store one slice, since a folder has that name.
+    uid = pydicom.dcmread(next(data.glob("denoised/*/*.dcm"))).SOPInstanceUID
+    (obstacle := archive / f"CT.{uid}").mkdir()
+    assert cron(pacs)[0] == 1 and not (data / "sent").exists()
+    shutil.rmtree(obstacle, ignore_errors=True)
     assert cron(pacs) == (0, "")
 
     series = (datasets(folder) for folder in (archive, SAMPLES / "noisy/ct", SAMPLES / "clean/ct"))
