@@ -159,7 +159,7 @@ def _add_method(method: Method) -> None:
     _add(
         method.name,
         method.summary,
-        "Takes files or folders, and measures the noise itself.",
+        f"Takes files or folders, and measures the noise itself. {method.notice}".rstrip(),
         _EXAMPLES.get(method.name, "scans/ -o clean/"),
         _denoising(
             method.noises,

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
-from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RESIDUAL
+from denoise_cli.batch.model.job import DENOISED, NOISE_MAP, RANK_MAP, RESIDUAL
 from denoise_cli.batch.model.options import RunOptions
 from denoise_cli.batch.model.result_row import FAILED, OK, SKIPPED, Row
 from denoise_cli.batch.results.review import reasons_to_look
@@ -13,7 +13,7 @@ from denoise_cli.batch.run import RunSummary
 from denoise_cli.cli.console import about, say
 
 _MOST_LINES = 4  # Of notes, and of reasons to look, unless the run is verbose.
-_IMAGES = {DENOISED: "Images", RESIDUAL: "Residuals", NOISE_MAP: "Noise maps"}
+_IMAGES = {DENOISED: "Images", RESIDUAL: "Residuals", NOISE_MAP: "Noise maps", RANK_MAP: "Rank maps"}
 
 
 def print_summary(summary: RunSummary, run: RunOptions, last: Mapping[str, str | None]) -> None:

@@ -49,7 +49,7 @@ _ACROSS_FRAMES_THREAD = {"best": 380 * MB}
 _WHOLE_FRAME = 2_200_000
 # Planes: a halo of this many pixels, and cuts at multiples of twice that, keep every wavelet level in step.
 _PLANE_HALO = 32
-_VOLUME_HALO = 8  # The search of non-local means reaches 5 voxels and its patch one more.
+_VOLUME_HALO = 6  # The search of non-local means reaches 5 voxels and its patch one more.
 _LEAST_CORE = 2  # In halos.
 
 

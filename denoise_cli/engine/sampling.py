@@ -4,17 +4,21 @@ They lie side by side as they do in the image, so the sample's sigma map is a co
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby, product
 from typing import Any
 
 import numpy as np
 
+from denoise_cli.engine.arrays import finite
 from denoise_cli.engine.filters.block_dct import BLOCK
 from denoise_cli.engine.image import Image
+from denoise_cli.engine.stages.mask.foreground import foreground_mask
+from denoise_cli.engine.stages.sparse_counts import sparse_counts
 
 _MOST_SAMPLES = 3 << 20  # Of a plane. Measuring takes about 30 bytes for each.
-_MOST_BLOCKS = 64_000  # Of a volume, which are as many as its estimate takes of any.
+_LEAST_VALID = 0.33  # A volume's sample has 4 million valid voxels, or as many as fit 12 million in all.
 _PIECE = 128  # The side of a plane's pieces. Few of the cells in which noise is measured lie at their edges.
 _ALIGNMENT = 16  # That of JPEG's blocks.
 _MOST_READ = 1 << 21  # Pixels at a time.
@@ -25,15 +29,44 @@ def sample_of(image: Image, index: tuple[int, ...], period: int = 1) -> Image:
     shape = image.shape[len(index) :]
     if len(shape) == 2 and len(image.pixels) * math.prod(shape) <= _MOST_SAMPLES:
         return image.part(index)
-    places = _in_plane(shape, len(image.pixels), period) if len(shape) == 2 else _in_volume(shape)
-    side = max(round((_MOST_READ / len(image.pixels)) ** (1 / len(shape))), BLOCK)
+    if len(shape) == 2:
+        return _gathered(image, index, _in_plane(shape, len(image.pixels), period))
+    sample = _gathered(image, index, _in_volume(shape, image.spacing, 1))
+    if (valid := _without_blanks(sample).valid) is None:
+        return sample
+    # Where part of a volume is blank, the estimate takes its blocks closer together. Blanks are found before
+    # the blocks are cut out, since a block alone is too small to show them.
+    share = min(max(float(valid.mean()), _LEAST_VALID * len(image.pixels)), 1)
+    del sample, valid
+    return _gathered(image, index, _in_volume(shape, image.spacing, share), _without_blanks)
+
+
+def _without_blanks(volume: Image) -> Image:
+    first, valid = np.ascontiguousarray(volume.pixels[0], np.float32), finite(volume.pixels, volume.valid)
+    return (
+        volume
+        if sparse_counts(first, valid, volume.modality)
+        else replace(volume, valid=foreground_mask(first, valid))
+    )
+
+
+def _gathered(
+    image: Image,
+    index: tuple[int, ...],
+    places: list[list[int]],
+    prepare: Callable[[Image], Image] | None = None,
+) -> Image:
+    side = max(round((_MOST_READ / len(image.pixels)) ** (1 / len(places))), BLOCK)
     runs = [[list(run) for _, run in groupby(enumerate(own), lambda pair: pair[1] // side)] for own in places]
     size, arrays = tuple(map(len, places)), dict[str, Any]()
     for together in product(*runs):
-        box = tuple(slice(run[0][1], run[-1][1] + 1) for run in together)
+        box = tuple(slice(min(at for _, at in run), max(at for _, at in run) + 1) for run in together)
         target = tuple(slice(run[0][0], run[-1][0] + 1) for run in together)
-        chosen: Any = np.ix_(*([at - run[0][1] for _, at in run] for run in together))
+        chosen: Any = np.ix_(
+            *([at - own.start for _, at in run] for run, own in zip(together, box, strict=True))
+        )
         part = image.part((*index, *box))
+        part = prepare(part) if prepare else part
         if "pixels" not in arrays:
             arrays["pixels"] = np.empty((len(part.pixels), *size), part.pixels.dtype)
         arrays["pixels"][:, *target] = part.pixels[:, *chosen]
@@ -58,16 +91,14 @@ def _in_plane(shape: tuple[int, ...], channels: int, period: int) -> list[list[i
     return places
 
 
-def _in_volume(shape: tuple[int, ...]) -> list[list[int]]:
+def _in_volume(
+    shape: tuple[int, ...], spacing: Sequence[float] | None, valid_share: float
+) -> list[list[int]]:
     """The blocks that the estimate would take from the whole."""
-    corners, stride = [max(length - BLOCK + 1, 1) for length in shape], BLOCK
-    while math.prod(-(-count // stride) for count in corners) > _MOST_BLOCKS:
-        stride += 1
+    from denoise_cli.engine.noise.volume.block_statistics import sampled_places
+
+    starts = sampled_places(shape, spacing[-3:] if spacing and len(spacing) > 2 else None, valid_share)
     return [
-        [
-            at
-            for start in range((count - 1) % stride // 2, count, stride)
-            for at in range(length)[start:][:BLOCK]
-        ]
-        for length, count in zip(shape, corners, strict=True)
+        [at for start in own for at in range(length)[start:][:BLOCK]]
+        for length, own in zip(shape, starts, strict=True)
     ]

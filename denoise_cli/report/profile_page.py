@@ -16,8 +16,8 @@ from denoise_cli.version import VERSION
 
 _SOURCES = {
     REPEATS: "directly, from {} repeats",
-    TWINS: "directly, against {} clean references",
-    BLIND: "blind, as the median of {} estimates; texture may have misled them",
+    TWINS: "directly, against clean references ({})",
+    BLIND: "blind, as the median of the estimates ({}); texture may have misled them",
 }
 _COLOURS = "#d1495b", "#2a9d55", "#3573d9", "#b8860b"
 _WIDTH = 420  # Of a plot's area, in the units of its SVG.

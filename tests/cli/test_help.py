@@ -38,7 +38,8 @@ def test_options_come_in_groups_with_the_common_ones_first(method):
         ("Running", "--jobs"),
     ]
     own = [f"--{parameter.name.replace('_', '-')}" for parameter in method.parameters]
-    assert found["Denoising"] == ["--preset", "--noise", "--sigma", "--strength", "--despike", *own]
+    shared = ["--preset", "--noise", "--sigma", "--profile", "--sigma-map", "--strength", "--despike"]
+    assert found["Denoising"] == [*shared, *["--phase"] * (method.dimensions > 2), *own]
 
 
 def test_the_commands_that_denoise_come_first():

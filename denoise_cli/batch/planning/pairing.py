@@ -7,12 +7,12 @@ from functools import cached_property
 from pathlib import Path
 
 from denoise_cli import formats
-from denoise_cli.batch.model.bids_run import phase_name
+from denoise_cli.batch.model.bids_run import member_of_run, phase_name
 from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import RunOptions, split_name
 from denoise_cli.batch.planning.discovery import find
 from denoise_cli.batch.system.errors import InputError, dangling_link
-from denoise_cli.batch.system.paths import shared_ending, stat_signature
+from denoise_cli.batch.system.paths import file_id, shared_ending, stat_signature
 
 
 class ReferenceAndMaskMatcher:
@@ -24,6 +24,10 @@ class ReferenceAndMaskMatcher:
         """Set an input's partners, and extend its signature to all its files. Raises InputError."""
         for role, match in self._matchers.items():
             setattr(source, role, match(source))
+        if source.phase and file_id(source.phase) == file_id(source.path):
+            source.phase, member = "", member_of_run(source.key)
+            if not member or member.part != "phase":
+                raise InputError("it would be its own phase; give --phase another file or folder")
         extend_signature(source)
 
 

@@ -90,7 +90,8 @@ class Channels:
             valid = foreground_mask(
                 planes[0] if self.mixed or len(planes) == 1 else planes.mean(axis=0), valid
             )
-        masks = [foreground_mask(plane, valid) if adaptive and not flat else valid for plane in planes]
+        has_blanks = adaptive and not flat and not window.is_sample  # A sample's were found as it was taken.
+        masks = [foreground_mask(plane, valid) if has_blanks else valid for plane in planes]
         blocks = []
         if not wrapped and any(mask is None or mask.any() for mask in masks):
             blocks = [self._block(*pair) for pair in zip(planes, masks, strict=True)]

@@ -29,6 +29,9 @@ from denoise_cli.engine.runtime.tiling import box_of, resample
 BRIGHTNESS_WINDOW = 7  # Pixels. A curve is measured against the mean over this square, and read at it.
 _CLEAR_SLOPE = 1.2  # A curve is continued past its end only if its outer half spans this ratio of variances.
 _DARKEST_SHARE = 0.1  # It is followed down to this share of its least variance.
+# Taking the floor off air needs sigma to 1%, which only the image's own air gives. So a Rician estimate
+# stands if the profile confirms it to this share.
+_SAME_LEVEL = 0.08
 _EVEN = 0.03  # A sigma map that spans less than this is dropped.
 _LEAST_POWER = 1e-8  # Of a band, against the total, as in the blind estimate.
 _LEAST_CORRELATION = 0.03  # Between neighbours. Less is chance.
@@ -53,12 +56,16 @@ def variance_at(curve: Curve, brightness: np.ndarray) -> np.ndarray:
 
 
 def of_one_channel(curve: Curve, coils: float = 1) -> Curve:
-    """The variance of MR's real part, from that of its magnitudes, which is less in the dark."""
-    seen, levels = np.array(curve.variance), np.array(curve.brightness)
+    """The variance of MR's real part, which is the same at any brightness, from that of its magnitudes.
+
+    The brightest third of the curve tells it best. Lower points mix air with the tissue beside it.
+    """
+    first = 2 * len(curve.variance) // 3
+    seen, levels = np.array(curve.variance[first:]), np.array(curve.brightness[first:])
     variances = seen
     for _ in range(8):
         variances = seen / rician.magnitude_variance((levels / np.sqrt(variances)).astype(np.float32), coils)
-    return replace(curve, variance=tuple(variances.tolist()))
+    return Curve((float(levels.mean()),), (float(np.median(variances)),))
 
 
 def deviations_under(curves: Sequence[Curve], channels: Floats, valid: Mask | None) -> np.ndarray:
@@ -112,6 +119,9 @@ def known_models(
         local = np.einsum("cd,c...,d...->...", weights.astype(np.float32), relative, relative)
         sigma_map = np.sqrt(np.maximum(local / np.float32(variance), np.float32(_EVEN**2)))
         model = replace(model, sigma=unit * math.sqrt(variance), lowered=False, confidence=1.0, is_known=True)
+        if own and own.kind == "rician" and not is_placed and abs(model.sigma / own.sigma - 1) < _SAME_LEVEL:
+            models.append(replace(model, sigma=own.sigma, sigma_map=own.sigma_map))
+            continue
         models.append(_placed(model, sigma_map, is_placed, valid))
     return models
 

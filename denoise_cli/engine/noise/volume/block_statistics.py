@@ -1,6 +1,7 @@
 """Sample a volume as small blocks, each reduced to its mean and the power of its DCT coefficients."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -113,18 +114,27 @@ def lowest(values: np.ndarray, share: float, least: int) -> NDArray[np.intp]:
     return np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
 
 
+def sampled_places(size: tuple[int, ...], spacing: Sequence[float] | None, valid_share: float) -> list[range]:
+    """Along each axis, where `sample_blocks` takes its blocks, if this share of the voxels is valid."""
+    shape = block_shape(size, spacing, _THICKEST)
+    grid = _grid(size, shape, round(valid_share * math.prod(size)))
+    return [range(length - side + 1)[own] for length, side, own in zip(size, shape, grid, strict=True)]
+
+
+def _grid(size: tuple[int, ...], shape: tuple[int, ...], count: int) -> tuple[slice, ...]:
+    corners = [length - side + 1 for length, side in zip(size, shape, strict=True)]
+    stride = 1 if count < _SMALL_VOLUME else 2
+    most = np.clip(count / math.prod(shape), *_BLOCK_COUNTS) * math.prod(size) / max(count, 1)
+    while math.prod(-(-length // stride) for length in corners) > most:
+        stride += 1
+    return tuple(slice((length - 1) % stride // 2, None, stride) for length in corners)
+
+
 def _sample(block: Block, shape: tuple[int, ...]) -> Blocks | None:
     size = block.pixels.shape
     count = block.pixels.size if block.valid is None else np.count_nonzero(block.valid)
-    corners = [length - side + 1 for length, side in zip(size, shape, strict=True)]
-    stride = 1 if count < _SMALL_VOLUME else 2
-    most = np.clip(count / math.prod(shape), *_BLOCK_COUNTS) * block.pixels.size / max(count, 1)
-    while math.prod(-(-length // stride) for length in corners) > most:
-        stride += 1
-    stride = BLOCK if block.is_sample else stride
-    grid = tuple(
-        slice(0 if block.is_sample else (length - 1) % stride // 2, None, stride) for length in corners
-    )
+    grid = _grid(size, shape, count) if not block.is_sample else (slice(0, None, BLOCK),) * 3
+    stride = grid[0].step
     windows = sliding_window_view(block.pixels, shape)[grid]
     usable = np.ones(windows.shape[:3], bool)
     if block.valid is not None:
