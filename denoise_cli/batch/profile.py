@@ -100,7 +100,9 @@ def _read(
         if len(noisy.pixels) != first[1][0]:
             raise RunError(f"{path}: it has another number of colour channels than {first[0]}")
         if same_shape and noisy.pixels.shape != first[1]:
-            theirs, ours = ("x".join(map(str, shape[1:])) for shape in (first[1], noisy.pixels.shape))
+            theirs, ours = (
+                "x".join(map(str, shape[1:])).removeprefix("1x") for shape in (first[1], noisy.pixels.shape)
+            )
             raise RunError(f"{path}: its shape is {ours}, but its repeat {first[0]} has {theirs}")
         yield noisy, clean
 

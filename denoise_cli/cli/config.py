@@ -26,7 +26,8 @@ class Config:
         self._tables: dict[str, dict[str, Any]] = {}
         anywhere = {key for options in self._options.values() for key in options}
         for spelling, value in _load(path).items():
-            if (key := _dashed(spelling)) in commands:
+            key = _dashed(spelling)
+            if key in commands and (isinstance(value, dict) or key not in anywhere):  # `profile` is both.
                 self._tables[key] = self._checked_table(key, value)
             elif key in anywhere:
                 self._shared[key] = value

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from denoise_cli.engine.catalog import METHODS, NEIGHBOURS
 from denoise_cli.engine.runtime.tiling import Tile
 from denoise_cli.engine.settings import Settings
+from denoise_cli.engine.stages.findings.restore import findings_tiles
 
 MB = 1 << 20
 PROCESS = 200 * MB  # Python, the libraries and the compiled kernels.
@@ -47,10 +48,8 @@ _ACROSS_FRAMES_THREAD = {"best": 380 * MB}
 
 # Frames up to this many pixels stay whole beside their neighbours, so that motion is followed all over them.
 _WHOLE_FRAME = 2_200_000
-# Planes: a halo of this many pixels, and cuts at multiples of twice that, keep every wavelet level in step.
-_PLANE_HALO = 32
+_PLANE_HALO = 32  # At least. With 64, the result is closer to that of one piece by 0.1% of what is removed.
 _VOLUME_HALO = 6  # The search of non-local means reaches 5 voxels and its patch one more.
-_LEAST_CORE = 2  # In halos.
 
 
 class Layout(NamedTuple):
@@ -77,28 +76,43 @@ def _bytes_per_pixel(layout: Layout, settings: Settings) -> int:
 def chunks(layout: Layout, settings: Settings) -> list[Tile]:
     """The tiles of a plane or a volume. There is one if it is taken whole."""
     shape, cost = layout.window, _bytes_per_pixel(layout, settings)
+    if cost * math.prod(shape) <= _PIECE:
+        return [Tile(*[tuple(slice(0, length) for length in shape)] * 2)]
     if len(shape) == 3:
-        halo, step = _VOLUME_HALO + max(settings.parameters.get("search_radius", 5) - 5, 0), 4
+        halo, step = _VOLUME_HALO + max(settings.parameters.get("search_radius", 5) - 5, 0), 1
     else:
-        halo = max(_PLANE_HALO, 2 ** settings.parameters.get("levels", 0)) * layout.period
-        halo, step = halo * (1 + (layout.channels > 1)), 2 * halo
+        step = 2 ** (max(settings.parameters.get("levels", 5), 5) + (layout.channels > 1)) * layout.period
+        halo = max(_PLANE_HALO * layout.period, step // 2)
+    # The findings stage judges each of its tiles by itself, so a chunk is made of whole ones.
+    periods = [1] * (len(shape) - 2) + [layout.period] * 2
+    site = [math.ceil(length / period) for length, period in zip(shape, periods, strict=True)]
+    cuts = [
+        sorted({min(tile.core[axis].stop * periods[axis], shape[axis]) for tile in own} | {0})
+        for axis in range(len(shape))
+        for own in [findings_tiles([length if at == axis else 2 for at, length in enumerate(site)])]
+    ]
+
+    def sides(axis: int, count: int) -> list[tuple[slice, slice]]:
+        """Starts and lengths are in step with the whole's, so the wavelets lie where they would in it."""
+        own, length = cuts[axis], shape[axis]
+        ends = [own[(len(own) - 1) * index // count] for index in range(count + 1)]
+        return [
+            (
+                slice(a, b),
+                slice(max(a - halo, 0) // step * step, length - max(length - b - halo, 0) // step * step),
+            )
+            for a, b in pairwise(ends)
+        ]
+
     counts = [1] * len(shape)
     is_kept = layout.neighbours and math.prod(shape) <= _WHOLE_FRAME and len(shape) == 2
-
-    def outer(axis: int) -> int:
-        return min(math.ceil(shape[axis] / counts[axis]) + min(counts[axis] - 1, 2) * halo, shape[axis])
-
-    while not is_kept and cost * math.prod(map(outer, range(len(shape)))) > _PIECE:
-        axis = max(range(len(shape)), key=lambda axis: shape[axis] / counts[axis])
-        if shape[axis] / (counts[axis] + 1) < max(_LEAST_CORE * halo, step):
+    while not is_kept:
+        longest = [max(own.stop - own.start for _, own in sides(*pair)) for pair in enumerate(counts)]
+        divisible = [axis for axis, count in enumerate(counts) if count < len(cuts[axis]) - 1]
+        if cost * math.prod(longest) <= _PIECE or not divisible:
             break
-        counts[axis] += 1
-    sides = []
-    for length, count in zip(shape, counts, strict=True):
-        cuts = [round(length * index / count / step) * step for index in range(count)]
-        pairs = pairwise([*cuts, length])
-        sides.append([(slice(a, b), slice(max(a - halo, 0), min(b + halo, length))) for a, b in pairs])
-    return [Tile(*zip(*own, strict=True)) for own in product(*sides)]
+        counts[max(divisible, key=longest.__getitem__)] += 1
+    return [Tile(*zip(*own, strict=True)) for own in product(*(sides(*pair) for pair in enumerate(counts)))]
 
 
 def piece_bytes(layout: Layout, settings: Settings, threads: int, windows: int = 1) -> int:

@@ -220,11 +220,11 @@ class Work:
 
     def _chunk(self, window: Window, tile: Tile, wholes: Sequence[Whole]) -> Result:
         whole = wholes[window.site] if wholes else self._whole(window)
-        chunk, (shape, corner, inner) = self.windows.read(window, tile), self.windows.in_site(window, tile)
+        chunk, place = self.windows.read(window, tile), self.windows.in_site(window, tile)
         if self.settings.share_removed == 0 and not self._wanted.noise_map:
             whole = whole._replace(unchanged=True)
-        result = chunk_through_stages(chunk, whole, shape, corner, self._wanted)
-        return replace(result, **{name: own[:, *inner] for name, own in result.arrays().items()})
+        result = chunk_through_stages(chunk, whole, place, self._wanted)
+        return replace(result, **{name: own[:, *place.core] for name, own in result.arrays().items()})
 
     def _window(self, window: Window) -> Result:
         image, kind = self.windows.read(window), self.shared.kinds[window.channel]

@@ -22,6 +22,7 @@ from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
 from denoise_cli.engine.noise.whole import WholeNoise
 from denoise_cli.engine.result import NO_PIXELS, REMOVED_LESS, UNMEASURED, Filtered, Removal, Result
 from denoise_cli.engine.runtime import progress, spill
+from denoise_cli.engine.runtime.tiling import Chunk
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages import blend_back
 from denoise_cli.engine.stages.artefacts.patterns import pattern_in
@@ -93,17 +94,15 @@ def through_stages(window: Image, settings: Settings, shared: NoiseKind | None, 
     return _staged(window, settings, shared, wanted).noted(note)
 
 
-def chunk_through_stages(
-    chunk: Image, whole: Whole, shape: tuple[int, ...], corner: tuple[int, ...], wanted: Wanted
-) -> Result:
-    """For the chunk that starts at `corner` in a window of this `shape`. Its sigma is that of the whole."""
+def chunk_through_stages(chunk: Image, whole: Whole, place: Chunk, wanted: Wanted) -> Result:
+    """Its sigma and its kind of noise are those of the whole."""
     if whole.unchanged:
         return replace(whole.found, pixels=chunk.pixels, removal=Removal())
     if chunk.sigma_map is not None:
         from denoise_cli.engine.stages.known_noise import mapped_only
 
         chunk = mapped_only(chunk)
-    noise = whole.noise and whole.noise._replace(shape=shape, corner=corner)
+    noise = whole.noise and whole.noise._replace(chunk=place)
     result = _staged(chunk, whole.settings, None, wanted, noise)
     notes = (*whole.found.notes, *(note for note in result.notes if note != UNMEASURED))
     return replace(result, sigma=whole.found.sigma, kind=whole.found.kind or result.kind, notes=notes)
@@ -173,7 +172,11 @@ def _staged(
                 block = own.block if own else noisy
                 if method.predicts_colour and isinstance(parts, Channels):
                     block = parts.predicted(block, results, merged[0].left if merged[0] else parts.assumed[0])
-                results.append(_block(method, noisy, block, parts.assumed[index], own, parts.settings))
+                results.append(
+                    _block(
+                        method, noisy, block, parts.assumed[index], own, parts.settings, whole and whole.chunk
+                    )
+                )
     removal, blind_kind = parts.assess(results) if wanted.judge else (None, None)
     result = parts.combine(results)
     if window.mask is not None:
@@ -208,7 +211,7 @@ def _measured(parts: "Channels | Volumes", shared: NoiseKind | None) -> "list[Me
 
 def _block(
     method: Method, block: Block, cleaner: Block, noise: NoiseModel | None, merged: "Merged | None",
-    settings: Settings,
+    settings: Settings, chunk: Chunk | None,
 ) -> Filtered:  # fmt: skip
     """One grey block, under `standard` or `best`. The method gets the `cleaner` one, if it was `merged`."""
     if noise is None:
@@ -231,7 +234,9 @@ def _block(
         notes += (_NO_FLAT_TISSUE,)
     if not result.has_findings:
         single_pixels = not settings.parameters.get("repair")
-        pixels = restore_findings(block.pixels, pixels, noise, block.valid, single_pixels=single_pixels)
+        pixels = restore_findings(
+            block.pixels, pixels, noise, block.valid, single_pixels=single_pixels, chunk=chunk
+        )
     notes += (_TEXTURE,) * noise.lowered
     # The user's own level is not doubted. Volumes and CT slices have had checks of their own.
     is_stated = settings.states_level or noise.is_known

@@ -12,7 +12,7 @@ from denoise_cli.engine.catalog import METHODS, NEIGHBOURS, VOLUME, Role, are_cl
 from denoise_cli.engine.footprint import Layout, neighbours_of
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.runtime.threads import thread_count
-from denoise_cli.engine.runtime.tiling import Box, Tile
+from denoise_cli.engine.runtime.tiling import Box, Chunk, Tile
 from denoise_cli.engine.sampling import sample_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.mosaic import middle_columns, mosaic_period
@@ -88,8 +88,8 @@ class Windows:
         index = (at - side.start for at, side in zip(window.at, leading, strict=True))
         return (*index, ..., *(slice(start, None, self.period) for start in self._sites[window.site]))
 
-    def in_site(self, window: Window, tile: Tile) -> tuple[tuple[int, ...], tuple[int, ...], Box]:
-        """In the window's own pixels: its shape, where a tile starts in it, and the core within the tile."""
+    def in_site(self, window: Window, tile: Tile) -> Chunk:
+        """Where a tile lies in the window's own pixels."""
         depth = [(1, 0, slice(0, 1))] * self._lacks_depth
         lengths = self._image.shape[len(self.leading) :]
         grids = [(0, 1)] * (len(lengths) - 2) + [(first, self.period) for first in self._sites[window.site]]
@@ -97,14 +97,13 @@ class Windows:
             (
                 len(range(first, length, step)),
                 outer.start // step,
-                slice(inner.start // step, len(range(first, inner.stop, step))),
+                slice(len(range(first, inner.start, step)), len(range(first, inner.stop, step))),
             )
             for length, (first, step), outer, inner in zip(
                 lengths, grids, tile.outer, tile.inner, strict=True
             )
         ]
-        shape, corner, core = zip(*depth, *sides, strict=True)
-        return shape, corner, core
+        return Chunk(*zip(*depth, *sides, strict=True))
 
     def alone(self, window: Window) -> Image:
         return self._part(window.at, window.site)

@@ -23,8 +23,9 @@ def parse_size(text: str) -> int:
 
 def as_size(count: int) -> str:
     """Rounded up."""
-    count = math.ceil(count / _ROUNDED_TO) * _ROUNDED_TO
-    return f"{count >> 20}M" if count < 10 * _UNITS["G"] else f"{math.ceil(count / _UNITS['G'])}G"
+    if count < 10 * _UNITS["G"]:
+        return f"{math.ceil(count / _ROUNDED_TO) * _ROUNDED_TO >> 20}M"
+    return f"{math.ceil(count / _UNITS['G'])}G"
 
 
 def total_memory() -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, at_resolution
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.runtime.tiling import Box, resample
+from denoise_cli.engine.runtime.tiling import Box, Chunk, resample
 
 _PLANE_CELL = 8  # The side of a cell of a chunk's sigma map, in pixels.
 _VOLUME_CELL = 4
@@ -22,7 +22,7 @@ class WholeNoise(NamedTuple):
     """What `Channels` found in a sample of the whole, for each of its blocks, without its power of two.
 
     blind, measured, assumed: as estimated, after a profile or a sigma map, and at the level that was stated.
-    shape, corner: of the whole, and where the chunk in hand starts in it.
+    chunk: where the chunk in hand lies.
     """
 
     blind: Models
@@ -30,8 +30,7 @@ class WholeNoise(NamedTuple):
     assumed: Models
     is_green: bool
     roots: bool
-    shape: tuple[int, ...] = ()
-    corner: tuple[int, ...] = ()
+    chunk: Chunk | None = None
 
     def in_chunk(self, group: slice, first: Block, unit: float) -> list[NoiseModel | None]:
         """The blind estimate for some blocks of the chunk, whose values are multiples of `unit`."""
@@ -64,10 +63,11 @@ class WholeNoise(NamedTuple):
         return replace(noise.scaled(float(level)), sigma_map=sigma_map / level, streaks=streaks)
 
     def _cut(self, grid: Array, shape: tuple[int, ...]) -> Array:
+        assert self.chunk is not None
         side = _PLANE_CELL if len(shape) == 2 else _VOLUME_CELL
         steps = [min(side, length) for length in shape]
         box: Box = tuple(
             slice(start + step // 2, start + length, step)
-            for start, length, step in zip(self.corner, shape, steps, strict=True)
+            for start, length, step in zip(self.chunk.corner, shape, steps, strict=True)
         )
-        return resample(grid, self.shape, box)
+        return resample(grid, self.chunk.whole, box)

@@ -33,6 +33,29 @@ class Tile:
         )
 
 
+@dataclass(frozen=True)
+class Chunk:
+    """A part, with a halo, of an array of shape `whole`. `core` is counted from its `corner`."""
+
+    whole: tuple[int, ...]
+    corner: tuple[int, ...]
+    core: Box
+
+    def own(self, of_whole: Sequence[Tile], shape: Sequence[int]) -> list[Tile]:
+        """Those tiles that reach into the core, as boxes of this chunk, which has this `shape`."""
+
+        def moved(box: Box) -> Box:
+            ends = zip(box, self.corner, shape, strict=True)
+            return tuple(slice(max(side.start - at, 0), min(side.stop - at, most)) for side, at, most in ends)
+
+        found = (Tile(moved(tile.core), moved(tile.outer)) for tile in of_whole)
+        return [
+            tile
+            for tile in found
+            if all(a.start < b.stop and b.start < a.stop for a, b in zip(tile.core, self.core, strict=True))
+        ]
+
+
 def tiles(shape: Sequence[int], largest: Sequence[int], margin: Sequence[int]) -> list[Tile]:
     """Cover `shape` with cores of nearly equal size. Margins stop at the volume's faces."""
     axes = []

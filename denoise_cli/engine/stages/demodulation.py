@@ -71,7 +71,7 @@ def share_of_magnitude(left: Array, measured: NDArray[np.bool_], volumes: int) -
     """How far each voxel is to move from its real part towards its magnitude, in all volumes.
 
     `left` is the mean square of the imaginary part over the volumes, by slice. What it holds beyond the noise
-    is signal that the real part has lost. To first order, this share of the floor makes up for it.
+    is signal that the real part has lost. A little is made up for by as large a share of the floor.
     """
     width = max(math.sqrt(_LEFT_SAMPLES / (4 * math.pi * volumes)), _WIDTHS[1])
     left = left * measured / np.float32(left.max() or 1)
@@ -82,7 +82,8 @@ def share_of_magnitude(left: Array, measured: NDArray[np.bool_], volumes: int) -
     noise = _mean_around(local, measured, _LEVEL_WIDTH)
     for _ in range(2):
         noise = _mean_around(np.minimum(local, _LEFT_BY_CHANCE * noise), measured, _LEVEL_WIDTH)
-    return np.maximum(1 - _LEFT_BY_CHANCE * noise / np.maximum(local, np.float32(1e-30)), 0) * measured
+    excess = np.maximum(local / np.maximum(noise, np.float32(1e-30)) - _LEFT_BY_CHANCE, 0)
+    return -np.expm1(-excess) * measured
 
 
 def _mean_around(values: Array, measured: NDArray[np.bool_], width: float) -> Array:

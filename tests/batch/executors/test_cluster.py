@@ -23,6 +23,7 @@ from tests.batch.helpers import (
     versions,
     wait_for,
 )
+from tests.batch.worker.test_large import STREAMED, noisy
 
 pytest.importorskip("distributed")
 
@@ -32,6 +33,23 @@ STALL = before_each_file(
     "(os.rename(trap, f'{trap}-{os.getpid()}'), time.sleep(600)); "
     "beside = options.locate; source.name == 'late.png' and (beside('started').touch(), "
     "[time.sleep(0.02) for _ in iter(beside('go').exists, True)])"
+)
+# Cuts small stores into chunks, counts those that are saved, and stalls the worker that has the third.
+STALL += (
+    STREAMED
+    + """
+from denoise_cli.batch.worker import shared_chunks
+save = vars(shared_chunks).setdefault("unhooked", shared_chunks._save)
+def on_save(path, *result):
+    folder = path.parents[3]
+    if path.name == "2.npz" and (folder / "trap").exists():
+        (folder / "trap").rename(folder / f"trap-{os.getpid()}")
+        time.sleep(600)
+    save(path, *result)
+    with (folder / "saved").open("a") as log:
+        print(path.stem, file=log)
+shared_chunks._save = on_save
+"""
 )
 
 
@@ -92,6 +110,43 @@ def test_a_cluster_gives_a_local_runs_results_and_survives_a_lost_worker(denoise
     scheduler.kill()
     assert run.wait() == 1
     assert "lost the scheduler" in run.stderr and "Traceback" not in run.stderr
+
+
+@pytest.fixture
+def volume(start):
+    pytest.importorskip("zarr")
+    from tests.formats.ngff.helpers import store
+
+    store(Path("in.zarr"), noisy((70, 90, 100)))
+
+
+def saved():
+    return Path("saved").read_text().split() if Path("saved").exists() else []
+
+
+def test_one_store_is_shared_and_survives_a_lost_worker(denoise, start, cluster, volume):
+    denoise("nlm3d in.zarr -o local", setup=STREAMED)
+    Path("trap").touch()
+    run = start("nlm3d in.zarr -o out --scheduler", cluster[1])
+    os.kill(trapped_worker(), signal.SIGKILL)
+    assert run.wait() == 0, run.stderr
+    assert contents() == contents("local") and stable_rows() == stable_rows("local/metrics.csv")
+    assert f"in {len(set(saved()))} chunks" in stable_rows()["in.zarr"]["message"]
+
+
+def test_a_killed_run_carries_on_from_its_chunks(denoise, start, cluster, volume):
+    denoise("nlm3d in.zarr -o local", setup=STREAMED)
+    Path("trap").touch()
+    run = start("nlm3d in.zarr -o out --scheduler", cluster[1])
+    stalled = trapped_worker()
+    wait_for(lambda: len(saved()) >= 2)
+    run.kill()
+    os.kill(stalled, signal.SIGKILL)
+    finished = saved()
+    assert not Path("out/in.zarr").exists()
+    denoise("nlm3d in.zarr -o out --scheduler", cluster[1])
+    assert [saved().count(chunk) for chunk in finished] == [1] * len(finished)
+    assert contents() == contents("local")
 
 
 def test_an_unreachable_scheduler_gets_one_line(denoise):

@@ -14,8 +14,9 @@ import numpy as np
 from scipy import fft, ndimage
 from skimage.registration import phase_cross_correlation
 
-from denoise_cli.engine.arrays import Array, Floats, Mask, finite
+from denoise_cli.engine.arrays import Array, Floats, Mask, finite, quantile
 from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.runtime.tiling import tiles
 
 _FURTHEST_SHIFT = 0.15  # Of the side. Scenes that are further apart are not repeats.
@@ -26,6 +27,8 @@ _WORTH_SHIFTING = (
 _PADDING = 16  # Pixels. A Fourier shift wraps around.
 _DEEP = 8  # Slices. A thinner volume is shifted within its slices only.
 _TILE = 96  # Pixels. Noise that is coarser than this counts as drift.
+_CHANGE_WINDOW = 7
+_CHANGED = 12  # Times the median, which is 8 deviations of Gaussian noise.
 _REACH = 2  # Of the filter that is fitted, in pixels.
 _PIXELS_PER_TERM = 10  # A tile with fewer is left out.
 
@@ -50,12 +53,27 @@ def difference(
     known = here & there
     scene, change = (second, first - second) if is_clean else ((first + second) / 2, first - second)
     noise = np.zeros_like(first)
-    for channel, z in np.ndindex(first.shape[:2]):
-        noise[channel, z] = _unexplained(change[channel, z], scene[channel], z, known[z])
+    for is_last in (False, False, True):
+        for channel, z in np.ndindex(first.shape[:2]):
+            noise[channel, z] = _unexplained(change[channel, z], scene[channel], z, known[z])
+        if is_last or not (moved := _moved(noise.mean(axis=0), known)).any():
+            break
+        known &= ~moved
     noise *= known
     if is_clean:
         return Difference(noise, first - noise, known)
     return Difference(noise / np.float32(math.sqrt(2)), scene, known)
+
+
+def _moved(residual: Array, known: Mask) -> Mask:
+    """Where a patch of the scene has changed. Noise of any level has a fixed share in its local mean."""
+    if not known.any():
+        return known
+    mean = local_mean(residual, _CHANGE_WINDOW)
+    fine = local_mean(abs(residual - mean), _CHANGE_WINDOW)
+    shares = abs(mean) / np.maximum(fine, np.float32(0.1 * fine[known].mean() or 1))
+    changed = known & (shares > _CHANGED * quantile(shares[known]))
+    return local_mean(changed.astype(np.float32), 2 * _CHANGE_WINDOW - 1) > 1e-3
 
 
 def _filled(channels: Floats, valid: Mask | None) -> tuple[Array, Mask]:

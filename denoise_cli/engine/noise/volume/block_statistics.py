@@ -132,7 +132,7 @@ def _grid(size: tuple[int, ...], shape: tuple[int, ...], count: int) -> tuple[sl
 
 def _sample(block: Block, shape: tuple[int, ...]) -> Blocks | None:
     size = block.pixels.shape
-    count = block.pixels.size if block.valid is None else np.count_nonzero(block.valid)
+    count = block.pixels.size if block.valid is None else int(np.count_nonzero(block.valid))
     grid = _grid(size, shape, count) if not block.is_sample else (slice(0, None, BLOCK),) * 3
     stride = grid[0].step
     windows = sliding_window_view(block.pixels, shape)[grid]

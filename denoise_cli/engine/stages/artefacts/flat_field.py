@@ -17,6 +17,7 @@ _FLICKERS = 3  # A pixel is bad too if its deviation over time is this many time
 # The power rises by at most these factors to each next octave. A scene's rises by 4 to 10.
 _MOST_RISE = 1.5, 2.5, 4, 4
 _MOST_ANISOTROPY = 1.4  # Of the finest bands.
+_MOST_DRIFT = 5  # The deviation of the lines' offsets, over the part of it that each line has by itself.
 _LEAST_PATTERN = 0.3  # The share of the mean frame's variance that is not what is left of the noise.
 
 
@@ -28,6 +29,8 @@ def sensor_in(frames: Array) -> Sensor | None:
     mean, flicker = levelled.mean(axis=0), levelled.std(axis=0, ddof=1)
     columns = np.median(mean, axis=0)
     stripes = columns + np.median(mean - columns, axis=1, keepdims=True)
+    if not (_are_independent(stripes[0]) and _are_independent(stripes[:, 0])):
+        return None
     pixelwise = mean - stripes
     around = ndimage.median_filter(pixelwise, 5, mode="mirror")
     usual = np.median(flicker)
@@ -48,6 +51,13 @@ def sensor_in(frames: Array) -> Sensor | None:
     pattern -= min(noise / (fine.var() or 1), 1) * fine
     places = tuple((y, x) for y, x in np.argwhere(bad).tolist())
     return Sensor((frames.shape[1], frames.shape[2]), pattern.astype("<f4").tobytes(), places)
+
+
+def _are_independent(offsets: np.ndarray) -> bool:
+    """Whether these offsets of columns or rows are a sensor's, and not bars in the scene."""
+    places = np.linspace(-1, 1, len(offsets))
+    rest = offsets - np.polyval(np.polyfit(places, offsets, 2), places)
+    return bool(rest.std() <= _MOST_DRIFT * mad_sigma(np.diff(offsets, 2)) / 6**0.5)
 
 
 def _slow_part(image: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The last stage of `standard` and `best`: put back points and lines that noise does not explain."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each, thread_limit
-from denoise_cli.engine.runtime.tiling import Tile, tiles
+from denoise_cli.engine.runtime.tiling import Chunk, Tile, tiles
 from denoise_cli.engine.stages.findings.cells import flat_offsets
 from denoise_cli.engine.stages.findings.detection import BORDER, detect, fit_points
 from denoise_cli.engine.stages.findings.refit import dimmed_contrast, dimmed_points, fine_detail
@@ -33,13 +34,14 @@ _ROWS_APART = 16
 
 
 def restore_findings(
-    noisy: Array, denoised: Array, noise: NoiseModel, valid: Mask | None = None, *, single_pixels: bool = True
-) -> Array:
+    noisy: Array, denoised: Array, noise: NoiseModel, valid: Mask | None = None, *,
+    single_pixels: bool = True, chunk: Chunk | None = None,
+) -> Array:  # fmt: skip
     """A copy of a denoised image or volume, with small findings at the contrast that they have in `noisy`.
 
     It does not matter how `denoised` was made. `noisy` must be without any stripes and bad pixels that the
     method removed. The model says where the noise is stronger; its level and spectrum are measured again.
-    Without `single_pixels`, a lone pixel is not a finding.
+    Without `single_pixels`, a lone pixel is not a finding. A `chunk` is judged in the tiles of its whole.
     """
     result = np.array(denoised, np.float32, order="C")
     ndim = sum(length > 1 for length in noisy.shape)
@@ -73,8 +75,15 @@ def restore_findings(
             within = not values.size or low <= values.min() <= values.max() <= high
             result[index] = values if within else np.clip(values, *extremes(1))
 
-    each(restore, tiles(noisy.shape, [_TILE[ndim]] * noisy.ndim, [_MARGIN[ndim]] * noisy.ndim))
+    each(
+        restore, chunk.own(findings_tiles(chunk.whole), noisy.shape) if chunk else findings_tiles(noisy.shape)
+    )
     return result
+
+
+def findings_tiles(shape: Sequence[int]) -> list[Tile]:
+    ndim = max(sum(length > 1 for length in shape), 2)
+    return tiles(shape, [_TILE[ndim]] * len(shape), [_MARGIN[ndim]] * len(shape))
 
 
 def _changes(
