@@ -28,6 +28,7 @@ SECTIONS = {
     "reruns": ("reruns", "1,000 and 10,000 small files, and a rerun with nothing to do"),
     "report": ("report", "the report of 10,000 inputs: its size, and the time to open it"),
     "scaling": ("scaling", "time and memory at ten times the pixels, and on two cores"),
+    "large": ("large", "peak memory at ten times the size, and one OME-Zarr on one worker and on two"),
     "real": ("real_noise", "gains on real sensors' noise, beside blind and tuned BM3D"),
     "sigmas": ("real_noise", "the measured noise beside the truth, on real sensors"),
     "devices": ("devices", "gains on sequences, whole-head MR, PET and cone-beam CT"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,13 @@ from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 
 MEASURED_LEVELS = 4  # The wavelet levels in which the noise of a plane is measured.
+
+
+class Sampled(NamedTuple):
+    """The shape of a volume, and along each axis where the blocks that were taken from it start."""
+
+    shape: tuple[int, ...]
+    starts: Sequence[range]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +40,7 @@ class Image:
     pattern: the offsets that its sensor adds to every frame, if they are known.
     sigma_map, phase: the noise's deviation and an MR magnitude's phase in radians, if the user gave them.
         Like the masks, they have no channel axis.
-    is_sample: whether it is pieces of a larger image, side by side.
+    sampled: if it is blocks of a larger volume, side by side, where they came from.
     """
 
     pixels: Floats
@@ -50,7 +57,7 @@ class Image:
     pattern: Array | None = None
     sigma_map: Array | None = None
     phase: Array | None = None
-    is_sample: bool = False
+    sampled: Sampled | None = None
 
     @classmethod
     def of(
@@ -139,7 +146,7 @@ class Block:
         come `earlier` than it.
     predicted: for a colour difference, the wavelet coefficients that the denoised luminance predicts.
     peaks: where a periodic pattern lies in its spectrum, as `stages/artefacts/patterns.py` finds it.
-    is_sample: as in `Image`. The pieces of a volume are the blocks in which its noise is measured.
+    sampled: as in `Image`.
     """
 
     pixels: Array
@@ -153,7 +160,7 @@ class Block:
     transform: str = "builtin"
     peaks: Array | None = None
     earlier: int = 0
-    is_sample: bool = False
+    sampled: Sampled | None = None
 
     @cached_property
     def extremes(self) -> tuple[np.float32, np.float32]:

@@ -215,7 +215,8 @@ class Work:
                 if len(self._wholes) >= _WHOLES_KEPT:
                     del self._wholes[next(iter(self._wholes))]
                 kind = self.shared.kinds[window.channel]
-                self._wholes[window] = measure_whole(self.windows.sample(window), self.settings, kind)
+                sample = self.windows.sample(window, is_small=self.settings.preset == "paper")
+                self._wholes[window] = measure_whole(sample, self.settings, kind)
             return self._wholes[window]
 
     def _chunk(self, window: Window, tile: Tile, wholes: Sequence[Whole]) -> Result:

@@ -4,7 +4,7 @@ They lie side by side as they do in the image, so the sample's sigma map is a co
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby, product
 from typing import Any
@@ -13,32 +13,36 @@ import numpy as np
 
 from denoise_cli.engine.arrays import finite
 from denoise_cli.engine.filters.block_dct import BLOCK
-from denoise_cli.engine.image import Image
+from denoise_cli.engine.image import Image, Sampled
 from denoise_cli.engine.stages.mask.foreground import foreground_mask
 from denoise_cli.engine.stages.sparse_counts import sparse_counts
 
 _MOST_SAMPLES = 3 << 20  # Of a plane. Measuring takes about 30 bytes for each.
+_MOST_DENOISED = 1 << 20
 _LEAST_VALID = 0.33  # A volume's sample has 4 million valid voxels, or as many as fit 12 million in all.
 _PIECE = 128  # The side of a plane's pieces. Few of the cells in which noise is measured lie at their edges.
 _ALIGNMENT = 16  # That of JPEG's blocks.
 _MOST_READ = 1 << 21  # Pixels at a time.
 
 
-def sample_of(image: Image, index: tuple[int, ...], period: int = 1) -> Image:
-    """For the plane or volume at an index into the leading axes. A small plane is returned whole."""
-    shape = image.shape[len(index) :]
-    if len(shape) == 2 and len(image.pixels) * math.prod(shape) <= _MOST_SAMPLES:
+def sample_of(image: Image, index: tuple[int, ...], period: int = 1, *, is_small: bool = False) -> Image:
+    """For the plane or volume at an index into the leading axes. A small plane is returned whole.
+
+    A plane's sample `is_small` if it is to be denoised, which takes more memory than measuring does.
+    """
+    shape, most = image.shape[len(index) :], _MOST_DENOISED if is_small else _MOST_SAMPLES
+    if len(shape) == 2 and len(image.pixels) * math.prod(shape) <= most:
         return image.part(index)
     if len(shape) == 2:
-        return _gathered(image, index, _in_plane(shape, len(image.pixels), period))
-    sample = _gathered(image, index, _in_volume(shape, image.spacing, 1))
+        return _gathered(image, index, _in_plane(shape, most // len(image.pixels), period))
+    sample = _of_volume(image, index, 1)
     if (valid := _without_blanks(sample).valid) is None:
         return sample
     # Where part of a volume is blank, the estimate takes its blocks closer together. Blanks are found before
     # the blocks are cut out, since a block alone is too small to show them.
     share = min(max(float(valid.mean()), _LEAST_VALID * len(image.pixels)), 1)
     del sample, valid
-    return _gathered(image, index, _in_volume(shape, image.spacing, share), _without_blanks)
+    return _of_volume(image, index, share, _without_blanks)
 
 
 def _without_blanks(volume: Image) -> Image:
@@ -75,12 +79,12 @@ def _gathered(
                 if name not in arrays:
                     arrays[name] = np.ones(size, own.dtype)
                 arrays[name][target] = own[chosen]
-    return replace(part, **arrays, phase=None, pattern=None, is_sample=True)
+    return replace(part, **arrays, phase=None, pattern=None)
 
 
-def _in_plane(shape: tuple[int, ...], channels: int, period: int) -> list[list[int]]:
+def _in_plane(shape: tuple[int, ...], pixels: int, period: int) -> list[list[int]]:
     piece, step = _PIECE * period, _ALIGNMENT * period
-    pieces = max(_MOST_SAMPLES / channels / piece**2, 1)
+    pieces = max(pixels / piece**2, 1)
     across = min(max(math.sqrt(pieces * shape[1] / shape[0]), 1), pieces)
     places = []
     for length, wanted in zip(shape, (pieces / across, across), strict=True):
@@ -91,14 +95,17 @@ def _in_plane(shape: tuple[int, ...], channels: int, period: int) -> list[list[i
     return places
 
 
-def _in_volume(
-    shape: tuple[int, ...], spacing: Sequence[float] | None, valid_share: float
-) -> list[list[int]]:
+def _of_volume(
+    image: Image, index: tuple[int, ...], valid_share: float, prepare: Callable[[Image], Image] | None = None
+) -> Image:
     """The blocks that the estimate would take from the whole."""
     from denoise_cli.engine.noise.volume.block_statistics import sampled_places
 
+    shape, spacing = image.shape[-3:], image.spacing
     starts = sampled_places(shape, spacing[-3:] if spacing and len(spacing) > 2 else None, valid_share)
-    return [
-        [at for start in own for at in range(length)[start:][:BLOCK]]
+    # Where slices are thick, a block is thinner than this, and may lie at the very end.
+    places = [
+        [min(start + step, length - 1) for start in own for step in range(min(BLOCK, length))]
         for length, own in zip(shape, starts, strict=True)
     ]
+    return replace(_gathered(image, index, places, prepare), sampled=Sampled(shape, starts))

@@ -108,9 +108,9 @@ class Windows:
     def alone(self, window: Window) -> Image:
         return self._part(window.at, window.site)
 
-    def sample(self, window: Window) -> Image:
+    def sample(self, window: Window, *, is_small: bool = False) -> Image:
         """Pieces from all over a window that is too large to take whole."""
-        sample = sample_of(self._image, window.at, self.period)
+        sample = sample_of(self._image, window.at, self.period, is_small=is_small)
         at = (*[np.newaxis] * self._lacks_depth, *self.place(window._replace(at=()), ()))
         return sample.part(at, axes=("space",) * self._dimensions, spacing=self._spacing, adjacent=())
 

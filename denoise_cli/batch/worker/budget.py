@@ -24,7 +24,7 @@ from denoise_cli.engine.runtime.threads import lower_thread_limit, thread_count
 from denoise_cli.engine.settings import Settings
 from denoise_cli.formats import Header
 
-LARGE_SAMPLES = 1 << 23  # A file, a volume or a series of more is not held whole if its format allows.
+LARGE_SAMPLES = 7_400_000  # A file, a volume or a series of more is not held whole if its format allows.
 _LARGE_PLANE = 3 << 20  # The same for one plane, whose methods take twice as much.
 _DEFAULT_SHARE = 0.6  # Of the machine's memory, for all workers together.
 _HELD = 12  # Bytes for each sample of an image that is read whole: as stored, as real values, and its result.
@@ -73,7 +73,13 @@ def _whole_bytes(header: Header, settings: Settings, adjacent: int) -> Callable[
         return lambda threads: footprint.series_bytes(_as_series(header), settings, threads, spilled=False)
     count, (layout, windows) = samples_in(header, of_part=True), _layout(header, settings)
     beside = adjacent or layout.neighbours * (header.parts > 1 and "time" in header.axes)
-    held, layout = _HELD * count * (1 + beside), layout._replace(neighbours=layout.neighbours or adjacent)
+    is_one_piece = (
+        windows == 1 and len(footprint.chunks(layout, settings)) == 1
+    )  # Its figure covers the image.
+    held, layout = (
+        _HELD * count * (beside + (not is_one_piece)),
+        layout._replace(neighbours=layout.neighbours or adjacent),
+    )
     return lambda threads: max(
         held + footprint.piece_bytes(layout, settings, threads, windows), _WRITTEN * count
     )

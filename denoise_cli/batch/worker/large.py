@@ -86,8 +86,9 @@ def _in_pieces(operation: Operation, file: Streamed, held: int) -> Iterator[tupl
     settings, note = operation.settings_for(file.corner.scan, file.header.shape[:-2])
     windows = Windows.under(image, settings)
     layout = windows.layout(settings)
-    run = footprint.RUN_SAMPLES + min(math.prod(layout.window), footprint.RUN_SAMPLES) * layout.neighbours
-    runs = _RUN * run * (len(layout.window) == 2 and bool(windows.leading))
+    plane = layout.channels * math.prod(layout.window)
+    in_runs = bool(windows.leading) and 2 * plane <= footprint.RUN_SAMPLES
+    runs = _RUN * (footprint.RUN_SAMPLES + plane * layout.neighbours) * in_runs
     count = math.prod(windows.leading)
     budget.fit(options, lambda threads: held + runs + footprint.piece_bytes(layout, settings, threads, count))
     work = Work(image, settings, Wanted(True, options.noise_map, judge=True))

@@ -90,7 +90,7 @@ class Channels:
             valid = foreground_mask(
                 planes[0] if self.mixed or len(planes) == 1 else planes.mean(axis=0), valid
             )
-        has_blanks = adaptive and not flat and not window.is_sample  # A sample's were found as it was taken.
+        has_blanks = adaptive and not flat and not window.sampled  # A sample's were found as it was taken.
         masks = [foreground_mask(plane, valid) if has_blanks else valid for plane in planes]
         blocks = []
         if not wrapped and any(mask is None or mask.any() for mask in masks):
@@ -136,7 +136,7 @@ class Channels:
         )
         return Block(
             pixels, valid, window.spacing, window.modality, window.quantity, levels=levels,
-            transform=transform, is_sample=window.is_sample,
+            transform=transform, sampled=window.sampled,
         )  # fmt: skip
 
     def as_neighbour(self) -> "Planes":

@@ -133,8 +133,7 @@ def _grid(size: tuple[int, ...], shape: tuple[int, ...], count: int) -> tuple[sl
 def _sample(block: Block, shape: tuple[int, ...]) -> Blocks | None:
     size = block.pixels.shape
     count = block.pixels.size if block.valid is None else int(np.count_nonzero(block.valid))
-    grid = _grid(size, shape, count) if not block.is_sample else (slice(0, None, BLOCK),) * 3
-    stride = grid[0].step
+    grid = _grid(size, shape, count) if not block.sampled else (slice(0, None, BLOCK),) * 3
     windows = sliding_window_view(block.pixels, shape)[grid]
     usable = np.ones(windows.shape[:3], bool)
     if block.valid is not None:
@@ -154,12 +153,17 @@ def _sample(block: Block, shape: tuple[int, ...]) -> Blocks | None:
     power = (voxels - mean[:, np.newaxis]) @ reduce(np.kron, map(dct_basis, shape)).T.astype(np.float32)
     np.square(power, out=power)
 
+    size, starts = block.sampled or (
+        size,
+        [range(length)[own] for length, own in zip(size, grid, strict=True)],
+    )
+    stride = starts[0].step
     width = max(_CELL_WIDTH[sum(side > 2 for side in shape)], _STRIDES_PER_CELL * stride)
     cells = tuple(max(round(length / width), 1) for length in size)
     places = [
         ((index * stride + start.start + side / 2) * across / length).astype(np.intp)
         for index, start, side, across, length in zip(
-            np.nonzero(usable), grid, shape, cells, size, strict=True
+            np.nonzero(usable), starts, shape, cells, size, strict=True
         )
     ]
     overlap = math.prod(max(0.7 * side / stride, 1) for side in shape)
