@@ -4,15 +4,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import nibabel
 import numpy as np
 import tifffile
 
+import denoise_cli
 from benchmarks.inputs import Inputs
-from benchmarks.timing import at_most, duration, header, race, row
+from benchmarks.timing import at_most, duration, header, row
 
 MEMORY = "400M"
 # A child's peak starts at its parent's, so a small process stands between.
@@ -28,9 +28,9 @@ def large(inputs: Inputs) -> None:
     brain, picture = inputs.brain().clean, inputs.for_method("laplace_map").clean
     decays = np.exp(-np.random.default_rng(0).random((86, 1, 1, 1), np.float32) * brain[::2, ::2, ::2] / 200)
     cases = [
-        ("nlm3d", brain, ".nii", [(180, 216, 180), (360, 432, 360), (720, 864, 900)]),
+        ("nlm3d", brain, ".nii", [(180, 216, 144), (360, 432, 360)]),
         ("mp-pca", brain[::2, ::2, ::2] * decays, ".nii", [(86, 9, 92, 92), (86, 88, 92, 92)]),
-        ("laplace-map", picture, ".tif", [(6300, 6300), (20000, 20000)]),
+        ("laplace-map", picture, ".tif", [(4700, 4700), (15000, 15000)]),
         ("laplace-map", picture[np.newaxis], ".tif", [(400, 256, 256), (4000, 256, 256)]),
     ]
     with tempfile.TemporaryDirectory() as name:
@@ -89,11 +89,14 @@ def _on_a_cluster(folder: Path, volume: Path) -> None:
         with LocalCluster(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster:
-            run = partial(_run, "nlm3d", folder / "in.zarr", "--scheduler", cluster.scheduler_address)
-            run()  # The workers load their kernels.
-            times.append(race(run, budget=0, rounds=2)[0].seconds)
+            cluster.get_client().run(_warm_up)
+            times.append(_run("nlm3d", folder / "in.zarr", "--scheduler", cluster.scheduler_address)[0])
         row(
             f"{workers} worker{'s' * (workers > 1)} of one thread",
             duration(times[-1]),
             f"{times[0] / times[-1]:.2f}",
         )
+
+
+def _warm_up() -> None:
+    denoise_cli.nlm3d(np.random.default_rng(0).normal(100, 10, (32, 32, 32)))
