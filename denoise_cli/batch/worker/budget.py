@@ -30,6 +30,7 @@ _DEFAULT_SHARE = 0.6  # Of the machine's memory, for all workers together.
 _HELD = 12  # Bytes for each sample of an image that is read whole: as stored, as real values, and its result.
 _WRITTEN = 22  # The same while it is quantised and scored.
 _DEMODULATED = 90  # Bytes for each voxel of a volume whose phase is being taken off, on each thread.
+_OVERSHOOT = 60 << 20  # Bytes of files that may be mapped before the thread that watches gets its turn.
 _ON_DISK = 3  # Copies of a stack, as float32, that may wait on disk.
 
 _total = cache(total_memory)
@@ -112,7 +113,7 @@ def fit_stack(
         fit(options, lambda threads: need(threads, True))
         folder = scratch_folder(source)
         formats.check_free_space((folder, 4 * _ON_DISK * (1 + has_phase) * math.prod(shape)))
-        spill.begin(folder, allowed(options) - MAPPED // 2)
+        spill.begin(folder, allowed(options) - _OVERSHOOT)
 
 
 def scratch_folder(source: InputFile) -> Path:

@@ -6,7 +6,6 @@ they are given back, so a thread does that whenever the process nears its limit.
 
 import math
 import mmap
-import os
 import tempfile
 import threading
 import weakref
@@ -20,6 +19,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 _SMALLEST = 1 << 22  # Bytes. A smaller array stays in memory.
+_BLANK = 1 << 16  # Bytes that are written at a time. The system may then map as many at one touch.
 _WATCH_SECONDS = 0.002  # A copy from the page cache touches about 10 MB in this time on each thread.
 _LEAST_MAPPED = 1 << 23  # Bytes that are left resident even so, since the work could else not go on.
 
@@ -73,10 +73,11 @@ def zeros(shape: Sequence[int], dtype: DTypeLike) -> Any:
         return np.zeros(shape, dtype)
     store.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(prefix=".denoise-", dir=store.folder) as file:
-        if hasattr(os, "posix_fallocate"):  # A disk that filled up later would crash the process.
-            os.posix_fallocate(file.fileno(), 0, size)
-        else:
-            file.truncate(size)
+        # A disk that filled up later would crash the process. Pages that exist are also quicker to map.
+        blank = memoryview(bytes(_BLANK))
+        for start in range(0, size, _BLANK):
+            file.write(blank[: size - start])
+        file.flush()
         mapped = mmap.mmap(file.fileno(), size)
     with suppress(AttributeError, OSError):  # Reading ahead would map far more than a box.
         mapped.madvise(mmap.MADV_RANDOM)
