@@ -60,6 +60,7 @@ def _gathered(
     places: list[list[int]],
     prepare: Callable[[Image], Image] | None = None,
 ) -> Image:
+    """Without the mask, which the pieces might miss, and which has no bearing on the noise."""
     side = max(round((_MOST_READ / len(image.pixels)) ** (1 / len(places))), BLOCK)
     runs = [[list(run) for _, run in groupby(enumerate(own), lambda pair: pair[1] // side)] for own in places]
     size, arrays = tuple(map(len, places)), dict[str, Any]()
@@ -74,12 +75,12 @@ def _gathered(
         if "pixels" not in arrays:
             arrays["pixels"] = np.empty((len(part.pixels), *size), part.pixels.dtype)
         arrays["pixels"][:, *target] = part.pixels[:, *chosen]
-        for name in ("valid", "mask", "sigma_map"):
+        for name in ("valid", "sigma_map"):
             if (own := getattr(part, name)) is not None:
                 if name not in arrays:
                     arrays[name] = np.ones(size, own.dtype)
                 arrays[name][target] = own[chosen]
-    return replace(part, **arrays, phase=None, pattern=None)
+    return replace(part, **arrays, mask=None, phase=None, pattern=None)
 
 
 def _in_plane(shape: tuple[int, ...], pixels: int, period: int) -> list[list[int]]:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+import denoise_cli
 from denoise_cli.engine import footprint, long_series, sampling
 from denoise_cli.engine.catalog import PLANE, VOLUME
 from denoise_cli.engine.footprint import MB, Layout, chunks
@@ -117,6 +118,25 @@ def test_the_noise_of_the_whole_serves_a_chunk_that_is_all_texture(monkeypatch, 
     result = denoise(image, Settings("laplace-map"), noise_map=True)
     assert result.sigma_map[:, 1000:].mean() == pytest.approx(5, rel=0.05)
     assert measure(image, Settings("laplace-map")).sigma == result.sigma
+
+
+def test_a_mask_that_the_sample_misses_is_denoised(monkeypatch, small_tiles):
+    monkeypatch.setattr(footprint, "_PIECE", 6 * MB)
+    monkeypatch.setattr(sampling, "_MOST_SAMPLES", 70_000)
+    noisy, mask = 100 + 10 * white(0, (700, 700)), np.zeros((700, 700), bool)
+    mask[10:40, 10:40] = True
+    result = denoise(Image.of(noisy, mask=mask), Settings("laplace-map")).pixels
+    assert result[mask].std() < 2 and np.array_equal(result[~mask], noisy[~mask])
+
+
+def test_an_estimate_of_a_large_image_serves_as_its_profile(monkeypatch, small_tiles):
+    monkeypatch.setattr(footprint, "_PIECE", 6 * MB)
+    clean = scene((600, 600), 14)
+    noisy = clean + np.sqrt(clean) * white(0, clean.shape)
+    found = denoise_cli.estimate_noise(noisy)
+    assert np.median(found.sigma_map / np.sqrt(clean)) == pytest.approx(1, abs=0.05)
+    blind, known = (denoise_cli.laplace_map(noisy, profile=own) for own in (None, found))
+    assert rms(known - clean) == pytest.approx(rms(blind - clean), rel=0.05)
 
 
 def test_pixels_do_not_depend_on_the_threads(monkeypatch, small_tiles):

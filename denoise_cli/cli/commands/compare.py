@@ -1,22 +1,17 @@
 """Turn the options of `compare` into a table, and a page."""
 
-from contextlib import closing
-
 import click
 
 from denoise_cli.batch.compare import compare
-from denoise_cli.batch.executors.entry import CompileMessages
 from denoise_cli.batch.model.options import STANDARD_OUTPUT
 from denoise_cli.batch.model.result_row import FAILED, csv_text
 from denoise_cli.batch.results.csv_file import check_csv, update_csv
 from denoise_cli.batch.results.html_report import check_report, write_comparison
 from denoise_cli.batch.system.errors import UsageError
-from denoise_cli.cli.console import Console, emit, print_rows, say
+from denoise_cli.cli.console import emit, print_rows, say
 from denoise_cli.cli.exit_status import DONE, INPUT_FAILED
+from denoise_cli.cli.in_process import working_here
 from denoise_cli.cli.job_spec import resolve_options
-from denoise_cli.engine.runtime.cpu_count import available_cores
-from denoise_cli.engine.runtime.progress import on_cache_fault, on_compile
-from denoise_cli.engine.runtime.threads import thread_limit
 from denoise_cli.formats.stores import is_folder
 
 
@@ -30,11 +25,7 @@ def execute(context: click.Context) -> int:
         check_csv(run.csv_path, force=options.force)
     if report:
         check_report(report, force=options.force)
-    console, cores = Console(quiet=values["quiet"], verbose=run.verbose), available_cores()
-    messages = CompileMessages(console)
-    on_compile(messages.compiling)
-    on_cache_fault(messages.cache_fault)
-    with closing(console), thread_limit(min(run.jobs or cores, cores)):
+    with working_here(run, quiet=values["quiet"]) as console:
         entries = compare(run, options, console, pictures=bool(report))
     rows = [row for row, _ in entries]
     if run.csv_path:
