@@ -103,7 +103,7 @@ def fit_stack(
             own = footprint.series_bytes(shape, settings, threads, spilled=spilled)
         else:
             own = footprint.piece_bytes(Layout(shape[1:]), settings, threads)
-            own += MAPPED if spilled else _HELD * math.prod(shape)
+            own += _HELD * math.prod(shape) * (not spilled)  # On disk, only the chunk in hand is mapped.
         phases = _DEMODULATED * math.prod(shape[1:]) * min(threads, shape[0])
         return held + (
             max(own, phases + MAPPED) + _HELD * math.prod(shape) * (not spilled) if has_phase else own

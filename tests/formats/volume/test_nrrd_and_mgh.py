@@ -199,7 +199,7 @@ SPELLINGS = [
     ("short", "Signed Short", None),
     ("raw", 'raw\nlabels: "it\'s" "a \\"b" "c"\nnumber: many\ncontent: a: b', None),
     ("raw", "raw\nByteSkip: 2\nLine Skip: 1", b"a\n.." + VOXELS.tobytes()),
-    ("raw", "GZ\nbyteskip: -1", gzip.compress(bytes(352) + VOXELS.tobytes())),
+    ("raw", "GZ\nbyteskip: -1", gzip.compress(bytes(352) + VOXELS.tobytes(), mtime=0)),
     ("raw", "hex", VOXELS.tobytes().hex("\n", 8).encode()),
     ("endian: little\nencoding: raw", "encoding: ASCII", b" , ".join(TEXT) + b" end"),
     ("raw", "txt\nline skip: 1", b"7 7\n" + b"\n".join(TEXT)),
