@@ -34,7 +34,7 @@ _HEAVIEST_TAIL = 0.6  # The peaks are taken to thin out by this factor at least,
 _SCREEN, _SCREEN_BLUR = 3.1, 1.0
 # Pixels this near to a peak of this height may hold a finding, and are not used to measure the noise.
 _CENSORED, _CENSORED_RADIUS = 4.0, {2: 3, 3: 2}
-_SAMPLES = 1024  # They measure each filter's deviation to 2.4%.
+_SAMPLES = 2048  # They measure each filter's deviation to 1.7%. Half as many give more false specks.
 _FEWEST_SAMPLES = 100
 # The reference cells around a peak are every other pixel up to the first distance, and beyond the second.
 _REFERENCE, _GUARD, _FEWEST_REFERENCES = {2: 16, 3: 6}, {2: 4, 3: 2}, 20
