@@ -16,9 +16,8 @@ from denoise_cli.engine.stages.findings.restore import findings_tiles
 
 MB = 1 << 20
 PROCESS = 200 * MB  # Python, the libraries and the compiled kernels.
-_PIECE = (
-    170 * MB
-)  # What one piece may take. With the process and the files' buffers, that stays under 400 MB.
+# What one piece may take. With the process and the files' buffers, that stays under 400 MB.
+_PIECE = 170 * MB
 RUN_SAMPLES = 1 << 21  # Consecutive planes are read, written and scored in runs of about so many samples.
 LONGEST_SERIES = 400  # Volumes. `mp-pca` takes a longer series in windows of time.
 SHARED_VOLUMES = 32  # The overlap of those windows.
@@ -48,7 +47,7 @@ _ACROSS_FRAMES_THREAD = {"best": 380 * MB}
 
 # Frames up to this many pixels stay whole beside their neighbours, so that motion is followed all over them.
 _WHOLE_FRAME = 2_200_000
-_PLANE_HALO = 32  # At least. With 64, the result is closer to that of one piece by 0.1% of what is removed.
+_PLANE_HALO = 32  # At least. It is the period of the fifth wavelet level.
 _VOLUME_HALO = 6  # The search of non-local means reaches 5 voxels and its patch one more.
 
 

@@ -141,7 +141,7 @@ def paired(options: ProcessingOptions, source: InputFile, scan: Scan, partners: 
         scan = replace(scan, notes=(*scan.notes, *notes))
     reference, mask = partners.get("reference"), _mask_pixels(scan, partners.get("mask"))
     pixels, valid = _reference_pixels(reference, scan) if reference else (scan.pixels, None)
-    sample = Sample(source, scan, mask, pixels, _intersect(mask, valid), (reference or scan).eight_bit)
+    sample = Sample(source, scan, mask, pixels, intersect(mask, valid), (reference or scan).eight_bit)
     if deviations := partners.get("sigma_map"):
         sample = sample._replace(sigma_map=_deviations(deviations, scan))
     if phase := partners.get("phase"):
@@ -266,10 +266,10 @@ def _mask_pixels(scan: Scan, mask: Scan | None) -> Mask | None:
     chosen = np.nan_to_num(mask.pixels) != 0
     if mask.channel_axis is not None:
         chosen = chosen.any(axis=-1)
-    return _intersect(_over(scan, mask, chosen, "mask"), scan.valid)
+    return intersect(_over(scan, mask, chosen, "mask"), scan.valid)
 
 
-def _intersect(first: Mask | None, second: Mask | None) -> Mask | None:
+def intersect(first: Mask | None, second: Mask | None) -> Mask | None:
     return first if second is None else second if first is None else first & second
 
 

@@ -19,7 +19,7 @@ from denoise_cli.batch.worker.neighbours import with_adjacent_slices, with_adjac
 from denoise_cli.batch.worker.series import auto_choice, noise_by_volume, shared_noise, shared_pattern
 from denoise_cli.batch.worker.slice_spacing import file_obstacle, series_obstacle
 from denoise_cli.batch.worker.stacking import split, stacked
-from denoise_cli.engine.catalog import FRAME_BY_FRAME, METHODS, NEIGHBOURS
+from denoise_cli.engine.catalog import FRAME_BY_FRAME, METHODS, NEIGHBOURS, Choice
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.mr_runs import denoise_run, has_phase
 from denoise_cli.engine.noise.model import NoiseKind
@@ -66,6 +66,13 @@ class Operation:
         if options.command != AUTO:
             return cls(options, options.command, (), series)
         choice = auto_choice(options, first, whole or first.scan.header, series, image)
+        return cls.of_choice(options, choice, series)
+
+    @classmethod
+    def of_choice(
+        cls, options: ProcessingOptions, choice: Choice, series: Series | None = None
+    ) -> "Operation":
+        """What `auto` runs once it has chosen a method."""
         if choice.method not in options.settings:
             raise InputError(f"{choice.method} fits it, but does not take that --noise; leave the option out")
         if choice.is_guess and "repair" in (settings := options.settings[choice.method]).parameters:

@@ -12,11 +12,11 @@ from denoise_cli.batch.model.job import InputFile
 from denoise_cli.batch.model.options import ProcessingOptions
 from denoise_cli.batch.system.errors import InputError, cause
 from denoise_cli.batch.worker import budget
-from denoise_cli.batch.worker.load import Sample, load_samples
+from denoise_cli.batch.worker.load import Sample, intersect, load_samples
 from denoise_cli.batch.worker.operation import Operation
 from denoise_cli.batch.worker.stacking import fits_whole, split, stacked
 from denoise_cli.engine.arrays import finite
-from denoise_cli.engine.catalog import COMPLEX, FEWEST_VOLUMES, SERIES_METHOD
+from denoise_cli.engine.catalog import COMPLEX, FEWEST_VOLUMES, SERIES_METHOD, Choice
 from denoise_cli.engine.image import Image
 from denoise_cli.engine.result import Result
 from denoise_cli.engine.runtime import progress
@@ -103,12 +103,7 @@ class Run:
         if _grid(members[0][0].scan.header) != _grid(members[1][0].scan.header) or len(real.pixels) > 1:
             raise InputError(f"{files[0].path} and {files[1].path} are not grey images on one grid")
         pixels = np.concatenate([real.pixels, imaginary.pixels])
-        valid = finite(real.pixels, finite(imaginary.pixels, imaginary.valid))
-        valid = (
-            valid
-            if real.valid is None
-            else finite(pixels, real.valid if valid is None else valid & real.valid)
-        )
+        valid = finite(pixels, intersect(real.valid, imaginary.valid))
         return _Echo(replace(real, pixels=pixels, valid=valid, channel_axis=0, quantity=COMPLEX), members)
 
     def denoised(self) -> Iterator[Denoised]:
@@ -144,12 +139,9 @@ class Run:
             return Operation(self._options, self._options.command)
         count = echoes[0].image.shape[0]
         volumes = count * len(echoes) if count > 1 else 1
-        method, reason = "nlm3d", "MR volumes"
         if volumes >= FEWEST_VOLUMES:
-            method, reason = SERIES_METHOD, f"a series of {volumes} volumes"
-        if method not in self._options.settings:
-            raise InputError(f"{method} fits it, but does not take that --noise; leave the option out")
-        return Operation(self._options, method, (reason,))
+            return Operation.of_choice(self._options, Choice(SERIES_METHOD, f"a series of {volumes} volumes"))
+        return Operation.of_choice(self._options, Choice("nlm3d", "MR volumes"))
 
 
 def _grid(header: Header) -> tuple[object, ...]:
