@@ -11,16 +11,10 @@ MAD_OF_GAUSSIAN = 0.6745  # The median absolute value of a standard normal varia
 _FEW_LEVELS = 40  # A Poisson variable of mean 40 takes about so many values in a sample of 2,048.
 
 
-def quantile(values: np.ndarray, share: float = 0.5) -> float:
-    """The order statistic at this share of a flat array; far quicker than `np.quantile` on small ones."""
-    rank = min(int(share * len(values)), len(values) - 1)
-    return float(np.partition(values, rank)[rank])
-
-
-def mad_sigma(values: np.ndarray) -> float:
-    """The deviation of zero-mean values by their median absolute value, ignoring NaN. 0 if there are none."""
-    finite = values[np.isfinite(values)]
-    return quantile(abs(finite)) / MAD_OF_GAUSSIAN if finite.size else 0.0
+def between(value: float, ends: tuple[float, float], results: tuple[float, float]) -> float:
+    """`np.interp` for one number and two points, in a tenth of its time."""
+    share = min(max((value - ends[0]) / (ends[1] - ends[0]), 0), 1)
+    return float(results[0] + share * (results[1] - results[0]))
 
 
 def gaussian(offsets: np.ndarray, deviation: float) -> np.ndarray:
@@ -86,11 +80,13 @@ def is_faintly_noisy(image: Floats, valid: Mask | None = None) -> bool:
         if valid is None
         else np.where(valid.reshape(lines.shape)[chosen], lines[chosen], np.nan)
     )
-    steps = abs(np.diff(known))
-    unequal = steps[:, :-2] > 0
-    if not unequal.any():
-        return False
-    single = unequal & (steps[:, :-2] < 1.5 * steps[:, :-2][unequal].min())
+    steps = abs(known[:, 1:] - known[:, :-1])
+    first, unequal = steps[:, :-2], steps[:, :-2] > 0
+    single = unequal & (first < 1.5 * np.where(unequal, first, np.inf).min(initial=np.inf))
     count = np.count_nonzero(single)
-    followed, then_equal = map(np.count_nonzero, (steps[:, 1:-1][single] > 0, steps[:, 2:][single] == 0))
-    return bool(2 * count > np.count_nonzero(unequal) and then_equal > 0.4 * count and followed > 0.1 * count)
+    if 2 * count <= np.count_nonzero(unequal):
+        return False
+    followed, then_equal = map(
+        np.count_nonzero, (single & (steps[:, 1:-1] > 0), single & (steps[:, 2:] == 0))
+    )
+    return bool(then_equal > 0.4 * count and followed > 0.1 * count)

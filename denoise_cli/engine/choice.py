@@ -9,12 +9,13 @@ from itertools import chain
 
 import numpy as np
 
-from denoise_cli.engine.arrays import finite, has_few_levels, quantile
+from denoise_cli.engine.arrays import finite, has_few_levels
 from denoise_cli.engine.catalog import NEIGHBOURS, WITNESSES, Choice, by_modality, spread_over
 from denoise_cli.engine.devices import CT, GENERIC, ULTRASOUND
 from denoise_cli.engine.image import MEASURED_LEVELS, Block, Image
 from denoise_cli.engine.noise import speckle
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.sampling import sample_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.artefacts.stripes import has_sensor_stripes

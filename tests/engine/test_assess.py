@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.structure import local_structure, removal
 from tests.engine.calls import denoise

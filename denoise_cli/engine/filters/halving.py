@@ -38,14 +38,19 @@ def _halve(images: Array, out: Array) -> None:
 def blended(image: Array, other: Array, share: Array) -> Array:
     """`share` is that of the other image, at half the resolution."""
     result = np.empty(image.shape, np.float32)
-
-    def strip(start: int, stop: int) -> None:
-        rows = slice(2 * start, 2 * stop)
-        result[rows] = image[rows]
-        add_weighted((other[rows] - result[rows])[np.newaxis], share[np.newaxis, start:stop], result[rows])
-
-    in_strips(strip, (len(image) + 1) // 2, strip_rows(2 * image.shape[1]))
+    arrays = (np.require(own, np.float32, "CW") for own in (image, other, share))
+    in_strips(_blend, (len(image) + 1) // 2, strip_rows(2 * image.shape[1]), *arrays, result)
     return result
+
+
+@kernel
+def _blend(image: Array, other: Array, share: Array, out: Array, start: int, stop: int) -> None:
+    wide = np.empty(out.shape[1], np.float32)
+    for row in range(start, stop):
+        onto_children(wide, share[row])
+        for y in range(2 * row, min(2 * row + 2, len(out))):
+            for x in range(len(wide)):
+                out[y, x] = image[y, x] + wide[x] * (other[y, x] - image[y, x])
 
 
 @kernel

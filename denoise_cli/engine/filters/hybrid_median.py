@@ -1,5 +1,7 @@
 """Medians over small windows, by sorting whole rows at once."""
 
+from functools import cache
+
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
@@ -10,16 +12,20 @@ from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 def hybrid_median(image: Array, size: int) -> Array:
     """The median of the centre and of three medians: the left triangle, the right one and the cross."""
+    out, padded = np.empty_like(image), np.pad(image, size // 2, mode="symmetric")
+    in_strips(_median_of_medians, len(image), strip_rows(image.shape[1]), padded, *_windows(size), out)
+    return out
+
+
+@cache
+def _windows(size: int) -> tuple[Indices, Indices]:
+    """The rows and columns of all four windows' pixels, and where each window's end among those."""
     radius = size // 2
     dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     triangles = abs(dy) <= abs(dx)
     windows = [(dx < 0) & triangles, (dx > 0) & triangles, (dx == 0) | (dy == 0), (dx == 0) & (dy == 0)]
     places = np.concatenate([np.argwhere(window) for window in windows]).astype(np.int64, order="C")
-    ends = np.cumsum([0, *(window.sum() for window in windows)], dtype=np.int64)
-    out = np.empty_like(image)
-    padded = np.pad(image, radius, mode="symmetric")
-    in_strips(_median_of_medians, len(image), strip_rows(image.shape[1]), padded, places, ends, out)
-    return out
+    return places, np.cumsum([0, *(window.sum() for window in windows)], dtype=np.int64)
 
 
 def hybrid_median_at(image: Array, size: int, places: Indices) -> Array:
@@ -30,7 +36,9 @@ def hybrid_median_at(image: Array, size: int, places: Indices) -> Array:
         for centres, limit in zip(np.divmod(places, image.shape[1]), image.shape, strict=True)
     )
     windows = np.ascontiguousarray(image[rows.T[:, :, np.newaxis], columns].reshape(size, -1))
-    return hybrid_median(windows, size)[size // 2, size // 2 :: size]
+    out = np.empty((1, max(windows.shape[1] - size + 1, 0)), np.float32)
+    _median_of_medians(windows, *_windows(size), out, 0, 1)
+    return out[0, ::size]
 
 
 @helper

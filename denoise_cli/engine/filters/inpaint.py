@@ -3,6 +3,7 @@
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.filters.halving import onto_children
 from denoise_cli.engine.runtime.jit import kernel
 
 
@@ -47,9 +48,11 @@ def _halve(values: Array, known: Mask, means: Array, found: Mask) -> None:
 
 @kernel
 def _fill_from_coarse(values: Array, known: Mask, means: Array) -> None:
+    wide = np.empty(values.shape[2], np.float32)
     for z in range(len(values)):
         for y in range(values.shape[1]):
-            row, kept, coarse = values[z, y], known[z, y], means[z // 2, y // 2]
-            for x in range(len(row)):
-                if not kept[x]:
-                    row[x] = coarse[np.uint64(x >> 1)]
+            if y % 2 == 0:
+                onto_children(wide, means[z // 2, y // 2])
+            for x in range(len(wide)):
+                own, coarse = values[z, y, x], wide[x]
+                values[z, y, x] = own if known[z, y, x] else coarse

@@ -5,15 +5,15 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask, valid_coefficients
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import helper, kernel
-from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.runtime.threads import in_shares
 
 
 def smooth(images: Array, weights: Array) -> Array:
     """Filter the last two axes with an odd number of taps each, mirroring at the edges."""
     stack = np.ascontiguousarray(images, np.float32).reshape(-1, *images.shape[-2:])
     out = np.empty_like(stack)
-    count, height, width = stack.shape
-    in_strips(_smooth, count * height, strip_rows(width), stack, np.asarray(weights, np.float32), out)
+    rows, nanoseconds = len(stack) * stack.shape[1], 0.08 * len(weights) * stack.size
+    in_shares(_smooth, rows, nanoseconds, stack, np.asarray(weights, np.float32), out)
     return out.reshape(images.shape)
 
 

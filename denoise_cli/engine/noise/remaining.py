@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask, valid_coefficients
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.plane.power_spectrum import total_variance
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 
 _NEARLY_WHITE = 0.3  # In logarithms. Interpolation alone takes up to 0.2 from the finest level.
 

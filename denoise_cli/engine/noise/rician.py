@@ -12,9 +12,10 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.catalog import MAGNITUDE
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import kernel
-from denoise_cli.engine.runtime.tiling import Box, resample, update
+from denoise_cli.engine.runtime.tiling import Box, update
 
 # Tables reach this many sigmas, where the noise is as good as Gaussian, in steps fine enough to interpolate.
 _TABLE_END = 32

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, at_resolution
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.runtime.tiling import Box, Chunk, resample
+from denoise_cli.engine.runtime.tiling import Box, Chunk
 
 _PLANE_CELL = 8  # The side of a cell of a chunk's sigma map, in pixels.
 _VOLUME_CELL = 4

@@ -130,18 +130,28 @@ def _select_lt(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
     return _lanes(left, right, then, otherwise), emit
 
 
-def _lane_sum(typing: Any, value: Any) -> Any:
-    """The sum over the lanes."""
-
+def _folded(combine: Callable[[Any, Any, Any], Any]) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total, half = values[0], LANES // 2
         while half:
             partners = ir.VectorType(_INDEX, LANES)([lane ^ half for lane in range(LANES)])
-            total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+            total = combine(builder, total, builder.shuffle_vector(total, total, partners))
             half //= 2
         return builder.extract_element(total, _INDEX(0))
 
     return types.float32(_lanes), emit
+
+
+def _lane_sum(typing: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+    return _folded(lambda builder, one, other: builder.fadd(one, other))
+
+
+def _lane_max(typing: Any, value: Any) -> Any:
+    """The highest of the lanes."""
+    return _folded(
+        lambda builder, one, other: builder.select(builder.fcmp_ordered(">", one, other), one, other)
+    )
 
 
 def _mask_lt(typing: Any, value: Any, bound: Any) -> Any:
@@ -251,6 +261,7 @@ store: Callable[[Array, int, Lanes], None] = _compiled(_store)
 broadcast: Callable[[Any], Lanes] = _compiled(_broadcast)
 select_lt: Callable[[Lanes, Lanes, Lanes, Lanes], Lanes] = _compiled(_select_lt)
 lane_sum: Callable[[Lanes], float] = _compiled(_lane_sum)
+lane_max: Callable[[Lanes], float] = _compiled(_lane_max)
 load_scalar: Callable[[Array, int], float] = _compiled(_load_scalar)
 store_scalar: Callable[[Array, int, Any], None] = _compiled(_store_scalar)
 mask_lt: Callable[[Lanes, Lanes], int] = _compiled(_mask_lt)

@@ -1,4 +1,4 @@
-"""Run kernels on several cores. Callers cut their work into pieces that never depend on the thread count."""
+"""Run kernels on several cores. No result depends on the number of threads."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -13,8 +13,9 @@ from denoise_cli.engine.runtime.cpu_count import available_cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Smaller strips share work more evenly, but moving one to another core's cache costs as much as filtering it.
-_STRIP_PIXELS = 1 << 18
+_STRIP_PIXELS = 1 << 18  # Smaller strips share work more evenly, and repeat more of it in their margins.
+# In nanoseconds. A shorter share gains nothing where cores have no cache in common, since its data must move.
+_LEAST_SHARE = 500_000
 
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -83,7 +84,18 @@ def threads_for(pixels: int) -> AbstractContextManager[None]:
 
 def in_strips(function: Callable[..., Result], count: int, size: int, *arguments: Any) -> list[Result]:
     """Call `function(*arguments, start, stop)` for each run of `size` out of `range(count)`."""
+    if 0 < count <= size:
+        return [function(*arguments, 0, count)]
     return each(lambda start: function(*arguments, start, min(start + size, count)), range(0, count, size))
+
+
+def in_shares(function: Callable[..., None], count: int, nanoseconds: float, *arguments: Any) -> None:
+    """As `in_strips`, with one run for each thread, where the cuts change no digit of the result.
+
+    `nanoseconds` is roughly what all the work takes on one core.
+    """
+    shares = max(min(thread_count(), count, int(nanoseconds / _LEAST_SHARE)), 1)
+    in_strips(function, count, max(-(-count // shares), 1), *arguments)
 
 
 def strip_rows(width: int) -> int:

@@ -90,24 +90,5 @@ def update(volume: np.ndarray, function: Callable[[Box], np.ndarray]) -> None:
     each(fill, tiles(volume.shape, _STRIP, (0, 0, 0)))
 
 
-def resample(grid: Array, shape: Sequence[int], box: Box) -> Array:
-    """Stretch a coarse grid over `shape`, linearly between the centres of its cells, and return `box`."""
-    grid = grid.reshape((1,) * (len(shape) - grid.ndim) + grid.shape)
-    places = [
-        np.clip((np.arange(length)[side] + 0.5) * cells / length - 0.5, 0, cells - 1)
-        for cells, length, side in zip(grid.shape, shape, box, strict=True)
-    ]
-    needed = [slice(int(place[0]), int(place[-1]) + 2) if place.size else slice(0, 1) for place in places]
-    grid = grid[tuple(needed)]
-    for axis in reversed(range(grid.ndim)):
-        cells, place = grid.shape[axis], places[axis] - needed[axis].start
-        below = place.astype(np.intp)
-        share = (place - below).astype(np.float32).reshape(-1, *[1] * (grid.ndim - 1 - axis))
-        rise = (grid.take(np.arange(1, cells + 1), axis, mode="clip") - grid).take(below, axis)
-        rise *= share
-        grid = np.add(grid.take(below, axis), rise, out=rise)
-    return grid
-
-
 def box_of(shape: Sequence[int], corner: Sequence[int] = (0, 0, 0)) -> Box:
     return tuple(slice(start, start + length) for start, length in zip(corner, shape, strict=True))

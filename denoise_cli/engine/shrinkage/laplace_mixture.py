@@ -4,6 +4,8 @@ Coefficients and deviations are in units of the noise's deviation throughout.
 """
 
 import math
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +18,11 @@ Vector = NDArray[np.float64]
 
 # The closed forms are tabulated up to this many noise deviations. Past it the odds follow a straight line.
 TABLE_SPAN = 16
-TABLE_STEPS, _FIT_STEPS = 8, 3  # Entries a deviation. EM needs only the odds, which bend little.
+TABLE_STEPS = 8  # Entries a deviation.
 _SMALLEST_DEVIATION = 0.05
+# From there the prior's deviation goes up in so many steps of this size, in logarithms, to over 3,000.
+_DEVIATIONS = 140
+_DEVIATION_STEP = 0.08
 # EM stops when no parameter moves by more than this share in a round, or after this many rounds.
 _TOLERANCE, _ROUNDS = 1e-3, 100
 # Coefficients that EM looks at in a subband. More barely move three to five parameters.
@@ -37,7 +42,8 @@ def golden_indices(count: int, most: int) -> NDArray[np.intp]:
     """At most `most` indices, spaced by the golden ratio so that no stripe of the image is favoured."""
     if count <= most:
         return np.arange(count)
-    return (np.arange(most) * 0.6180339887498949 % 1 * count).astype(np.intp)
+    turns = np.arange(most) * 0.6180339887498949
+    return ((turns - np.floor(turns)) * count).astype(np.intp)
 
 
 def sample(values: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
@@ -47,9 +53,27 @@ def sample(values: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
 def fit(child: Array, parent: Array | None, *, shared: bool = True, rounds: int = _ROUNDS) -> Mixture:
     """EM on noisy coefficients' absolute values. With `shared`, parents have their children's deviations."""
     found = _expectation_maximisation(
-        child, child if parent is None else parent, parent is not None, shared, rounds
+        _by_deviation()[0], child, child if parent is None else parent, parent is not None, shared, rounds
     )
     return Mixture(found[0], (found[1], found[2]), (found[3], found[4]))
+
+
+def interpolated(deviations: Sequence[float]) -> Vector:
+    """`closed_forms` at each size of a table, for each of these priors, in a tenth of the time."""
+    steps = np.log(np.divide(deviations, _SMALLEST_DEVIATION)) / _DEVIATION_STEP
+    below = np.minimum(steps.astype(np.intp), _DEVIATIONS - 2)
+    low, high = (_by_deviation().take(rows, axis=1) for rows in (below, below + 1))
+    # Beyond the last row, the log density goes on in a straight line and the mean stays.
+    shares = np.minimum(steps - below, [[math.inf], [1]])
+    return low + shares[..., np.newaxis] * (high - low)
+
+
+@cache
+def _by_deviation() -> Vector:
+    """`closed_forms`, by the prior's deviation and by size."""
+    table = np.empty((2, _DEVIATIONS, TABLE_SPAN * TABLE_STEPS + 1))
+    _fill_by_deviation(table)
+    return table
 
 
 def estimate(child: Array, parent: Array | None, mixture: Mixture) -> Array:
@@ -91,19 +115,41 @@ def closed_forms(size: float, deviation: float) -> tuple[float, float]:
 
 
 @kernel
-def tabulate(narrow: float, wide: float, steps: int) -> Vector:
+def _fill_by_deviation(table: Vector) -> None:
+    for row in range(table.shape[1]):
+        deviation = _SMALLEST_DEVIATION * math.exp(row * _DEVIATION_STEP)
+        for index in range(table.shape[2]):
+            table[0, row, index], table[1, row, index] = closed_forms(index / TABLE_STEPS, deviation)
+
+
+@helper
+def _odds(densities: Vector, narrow: float, wide: float) -> Vector:
+    """The first row of `_tabulate`, by interpolation."""
+    odds = np.empty((1, densities.shape[1]))
+    for sign, deviation in ((1, narrow), (-1, wide)):
+        steps = math.log(deviation / _SMALLEST_DEVIATION) / _DEVIATION_STEP
+        row = int(steps) if 0 < steps < _DEVIATIONS - 2 else _DEVIATIONS - 2 if steps > 0 else 0
+        for index in range(odds.shape[1]):
+            low = densities[row, index]
+            density = low + (steps - row) * (densities[row + 1, index] - low)
+            odds[0, index] = density if sign > 0 else odds[0, index] - density
+    return odds
+
+
+@helper
+def _tabulate(narrow: float, wide: float) -> Vector:
     """By size: the log odds of the narrow component, and each component's posterior mean."""
-    table = np.empty((3, TABLE_SPAN * steps + 1))
+    table = np.empty((3, TABLE_SPAN * TABLE_STEPS + 1))
     for index in range(table.shape[1]):
-        narrow_density, table[1, index] = closed_forms(index / steps, narrow)
-        wide_density, table[2, index] = closed_forms(index / steps, wide)
+        narrow_density, table[1, index] = closed_forms(index / TABLE_STEPS, narrow)
+        wide_density, table[2, index] = closed_forms(index / TABLE_STEPS, wide)
         table[0, index] = narrow_density - wide_density
     return table
 
 
 @helper
 def _look_up(table: Vector, row: int, size: float) -> float:
-    position = size * (table.shape[1] // TABLE_SPAN)
+    position = size * TABLE_STEPS
     index = int(position) if position < table.shape[1] - 2 else table.shape[1] - 2
     return table[row, index] + (position - index) * (table[row, index + 1] - table[row, index])
 
@@ -118,31 +164,33 @@ def _responsibility(
 
 @helper
 def _deviation(energy: float, count: float) -> float:
-    return math.sqrt(max(energy / max(count, 1e-30) - 1, _SMALLEST_DEVIATION**2))
+    return math.sqrt(max(energy / max(count, 1e-30) - 1, _SMALLEST_DEVIATION * _SMALLEST_DEVIATION))
 
 
 @kernel
-def _expectation_maximisation(child: Array, parent: Array, paired: bool, shared: bool, rounds: int) -> Vector:
+def _expectation_maximisation(
+    densities: Vector, child: Array, parent: Array, paired: bool, shared: bool, rounds: int
+) -> Vector:
     count = len(child)
     totals = np.zeros(2)
     for index in range(count):
-        totals[0] += float(child[index]) ** 2
-        totals[1] += float(parent[index]) ** 2
+        totals[0] += float(child[index]) * child[index]
+        totals[1] += float(parent[index]) * parent[index]
     found = np.empty(5)
     found[0] = 0.5
     for k in range(2):
         overall = _deviation(totals[k] + totals[1 - k], 2 * count) if shared else _deviation(totals[k], count)
         found[1 + 2 * k], found[2 + 2 * k] = 0.3 * overall, 1.4 * overall + 0.5
     for _ in range(rounds):
-        own = tabulate(found[1], found[2], _FIT_STEPS)
-        above = tabulate(found[3], found[4], _FIT_STEPS) if paired and not shared else own
+        own = _odds(densities, found[1], found[2])
+        above = _odds(densities, found[3], found[4]) if paired and not shared else own
         prior = math.log(found[0] / (1 - found[0]))
         narrow = child_energy = parent_energy = 0.0
         for index in range(count):
             share = _responsibility(own, above, prior, float(child[index]), float(parent[index]), paired)
             narrow += share
-            child_energy += share * float(child[index]) ** 2
-            parent_energy += share * float(parent[index]) ** 2
+            child_energy += share * child[index] * child[index]
+            parent_energy += share * parent[index] * parent[index]
         child_rest, parent_rest = totals[0] - child_energy, totals[1] - parent_energy
         if shared:
             child_energy = parent_energy = (child_energy + parent_energy) / 2
@@ -165,7 +213,7 @@ def _expectation_maximisation(child: Array, parent: Array, paired: bool, shared:
 
 @kernel
 def _estimate(child: Array, parent: Array, paired: bool, found: Vector, out: Array) -> None:
-    own, above = tabulate(found[1], found[2], TABLE_STEPS), tabulate(found[3], found[4], TABLE_STEPS)
+    own, above = _tabulate(found[1], found[2]), _tabulate(found[3], found[4])
     prior = math.log(found[0] / (1 - found[0]))
     for index in range(len(child)):
         size = float(abs(child[index]))

@@ -9,14 +9,13 @@ from denoise_cli.engine.filters.smoothing import mirror
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import helper, inlined
 from denoise_cli.engine.runtime.simd import LANES, broadcast, load, store
-from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 
 
 def by_orientations(function: Callable[..., None], bands: Array, *arguments: object) -> None:
     """Call a kernel on `bands`, the arguments and a range of orientations, until all six are done."""
-    height, width = bands.shape[2:]
-    in_strips(function, 6, 6 if height <= strip_rows(4 * width) else 1, bands, *arguments)
+    in_shares(function, 6, 0.6 * bands.size, bands, *arguments)
 
 
 def noise_at(noise: NoiseModel, level: int) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """The Laplace mixture on complex coefficients, with a weight that follows each one's neighbourhood."""
 
+from functools import cache
+
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask
@@ -39,9 +41,10 @@ def shrink_mixture(
     energies = [band_energies(bands, noise, level) for level, bands in enumerate(levels)]
     for own, share in zip(energies, remaining, strict=False):
         own /= share
+    tries = _PLACES if valid is None else _PLACES * valid.size // (int(np.count_nonzero(valid)) or 1)
     for level, own in enumerate(energies[:depth]):
         parents = energies[level + 1] if bivariate and level + 1 < len(energies) else None
-        table = _fitted_table(own, parents, valid)
+        table = _fitted_table(own, parents, *_places(own.shape[1:], tries, valid))
         wiener = _WIENER * (1 - remaining[level]) if level < len(remaining) else np.empty((0, 0), np.float32)
         by_orientations(
             _posterior_mean, levels[level], own, own if parents is None else parents, table, wiener
@@ -55,19 +58,20 @@ def band_energies(bands: Array, noise: NoiseModel, level: int) -> Array:
     return energies
 
 
-def _fitted_table(energies: Array, parents: Array | None, valid: Mask | None) -> Array:
+def _fitted_table(energies: Array, parents: Array | None, rows: np.ndarray, columns: np.ndarray) -> Array:
     """By size: the wide component's odds in a child and in a parent, and what each component cuts off."""
-    rows, columns = _places(energies.shape[1:], valid)
-    parent = None if parents is None else _parts(parents[:, rows // 2, columns // 2])
-    prior = laplace_mixture.fit(_parts(energies[:, rows, columns]), parent, shared=False, rounds=_ROUNDS)
-    own, above = (laplace_mixture.tabulate(*pair, TABLE_STEPS) for pair in (prior.child, prior.parent))
-    odds = np.exp(np.minimum([-own[0], -above[0] * (0 if parents is None else _PARENT_TRUST)], 20))
-    return np.array([*odds, *(np.arange(own.shape[1]) / TABLE_STEPS - own[1:])], np.float32)
+    parent = None if parents is None else _parts(parents, rows // 2, columns // 2)
+    prior = laplace_mixture.fit(_parts(energies, rows, columns), parent, shared=False, rounds=_ROUNDS)
+    densities, means = laplace_mixture.interpolated([*prior.child, *prior.parent])
+    table = np.empty((4, means.shape[1]), np.float32)
+    trust = [[1], [0 if parents is None else _PARENT_TRUST]]
+    table[:2] = np.exp(np.minimum((densities[1::2] - densities[::2]) * trust, 20))
+    table[2:] = np.arange(means.shape[1]) / TABLE_STEPS - means[:2]
+    return table
 
 
-def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
+def _places(shape: tuple[int, ...], tries: int, valid: Mask | None) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of a subband, spread over its valid part."""
-    tries = _PLACES if valid is None else _PLACES * valid.size // (int(np.count_nonzero(valid)) or 1)
     rows, columns = np.divmod(laplace_mixture.golden_indices(shape[0] * shape[1], tries), shape[1])
     if valid is not None:
         known = valid[rows * valid.shape[0] // shape[0], columns * valid.shape[1] // shape[1]]
@@ -76,10 +80,15 @@ def _places(shape: tuple[int, ...], valid: Mask | None) -> tuple[np.ndarray, np.
     return rows, columns
 
 
-def _parts(energies: Array) -> Array:
+def _parts(energies: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
     """Sizes of one part, real or imaginary, of coefficients of these energies and of any phase."""
-    magnitudes = np.sqrt(2 * energies.ravel())
-    return magnitudes * abs(np.cos(np.arange(len(magnitudes), dtype=np.float32) * np.float32(2.4)))
+    picked = energies.reshape(6, -1).take(rows * energies.shape[2] + columns, axis=1).ravel()
+    return np.sqrt(picked) * _part_shares(1 << len(picked).bit_length())[: len(picked)]
+
+
+@cache
+def _part_shares(count: int) -> Array:
+    return np.float32(2**0.5) * abs(np.cos(np.arange(count, dtype=np.float32) * np.float32(2.4)))
 
 
 @kernel

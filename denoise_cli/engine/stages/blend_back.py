@@ -4,11 +4,12 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.halving import blended
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import blur, local_mean
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.result import Removal
-from denoise_cli.engine.runtime.tiling import Box, box_of, resample, update
+from denoise_cli.engine.runtime.tiling import Box, box_of, update
 from denoise_cli.engine.stages.findings.cells import cell_sums
 from denoise_cli.engine.stages.findings.standardise import model_deviation
 from denoise_cli.engine.stages.structure import removal

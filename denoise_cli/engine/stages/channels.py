@@ -13,6 +13,7 @@ from denoise_cli.engine.arrays import Array, Floats, Mask, finite
 from denoise_cli.engine.catalog import COMPLEX, PHASE
 from denoise_cli.engine.devices import CAMERA, GENERIC, Device
 from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.image import Block, Image
 from denoise_cli.engine.noise import speckle
@@ -20,7 +21,7 @@ from denoise_cli.engine.noise.estimate import at_level, estimate
 from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
 from denoise_cli.engine.noise.whole import WholeNoise
 from denoise_cli.engine.result import UNMEASURED, WRAPPED, Filtered, Removal, Result, pooled
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.artefacts.patterns import find_peaks, pattern_in
 from denoise_cli.engine.stages.mask.extremes import without_marked_pixels

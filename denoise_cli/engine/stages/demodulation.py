@@ -11,8 +11,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, gaussian, quantile
+from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, gaussian
 from denoise_cli.engine.filters.smoothing import local_mean, smooth
+from denoise_cli.engine.quantiles import quantile
 
 Complex = NDArray[np.complex64]
 

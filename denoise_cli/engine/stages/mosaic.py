@@ -26,20 +26,25 @@ def mosaic_period(images: np.ndarray, modality: str | None) -> int:
         return 1
     plane = images[tuple(length // 2 for length in images.shape[:-2])]
     count, width = (len(plane) - 2) // _HEIGHT, min((plane.shape[1] - 2) // _HEIGHT * _HEIGHT, _MOST_COLUMNS)
-    tops = _HEIGHT * np.unique((2 * np.arange(_BANDS) + 1) * count // (2 * _BANDS))
+    tops = sorted({_HEIGHT * ((2 * band + 1) * count // (2 * _BANDS)) for band in range(_BANDS)})
     left = (plane.shape[1] - 2 - width) // 2
-    bands = np.stack([plane[top : top + _HEIGHT + 2, left : left + width + 2] for top in tops])
+    bands = np.array([plane[top : top + _HEIGHT + 2, left : left + width + 2] for top in tops])
     with np.errstate(all="ignore"):
-        across, down = np.diff(bands, axis=2), np.diff(bands, axis=1)
-        cross = _signs(np.diff(across, axis=1)[:, :-1, :-1])
-        least = max(_AGREEMENT, _CHANCE / np.sqrt(cross.size))
-        # Where red and blue average to green, the pattern shows only along the rows and the columns.
-        if min(_alternation(cross, 1), _alternation(cross, 2)) > least or (
-            _alternation(_signs(np.diff(across, axis=2)), 2) > 2 * least
-            and _alternation(_signs(np.diff(down, axis=1)), 1) > 2 * least
-        ):
+        across = bands[..., 1:] - bands[..., :-1]
+        cross = _signs(across[:, 1:-1, :-1], across[:, :-2, :-1])
+        least = max(_AGREEMENT, _CHANCE / math.sqrt(cross.size))
+        if _alternation(cross, 1) > least and _alternation(cross, 2) > least:
             return 2
-    folded = cross.mean(axis=0).reshape(_HEIGHT, -1, _HEIGHT).mean(axis=1)
+        # Where red and blue average to green, the pattern shows only along the rows and the columns.
+        if _alternation(_signs(across[..., 1:], across[..., :-1]), 2) > 2 * least:
+            down = bands[:, 1:] - bands[:, :-1]
+            if _alternation(_signs(down[:, 1:], down[:, :-1]), 1) > 2 * least:
+                return 2
+    repeats = width // _HEIGHT
+    shares = np.full(repeats, 1 / (repeats * len(cross)), np.float32)
+    folded = shares @ cross.sum(axis=0).reshape(_HEIGHT, repeats, _HEIGHT)
+    if np.vdot(folded, folded) <= least * folded.size:  # Folding further can only lower this.
+        return 1
     for period in _LONGER_PERIODS:
         by_site = folded.reshape(-1, period, _HEIGHT // period, period).mean(axis=(0, 2))
         if np.mean(by_site**2) <= least:
@@ -51,8 +56,10 @@ def mosaic_period(images: np.ndarray, modality: str | None) -> int:
     return 1
 
 
-def _signs(differences: np.ndarray) -> np.ndarray:
-    return np.subtract(differences > 0, differences < 0, dtype=np.float32)
+def _signs(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Of the differences. That of NaN is 0."""
+    differences = one - other
+    return ((differences > 0).view(np.int8) - (differences < 0).view(np.int8)).astype(np.float32)
 
 
 def _alternation(signs: np.ndarray, axis: int) -> float:

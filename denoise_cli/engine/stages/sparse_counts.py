@@ -29,10 +29,11 @@ def sparse_counts(image: np.ndarray, valid: Mask | None, modality: str | None) -
     """What a grey image or volume counts in, if much of it has few counts and their noise."""
     if modality in _NOT_COUNTS or not image.size:
         return None
-    known = image if valid is None else np.where(valid, image, np.nan)
-    sample = known.flat[:: known.size // _SAMPLE | 1]
-    if np.count_nonzero(sample == np.fmin.reduce(sample)) < _LEAST_ZEROS * sample.size:
+    some = slice(None, None, image.size // _SAMPLE | 1)
+    sample = image.flat[some] if valid is None else np.where(valid.flat[some], image.flat[some], np.nan)
+    if not _may_be_counts(sample):
         return None
+    known = image if valid is None else np.where(valid, image, np.nan)
     lines = known.reshape(-1, known.shape[-1])
     lines = lines[:: len(lines) // _MOST_LINES | 1].astype(float)
     zero = np.fmin.reduce(lines, axis=None)
@@ -52,6 +53,17 @@ def sparse_counts(image: np.ndarray, valid: Mask | None, modality: str | None) -
     if not is_whole or not _DISPERSION[0] < dispersion < _DISPERSION[1]:
         return None
     return Counts(float(zero), float(quantum))
+
+
+def _may_be_counts(sample: np.ndarray) -> bool:
+    """Whether the lowest value is common, and the next few are too. Padding has only the first."""
+    zero = np.fmin.reduce(sample)
+    if np.count_nonzero(sample == zero) < _LEAST_ZEROS * sample.size:
+        return False
+    rest = sample[sample > zero].astype(float) - zero
+    few = np.count_nonzero(rest < (_MOST_IN_A_PAIR + 0.5) * rest.min(initial=np.inf))
+    # A pixel is in two pairs, so counts have at least half of _LEAST_SHARE here. The rest allows for chance.
+    return bool(few >= _LEAST_SHARE / 8 * len(rest))
 
 
 def with_total(noisy: np.ndarray, denoised: np.ndarray, changed: Mask | None, counts: Counts) -> np.ndarray:

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.result import Removal
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.stages.findings.cells import cell_sums
-from denoise_cli.engine.stages.findings.standardise import model_deviation, removed_noise
+from denoise_cli.engine.stages.findings.standardise import expected_mean, model_deviation
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 CELL, _LEVELS = 8, 3
@@ -138,7 +139,7 @@ def _residual_and_variances(
     if noise.kind == "rician":
         brightness = np.divide(_cell_means(noisy[box], axis), np.sqrt(variances), dtype=np.float32)
         variances = variances * rician.magnitude_variance(brightness, noise.coils)
-    return removed_noise(noisy[box], denoised[box], noise, deviation), variances
+    return noisy[box] - expected_mean(denoised[box], noise, deviation), variances
 
 
 def _structure(pooled: np.ndarray, noise: Array) -> Array:

@@ -4,11 +4,11 @@ import nibabel
 import numpy as np
 import pytest
 
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.estimate import at_level
 from denoise_cli.engine.noise.volume.estimate import estimate_volume
 from denoise_cli.engine.noise.volume.power_spectrum import neighbour_correlation
-from denoise_cli.engine.runtime.tiling import resample
 from denoise_cli.engine.stages.mask.background3d import foreground_mask_3d
 from tests.engine.phantoms import bump, gaussian, head, magnitude
 

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from denoise_cli.engine.runtime.tiling import resample
+from denoise_cli.engine.filters.resampling import resample
 from tests.engine.scenes import noise
 
 

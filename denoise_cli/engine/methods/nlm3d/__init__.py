@@ -9,6 +9,7 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.block_dct import BLOCK, block_shape, shrink_blocks, thickness
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.methods.interface import Domain, Method
 from denoise_cli.engine.methods.nlm3d.nonlocal_means import (
@@ -27,7 +28,7 @@ from denoise_cli.engine.noise.volume.power_spectrum import block_power, spectra_
 from denoise_cli.engine.result import FLOOR_KEPT, UNMEASURED, Filtered
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.simd import LANES
-from denoise_cli.engine.runtime.tiling import Box, BoxFunction, resample
+from denoise_cli.engine.runtime.tiling import Box, BoxFunction
 from denoise_cli.engine.settings import Settings
 
 # The paper's parameters, in units of sigma.

@@ -65,7 +65,7 @@ def _diffused(block: Block, guide: Array, noise: NoiseModel, settings: Settings)
     exponential = options["conductance"] == "exponential"
     # Four deviations of the distance that heat spreads. Strips start on the squares that bound pixons.
     margin = _GUIDED_SIDE * (1 + int(4 * (2 * TIME_STEP * steps) ** 0.5) // _GUIDED_SIDE)
-    rows = max(strip_rows(guide.shape[1]) // _GUIDED_SIDE * _GUIDED_SIDE, 12 * margin)
+    rows = max(strip_rows(2 * guide.shape[1]) // _GUIDED_SIDE * _GUIDED_SIDE, 12 * margin)
     result, (low, high) = np.empty_like(guide), block.extremes
 
     def strip(start: int, stop: int) -> None:

@@ -14,9 +14,10 @@ import numpy as np
 from scipy import fft, ndimage
 from skimage.registration import phase_cross_correlation
 
-from denoise_cli.engine.arrays import Array, Floats, Mask, finite, quantile
+from denoise_cli.engine.arrays import Array, Floats, Mask, finite
 from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.filters.smoothing import local_mean
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.tiling import tiles
 
 _FURTHEST_SHIFT = 0.15  # Of the side. Scenes that are further apart are not repeats.

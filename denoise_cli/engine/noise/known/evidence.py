@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.noise.known.differences import Difference
 from denoise_cli.engine.noise.known.models import BRIGHTNESS_WINDOW, variance_at
 from denoise_cli.engine.noise.known.spectra import is_white
 from denoise_cli.engine.profile import BLIND, LAGS, LEVELS, ORIENTATIONS, Curve, Profile
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 

@@ -10,11 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Floats, Mask, at_resolution, finite, quantile
+from denoise_cli.engine.arrays import Array, Floats, Mask, at_resolution, finite
 from denoise_cli.engine.catalog import spread_over
 from denoise_cli.engine.devices import CT, GENERIC
 from denoise_cli.engine.filters.halving import halved
 from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise import rician
@@ -24,7 +25,8 @@ from denoise_cli.engine.noise.plane.cell_statistics import CELL, summarise
 from denoise_cli.engine.noise.plane.power_spectrum import total_variance
 from denoise_cli.engine.noise.volume.power_spectrum import axis_spectra_of, slice_spectrum
 from denoise_cli.engine.profile import Curve, Profile
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.quantiles import quantile
+from denoise_cli.engine.runtime.tiling import box_of
 
 BRIGHTNESS_WINDOW = 7  # Pixels. A curve is measured against the mean over this square, and read at it.
 _CLEAR_SLOPE = 1.2  # A curve is continued past its end only if its outer half spans this ratio of variances.

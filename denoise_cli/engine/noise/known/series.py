@@ -8,10 +8,11 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Floats, Mask
 from denoise_cli.engine.catalog import spread_over
 from denoise_cli.engine.filters.inpaint import fill_invalid
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.noise.known.models import correlation_under, deviations_under
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.profile import Curve, Profile
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 
 _SAMPLED_VOLUMES = 8
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from denoise_cli.engine import devices
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.devices import Device
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
@@ -29,6 +29,7 @@ from denoise_cli.engine.noise.plane.noise_level_function import (
     fit_display_compression,
 )
 from denoise_cli.engine.noise.plane.sigma_map import streak_variances
+from denoise_cli.engine.quantiles import quantile
 
 _FEWEST_CELLS = 2
 # Levels within these shares of the mean power are white. A scene adds up to 13% to the third in Set12.
@@ -51,7 +52,7 @@ def estimate_plane(
     if np.count_nonzero(cells.usable) < _FEWEST_CELLS:
         return [None] * len(planes)
     chroma = [own._replace(mean=cells.mean, known=cells.known, usable=cells.usable) for own in others]
-    activity = nps.relative_activity(cells, np.ones_like(cells.mean))
+    activity = nps.relative_activity(cells)
     if shared:
         device = shared.device
         kind = shared.name if kind == "auto" and shared.name == "log-speckle" else kind
@@ -86,7 +87,12 @@ def _fitted(
         luminance = Fitter(cells, kind, devices.ULTRASOUND, devices.B_MODE_MEASURED_SHARE).following(function)
     else:
         luminance = Fitter(
-            cells, kind, expected, camera=device is devices.CAMERA, compressed=compression > 0.5
+            cells,
+            kind,
+            expected,
+            camera=device is devices.CAMERA,
+            compressed=compression > 0.5,
+            activity=activity,
         ).best()
     if compression:
         bands = luminance.bands.copy()
@@ -199,25 +205,25 @@ def _named(fit: Fit, drawn: _Map, kind: str, device: Device) -> NoiseModel:
 
 def _back_projected(planes: list[Cells], activity: Array) -> list[NoiseModel]:
     body = recognition.body_cells(planes[0])
-    flat, even = nps.flattest(activity, body, FLAT_SHARE), np.ones_like(activity)
-    return [_streaked(cells, nps.mean_power(cells, flat, even), body) for cells in planes]
+    flat = nps.flattest(activity, body, FLAT_SHARE)
+    return [_streaked(cells, nps.mean_power(cells, flat), body) for cells in planes]
 
 
 def _streaked(cells: Cells, power: Array, body: Mask) -> NoiseModel:
     """CT noise is strongest along the longest paths through the body, so each orientation has its own map."""
     # A level whose power against the second level's is the same all over the body holds no anatomy.
-    near = local_mean(cells.levels, 3)[:, body]
-    usual = np.array([quantile(level / np.maximum(near[1], np.float32(1e-30))) for level in near])
-    ratios = power.mean(axis=1) / power[1].mean()
-    can_tell = FLAT_SHARE * int(body.sum()) > nps.FEWEST_FLAT  # Else the flat cells are most of them.
+    near = local_mean(cells.levels, 3)
+    usual = np.array([quantile(level, 0.5, body) for level in near / np.maximum(near[1], np.float32(1e-30))])
+    ratios, count = power.mean(axis=1) / power[1].mean(), int(np.count_nonzero(body))
+    can_tell = FLAT_SHARE * count > nps.FEWEST_FLAT  # Else the flat cells are most of them.
     measured = 2 + int(np.cumprod(usual[2:] < _NO_ANATOMY * ratios[2:]).sum()) * can_tell
     power[2:measured] *= (usual / ratios)[2:measured, np.newaxis]
     bands = nps.capped(power, measured, ramp=True)
     variances = streak_variances(cells.energy, bands, cells.usable)
-    typical = variances[:, body].mean(axis=1)
+    typical = variances.reshape(6, -1) @ (body.ravel() / np.float32(count))
     bands *= typical
     variances /= typical[:, np.newaxis, np.newaxis]
-    sigma_map = np.sqrt(np.average(variances, axis=0, weights=bands[1]), dtype=np.float32)
+    sigma_map = np.sqrt(bands[1] / bands[1].sum() @ variances.reshape(6, -1)).reshape(body.shape)
     variance = nps.total_variance(bands)
     bands = np.maximum(bands / np.float32(variance), _LEAST_POWER)
     return NoiseModel("correlated", variance**0.5, sigma_map, bands=bands, streaks=np.sqrt(variances))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from denoise_cli.engine import devices
-from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.arrays import Array, Mask, between
 from denoise_cli.engine.devices import Device
 from denoise_cli.engine.noise.plane import power_spectrum as nps
 from denoise_cli.engine.noise.plane.cell_statistics import Cells
@@ -60,7 +60,7 @@ class Fitter:
     """One plane's cells, and how to read them.
 
     Compression makes a camera's chroma noise patchy, so its flat cells are chosen by the luminance's
-    activity, the `guide`.
+    activity, the `guide`. `activity` is the cells' own under an even variance, if that is known already.
     """
 
     cells: Cells
@@ -70,6 +70,7 @@ class Fitter:
     camera: bool = False
     guide: Array | None = None
     compressed: bool = False
+    activity: Array | None = None
 
     def best(self) -> Fit:
         """With a variance that follows the brightness, or else the place, or else neither."""
@@ -93,11 +94,16 @@ class Fitter:
         return self._widened(fit)
 
     def following(self, function: VarianceFunction | None) -> Fit:
-        return self.fit(function(self.cells.mean) if function else np.ones_like(self.cells.mean), function)
+        return self.fit(function(self.cells.mean) if function else None, function)
 
-    def fit(self, variances: Array, function: VarianceFunction | None = None) -> Fit:
-        variances = variances / variances[self.cells.known].mean()
-        activity = nps.relative_activity(self.cells, variances) if self.guide is None else self.guide
+    def fit(self, variances: Array | None, function: VarianceFunction | None = None) -> Fit:
+        activity = self.activity if self.guide is None and variances is None else self.guide
+        if variances is None:
+            variances = np.ones_like(self.cells.mean)
+        else:
+            variances = variances / variances[self.cells.known].mean()
+        if activity is None:
+            activity = nps.relative_activity(self.cells, variances)
         return self._measured(
             nps.flattest(activity, self.cells.usable, self.share), variances, activity, function
         )
@@ -110,8 +116,10 @@ class Fitter:
     def _widened(self, fit: Fit) -> Fit:
         """Measure again on all cells that hold no more than this fit's noise would, if they are more."""
         cells, limit = self.cells, _SPECKLE_ALONE if self.kind == "log-speckle" else _NOISE_ALONE
-        expected = fit.variances * fit.bands[: len(cells.levels)].mean(axis=1)[:, np.newaxis, np.newaxis]
-        flat = cells.usable & (nps.local_activity(cells.levels / expected) < limit)
+        activity = nps.local_activity(
+            cells.levels / fit.variances, fit.bands[: len(cells.levels)].sum(axis=1) / 6
+        )
+        flat = cells.usable & (activity < limit)
         if np.count_nonzero(flat) <= max(self.share * np.count_nonzero(cells.usable), nps.FEWEST_FLAT):
             return fit
         return self._measured(flat, fit.variances, fit.activity, fit.function)
@@ -131,18 +139,18 @@ class Fitter:
                 function,
             )
         white, confidence = np.float32(nps.white_power(power)), self._confidence(power)
-        growth = np.interp(self._flat_share(power), _TEXTURE_SHARES, (nps.SCENE_GROWTH, _TEXTURE_GROWTH))
-        found = nps.without_scene(power, 2, float(growth), wide=self.expected is devices.ULTRASOUND)
+        growth = between(self._flat_share(power), _TEXTURE_SHARES, (nps.SCENE_GROWTH, _TEXTURE_GROWTH))
+        found = nps.without_scene(power, 2, growth, wide=self.expected is devices.ULTRASOUND)
         found = found**confidence * white ** (1 - confidence)
         if self._is_patchy:
             return Fit(found, variances, activity, count, function)
         # With a variance v of the logarithm, the cells' mean is exp(v / 2) times their median, and their
         # lowest tenth lies further below it. Only power beyond white noise is judged by the second level.
-        fine, coarse = nps.texture_index(self.cells, flat, variances)
-        bands = np.maximum(found * np.exp(-2 * coarse), np.minimum(found, white)) * np.exp(-fine)
+        fine, coarse = nps.texture_index(self.cells, flat, variances).tolist()
+        bands = np.maximum(found * math.exp(-2 * coarse), np.minimum(found, white)) * math.exp(-fine)
         bands = np.maximum(bands, np.float32(1e-30))
         lowered = nps.total_variance(bands) < NOTABLY_LOWER * nps.total_variance(found)
-        return Fit(bands, variances, activity, count, function, float(coarse), lowered)
+        return Fit(bands, variances, activity, count, function, coarse, lowered)
 
     @property
     def _is_patchy(self) -> bool:
@@ -155,8 +163,10 @@ class Fitter:
     @cached_property
     def _image_variance(self) -> float:
         levels, known = self.cells.levels[:3], self.cells.known
-        within = levels.reshape(3, -1) @ (known.ravel() / np.float32(np.count_nonzero(known)))
-        return max(float(self.cells.mean[known].var()) + nps.total_variance(within[:, np.newaxis]), 1e-30)
+        shares = known.ravel() / np.float32(np.count_nonzero(known))
+        within, means = levels.reshape(3, -1) @ shares, self.cells.mean.ravel()
+        among = float(np.square(means - means @ shares) @ shares)
+        return max(among + nps.total_variance(within[:, np.newaxis]), 1e-30)
 
     def _confidence(self, power: Array) -> float:
         """From 1 if the power levels off as correlated noise does, to 0 if it rises as a scene's does.
@@ -171,5 +181,5 @@ class Fitter:
         strict = first * (_LEVELS_OFF_IF_ECHO if self.expected is devices.ULTRASOUND else _LEVELS_OFF)
         lenient = math.log1p(max(_LEAST_SCENE_GROWTH, math.exp(strict)) * -math.expm1(-first))
         # The second rise of pure noise varies by about 0.1 in 80 cells.
-        excess = second - np.interp(self._flat_share(power), _TEXTURE_SHARES, (lenient, strict))
-        return float(np.interp(excess, (0.05, 0.25), (1, 0)))
+        excess = second - between(self._flat_share(power), _TEXTURE_SHARES, (lenient, strict))
+        return between(excess, (0.05, 0.25), (1, 0))

@@ -5,15 +5,19 @@ The flattest cells of each brightness give a variance and its uncertainty, as in
 speckle, Poisson-Gaussian noise, or else a smooth curve, as a camera's tone curve and clipping make.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.noise.plane.cell_statistics import CELL, Cells
 from denoise_cli.engine.noise.plane.power_spectrum import AXIAL, SCENE_GROWTH
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 EXPONENTS = {"poisson": 1, "speckle": 2}
@@ -47,7 +51,7 @@ class VarianceFunction:
     curve: tuple[np.ndarray, np.ndarray] | None = None
 
     def __call__(self, brightness: np.ndarray) -> Array:
-        lit = np.clip(brightness - np.float32(self.dark), float(self.least), float(self.most))
+        lit = (brightness - np.float32(self.dark)).clip(float(self.least), float(self.most))
         variance = (lit / np.float32(self.least)) ** float(self.exponent)
         if self.curve is not None:
             variance *= np.exp(np.interp(brightness, *self.curve).astype(np.float32))
@@ -95,15 +99,20 @@ def fit_variance_function(
         function: bins.chi_squared(function) + _PENALTY * count for function, count in _candidates(bins)
     }
     best = min(scores, key=scores.__getitem__)
-    steps = np.eye(len(bins.weights))
-    slopes, bends = np.diff(steps, axis=0), np.diff(steps, 2, axis=0)
-    system = np.diag(bins.weights) + _SLOPE_WEIGHT * slopes.T @ slopes + _CURVATURE_WEIGHT * bends.T @ bends
+    system = np.diag(bins.weights) + _roughness(len(bins.weights))
     curved = replace(
         best, curve=(bins.brightness, np.linalg.solve(system, bins.weights * bins.residuals(best)))
     )
     if bins.chi_squared(curved) + _PENALTY * (1 if expected else _CURVE_PARAMETERS) < scores[best]:
         return curved
     return best if best.exponent else None
+
+
+@cache
+def _roughness(count: int) -> np.ndarray:
+    """The penalty on a curve through so many bins, as a quadratic form."""
+    slopes, bends = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
+    return _SLOPE_WEIGHT * slopes.T @ slopes + _CURVATURE_WEIGHT * bends.T @ bends
 
 
 def _candidates(bins: _Bins) -> Iterator[tuple[VarianceFunction, int]]:
@@ -113,9 +122,13 @@ def _candidates(bins: _Bins) -> Iterator[tuple[VarianceFunction, int]]:
     if darkest > 0:
         yield from ((VarianceFunction(exponent, least=_FLOOR * darkest), 1) for exponent in (1, 2))
     span, scale = bins.brightness - darkest, bins.variance.max()
-    slope, start = np.polyfit(
-        span / span[-1], bins.variance / scale, 1, w=bins.weights**0.5 * scale / bins.variance
-    )
+    places, heights = span / span[-1], bins.variance / scale
+    shares = bins.weights / heights**2
+    shares /= shares.sum()
+    middle = shares @ places
+    moments = shares * (places - middle)
+    slope = moments @ heights / (moments @ (places - middle))  # Weighted least squares.
+    start = shares @ heights - slope * middle
     if slope > 0 and start > 0:
         offset = float(span[-1] * start / slope)
         yield VarianceFunction(1, darkest - offset, _FLOOR * offset), 2
@@ -165,14 +178,14 @@ def _flat_cells_by_brightness(cells: Cells, activity: Array) -> tuple[np.ndarray
     low, high = means[count // 200], means[-1 - count // 200]
     position = np.arange(count) / count + np.clip((means - low) / max(high - low, np.float32(1e-30)), 0, 1)
     bins = np.minimum((_BINS / 2 * position).astype(np.intp), _BINS - 1)
-    order = np.argsort(activity.take(places))
-    order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
-    sizes = np.bincount(bins)
-    flat = (
-        np.arange(count) - (np.cumsum(sizes) - sizes)[bins]
-        < np.maximum(_FLAT_SHARE * sizes, _FEWEST_FLAT)[bins]
-    )
-    return places[order[flat]], bins[flat]
+    scores, ends = activity.take(places), np.searchsorted(bins, np.arange(_BINS + 1)).tolist()
+    flat = np.zeros(count, bool)
+    for start, stop in pairwise(ends):
+        if size := stop - start:
+            wanted = math.ceil(max(_FLAT_SHARE * size, _FEWEST_FLAT))
+            flat[start:stop] = scores[start:stop] <= quantile(scores[start:stop], (wanted - 0.5) / size)
+    chosen = np.flatnonzero(flat)
+    return places.take(chosen), bins.take(chosen)
 
 
 def fit_display_compression(

@@ -13,10 +13,11 @@ from operator import itemgetter
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
-from denoise_cli.engine.filters.smoothing import local_mean
+from denoise_cli.engine.arrays import Array, Mask, between
+from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.plane.cell_statistics import Cells
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
 
@@ -28,6 +29,7 @@ _SELECTION_BIAS = np.array([[0], [0.03], [0.15], [0.5]], np.float32)
 # In flat cells the scene's power grows about tenfold a level, and the finest diagonals hold a fifth of what
 # the axial subbands do. Both were measured on Set12 and the camera references.
 SCENE_GROWTH, _AXIAL_OVER_DIAGONAL = 10, 5
+_FINEST_SCENE_SHARES = [0.3 if orientation in DIAGONALS else 1 for orientation in range(6)]
 # Each rise in the logarithm of a noise's power is at most this share of the one before. It is a quarter for
 # a Gaussian blur, and 0.35 to 0.45 in the camera pairs.
 _LEVELLING = 0.4
@@ -38,36 +40,43 @@ _SLACK = 1.05  # A cap allows this much for chance.
 TEXTURED = 0.08
 _MOST_COMPARED = 1024
 _GRID = 64
+_AROUND = np.ones(3, np.float32)
+_PAIRS = np.array([[1, 0, 0, 0, 0, 1], [0, 0, 1, 1, 0, 0]], np.float32)  # The orientations across, and down.
 _pick_axial, _pick_diagonals = itemgetter(*AXIAL), itemgetter(*DIAGONALS)
 
 
-def local_activity(levels: Array) -> Array:
-    """The mean over levels in the eight cells around each. Leaving the cell out keeps a choice unbiased."""
-    total = levels.sum(axis=0) / np.float32(len(levels))
-    return (9 * local_mean(total, 3) - total) / 8
+def local_activity(levels: Array, scales: Array | None = None) -> Array:
+    """The mean over levels, each against its scale, in the eight cells around each.
+
+    Leaving the cell out keeps a choice unbiased.
+    """
+    scales = np.ones(len(levels), np.float32) if scales is None else scales
+    weights = np.float32(1 / (8 * len(levels))) / np.maximum(scales, np.float32(1e-30))
+    total = (weights @ levels.reshape(len(levels), -1)).reshape(levels.shape[1:])
+    return smooth(total, _AROUND) - total
 
 
-def relative_activity(cells: Cells, variances: Array) -> Array:
+def relative_activity(cells: Cells, variances: Array | None = None) -> Array:
     """The activity against each level's median, once the local `variances` are divided out."""
-    levels = cells.levels / variances
-    medians = np.array([quantile(level[cells.usable]) for level in levels], np.float32)
-    return local_activity(levels / np.maximum(medians, np.float32(1e-30))[:, np.newaxis, np.newaxis])
+    levels = cells.levels if variances is None else cells.levels / variances
+    return local_activity(levels, np.array([quantile(own, 0.5, cells.usable) for own in levels], np.float32))
 
 
 def flattest(activity: Array, among: Mask, share: float) -> Mask:
-    scores = activity[among]
-    return among & (activity <= quantile(scores, max(share, FEWEST_FLAT / len(scores))))
+    return among & (activity <= quantile(activity, max(share, FEWEST_FLAT / np.count_nonzero(among)), among))
 
 
-def mean_power(cells: Cells, chosen: Mask, variances: Array) -> Array:
+def mean_power(cells: Cells, chosen: Mask, variances: Array | None = None) -> Array:
     """Each subband's mean energy in the chosen cells, where the local `variances` are 1."""
-    places = np.flatnonzero(chosen)
-    picked = cells.energy.reshape(*cells.energy.shape[:2], -1).take(places, axis=2)
-    power = picked @ (1 / variances.take(places)) / np.float32(len(places))
-    return np.maximum(power, np.float32(1e-30))
+    weights = chosen.astype(np.float32)
+    weights /= np.count_nonzero(chosen)
+    if variances is not None:
+        weights /= np.maximum(variances, np.float32(1e-30))
+    power = cells.energy.reshape(-1, chosen.size) @ weights.ravel()
+    return np.maximum(power, np.float32(1e-30)).reshape(cells.energy.shape[:2])
 
 
-def texture_index(cells: Cells, chosen: Mask, variances: Array) -> Array:
+def texture_index(cells: Cells, chosen: Mask, variances: Array | None = None) -> Array:
     """For the two finest levels, how much more than by chance the chosen cells' energy varies.
 
     Noise in one orientation is independent of that in another, so the covariance of their logarithmic
@@ -76,15 +85,18 @@ def texture_index(cells: Cells, chosen: Mask, variances: Array) -> Array:
     """
     places = np.flatnonzero(chosen)
     places = places[:: len(places) // _MOST_COMPARED + 1]
-    picked = cells.energy[:2].reshape(2, 6, -1).take(places, axis=2) / variances.take(places)
-    across, down = (np.log(picked[:, pair].sum(axis=1) + np.float32(1e-30)) for pair in ([0, 5], [2, 3]))
-    products = (across - across.mean(axis=1, keepdims=True)) * (down - down.mean(axis=1, keepdims=True))
-    return np.maximum(products.mean(axis=1) - products.std(axis=1) / math.sqrt(len(places)), 0)
+    pairs = _PAIRS @ cells.energy[:2].reshape(2, 6, -1).take(places, axis=2)
+    logs = np.log((pairs if variances is None else pairs / variances.take(places)) + np.float32(1e-30))
+    shares = np.full(len(places), 1 / len(places), np.float32)
+    logs -= (logs @ shares)[..., np.newaxis]
+    products = logs[:, 0] * logs[:, 1]
+    means = products @ shares
+    return np.maximum(means - np.sqrt(np.square(products - means[:, np.newaxis]) @ shares / len(places)), 0)
 
 
 def without_selection_bias(power: Array, share: float) -> Array:
     """Correct the power of the flattest `share` of the cells. From a half on, the bias is negligible."""
-    return power * (1 + _SELECTION_BIAS * np.float32(np.interp(share, (0.08, 0.5), (1, 0))))
+    return power * (1 + _SELECTION_BIAS * np.float32(between(share, (0.08, 0.5), (1, 0))))
 
 
 def rises(power: Array) -> tuple[float, float]:
@@ -116,7 +128,11 @@ def capped(power: Array, measured: int, *, ramp: bool = False, wide: bool = Fals
     `ramp` is for back-projected noise. `wide` correlation leaves only rounding at the finest level, so the
     first rise is read from the second level's diagonals.
     """
-    bands = [*power.tolist(), [math.inf] * 6]
+    return np.array(_capped(power.tolist(), measured, ramp, wide), np.float32)
+
+
+def _capped(power: list[list[float]], measured: int, ramp: bool, wide: bool) -> list[list[float]]:
+    bands = [*power, [math.inf] * 6]
     finer, coarser = map(_axial, bands[measured - 2 : measured])
     rise = _LEVELLING * math.log(coarser / finer)
     if wide:
@@ -127,20 +143,21 @@ def capped(power: Array, measured: int, *, ramp: bool = False, wide: bool = Fals
         pairs = zip(bands[level], bands[level - 1], strict=True)
         bands[level] = [min(own, cap * (above / typical) ** _ISOTROPY) for own, above in pairs]
         rise = _LEVELLING * max(min(rise, math.log(_axial(bands[level]) / typical)), 0)
-    return np.array(bands, np.float32)
+    return bands
 
 
 def without_scene(power: Array, measured: int, growth: float = SCENE_GROWTH, *, wide: bool = False) -> Array:
     """The same, after each measured level has lost the scene that the next coarser one implies."""
-    fine = power.copy()
-    shares = np.full((measured, 6), 1 / growth, np.float32)
-    shares[0, DIAGONALS] *= 0.3
+    given, fine = power.tolist(), power.tolist()
     for _ in range(2):
-        bands = capped(fine, measured, wide=wide)
+        bands = _capped(fine, measured, False, wide)
         for level in reversed(range(measured)):
-            scene = shares[level] * (power[level + 1] - bands[level + 1])
-            fine[level] = bands[level] = np.maximum(power[level] - scene, power[level] / 2)
-    return capped(fine, measured, wide=wide)
+            shares = _FINEST_SCENE_SHARES if level == 0 else [1] * 6
+            rows = zip(given[level], given[level + 1], bands[level + 1], shares, strict=True)
+            fine[level] = bands[level] = [
+                max(own - share / growth * (coarser - noise), own / 2) for own, coarser, noise, share in rows
+            ]
+    return np.array(_capped(fine, measured, False, wide), np.float32)
 
 
 def total_variance(bands: np.ndarray) -> float:

@@ -1,11 +1,12 @@
 """Recognise the imaging chain from the pixels, so that a file's container does not decide its result."""
 
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from denoise_cli.engine import devices
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask, between
 from denoise_cli.engine.devices import Device
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.plane.cell_statistics import CELL, Cells
@@ -19,6 +20,7 @@ from denoise_cli.engine.noise.plane.power_spectrum import (
     rises,
     texture_index,
 )
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 _BODY_CONTRAST = 10  # Tissue stands at least this many noise deviations above air.
@@ -44,12 +46,11 @@ def recognise(
     block: Block, cells: Cells, chroma: list[Cells], activity: Array, kind: str, expected: Device
 ) -> tuple[Device, str]:
     """The class of device that made a plane, and the kind of noise if that settles it; else `kind`."""
-    even = np.ones_like(activity)
     if (expected is devices.CT or block.modality == "CT") and kind in ("auto", "correlated"):
         if block.modality == "CT":
             return devices.CT, kind
         body = body_cells(cells)
-        power = mean_power(cells, flattest(activity, body, FLAT_SHARE), even)
+        power = mean_power(cells, flattest(activity, body, FLAT_SHARE))
         if not chroma and is_back_projected(cells, power, body):
             return devices.CT, kind
     may_be_speckle = kind in ("auto", "log-speckle") and expected is not devices.THERMAL
@@ -58,7 +59,7 @@ def recognise(
         return devices.B_MODE, "log-speckle"
     flat = flattest(activity, cells.usable, CHROMA_SHARE)
     if chroma:
-        luminance, *colours = (mean_power(own, flat, even) for own in (cells, *chroma))
+        luminance, *colours = (mean_power(own, flat) for own in (cells, *chroma))
         if is_demosaiced(luminance, np.mean(colours, axis=0)):
             return devices.CAMERA, kind
     if may_be_speckle and is_log_speckle(block, cells, flat):
@@ -70,9 +71,8 @@ def recognise(
 
 def body_cells(cells: Cells) -> Mask:
     """Leave out a CT slice's air, whose noise is fainter and is not what anyone wants the level of."""
-    means = cells.mean[cells.usable]
-    air, tissue = quantile(means, 0.02), quantile(means, 0.9)
-    if tissue - air < _BODY_CONTRAST * quantile(cells.levels[1][cells.usable], 0.25) ** 0.5:
+    air, tissue = (quantile(cells.mean, share, cells.usable) for share in (0.02, 0.9))
+    if tissue - air < _BODY_CONTRAST * quantile(cells.levels[1], 0.25, cells.usable) ** 0.5:
         return cells.usable
     return cells.usable & (cells.mean >= (air + tissue) / 2)
 
@@ -89,39 +89,47 @@ def is_back_projected(cells: Cells, power: Array, body: Mask) -> bool:
     if rim.mean() < _RIM and (first > _WHITE or second < 0):
         return True
     # A zoomed field of view has no air around it, and in a chest even the flat cells hold anatomy.
-    fine, coarse = (quantile(cells.levels[level][body]) / power[level].mean() for level in (0, 2))
+    fine, coarse = (quantile(cells.levels[level], 0.5, body) / power[level].mean() for level in (0, 2))
     no_texture = second < 0.6 * first or (second < 1.1 * first and coarse > _EVEN)
     return _CT_KERNELS[0] < first < _CT_KERNELS[1] and fine < _EVEN and no_texture
 
 
 def is_scan_converted(block: Block, cells: Cells) -> bool:
     """Whether this is a scanner's own B-mode picture, drawn with pixels much finer than its speckle."""
-    finest, second = (max(quantile(level[cells.usable]), 1e-30) for level in cells.levels[:2])
+    finest, second = (max(quantile(level, 0.5, cells.usable), 1e-30) for level in cells.levels[:2])
     in_a_fan = block.modality == "US" or (block.valid is not None and block.valid.mean() < 0.95)
     return bool(np.log(second / finest) > (_MAGNIFIED_IN_A_FAN if in_a_fan else _MAGNIFIED))
 
 
 def is_log_speckle(block: Block, cells: Cells, flat: Mask) -> bool:
     """Whether these cells have no texture, and the long dark tail that speckle has in logarithms."""
-    rows, columns = (places[:: len(places) // _SKEWNESS_CELLS + 1] for places in np.nonzero(flat))
+    places = np.flatnonzero(flat)
+    rows, columns = np.divmod(places[:: len(places) // _SKEWNESS_CELLS + 1], flat.shape[1])
+    if len(rows) < FEWEST_FLAT:
+        return False
     height, width = flat.shape
     blocks = block.pixels[: height * CELL, : width * CELL].reshape(height, CELL, width, CELL)
-    picked = blocks[rows, :, columns].astype(np.float64)
-    around = picked[:, :-2, 1:-1] + picked[:, 2:, 1:-1] + picked[:, 1:-1, :-2] + picked[:, 1:-1, 2:]
-    values = (picked[:, 1:-1, 1:-1] - around / 4).reshape(len(rows), -1)
+    values = _peakedness() @ blocks[rows, :, columns].reshape(len(rows), -1).astype(np.float64).T
     squares = values * values
-    skewness = (squares * values).mean(axis=1) / np.maximum(squares.mean(axis=1), 1e-60) ** 1.5
+    energies = squares.mean(axis=0)
+    skewness = (squares * values).mean(axis=0) / np.maximum(energies, 1e-60) ** 1.5
     # The crevices of bark or brick are dark too, and as coarse as B-mode's grain, but less skewed than it.
-    coarseness = np.clip(rises(mean_power(cells, flat, np.ones_like(cells.mean)))[0], 0, 1)
-    if len(rows) < FEWEST_FLAT or quantile(skewness) > np.interp(coarseness, (0, 1), _LOG_SPECKLE_SKEWNESS):
+    coarseness = rises(mean_power(cells, flat))[0]
+    if quantile(skewness) > between(coarseness, (0, 1), _LOG_SPECKLE_SKEWNESS):
         return False
     # Speckle is lopsided near its median too. A sensor's rare dark pixels skew only its far tail.
-    low, middle, high = np.quantile(
-        values / np.sqrt(squares.mean(axis=1, keepdims=True) + 1e-60), (0.16, 0.5, 0.84)
-    )
+    low, middle, high = np.quantile(values / np.sqrt(energies + 1e-60), (0.16, 0.5, 0.84))
     if low + high - 2 * middle > _LOPSIDED:
         return False
-    return bool(texture_index(cells, flat, np.ones_like(cells.mean))[1] < TEXTURED)
+    return bool(texture_index(cells, flat)[1] < TEXTURED)
+
+
+@cache
+def _peakedness() -> np.ndarray:
+    """As a matrix: each inner pixel of a cell, less the mean of the four beside it."""
+    pixels = np.eye(CELL * CELL).reshape(CELL, CELL, -1)
+    around = pixels[:-2, 1:-1] + pixels[2:, 1:-1] + pixels[1:-1, :-2] + pixels[1:-1, 2:]
+    return (pixels[1:-1, 1:-1] - around / 4).reshape(-1, CELL * CELL)
 
 
 def is_demosaiced(luminance: Array, chroma: Array) -> bool:

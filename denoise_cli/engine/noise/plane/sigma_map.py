@@ -1,10 +1,13 @@
 """How the noise's variance changes with place, told apart from texture by its spectrum."""
 
+from functools import cache
+
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, gaussian, quantile
+from denoise_cli.engine.arrays import Array, Mask, gaussian
 from denoise_cli.engine.filters.smoothing import local_mean, smooth
 from denoise_cli.engine.noise.plane.cell_statistics import Cells
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
 # CT: how far, in cells, the first look at a streak and the second reach.
@@ -20,6 +23,7 @@ _SPREAD, _SPREAD_IF_CORRELATED = 1.5, 3.9
 _ROUGH = 0.3  # Texture changes from cell to cell by more than this, in logarithms; noise does not.
 
 
+@cache
 def _gaussian_taps(deviation: float) -> Array:
     offsets = np.arange(-round(2.5 * deviation), round(2.5 * deviation) + 1)
     weights = gaussian(offsets, deviation)
@@ -41,8 +45,10 @@ def streak_variances(energy: Array, power: Array, usable: Mask) -> Array:
     fine, coarse = (energy[level] / power[level, :, np.newaxis, np.newaxis] for level in (0, 2))
     anatomy = (1 - _OTHER_ORIENTATIONS) * coarse + _OTHER_ORIENTATIONS * coarse.mean(axis=0)
 
+    counted = usable.astype(np.float32)
+
     def trust(excess: Array) -> Array:
-        return usable / (1 + np.square(np.minimum(excess, np.float32(1e6))))
+        return counted / (1 + np.square(excess.clip(0, np.float32(1e6))))
 
     broad = _average(fine, trust(anatomy), _BROAD_BLUR, 1.0, 0.002)
     return _average(
@@ -52,17 +58,22 @@ def streak_variances(energy: Array, power: Array, usable: Mask) -> Array:
 
 def spatial_variances(cells: Cells, bands: Array) -> Array | None:
     """The local variance, in any unit, or None where it is about even."""
-    usable, relative = cells.usable, cells.energy[:3] / bands[:3, :, np.newaxis, np.newaxis]
-    correlated = bands[1].mean() > _ALIKE * bands[0].mean()
-    levels = relative.mean(axis=1)
+    usable, scales = cells.usable, 1 / bands[:3, np.newaxis]
+    correlated = bands[1].sum() > _ALIKE * bands[0].sum()
+    levels = (scales / 6 @ cells.energy[:3].reshape(3, 6, -1)).reshape(3, *usable.shape)
     # Under correlated noise the finest level holds mostly the picture's detail.
-    anchor = levels[1] if correlated else relative[0, DIAGONALS].mean(axis=0)
+    first, second = DIAGONALS
+    anchor = (
+        levels[1]
+        if correlated
+        else (cells.energy[0, first] / bands[0, first] + cells.energy[0, second] / bands[0, second]) / 2
+    )
     around, near = local_mean(anchor, 3) + np.float32(1e-30), local_mean(levels, 3)
     alike = usable & (near[:2].max(axis=0) < _ALIKE * around) & (near[2] < _ALIKE_COARSE * around)
     alike &= near[:2].min(axis=0) * _ALIKE > around
     if np.count_nonzero(alike) < max(_LEAST_ALIKE * np.count_nonzero(usable), _FEWEST_ALIKE):
         return None
-    weights, typical = alike.astype(np.float32), quantile(anchor[alike])
+    weights, typical = alike.astype(np.float32), quantile(anchor, 0.5, alike)
     seen = _average(anchor, weights, _MAP_BLUR, typical, 0.01)[alike]
     uneven = quantile(seen, 0.9) > (_SPREAD_IF_CORRELATED if correlated else _SPREAD) * quantile(seen, 0.1)
     if not uneven or np.log(around[alike] / seen).std() > _ROUGH:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, at_resolution, quantile
+from denoise_cli.engine.arrays import Array, Mask, at_resolution
 from denoise_cli.engine.devices import THERMAL
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
@@ -21,6 +21,7 @@ from denoise_cli.engine.noise.plane.cell_statistics import Cells, cell_energies,
 from denoise_cli.engine.noise.plane.fitting import FLAT_SHARE
 from denoise_cli.engine.noise.sequence.lasting import band_variances, evenness, is_echo, lasting_noise
 from denoise_cli.engine.noise.sequence.sigma_map import FREQUENCIES, LEVELS, local_variances
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS, Pyramid
 
 _LEAST_PRESENT = 0.7  # A cell is measured if it has this share of the frames that the best one has.

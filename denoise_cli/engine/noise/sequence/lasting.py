@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, quantile
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.devices import THERMAL, ULTRASOUND
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import MEASURED_LEVELS, Block
 from denoise_cli.engine.noise.estimate import estimate
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.plane.cell_statistics import Cells
 from denoise_cli.engine.noise.speckle import rms_brightness
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.quantiles import quantile
+from denoise_cli.engine.runtime.tiling import box_of
 
 _EMPTIEST = 0.01  # A share of the places, each of 3x3 cells.
 # Their power against that of the supposed noise, from a texture to noise. Chance leaves them 0.8 or more.

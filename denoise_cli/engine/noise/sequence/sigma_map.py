@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, gaussian, quantile
+from denoise_cli.engine.arrays import Array, Mask, gaussian
 from denoise_cli.engine.filters.halving import halved
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import local_mean, smooth
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.plane import power_spectrum as nps
 from denoise_cli.engine.noise.plane.cell_statistics import Cells
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.quantiles import quantile
+from denoise_cli.engine.runtime.tiling import box_of
 
 LEVELS = 3  # The wavelet levels that show how the noise changes with brightness, place and time.
 FREQUENCIES = np.array([1, 1 / 4, 1 / 16], np.float32)  # Their shares of the spectrum, against the first's.

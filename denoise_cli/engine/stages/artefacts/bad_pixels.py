@@ -7,10 +7,10 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.hybrid_median import hybrid_median_at
 from denoise_cli.engine.image import Block
-from denoise_cli.engine.noise.mad import haar_sigma
 from denoise_cli.engine.profile import Sensor
+from denoise_cli.engine.quantiles import mad_sigma
 from denoise_cli.engine.runtime.jit import helper, kernel
-from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.runtime.threads import in_shares
 
 # A defect passes seven of its eight neighbours by this many deviations: noise does so once in 500,000 pixels.
 _OUTLIER = 4.5
@@ -24,12 +24,19 @@ def defective_pixels(block: Block) -> Mask:
     pixels = block.pixels
     found = np.zeros(pixels.shape, np.bool_)
     if min(pixels.shape) >= 8:
-        rows = np.arange(len(pixels) // 2 * 2).reshape(-1, 2)[:: max(len(pixels) // _SAMPLE_ROWS, 1)].ravel()
-        sigma = haar_sigma(pixels[rows], None if block.valid is None else block.valid[rows])
+        sigma = _finest_sigma(block)
         if block.resolves(sigma):
             shared = np.pad(pixels, 1, mode="reflect"), np.float32(_OUTLIER * sigma), found
-            in_strips(_outliers, len(pixels), strip_rows(pixels.shape[1]), *shared)
+            in_shares(_outliers, len(pixels), pixels.size, *shared)
     return found if block.valid is None else found & block.valid
+
+
+def _finest_sigma(block: Block) -> float:
+    """From the diagonal Haar coefficients of some pairs of rows."""
+    rows = np.arange(0, len(block.pixels) - 1, 2 * max(len(block.pixels) // _SAMPLE_ROWS, 1))
+    steps = block.pixels[rows] - block.pixels[rows + 1]
+    diagonals = steps[:, :-1:2] - steps[:, 1::2]
+    return mad_sigma(diagonals if block.valid is None else diagonals[block.valid[rows + 1, 1::2]]) / 2
 
 
 @helper

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, at_resolution, quantile
+from denoise_cli.engine.arrays import Array, Mask, at_resolution
 from denoise_cli.engine.devices import THERMAL
 from denoise_cli.engine.filters.halving import halved
 from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.estimate import estimate
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.threads import each
 from denoise_cli.engine.shrinkage.local_laplace import shrink_magnitudes

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from denoise_cli.engine.arrays import Array, mad_sigma
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.profile import LEVELS, Sensor
+from denoise_cli.engine.quantiles import mad_sigma
 from denoise_cli.engine.transforms.dtcwt import dual_tree
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 

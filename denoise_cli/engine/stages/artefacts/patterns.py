@@ -5,7 +5,7 @@ pattern, and what a method takes from the peaks is given back.
 """
 
 import statistics
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -48,22 +48,40 @@ def pattern_in(image: Array, peaks: Array) -> Array:
 
 def _has_peaks(block: Block) -> bool:
     """Whether the same peak is in all tiles, or some peak in most of them, as with curved fringes."""
-    counts = (min(_TILES, 2 * n // _TILE - 1) for n in block.pixels.shape)
-    rows, columns = (
-        sorted({step * (n - _TILE) // max(count - 1, 1) for step in range(count)})
-        for n, count in zip(block.pixels.shape, counts, strict=True)
-    )
-    tiles = np.array([block.pixels[y : y + _TILE, x : x + _TILE] for y in rows for x in columns])
-    tiles = (tiles - tiles.mean(axis=(1, 2), keepdims=True)) * short_fourier.taper(_TILE)
-    spectra = np.fft.rfft2(tiles).reshape(len(tiles), -1).T
-    power = np.add(np.square(spectra.real), np.square(spectra.imag), dtype=np.float32, order="C")
-    power += np.float32(1e-30)
+    tiles = block.pixels.take(_tile_places(block.pixels.shape))
+    count = tiles.shape[-1]
+    tiles -= np.full(_TILE**2, _TILE**-2, np.float32) @ tiles.reshape(-1, count)
+    across, down = _tapered_transforms()
+    spectra = down @ (across @ tiles.reshape(_TILE, -1).astype(np.complex64)).reshape(-1, _TILE, count)
+    power = np.empty((spectra.size // count, count + 1), np.float32)
+    power[:, 1:] = in_tiles = np.square(abs(spectra)).reshape(-1, count) + np.float32(1e-30)
     # Each tile counts alike, so that a patch of strong texture does not pass for a pattern in all.
-    power = np.column_stack((np.exp(np.log(power).mean(axis=1)), power))
+    power[:, 0] = np.exp(np.log(in_tiles) @ np.full(count, 1 / count, np.float32))
     bins, sides = _bins_beside()
-    typical, *own = (2 * power[bins] / power[sides].sum(axis=0).max(axis=0)).max(axis=0).tolist()
-    chance = max(_TILES / len(tiles) ** 0.5, 1)
+    beside = power.take(sides[0], axis=0) + power.take(sides[1], axis=0)
+    typical, *own = (2 * (power.take(bins, axis=0) / beside.max(axis=0)).T.copy().max(axis=1)).tolist()
+    chance = max(_TILES / count**0.5, 1)
     return bool(typical > _PEAK * chance or statistics.median(own) > _PEAK_IN_ONE_TILE * chance)
+
+
+@lru_cache(8)
+def _tile_places(shape: tuple[int, ...]) -> np.ndarray:
+    """Flat indices, by column, row and tile."""
+    counts = (min(_TILES, 2 * n // _TILE - 1) for n in shape)
+    rows, columns = (
+        np.array(sorted({step * (n - _TILE) // max(count - 1, 1) for step in range(count)}))
+        for n, count in zip(shape, counts, strict=True)
+    )
+    within = np.add.outer(np.arange(_TILE), np.arange(_TILE) * shape[1])
+    return np.add.outer(within, np.add.outer(rows * shape[1], columns).ravel())
+
+
+@cache
+def _tapered_transforms() -> tuple[np.ndarray, np.ndarray]:
+    """A tile's real transform along each axis, as matrices. At this size they are quicker than the FFT."""
+    taper = np.sqrt(np.diag(short_fourier.taper(_TILE)))
+    whole = (np.fft.fft(np.eye(_TILE)) * taper).astype(np.complex64)
+    return whole[: _TILE // 2 + 1], whole
 
 
 @cache
@@ -74,7 +92,7 @@ def _bins_beside() -> tuple[np.ndarray, np.ndarray]:
 
     def flat(down: int, across: int) -> np.ndarray:
         y, x = rows + down, (columns + across) % _TILE
-        return np.where(x < width, y % _TILE * width + x, -y % _TILE * width + _TILE - x)
+        return np.where(x < width, x * _TILE + y % _TILE, (_TILE - x) * _TILE + -y % _TILE)
 
     return flat(0, 0), np.array([[flat(sign * y, sign * x) for y, x in _STEPS] for sign in (1, -1)])
 

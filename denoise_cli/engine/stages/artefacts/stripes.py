@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.arrays import Array, mad_sigma, quantile
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.image import Block
+from denoise_cli.engine.quantiles import mad_sigma, quantile
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each, threads_for
 
@@ -76,8 +77,8 @@ def has_sensor_stripes(block: Block, axis: int, sigma: float) -> bool:
 def _independent_offsets(means: Array, agreement: float, block: Block) -> Array | None:
     if len(means) < _FEWEST_LINES:
         return None
-    steps = np.diff(means, axis=0)
-    first, second = (_medians(half) for half in np.array_split(steps, 2, axis=1))
+    steps, half = means[1:] - means[:-1], (means.shape[1] + 1) // 2
+    first, second = _medians(steps[:, :half]), _medians(steps[:, half:])
     shared, differing = mad_sigma(np.diff(first + second)), mad_sigma(np.diff(first - second))
     if not shared**2 > agreement * differing**2 or not block.resolves(shared):
         return None
@@ -95,17 +96,18 @@ def _independent_offsets(means: Array, agreement: float, block: Block) -> Array 
 
 def _run_means(image: Array, axis: int) -> Array:
     """By line, the mean of each run along it."""
-    lines = image.T if axis == 0 else image
-    end = lines.shape[1] // _RUN * _RUN
-    total = lines[:, :end:_RUN].copy(order="K")
-    for start in range(1, _RUN):
-        total += lines[:, start:end:_RUN]
-    return np.ascontiguousarray(total) / np.float32(_RUN)
+    end, shares = image.shape[axis] // _RUN * _RUN, np.full(_RUN, 1 / _RUN, np.float32)
+    if axis == 0:
+        return np.ascontiguousarray((shares @ image[:end].reshape(-1, _RUN, image.shape[1])).T)
+    return (image[:, :end].reshape(-1, _RUN) @ shares).reshape(len(image), -1)
 
 
 def _medians(values: Array) -> Array:
     """Of each row, leaving out NaN."""
-    ordered, counts, rows = np.sort(values, axis=1), np.isfinite(values).sum(axis=1), np.arange(len(values))
+    ordered = np.sort(values, axis=1)
+    if np.isfinite(ordered[:, -1:]).all():
+        return (ordered[:, (values.shape[1] - 1) // 2] + ordered[:, values.shape[1] // 2]) / 2
+    counts, rows = np.isfinite(values).sum(axis=1), np.arange(len(values))
     return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
 
 

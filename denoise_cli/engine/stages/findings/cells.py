@@ -1,7 +1,7 @@
 """Local statistics on a grid of square or cubic cells, for images and volumes alike."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,7 @@ def cell_sums(values: np.ndarray, side: int) -> np.ndarray:
     return values
 
 
+@lru_cache(32)
 def cell_rows(shape: tuple[int, ...], side: int) -> Indices:
     """For each row of an image or a volume, the row of cells that it lies in."""
     rows = np.arange(shape[-2]) // side
@@ -42,8 +43,9 @@ def spread(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
     return cells
 
 
-def flat_offsets(offsets: np.ndarray, image: np.ndarray) -> Indices:
-    return offsets @ [stride // image.itemsize for stride in image.strides]
+def flat_offsets(offsets: np.ndarray, shape: tuple[int, ...]) -> Indices:
+    """For offsets as rows, in a C-contiguous array of this shape."""
+    return offsets @ [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
 @cache

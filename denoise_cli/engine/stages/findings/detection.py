@@ -1,23 +1,25 @@
 """Find points and short lines in a residual, by matched filters at a constant false-alarm rate."""
 
 import math
+import statistics
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, Mask, gaussian, quantile
+from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, Mask, gaussian
 from denoise_cli.engine.filters.smoothing import blur
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
-from denoise_cli.engine.runtime.simd import LANES, aligned, broadcast, lane_sum, load, store
-from denoise_cli.engine.stages.findings.cells import flat_offsets, gaussian_taps
+from denoise_cli.engine.runtime.simd import LANES, aligned, broadcast, lane_sum, load, load_scalar, store
+from denoise_cli.engine.stages.findings.cells import gaussian_taps
+from denoise_cli.engine.stages.findings.filter_bank import FilterBank
+from denoise_cli.engine.stages.findings.padded import Padded
 from denoise_cli.engine.stages.findings.peaks import cube, peaks
 from denoise_cli.engine.stages.findings.standardise import MEAN_OF_GAUSSIAN
 from denoise_cli.engine.stages.findings.templates import RADIUS, templates
-
-BORDER = {2: 8, 3: 4}  # The zeros that `detect` needs around its input.
 
 # The aim is one false alarm in a million pixels, half among points and half among lines. A Gaussian passes
 # 5.2 either way once in 5 million, and the bank makes 2 or 3 independent tests for points at a pixel, and
@@ -56,34 +58,36 @@ NOTHING = Detections(np.arange(0), np.arange(0), np.zeros(0, np.float32))
 
 
 def detect(
-    scores: Array, most_rise: Sequence[float] = (0, 0), typical: Mask | None = None, loud: Mask | None = None
+    scores: Array, layout: Padded, most_rise: Sequence[float], quiet: Mask, loud: Mask | None = None
 ) -> Detections:
-    """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in a BORDER around.
+    """`scores` are noise of deviation 1 but for findings, and 0 where not valid and in the border.
 
-    The noise is measured in the `typical` pixels, and its spectrum in those that are also `loud`.
+    The noise is measured in the `quiet` pixels, which lose those around high peaks. Its spectrum is measured
+    in those that are also `loud`.
     The thresholds for dark and for bright findings rise with the noise's own tails, by `most_rise` at most.
     """
-    ndim, bank = scores.ndim, templates(scores.ndim)
-    quiet = scores != 0 if typical is None else (scores != 0) & typical
-    samples = _spread_over(quiet if loud is None or not (loud & quiet).any() else loud & quiet)
+    ndim, bank, taps = scores.ndim, templates(scores.ndim), layout.taps
+    samples = _spread_over(loud if loud is not None and loud.any() else quiet)
     if len(samples) < _FEWEST_SAMPLES:
         return NOTHING
     places = _screen(scores, samples, quiet)
-    samples = samples[quiet.ravel()[samples]]
+    samples = samples[quiet.take(samples)]
     if len(samples) < _FEWEST_SAMPLES or not places.size:
         return NOTHING
 
-    noise, patches = _patches(scores, samples), _patches(scores, places)
-    correlation = np.clip(noise[:, noise.shape[1] // 2], -3, 3) @ noise
-    correlation = (correlation + correlation[::-1]) / (2 * correlation[len(correlation) // 2])
-    neighbours = np.sort(correlation[abs(bank.offsets).sum(axis=1) == 1])[-4:].mean()
-    relief = _RELIEF * np.clip(neighbours / _FULL_CORRELATION, 0, 1)
+    def scales(distinct: FilterBank) -> Array:
+        """For each template, what gives its response to the noise a deviation of 1."""
+        sizes = np.maximum(distinct.mean_sizes(scores, samples, taps), np.float32(1e-6))
+        return np.float32(MEAN_OF_GAUSSIAN) / sizes.take(bank.alike)
+
+    correlation = _correlation(scores, samples, layout.lines)
+    neighbours = statistics.fmean(sorted(correlation.take(_adjacent(ndim)).tolist())[-4:])
+    relief = _RELIEF * min(max(neighbours / _FULL_CORRELATION, 0), 1)
     thresholds = np.where(bank.is_point, _POINT[ndim] - relief, _LINE[ndim]) - _RAMP / 2
 
-    responses = bank.shapes @ patches.T
-    signs = np.sign(responses[0] + responses[1])
-    responses *= signs
-    ceilings = (responses / _deviations(noise, bank.shapes)[:, np.newaxis]).max(axis=0) + _MOST_WHITENING_GAIN
+    plain, distinct = _banks(ndim)
+    signs, ceilings = plain.strongest(scores, places, taps, scales(distinct))
+    ceilings += _MOST_WHITENING_GAIN
     margins, count = ceilings - thresholds.min(), int(np.count_nonzero(quiet))
     slight = np.zeros_like(ceilings)
     for sign, most in zip((-1, 1), most_rise, strict=True):
@@ -97,22 +101,21 @@ def detect(
         return NOTHING
     passed = passed[np.argsort(-ceilings[passed])]
 
-    filters = _whitened(bank.shapes, correlation, ndim)
-    filters /= _deviations(noise, filters)[:, np.newaxis]
-    whitened = np.minimum(
-        patches[passed] @ filters.T * signs[passed, np.newaxis], ceilings[passed, np.newaxis]
-    )
+    filters = _whitened(correlation, ndim)
+    filters *= scales(FilterBank(filters.take(bank.distinct, axis=0)))[:, np.newaxis]
+    patches = scores.take(places[passed, np.newaxis] + taps) * signs[passed, np.newaxis]
+    whitened = np.minimum(patches @ filters.T, ceilings[passed, np.newaxis])
     best = (whitened - thresholds).argmax(axis=1)
     heights = whitened[np.arange(len(best)), best]
     over = heights > thresholds[best]
-    passed, best, heights = passed[over], best[over], heights[over]
-    heights /= np.maximum(_reference_deviations(scores, quiet, places[passed], filters[best]), 1)
+    passed, best, heights, patches = passed[over], best[over], heights[over], patches[over]
+    heights /= np.maximum(_reference_deviations(scores, layout, quiet, places[passed], filters[best]), 1)
     # Where many findings stand clear of the threshold, the near misses are probably findings too.
     clear = np.count_nonzero(heights - thresholds[best] > _NEAR_MISS)
     heights -= slight[passed] * np.float32(np.interp(clear, _MANY_FINDINGS, (1, 0)))
     weights = np.minimum((heights - thresholds[best]) / _RAMP, 1).astype(np.float32)
     passed = passed[weights > 0]
-    fits = (responses.T[passed] / bank.norms).argmax(axis=1)
+    fits = (patches[weights > 0] @ bank.shapes.T / bank.norms).argmax(axis=1)
     return Detections(places[passed], fits, weights[weights > 0])
 
 
@@ -130,25 +133,33 @@ def _rise_for_tail(margins: Array, pixels: int) -> float:
     return max(rise, 0)
 
 
-def fit_points(scores: Array, places: Indices, signed_weights: Array) -> Detections:
+def fit_points(scores: Array, layout: Padded, places: Indices, signed_weights: Array) -> Detections:
     """Choose the templates for points that are known to be there."""
     bank = templates(scores.ndim)
     shapes, norms = bank.shapes[bank.is_point], bank.norms[bank.is_point]
-    fits = signed_weights[:, np.newaxis] * (_patches(scores, places) @ shapes.T) / norms
+    fits = (
+        signed_weights[:, np.newaxis] * (scores.take(places[:, np.newaxis] + layout.taps) @ shapes.T) / norms
+    )
     return Detections(places, fits.argmax(axis=1), abs(signed_weights) * (fits.max(axis=1) > 0))
 
 
 def _spread_over(valid: Mask) -> Indices:
-    """About _SAMPLES valid places. Steps of the golden ratio fall in with no grid."""
+    """About _SAMPLES valid places."""
     count = min(_SAMPLES * valid.size // max(int(np.count_nonzero(valid)), 1), valid.size)
+    places = _golden_places(count, valid.size)
+    return places[valid.take(places)]
+
+
+@lru_cache(8)
+def _golden_places(count: int, size: int) -> Indices:
+    """Steps of the golden ratio fall in with no grid."""
     turns = np.arange(count) * (5**0.5 - 1) / 2
-    places = np.sort(((turns - np.floor(turns)) * valid.size).astype(np.int64))
-    return places[valid.ravel()[places]]
+    return np.sort(((turns - np.floor(turns)) * size).astype(np.int64))
 
 
 def _screen(scores: Array, samples: Indices, quiet: Mask) -> Indices:
     """The places worth a closer look. Clears `quiet` around the highest."""
-    censored = flat_offsets(cube(_CENSORED_RADIUS[scores.ndim], scores.ndim), scores)
+    censored = cube(_CENSORED_RADIUS[scores.ndim], scores.shape)
     found = []
     for image in (scores, blur(scores, gaussian_taps(_SCREEN_BLUR))):
         deviation = quantile(abs(image.take(samples))) / MAD_OF_GAUSSIAN
@@ -156,49 +167,52 @@ def _screen(scores: Array, samples: Indices, quiet: Mask) -> Indices:
         places = places[scores.take(places) != 0]
         quiet.ravel()[places[abs(image.take(places)) > _CENSORED * deviation, np.newaxis] + censored] = False
         found.append(places)
-    places = np.sort(np.concatenate(found))
+    places = np.sort(np.concatenate(found), kind="stable")  # That merges the two sorted runs.
     return np.concatenate((places[:1], places[1:][places[1:] > places[:-1]]))
 
 
-def _deviations(noise: Array, filters: Array) -> Array:
-    responses = noise @ filters.T
-    sums = np.ones(len(noise), np.float32) @ np.abs(responses, out=responses)
-    return np.maximum(sums / np.float32(len(noise) * MEAN_OF_GAUSSIAN), np.float32(1e-6))
+@cache
+def _banks(ndim: int) -> tuple[FilterBank, FilterBank]:
+    """All the templates, and the distinct ones."""
+    bank = templates(ndim)
+    return FilterBank(bank.shapes), FilterBank(bank.shapes[bank.distinct])
 
 
 @cache
-def _transform(ndim: int) -> tuple[Array, Indices, Array]:
-    """An even patch's Fourier transform as a matrix, the circular lag between two pixels, and a window."""
-    offsets, side = templates(ndim).offsets, 2 * RADIUS[ndim] + 1
-    lags = (offsets[:, np.newaxis] - offsets + RADIUS[ndim]) % side @ side ** np.arange(ndim)[::-1]
-    window = gaussian(np.linalg.norm(offsets, axis=1), _LAG_WINDOW).astype(np.float32)
-    return np.cos(2 * np.pi / side * (offsets @ offsets.T)).astype(np.float32), lags, window
+def _adjacent(ndim: int) -> Indices:
+    return np.flatnonzero(abs(templates(ndim).offsets).sum(axis=1) == 1)
 
 
-def _whitened(shapes: Array, correlation: Array, ndim: int) -> Array:
-    """The shapes over the noise's power spectrum, at any scale."""
-    cosines, lags, window = _transform(ndim)
-    power = np.maximum(cosines @ (correlation * window), 0) + np.float32(_WHITE_POWER)
-    return np.matmul(shapes, (cosines @ (1 / power)).take(lags))
+def _correlation(scores: Array, samples: Indices, lines: Indices) -> Array:
+    """Of a pixel with each of those under a template around it."""
+    sums = np.empty((len(lines), LANES), np.float32)
+    _weighted_lines(scores.ravel(), samples, scores.take(samples).clip(-3, 3), lines, sums)
+    products = sums[:, : 2 * RADIUS[scores.ndim] + 1].ravel()
+    return (products + products[::-1]) / (2 * products[len(products) // 2])
 
 
-def _row_starts(scores: Array) -> Indices:
-    return flat_offsets(templates(scores.ndim).offsets[:: 2 * RADIUS[scores.ndim] + 1], scores)
+@cache
+def _transform(ndim: int) -> tuple[Array, Array, Array]:
+    """A patch's Hartley transform as a matrix, the templates so transformed, and the lag window."""
+    bank = templates(ndim)
+    angles = 2 * np.pi / (2 * RADIUS[ndim] + 1) * (bank.offsets @ bank.offsets.T)
+    hartley = (np.cos(angles) + np.sin(angles)).astype(np.float32)
+    window = gaussian(np.linalg.norm(bank.offsets, axis=1), _LAG_WINDOW).astype(np.float32)
+    return hartley, bank.shapes @ hartley, window
 
 
-def _patches(scores: Array, places: Indices) -> Array:
-    """The pixels under a template at each place, as rows."""
-    starts, side = _row_starts(scores), 2 * RADIUS[scores.ndim] + 1
-    out = np.empty(len(places) * len(starts) * side + LANES, np.float32)
-    _copy_rows(scores.ravel(), places, starts, side, out)
-    return out[:-LANES].reshape(len(places), len(starts) * side)
+def _whitened(correlation: Array, ndim: int) -> Array:
+    """The templates over the noise's power spectrum, at any scale."""
+    hartley, spectra, window = _transform(ndim)
+    return spectra / (np.maximum(hartley @ (correlation * window), 0) + np.float32(_WHITE_POWER)) @ hartley
 
 
-def _reference_deviations(scores: Array, quiet: Mask, places: Indices, filters: Array) -> Array:
+def _reference_deviations(
+    scores: Array, layout: Padded, quiet: Mask, places: Indices, filters: Array
+) -> Array:
     """Each place's own filter's deviation around it, which CT's streaks raise along their direction."""
-    ndim, starts = scores.ndim, _row_starts(scores)
-    cells = cube(_REFERENCE[ndim], ndim, 2)
-    cells = flat_offsets(cells[abs(cells).max(axis=1) > _GUARD[ndim]], scores)
+    ndim, starts = scores.ndim, layout.lines
+    cells = cube(_REFERENCE[ndim], scores.shape, 2, _GUARD[ndim])
     rows = aligned(len(places), len(starts), LANES)
     rows[..., : 2 * RADIUS[ndim] + 1] = filters.reshape(len(places), len(starts), 2 * RADIUS[ndim] + 1)
     means = np.zeros(len(places), np.float32)
@@ -206,14 +220,13 @@ def _reference_deviations(scores: Array, quiet: Mask, places: Indices, filters: 
     return means / np.float32(MEAN_OF_GAUSSIAN)
 
 
-# Both kernels read whole vectors, past the end of a template's row. BORDER keeps that inside the array.
 @kernel
-def _copy_rows(scores: Array, places: Indices, starts: Indices, side: int, out: Array) -> None:
-    at = 0
-    for place in places:
-        for start in starts:
-            store(out, at, load(scores, place + start))
-            at += side
+def _weighted_lines(scores: Array, places: Indices, weights: Array, lines: Indices, sums: Array) -> None:
+    for line in range(len(lines)):
+        total = broadcast(0)
+        for index in range(len(places)):
+            total += load_scalar(weights, index) * load(scores, places[index] + lines[line])
+        store(sums, line * LANES, total)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Local maxima of the absolute value, in an image or a volume."""
 
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -21,14 +21,15 @@ def peaks(image: Array, deviations: Array | float, height: float) -> Indices:
     step = int(np.ndim(deviations) > 0)
     floors = np.ravel(deviations) if step else np.full(LANES, deviations, np.float32)
     found = np.empty(image.size, np.int64)
-    count = _peaks(image.ravel(), floors, step, height, flat_offsets(cube(1, image.ndim), image), found)
+    count = _peaks(image.ravel(), floors, step, height, cube(1, image.shape), found)
     return found[:count].copy()
 
 
-@cache
-def cube(radius: int, ndim: int, step: int = 1) -> np.ndarray:
-    """Offsets as rows, from the lowest corner to the highest."""
-    return np.array(list(product(range(-radius, radius + 1, step), repeat=ndim)))
+@lru_cache(128)
+def cube(radius: int, shape: tuple[int, ...], step: int = 1, hollow: int = -1) -> Indices:
+    """Flat offsets, from the lowest corner to the highest, but for those within `hollow` of the centre."""
+    offsets = np.array(list(product(range(-radius, radius + 1, step), repeat=len(shape))))
+    return flat_offsets(offsets[abs(offsets).max(axis=1) > hollow], shape)
 
 
 @kernel

@@ -10,6 +10,7 @@ from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.stages.findings.cells import cell_rows, flat_offsets, gaussian_taps
+from denoise_cli.engine.stages.findings.padded import Padded
 from denoise_cli.engine.stages.findings.peaks import peaks
 
 _DETAIL_BLUR = 2.0  # Detail is what a Gaussian of this many pixels smooths away.
@@ -35,26 +36,28 @@ def fine_detail(denoised: Array) -> Array:
 
 
 def dimmed_points(
-    denoised: Array, detail: Array, residual: Array, deviations: Array
+    denoised: Array, detail: Array, residual: Array, deviations: Array, layout: Padded
 ) -> tuple[Indices, Array]:
-    """The flat indices of peaks that stand over all around them, and a weight of the peak's sign for each.
+    """The places in `residual` of peaks that stand over all around them, and a weight of each one's sign.
 
     The noisy image shows that they are real, so their residual need not be significant by itself.
     """
     places = peaks(detail, deviations, _LEAST_KEPT / 2)
-    for index, length in zip(np.unravel_index(places, detail.shape), detail.shape, strict=True):
-        places[(index < _RING) | (index >= length - _RING)] = -1
-    places, ring = places[places >= 0], flat_offsets(_ring(detail.ndim), detail)[:, np.newaxis]
+    ring = flat_offsets(_ring(detail.ndim), detail.shape)[:, np.newaxis]
     signs, pixels = np.sign(detail.take(places)), np.ravel(denoised)
-    falls = signs * (pixels.take(places) - (pixels.take(places + ring) + pixels.take(places - ring)) / 2)
-    kept = falls.min(axis=0) / deviations.take(places)
-    heights = kept + signs * residual.take(places)
+    sides = pixels.take(places + ring, mode="clip") + pixels.take(places - ring, mode="clip")
+    kept = (signs * (pixels.take(places) - sides / 2)).min(axis=0) / deviations.take(places)
+    high = np.flatnonzero(kept > _LEAST_KEPT)
+    for index, length in zip(np.unravel_index(places[high], detail.shape), detail.shape, strict=True):
+        kept[high[(index < _RING) | (index >= length - _RING)]] = 0
+    places, signs, kept = places[high], signs[high], kept[high]
+    heights = kept + signs * residual.take(layout.from_tile(places))
     high = np.flatnonzero((kept > _LEAST_KEPT) & (heights > _HEIGHT - 1))
     places, signs = places[high], signs[high]
     clutter = np.sort(abs(detail.take(places + 2 * np.vstack((ring, -ring)), mode="clip")), axis=0)[len(ring)]
     least = _HEIGHT + _OVER_CLUTTER * clutter / deviations.take(places)
     weights = np.minimum(heights[high] - least + 1, 1)
-    return places[weights > 0], (signs * weights)[weights > 0]
+    return layout.from_tile(places[weights > 0]), (signs * weights)[weights > 0]
 
 
 @cache
@@ -64,16 +67,18 @@ def _ring(ndim: int) -> np.ndarray:
     return np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int)
 
 
-def dimmed_contrast(detail: Array, residual: Array, deviations: Array) -> tuple[Indices, Array]:
+def dimmed_contrast(
+    detail: Array, residual: Array, deviations: Array, layout: Padded
+) -> tuple[Indices, Array]:
     """Flat indices, and what to add there: the detail, times the residual's local regression on it.
 
-    `residual` is in multiples of `deviations`. Detail is only scaled, so none can appear.
+    `residual` is in multiples of `deviations`, and has a border. Detail is only scaled, so none can appear.
     """
     ndim, shape = detail.ndim, detail.shape
     grid, window = [(length + 1) // 2 for length in shape], gaussian_taps(_WINDOW[ndim])
     sums = np.zeros((3, *grid), np.float32)
-    rows = [image.reshape(-1, shape[-1]) for image in (detail, residual, deviations)]
-    _moments(rows[0], rows[1], rows[2], cell_rows(shape, 2), sums.reshape(3, -1, grid[-1]))
+    rows = detail.reshape(-1, shape[-1]), deviations.reshape(-1, shape[-1])
+    _moments(*rows, residual.ravel(), layout.rows, cell_rows(shape, 2), sums.reshape(3, -1, grid[-1]))
     energy, shared, fourth = (blur(cells, window / window.max()).ravel() for cells in sums)
     size = np.sqrt(energy)
     size += np.float32(1e-6)
@@ -86,7 +91,7 @@ def dimmed_contrast(detail: Array, residual: Array, deviations: Array) -> tuple[
     around = blur(np.maximum(projection, size, out=projection).reshape(grid), mean).ravel()
 
     size, resemblance = size[at], resemblance[at]
-    least = _CONSPICUOUS * (1 + _PER_CORRELATION * _correlation(residual))
+    least = _CONSPICUOUS * (1 + _PER_CORRELATION * _correlation(residual[layout.inner]))
     margins = (
         4 * size / _SIZE - 3,
         resemblance - _RESEMBLANCE + 1,
@@ -94,12 +99,11 @@ def dimmed_contrast(detail: Array, residual: Array, deviations: Array) -> tuple[
         4 * (size + resemblance) / (least + _OVER_SURROUNDINGS[ndim] * around[at]) - 4,
     )
     gains = np.clip(margins, 0, 1).prod(axis=0) * np.minimum(resemblance / size, _MOST_GAIN)
-    corners = 2 * np.array(np.unravel_index(at[gains > 0], grid))[..., np.newaxis]
-    # A cell that is cut short names its last pixel twice, which indexed addition counts once.
-    places = np.ravel_multi_index(
-        tuple(corners + np.indices((2,) * ndim).reshape(ndim, 1, -1)), shape, "clip"
-    )
-    return places, gains[gains > 0, np.newaxis] * detail.ravel()[places]
+    corners = 2 * np.array(np.unravel_index(at[gains > 0], grid))[:, np.newaxis]
+    index = corners + np.indices((2,) * ndim).reshape(ndim, -1, 1)
+    inside = (index < np.reshape(shape, (-1, 1, 1))).all(axis=0)  # A cell at an edge may be cut short.
+    places = np.ravel_multi_index(tuple(index), shape, "clip")
+    return places.ravel(), (gains[gains > 0] * inside * detail.take(places)).ravel()
 
 
 def _correlation(residual: Array) -> float:
@@ -112,14 +116,17 @@ def _correlation(residual: Array) -> float:
 
 
 @kernel
-def _moments(detail: Array, residual: Array, deviations: Array, cell_rows: Indices, sums: Array) -> None:
+def _moments(
+    detail: Array, deviations: Array, residual: Array, starts: Indices, cell_rows: Indices, sums: Array
+) -> None:
     width = detail.shape[1]
     squares, products = np.zeros(width + 1, np.float32), np.zeros(width + 1, np.float32)
     for y in range(len(detail)):
+        row = residual[starts[y] :]
         for x in range(width):
             value = detail[y, x] / deviations[y, x]
             value = min(max(value, np.float32(-1e6)), np.float32(1e6))
-            squares[x], products[x] = value * value, value * residual[y, x]
+            squares[x], products[x] = value * value, value * row[x]
         energy, shared, fourth = sums[0, cell_rows[y]], sums[1, cell_rows[y]], sums[2, cell_rows[y]]
         for x in range(len(energy)):
             left, right = squares[2 * x], squares[2 * x + 1]

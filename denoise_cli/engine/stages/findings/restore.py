@@ -5,20 +5,21 @@ from functools import cache
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import each, thread_limit
 from denoise_cli.engine.runtime.tiling import Chunk, Tile, tiles
-from denoise_cli.engine.stages.findings.cells import flat_offsets
-from denoise_cli.engine.stages.findings.detection import BORDER, detect, fit_points
+from denoise_cli.engine.stages.findings.detection import Detections, detect, fit_points
+from denoise_cli.engine.stages.findings.padded import Padded, padded
 from denoise_cli.engine.stages.findings.refit import dimmed_contrast, dimmed_points, fine_detail
 from denoise_cli.engine.stages.findings.standardise import (
+    expected_mean,
     gaussianised,
-    local_deviation,
     model_deviation,
-    removed_noise,
+    standardised,
 )
 from denoise_cli.engine.stages.findings.templates import templates
 
@@ -54,26 +55,28 @@ def restore_findings(
         return min(image.min() for image in some), max(image.max() for image in some)
 
     def restore(tile: Tile) -> None:
-        before, after = noisy[tile.outer], denoised[tile.outer]
         inside = None if valid is None else valid[tile.outer].squeeze()
-        if inside is None or inside.any():
-            deviation = model_deviation(noise, noisy.shape, tile.outer).squeeze()
-            with thread_limit(1):
-                places, change = _changes(
-                    before.squeeze(), after.squeeze(), noise, deviation, inside, single_pixels
-                )
-            index = np.unravel_index(places, before.shape)
-            index = tuple(at + outer.start for at, outer in zip(index, tile.outer, strict=True))
-            own = np.all(
-                [(core.start <= at) & (at < core.stop) for at, core in zip(index, tile.core, strict=True)],
-                axis=0,
+        if inside is not None and not inside.any():
+            return
+        # A tile that is the whole image is changed in place.
+        after = (
+            result
+            if noisy[tile.core].size == noisy.size
+            else np.array(denoised[tile.outer], np.float32, order="C")
+        )
+        deviation = model_deviation(noise, noisy.shape, tile.outer).squeeze()
+        with thread_limit(1):
+            places, change = _changes(
+                noisy[tile.outer].squeeze(), after.squeeze(), noise, deviation, inside, single_pixels
             )
-            index = tuple(at[own] for at in index)
-            # A fitted shape may pass the input a little, but never leaves its range. Most stay within
-            # that of a few rows.
-            values, (low, high) = denoised[index] + change[own], extremes(_ROWS_APART)
-            within = not values.size or low <= values.min() <= values.max() <= high
-            result[index] = values if within else np.clip(values, *extremes(1))
+        np.add.at(after.ravel(), places, change)
+        # A fitted shape may pass the input a little, but never leaves its range. Most stay within that of a
+        # few rows.
+        values, (low, high) = after.take(places), extremes(_ROWS_APART)
+        if values.size and not low <= values.min() <= values.max() <= high:
+            after.put(places, values.clip(*extremes(1)))
+        if after is not result:
+            result[tile.core] = after[tile.inner]
 
     each(
         restore, chunk.own(findings_tiles(chunk.whole), noisy.shape) if chunk else findings_tiles(noisy.shape)
@@ -90,54 +93,56 @@ def _changes(
     noisy: Array, denoised: Array, noise: NoiseModel, deviation: Array | np.float32, valid: Mask | None,
     single_pixels: bool,
 ) -> tuple[Indices, Array]:  # fmt: skip
-    """Flat indices, and what to add to `denoised` there."""
-    residual = np.ascontiguousarray(removed_noise(noisy, denoised, noise, deviation), np.float32)
-    residual /= deviation
-    if valid is not None:
-        residual *= valid
-    deviations, typical = local_deviation(residual, valid)
-    residual /= deviations
-    deviations *= deviation
+    """Flat indices, which may repeat, and what to add to `denoised` there."""
+    layout, bank = padded(noisy.shape), templates(noisy.ndim)
+    residual, deviations, quiet = standardised(
+        noisy, expected_mean(denoised, noise, deviation), deviation, valid, layout
+    )
+    scores, most_rise = gaussianised(residual, noise.kind, quiet)
+    strong = detect(scores, layout, most_rise, quiet, _loud(deviations, quiet, layout))
+    detail, changes = fine_detail(denoised), []
 
-    border, bank = BORDER[noisy.ndim], templates(noisy.ndim)
-    inner = (slice(border, -border),) * noisy.ndim
-    padded = np.zeros(np.add(noisy.shape, 2 * border), np.float32)
-    scores, most_rise = gaussianised(residual, noise.kind, typical)
-    padded[inner] = scores
-    loud = deviations > _LOUD * quantile(deviations.ravel()[:: deviations.size // 1024 | 1], 0.9)
-    masks = (None if mask is None or mask.all() else np.pad(mask, border) for mask in (typical, loud))
-    places, shapes, weights = detect(padded, most_rise, *masks)
-    if scores is not residual:
-        padded[inner] = residual
-    offsets = flat_offsets(bank.offsets, padded)
-    weights = weights if single_pixels else weights * (shapes > 0)
-    _take_out(padded.ravel(), places, shapes, weights, bank.shapes, offsets, _STILL_THERE)
+    def take_out(found: Detections, least: float) -> None:
+        weights = found.weights if single_pixels else found.weights * (found.shapes > 0)
+        places = np.empty(len(weights) * len(layout.taps), np.int64)
+        taken = np.empty(len(places), np.float32)
+        count = _take_out(
+            residual.ravel(), *found[:2], weights, bank.shapes, layout.taps, least, places, taken
+        )
+        places = layout.to_tile(places[:count])
+        changes.append((places, taken[:count] * deviations.take(places)))
 
-    detail = fine_detail(denoised)
-    if scores is residual:  # A peak's height says little in noise with heavy tails.
-        places, weights = dimmed_points(denoised, detail, residual, deviations)
-        places = flat_offsets(np.transpose(np.unravel_index(places, noisy.shape)) + border, padded)
-        places, shapes, weights = fit_points(padded, places, weights)
-        weights = weights if single_pixels else weights * (shapes > 0)
-        _take_out(padded.ravel(), places, shapes, weights, bank.shapes, offsets, 0.0)
+    # A peak's height says little in noise with heavy tails.
+    points = dimmed_points(denoised, detail, residual, deviations, layout) if scores is residual else None
+    take_out(strong, _STILL_THERE)
+    if points and len(points[0]):
+        take_out(fit_points(residual, layout, *points), 0.0)
+    places, dimmed = dimmed_contrast(detail, residual, deviations, layout)
+    changes.append((places, dimmed if valid is None else dimmed * valid.take(places)))
+    return np.concatenate([own[0] for own in changes]), np.concatenate([own[1] for own in changes])
 
-    left = padded[inner].copy()
-    places, dimmed = dimmed_contrast(detail, left, deviations)
-    change = np.subtract(residual, left, out=left).ravel()
-    change[places] += dimmed / deviations.ravel()[places]
-    places = np.flatnonzero(change != 0 if valid is None else (change != 0) & valid.ravel())
-    return places, change[places] * deviations.ravel()[places]
+
+def _loud(deviations: Array, quiet: Mask, layout: Padded) -> Mask | None:
+    """Those of the `quiet` pixels in which the spectrum is measured. None stands for all."""
+    least = _LOUD * quantile(deviations.ravel()[:: deviations.size // 1024 | 1], 0.9)
+    if deviations.min() > least:
+        return None
+    loud = np.zeros_like(quiet)
+    np.greater(deviations, least, out=loud[layout.inner])
+    return np.logical_and(loud, quiet, out=loud)
 
 
 @kernel
 def _take_out(
     residual: Array, places: Indices, shapes: Indices, weights: Array, bank: Array, offsets: Indices,
-    least: float,
-) -> None:  # fmt: skip
+    least: float, changed: Indices, taken: Array,
+) -> int:  # fmt: skip
     """Subtract each template's least-squares fit, and the misfit by the share that noise does not explain.
 
     So a finding that is like its template comes back without noise, and any other in its own shape.
+    Returns how many entries of `changed` and `taken` were filled, with a place and what it lost.
     """
+    count = 0
     for index in range(len(places)):
         shape, place = bank[shapes[index]], places[index]
         shared = energy = misfit = area = 1e-12
@@ -153,5 +158,9 @@ def _take_out(
         unexplained = max(1 - area / misfit, 0)
         for k in range(len(offsets)):
             fit, value = shared / energy * shape[k], residual[place + offsets[k]]
-            rest = unexplained * min(shape[k] / _FOOTPRINT, 1) * (value - fit)
-            residual[place + offsets[k]] = value - weights[index] * (fit + rest)
+            if shape[k] and value:  # The border and the pixels that are not valid stay 0.
+                rest = unexplained * min(shape[k] / _FOOTPRINT, 1) * (value - fit)
+                changed[count], taken[count] = place + offsets[k], weights[index] * (fit + rest)
+                residual[place + offsets[k]] = value - taken[count]
+                count += 1
+    return count

@@ -1,16 +1,22 @@
 """Bring a residual to Gaussian noise of deviation 1, by its own statistics where the model may be wrong."""
 
 import math
-from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.noise import rician
 from denoise_cli.engine.noise.model import NoiseModel
-from denoise_cli.engine.runtime.tiling import Box, resample
-from denoise_cli.engine.stages.findings.cells import cell_sums, spread
+from denoise_cli.engine.quantiles import quantile
+from denoise_cli.engine.runtime.fir import Indices
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.simd import LANES, broadcast, store
+from denoise_cli.engine.runtime.tiling import Box
+from denoise_cli.engine.stages.findings.cells import cell_rows
+from denoise_cli.engine.stages.findings.padded import Padded
 
 MEAN_OF_GAUSSIAN = math.sqrt(2 / math.pi)  # The mean absolute value of a standard normal variable.
 _LEAST_RELATIVE_SIGMA = 0.05
@@ -46,43 +52,110 @@ def model_deviation(noise: NoiseModel, shape: tuple[int, ...], box: Box) -> Arra
     return resample(deviations, shape, box)
 
 
-def removed_noise(noisy: Array, denoised: Array, noise: NoiseModel, deviation: Array | np.float32) -> Array:
-    """What the method removed, apart from the Rician bias."""
+def expected_mean(denoised: Array, noise: NoiseModel, deviation: Array | np.float32) -> Array:
+    """Of the noisy image, if the result is the truth. They differ by the Rician bias."""
     if noise.kind != "rician":
-        return noisy - denoised
+        return denoised
     coils, power = noise.coils, np.square(denoised / deviation)
     variance = rician.magnitude_variance(np.sqrt(power + np.float32(rician.air_mean(coils) ** 2)), coils)
-    return noisy - deviation * np.sqrt(power + np.float32(2 * coils) - variance)
+    return deviation * np.sqrt(power + np.float32(2 * coils) - variance)
 
 
-def local_deviation(residual: Array, valid: Mask | None) -> tuple[Array, Mask | None]:
-    """The deviation around each pixel, of a residual in the model's deviations that is 0 where not valid.
+class Residual(NamedTuple):
+    """What a method removed from a tile.
 
-    Also the pixels whose residual is as strong as noise, or None if all are. The rest, such as air that a
-    scanner has suppressed, would make the noise look weaker and its tails heavier than they are.
+    scores: in multiples of the `deviations`, with a border. They are 0 there, and where not valid.
+    quiet: laid out as the scores, the valid pixels whose residual is as strong as noise. The rest, such as
+        air that a scanner has suppressed, would make the noise look weaker and its tails heavier.
     """
-    side, window = _CELL[residual.ndim], _WINDOW[residual.ndim]
-    if valid is None:
-        lengths = (
-            np.minimum(np.arange(length, 0, -side, dtype=np.float32), side) for length in residual.shape
-        )
-        inside = reduce(np.multiply.outer, lengths)
-    else:
-        inside = cell_sums(valid.view(np.uint8), side)
-    sums, taps = cell_sums(abs(residual), side), np.ones(window, np.float32)
+
+    scores: Array
+    deviations: Array
+    quiet: Mask
+
+
+def standardised(
+    noisy: Array, expected: Array, model: Array | np.float32, valid: Mask | None, layout: Padded
+) -> Residual:
+    """The `model`'s deviation is corrected by that of the residual around each pixel."""
+    side, width = _CELL[noisy.ndim], noisy.shape[-1]
+    grid, cells = [-(-length // side) for length in noisy.shape], cell_rows(noisy.shape, side)
+
+    def rows(values: np.ndarray, kind: type = np.float32) -> np.ndarray:
+        return np.require(values, kind, "CW").reshape(-1, width)
+
+    model = rows(model if model.ndim else np.full(width, model))
+    known = rows(np.ones(width, bool) if valid is None else valid, bool)
+    found = Residual(
+        np.zeros(layout.shape, np.float32), np.empty(noisy.shape, np.float32), np.zeros(layout.shape, bool)
+    )
+    scores, columns = found.scores.ravel(), np.zeros((2, cells[-1] + 1, side * grid[-1]), np.float32)
+    _in_model_units(rows(noisy), rows(expected), model, known, layout.rows, cells, scores, columns)
+    local, typical = _local_deviation(
+        *(columns.reshape(-1, side) @ np.ones(side, np.float32)).reshape(2, *grid)
+    )
+    by_row = (np.reshape(own, (-1, grid[-1])) for own in (local, typical))
+    _in_local_units(
+        *by_row, side, model, layout.rows, cells, scores, rows(found.deviations), found.quiet.ravel()
+    )
+    return found
+
+
+def _local_deviation(sums: Array, inside: Array) -> tuple[Array, Mask]:
+    """From each cell's sum of absolute scores and its valid pixels. Also whether it is as strong as noise."""
+    taps = np.ones(_WINDOW[sums.ndim], np.float32)
     own = sums / np.maximum(inside, 1) / np.float32(MEAN_OF_GAUSSIAN)
     # A cell counts for less as far as it is under the model, so that air does not lower an object beside it.
     weights = inside * np.minimum(own, 1)
     deviations = blur(weights * own, taps) / np.maximum(blur(weights, taps), np.float32(1e-30))
-    floor = np.float32(max(_FLOOR * min(quantile(deviations[inside >= inside.max() / 2], _TOP), 1), 1e-6))
+    floor = np.float32(max(_FLOOR * min(quantile(deviations, _TOP, inside >= inside.max() / 2), 1), 1e-6))
     np.maximum(deviations, floor, out=deviations)
-    quiet = (own < _QUIET * deviations) & (inside > 0)
-    return spread(deviations, side, residual.shape), spread(
-        ~quiet, side, residual.shape
-    ) if quiet.any() else None
+    return deviations, own >= _QUIET * deviations
 
 
-def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple[Array, tuple[float, float]]:
+@kernel
+def _in_model_units(
+    noisy: Array, expected: Array, model: Array, valid: Mask, starts: Indices, cells: Indices, scores: Array,
+    columns: Array,
+) -> None:  # fmt: skip
+    """Fill `scores`, and sum their sizes and the valid pixels down each row of cells.
+
+    `model` and `valid` have a row for each of the image's, or one that stands for all.
+    """
+    for y in range(len(noisy)):
+        row, known, out, cell = y % len(model), y % len(valid), scores[starts[y] :], np.uint64(cells[y])
+        for x in range(noisy.shape[1]):
+            out[x] = (noisy[y, x] - expected[y, x]) / model[row, x] * np.float32(valid[known, x])
+        for x in range(noisy.shape[1]):
+            columns[0, cell, x] += abs(out[x])
+        for x in range(noisy.shape[1]):
+            columns[1, cell, x] += np.float32(valid[known, x])
+
+
+@kernel
+def _in_local_units(
+    local: Array, typical: Mask, side: int, model: Array, starts: Indices, cells: Indices, scores: Array,
+    deviations: Array, quiet: Mask,
+) -> None:  # fmt: skip
+    """Divide the `scores` by their cell's `local` deviation, and fill the last two arrays."""
+    width = deviations.shape[1]
+    wide, counted = np.empty(width + LANES, np.float32), np.empty(width + LANES, np.float32)
+    for y in range(len(deviations)):
+        if y == 0 or cells[y] != cells[y - 1]:
+            for cell in range(
+                local.shape[1]
+            ):  # A whole vector, of which the next cell overwrites the excess.
+                store(wide, cell * side, broadcast(local[cells[y], cell]))
+                store(counted, cell * side, broadcast(typical[cells[y], cell]))
+        row, own, flags = y % len(model), scores[starts[y] :], quiet[starts[y] :]
+        for x in range(width):
+            deviations[y, x] = wide[x] * model[row, x]
+        for x in range(width):
+            own[x] /= wide[x]
+            flags[x] = own[x] * counted[x] != 0
+
+
+def gaussianised(scores: Array, kind: str, quiet: Mask) -> tuple[Array, tuple[float, float]]:
     """Undo skew and heavy tails, by fitting each tail with Tukey's g-distribution. Zeros are not valid.
 
     The fit uses ranks, which a few findings do not move. Speckle needs it: a null of B-mode is 11 deviations
@@ -91,18 +164,19 @@ def gaussianised(scores: Array, kind: str, typical: Mask | None = None) -> tuple
     """
     usual = 0.0 if "speckle" in kind else _MOST_RISE
     step = scores.size // _TAIL_SAMPLE | 1
-    sample = np.sort(scores.ravel()[::step] * (1 if typical is None else typical.ravel()[::step]))
-    sample = sample[sample != 0]
-    if not sample.size:
+    sample = scores.ravel()[::step] * quiet.ravel()[::step]
+    count = int(np.count_nonzero(quiet.ravel()[::step]))
+    dark, bright = (
+        math.inf if usual and np.count_nonzero(far) > int(_FAR_TAIL * count) else usual
+        for far in (sample < -_LONG, sample > _LONG)
+    )
+    if not count or (kind in _GAUSSIAN_KINDS and math.inf not in (dark, bright)):
         return scores, (usual, usual)
+    sample = np.sort(sample[sample != 0])
     far_low, low, centre, high, far_high = (
         float(sample[start : stop + 1].mean()) for start, stop in (_BANDS * len(sample)).astype(int)
     )
     if not far_low < low < centre < high < far_high:
-        return scores, (usual, usual)
-    at = int(_FAR_TAIL * len(sample))
-    dark, bright = (math.inf if usual and abs(value) > _LONG else usual for value in sample[[at, -1 - at]])
-    if kind in _GAUSSIAN_KINDS and math.inf not in (dark, bright):
         return scores, (usual, usual)
     below, above = centre - low, high - centre
     skew = math.log(above / below)

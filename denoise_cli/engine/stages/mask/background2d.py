@@ -1,8 +1,11 @@
 """Find what a scanner drew and did not measure: padding, black surrounds, saturated areas and text."""
 
+from functools import reduce
+
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_noisy
+from denoise_cli.engine.filters.morphology import over_squares, run_starts
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.stages.mask.background3d import lines_in
@@ -35,29 +38,19 @@ def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     if lowest > highest:
         return valid
 
-    # Faint noise can leave a small block flat by chance, so a middling value has to fill a large one.
-    large = _enlarged(_pooled(np.minimum, lows, 2) == _pooled(np.maximum, highs, 2), 2)
-    flat = (lows == highs) & (large | (lows == lowest) | (lows == highest))
-    if flat.any() and is_faintly_noisy(image):  # Rounding has made them, unless they are a surround.
-        flat &= large & ((lows == lowest) | (lows == highest))
-    elif flat.any() and has_few_levels(image):
-        flat &= large
-    if (at_lowest := flat & (lows == lowest)).any():
-        # In low counts the lowest value is a common reading, and fills a block here and there by chance.
-        touching = np.count_nonzero((lows == lowest) & ~_dilate(np.logical_or, at_lowest, _REACH))
-        if touching > _COMMON_READING * np.count_nonzero(~at_lowest):
-            flat &= ~at_lowest
-    blank = None
+    flat, blank = lows == highs, None
+    if flat.any():
+        flat = _unmeasured_blocks(image, lows, highs)
     if flat.any():
         levels = np.where(lows == highs, lows, np.float32(np.nan))
         blank = _around_flat_blocks(image, np.where(flat, levels, np.float32(np.nan)))
-        if lowest < highest and (lows[flat] == highest).any():
+        if lowest < highest and (flat & (lows == highest)).any():
             blank &= ~_thin(image == highest)  # Beside a saturated area, stripes and noise saturate too.
-        if (lows[flat] == lowest).any():
+        if (flat & (lows == lowest)).any():
             padding = image == lowest
             count = np.count_nonzero(padding)
-            apart = np.count_nonzero(image < lowest + _GAP * (highest - lowest)) == count
             if count < _SLIVERS * np.count_nonzero(blank):
+                apart = np.count_nonzero(image < lowest + _GAP * (highest - lowest)) == count
                 blank |= padding if apart else lines_in(padding)
         islands = _islands(blank)
         if _is_drawing(levels, lowest, highest, int(np.count_nonzero(~islands))):
@@ -70,6 +63,25 @@ def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
     if blank is None:
         return valid
     return ~blank[:height, :width] if valid is None else valid & ~blank[:height, :width]
+
+
+def _unmeasured_blocks(image: Array, lows: Array, highs: Array) -> Mask:
+    """The blocks of one value that chance does not explain."""
+    at_lowest = lows == lows.min()
+    at_ends = at_lowest | (lows == highs.max())
+    # Faint noise can leave a small block flat by chance, so a middling value has to fill a large one.
+    large = _enlarged(_pooled(np.minimum, lows, 2) == _pooled(np.maximum, highs, 2), 2)
+    flat = (lows == highs) & (large | at_ends)
+    if flat.any() and is_faintly_noisy(image):  # Rounding has made them, unless they are a surround.
+        flat &= large & at_ends
+    elif flat.any() and has_few_levels(image):
+        flat &= large
+    if (black := flat & at_lowest).any():
+        # In low counts the lowest value is a common reading, and fills a block here and there by chance.
+        touching = np.count_nonzero(at_lowest & ~over_squares(np.logical_or, black, _REACH))
+        if touching > _COMMON_READING * np.count_nonzero(~black):
+            flat &= ~black
+    return np.asarray(flat)
 
 
 @kernel
@@ -92,32 +104,18 @@ def _block_extremes(image: Array, lows: Array, highs: Array, start: int, stop: i
 
 
 def _pooled(combine: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:
-    rows = combine.reduce(values.reshape(-1, size, values.shape[1]), axis=1)
-    pooled = rows[:, ::size].copy()
-    for column in range(1, size):
-        combine(pooled, rows[:, column::size], out=pooled)
-    return pooled
+    rows = reduce(combine, (values[row::size] for row in range(size)))
+    return np.asarray(reduce(combine, (rows[:, column::size] for column in range(size))))
 
 
-def _enlarged(values: np.ndarray, size: int) -> np.ndarray:
-    return values.repeat(size, axis=1).repeat(size, axis=0)
-
-
-def _dilate(combine: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
-    """Combine each value with all others in the square around it."""
-    values = values.copy()
-    for lines in (values, values.T):
-        covered = 0
-        while step := min(covered + 1, reach - covered):
-            before = lines.copy(order="K")
-            combine(lines[step:], before[:-step], out=lines[step:])
-            combine(lines[:-step], before[step:], out=lines[:-step])
-            covered += step
-    return values
+def _enlarged(mask: Mask, size: int) -> Mask:
+    """By 2 or 4. A product fills each byte of a wider integer, several times as fast as `repeat` would."""
+    wide = mask.astype(f"u{size}") * int.from_bytes(b"\1" * size)
+    return wide.repeat(size, axis=0).view(bool)
 
 
 def _around_flat_blocks(image: Array, levels: Array) -> Mask:
-    near = np.where(np.isnan(levels), _dilate(np.fmin, levels, _REACH), levels)
+    near = np.where(np.isnan(levels), over_squares(np.fmin, levels, _REACH), levels)
     strips = image.reshape(len(levels), _BLOCK, -1)
     return np.equal(strips, near.repeat(_BLOCK, axis=1)[:, np.newaxis]).reshape(image.shape)
 
@@ -130,8 +128,8 @@ def _thin(area: Mask) -> Mask:
 
 def _islands(blank: Mask) -> Mask:
     """Letters, rulers and traces: what is too thin, amid the blank, to be part of a scan."""
-    broad = _dilate(np.logical_and, ~_pooled(np.logical_or, blank, _BLOCK), 1)
-    return ~_dilate(np.logical_or, broad, 1 + _REACH)
+    broad = over_squares(np.logical_and, ~_pooled(np.logical_or, blank, _BLOCK), 1)
+    return ~over_squares(np.logical_or, broad, 1 + _REACH)
 
 
 def _is_drawing(levels: Array, lowest: float, highest: float, other_blocks: int) -> bool:
@@ -147,28 +145,25 @@ def _is_drawing(levels: Array, lowest: float, highest: float, other_blocks: int)
 def _strokes(image: Array, lowest: float, highest: float) -> Mask | None:
     """Text and callipers over the scan: runs of the highest value with a sharp side, and what they touch."""
     ink = image == highest
-    rows, columns = np.divmod(np.flatnonzero(ink), image.shape[1])
     seeds = np.zeros_like(ink)
     dark = highest - _STROKE_CONTRAST * (highest - lowest)
-    for lines, found, line, start in ((image, seeds, rows, columns), (image.T, seeds.T, columns, rows)):
-        for step in range(1, _STROKE):
-            fits = start + step < lines.shape[1]
-            line, start = line[fits], start[fits]
-            goes_on = lines[line, start + step] == highest
-            line, start = line[goes_on], start[goes_on]
+    for lines, found, axis in ((image, seeds, 1), (image.T, seeds.T, 0)):
+        places = run_starts(ink, axis, _STROKE)
+        line, start = places[1 - axis], places[axis]
         run = start[:, np.newaxis] + np.arange(_STROKE)
         for side in (-1, 1):
             beside = np.clip(line + side, 0, len(lines) - 1)
             brightest = lines[beside[:, np.newaxis], run].max(axis=1)
             sharp = brightest < dark
-            sharp[sharp] = brightest[sharp] + _stripe_steps(lines, line[sharp], side, highest) < dark
-            found[line[sharp], start[sharp]] = True
+            if sharp.any():
+                sharp[sharp] = brightest[sharp] + _stripe_steps(lines, line[sharp], side, highest) < dark
+                found[line[sharp], start[sharp]] = True
     if not seeds.any():
         return None
     # Noise that saturates makes a few runs by chance, among far more pixels that stand alone.
     alone = ink[1:-1, 1:-1] & ~(ink[:-2, 1:-1] | ink[2:, 1:-1] | ink[1:-1, :-2] | ink[1:-1, 2:])
     is_chance = np.count_nonzero(alone) > _ALONE_FOR_EACH_RUN * np.count_nonzero(seeds)
-    return None if is_chance else ink & _dilate(np.logical_or, seeds, 3 * _STROKE)
+    return None if is_chance else ink & over_squares(np.logical_or, seeds, 3 * _STROKE)
 
 
 def _stripe_steps(lines: Array, chosen: np.ndarray, side: int, highest: float) -> Array:

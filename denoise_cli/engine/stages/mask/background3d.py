@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask, is_faintly_noisy
+from denoise_cli.engine.filters.morphology import boxes_in
 
 # A square this wide of one value is no accident, even where half of all voxels are clipped to that value.
 _SQUARE = 5
@@ -53,9 +54,8 @@ def _candidate_values(volume: Array, valid: Mask | None) -> set[float]:
 
 def _plateaus(equal: Mask) -> Mask:
     """The squares and lines that `equal` holds, and what lies near them within it."""
-    found = lines_in(equal)
-    for axes in combinations(range(3), 2):
-        _mark_boxes(found, equal, axes, _SQUARE)
+    squares = [(axes, _SQUARE) for axes in combinations(range(3), 2)]
+    found = boxes_in(equal, [*squares, *(((axis,), _LINE) for axis in range(3))])
     for _ in range(_REACH if found.any() else 0):
         for axis in range(3):
             lines = np.moveaxis(found, axis, 0)
@@ -67,40 +67,4 @@ def _plateaus(equal: Mask) -> Mask:
 
 def lines_in(equal: Mask) -> Mask:
     """The long rows and columns that a mask holds."""
-    found = np.zeros_like(equal)
-    for axis in range(equal.ndim):
-        _mark_boxes(found, equal, (axis,), _LINE)
-    return found
-
-
-def _mark_boxes(found: Mask, equal: Mask, axes: tuple[int, ...], side: int) -> None:
-    """Add to `found` each box within `equal` that has this side along the `axes`."""
-    if any(equal.shape[axis] < side for axis in axes):
-        return
-    corners = equal
-    for axis in axes:
-        corners = _run_starts(corners, axis, side)
-    if corners.any():
-        for axis in axes:
-            corners = _runs_from(corners, axis, side)
-        found |= corners
-
-
-def _doublings(length: int) -> list[int]:
-    """Shifts that widen a run of one to `length`, doubling it while they can."""
-    return [min(1 << power, length - (1 << power)) for power in range((length - 1).bit_length())]
-
-
-def _run_starts(mask: Mask, axis: int, length: int) -> Mask:
-    lines = np.moveaxis(mask, axis, 0)
-    for shift in _doublings(length):
-        lines = lines[:-shift] & lines[shift:]
-    return np.moveaxis(lines, 0, axis)
-
-
-def _runs_from(starts: Mask, axis: int, length: int) -> Mask:
-    runs = np.pad(starts, [(0, (length - 1) * (other == axis)) for other in range(starts.ndim)])
-    lines = np.moveaxis(runs, axis, 0)
-    for shift in _doublings(length):
-        lines[shift:] |= lines[:-shift]
-    return runs
+    return boxes_in(equal, [((axis,), _LINE) for axis in range(equal.ndim)])

@@ -31,9 +31,10 @@ def wraps(image: np.ndarray, valid: Mask | None, modality: str | None, quantity:
             for axis, length in enumerate(image.shape)
             for at in {(2 * step + 1) * length // (2 * _PLANES) for step in range(_PLANES)}
         ]
-    strips = [_row_pairs(lines) for plane in planes if min(plane.shape) > 3 for lines in (plane, plane.T)]
-    if not strips:
+    views = [lines for plane in planes if min(plane.shape) > 3 for lines in (plane, plane.T)]
+    if not views or not _has_jumps([lines[: -1 : _row_step(lines)] for lines in views]):
         return False
+    strips = list(map(_row_pairs, views))
     low = float(np.fmin.reduce([np.fmin.reduce(strip, axis=None) for strip in strips]))
     span = float(np.fmax.reduce([np.fmax.reduce(strip, axis=None) for strip in strips])) - low
     if not 0 < span < 1e30:
@@ -59,8 +60,21 @@ def wraps(image: np.ndarray, valid: Mask | None, modality: str | None, quantity:
     )
 
 
+def _has_jumps(rows: list[np.ndarray]) -> bool:
+    """A cheap first test, on the first row of each pair. Their range lies within that of the pairs."""
+    flat = np.concatenate([own.ravel() for own in rows])
+    span = float(np.fmax.reduce(flat)) - float(np.fmin.reduce(flat))
+    return span < 1e30 and bool(
+        np.count_nonzero(abs(flat[1:] - flat[:-1]) > (1 - _STEP) * span) >= _FEWEST_WRAPS
+    )
+
+
+def _row_step(plane: np.ndarray) -> int:
+    return max(len(plane) // _ROW_PAIRS, 1)
+
+
 def _row_pairs(plane: np.ndarray) -> np.ndarray:
-    step = max(len(plane) // _ROW_PAIRS, 1)
+    step = _row_step(plane)
     return np.stack((plane[:-1:step], plane[1::step]), axis=1)
 
 

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, quantile
+from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.halving import halved, onto_children
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import local_mean, smooth
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.stages.findings.cells import cell_sums
 from denoise_cli.engine.stages.neighbours.motion import find_flow
 from denoise_cli.engine.stages.neighbours.warp import warped, with_margin

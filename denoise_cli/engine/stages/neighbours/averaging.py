@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, quantile
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.halving import halved
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.vst import quantum_of_counts
+from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.shrinkage.local_mixture import band_energies
 from denoise_cli.engine.stages.neighbours.slice_correlation import SliceCorrelation, independent_neighbours
 from denoise_cli.engine.stages.neighbours.slice_difference import slice_difference

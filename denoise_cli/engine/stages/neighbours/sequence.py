@@ -9,6 +9,7 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.halving import halved
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.remaining import remaining_noise
@@ -16,7 +17,7 @@ from denoise_cli.engine.noise.sequence.estimate import estimate_sequence
 from denoise_cli.engine.noise.sequence.lasting import is_echo
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.threads import each
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.neighbours.alignment import align, distinct, motion_of
 from denoise_cli.engine.stages.neighbours.merging import Slab, components_of, merged, slab_of

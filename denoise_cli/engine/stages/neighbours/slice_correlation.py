@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.arrays import Array, mad_sigma, quantile
+from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.image import Block
+from denoise_cli.engine.quantiles import mad_sigma, quantile
 
 # Half of this many places are compared, which gives a standard error of 0.02. With the fewest it is 0.2.
 _PLACES, _FEWEST_PLACES = 16384, 64

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, gaussian, mad_sigma
+from denoise_cli.engine.arrays import Array, Mask, gaussian
 from denoise_cli.engine.filters.halving import add_weighted, halved
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
+from denoise_cli.engine.quantiles import mad_sigma
 from denoise_cli.engine.runtime.jit import inlined, kernel
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.stages.neighbours.slice_correlation import SliceCorrelation
 
 # The deviation of the Gaussian that finds spots, in pixels at full and at half the resolution.

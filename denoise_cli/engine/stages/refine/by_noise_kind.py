@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import local_mean
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise import rician, speckle
@@ -18,7 +19,7 @@ from denoise_cli.engine.noise.vst import (
     quantum_of_counts,
 )
 from denoise_cli.engine.runtime.threads import each
-from denoise_cli.engine.runtime.tiling import box_of, resample
+from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.settings import Settings
 from denoise_cli.engine.stages.refine import schedules
 from denoise_cli.engine.stages.refine.multiscale import refine

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime import progress
-from denoise_cli.engine.runtime.tiling import box_of, resample, tiles
+from denoise_cli.engine.runtime.tiling import box_of, tiles
 from denoise_cli.engine.stages.refine import schedules
 from denoise_cli.engine.stages.refine.iterations import iterate
 from denoise_cli.engine.stages.refine.tile_problem import TileNoise, TileProblem

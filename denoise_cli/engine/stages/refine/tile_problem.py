@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.simd import whole_lanes
-from denoise_cli.engine.runtime.tiling import Box, resample
+from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.transforms.dtcwt.noise_gains import power_response
 
 # No frequency is trusted to have less than this share of the mean power: a measured spectrum is rough.

@@ -10,7 +10,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import helper, inlined, kernel
 from denoise_cli.engine.runtime.simd import LANES, Lanes, load, store
-from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.transforms.dtcwt import filter_bank
 from denoise_cli.engine.transforms.dtcwt.level import HALF_ROOT, Split, extended, split_order, unmix
 
@@ -37,7 +37,7 @@ def analyse(image: Array, bands: Array) -> Split:
     height, width = bands.shape[2:]
     low = np.empty((2 * height, 2 * width), np.float32)
     rows, columns = (extended(size, _STAGE) for size in image.shape)
-    in_strips(_analyse, height, strip_rows(4 * width), image, rows, columns, low, bands)
+    in_shares(_analyse, height, 0.6 * bands.size, image, rows, columns, low, bands)
     return Split(low, split_order(width, 2))
 
 
@@ -46,7 +46,7 @@ def synthesise(low: Array, bands: Array, shape: tuple[int, ...]) -> Array:
     height, width = bands.shape[2:]
     out = np.empty(shape, np.float32)
     rows, columns = extended(2 * height, _STAGE), extended(2 * width, _STAGE)
-    in_strips(_synthesise, height, strip_rows(4 * width), low, bands, rows, columns, out)
+    in_shares(_synthesise, height, bands.size, low, bands, rows, columns, out)
     return out
 
 

@@ -13,7 +13,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import inlined, kernel
 from denoise_cli.engine.runtime.simd import LANES, load, load_scalar, store, store_scalar
-from denoise_cli.engine.runtime.threads import in_strips, strip_rows
+from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.transforms.dtcwt.filter_bank import Stage
 
 # Each pair of filters (down, across) gives two of the six orientations: 15, 45, 75, 105, 135 and 165 degrees.
@@ -129,7 +129,7 @@ def analyse(image: Split, stage: Stage, bands: Array) -> Split:
     low = np.empty((2 * height, 2 * width), np.float32)
     order = image.columns[columns]
     shared = image.rows, rows, order, stretches(order), stage.step, *table, low, bands
-    in_strips(_analyse, height, strip_rows(4 * width), *shared)
+    in_shares(_analyse, height, 1.2 * bands.size, *shared)
     return Split(low, low_columns)
 
 
@@ -155,7 +155,7 @@ def synthesise(low: Array, bands: Array, stage: Stage, shape: tuple[int, ...], *
     if split:
         order = np.concatenate((order[::2], order[1::2]))
     shared = low, bands, rows, columns, *table, top, order, stretches(order), out
-    in_strips(_synthesise, height, strip_rows(4 * width), *shared)
+    in_shares(_synthesise, height, 1.2 * bands.size, *shared)
     return out
 
 
