@@ -1,5 +1,6 @@
 """This checkout beside another commit of it, in the same run: `--against COMMIT`."""
 
+import compileall
 import io
 import json
 import os
@@ -49,6 +50,8 @@ def against(inputs: Inputs) -> None:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder / "other", filter="data")
         checkouts = ROOT, folder / "other"
+        for checkout in checkouts:  # As pip would, or else PYTHONDONTWRITEBYTECODE could slow one of them.
+            compileall.compile_dir(checkout / "denoise_cli", quiet=1)
 
         def run(checkout: Path, *words: str | Path) -> str:
             environment = {**os.environ, "PYTHONPATH": str(checkout)}

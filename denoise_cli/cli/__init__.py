@@ -1,9 +1,12 @@
 """The command line: options, config, messages and exit status."""
 
+import gc
 import io
 import os
 import sys
 from collections.abc import Sequence
+
+from denoise_cli.batch.system.collection import importing
 
 # The libraries' own thread pools would multiply ours, and would make forking a worker unsafe.
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -16,8 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")  # A legacy code page lacks letters of the help.
     try:
-        from denoise_cli.cli.app import denoise
-        from denoise_cli.cli.exit_status import exit_status
+        with importing():
+            from denoise_cli.cli.app import denoise
+            from denoise_cli.cli.exit_status import exit_status
 
         return exit_status(denoise, list(sys.argv[1:] if arguments is None else arguments))
     except KeyboardInterrupt:
@@ -26,3 +30,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for name in _THREAD_VARIABLES:
             del os.environ[name]
         os.environ.update(before)
+        if arguments is None:  # The process ends now, and a last search for garbage would only delay that.
+            gc.freeze()

@@ -11,6 +11,12 @@ MAD_OF_GAUSSIAN = 0.6745  # The median absolute value of a standard normal varia
 _FEW_LEVELS = 40  # A Poisson variable of mean 40 takes about so many values in a sample of 2,048.
 
 
+def for_kernel(values: np.ndarray, kind: type = np.float32) -> np.ndarray:
+    """C-contiguous and writable, since Numba would compile each other case anew. It is copied if need be."""
+    values = np.ascontiguousarray(values, kind)
+    return values if values.flags.writeable else values.copy()
+
+
 def between(value: float, ends: tuple[float, float], results: tuple[float, float]) -> float:
     """`np.interp` for one number and two points, in a tenth of its time."""
     share = min(max((value - ends[0]) / (ends[1] - ends[0]), 0), 1)

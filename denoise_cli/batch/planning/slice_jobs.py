@@ -8,6 +8,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 from denoise_cli import formats
@@ -17,6 +18,7 @@ from denoise_cli.batch.worker.slice_spacing import series_obstacle
 from denoise_cli.formats import Header
 
 _SLICES_PER_JOB = 16  # Each job reads two more. Longer jobs share the cores less evenly.
+_MANY_JOBS = 5
 
 
 def _takes_adjacent(options: ProcessingOptions, header: Header) -> bool:
@@ -58,10 +60,13 @@ def slice_jobs(
 
 
 def in_jobs(todo: Sequence[tuple[InputFile, Adjacent]], most: int, large: bool) -> Iterator[Job]:
-    """Jobs of nearly equal length."""
+    """A long series ends in shorter jobs, so that the workers finish together."""
     jobs = math.ceil(len(todo) / most)
-    for number in range(jobs):
-        part = todo[len(todo) * number // jobs : len(todo) * (number + 1) // jobs]
+    cuts = [len(todo) * number // max(jobs, 1) for number in range(jobs + 1)]
+    if jobs >= _MANY_JOBS:
+        cuts += [(cuts[-3] + cuts[-2]) // 2, *(cuts[-2] + (cuts[-1] - cuts[-2]) * n // 4 for n in (1, 2, 3))]
+    for start, stop in pairwise(sorted(set(cuts))):
+        part = todo[start:stop]
         yield Job(tuple(source for source, _ in part), large, adjacent={s.key: a for s, a in part})
 
 

@@ -6,7 +6,6 @@ from contextlib import nullcontext
 
 from denoise_cli.batch.model.job import FileResult, Job
 from denoise_cli.batch.model.options import INSPECT, ProcessingOptions
-from denoise_cli.batch.worker.inspect_file import describe
 from denoise_cli.batch.worker.load import error_result, first_sample
 from denoise_cli.batch.worker.reads import Delivery, deliveries
 from denoise_cli.batch.worker.save import OutputTransaction
@@ -27,6 +26,8 @@ def run_job(
                 first_sample(options, job.inputs[0])
                 return []
             if options.command == INSPECT:
+                from denoise_cli.batch.worker.inspect_file import describe
+
                 return describe(options, job)
             for delivery in deliveries(options, job):
                 results += _write(options, delivery) if isinstance(delivery, Delivery) else [delivery]

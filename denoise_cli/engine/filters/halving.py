@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.arrays import Array, for_kernel
 from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 
@@ -38,14 +39,14 @@ def _halve(images: Array, out: Array) -> None:
 def blended(image: Array, other: Array, share: Array) -> Array:
     """`share` is that of the other image, at half the resolution."""
     result = np.empty(image.shape, np.float32)
-    arrays = (np.require(own, np.float32, "CW") for own in (image, other, share))
+    arrays = (for_kernel(own) for own in (image, other, share))
     in_strips(_blend, (len(image) + 1) // 2, strip_rows(2 * image.shape[1]), *arrays, result)
     return result
 
 
 @kernel
 def _blend(image: Array, other: Array, share: Array, out: Array, start: int, stop: int) -> None:
-    wide = np.empty(out.shape[1], np.float32)
+    wide = empty(out.shape[1], np.float32)
     for row in range(start, stop):
         onto_children(wide, share[row])
         for y in range(2 * row, min(2 * row + 2, len(out))):
@@ -57,7 +58,7 @@ def _blend(image: Array, other: Array, share: Array, out: Array, start: int, sto
 def add_weighted(images: Array, weights: Array, total: Array) -> None:
     """`weights` are at half the resolution."""
     height, width = total.shape
-    wide = np.empty(width, np.float32)
+    wide = empty(width, np.float32)
     for index in range(len(images)):
         for y in range(height):
             if y % 2 == 0:

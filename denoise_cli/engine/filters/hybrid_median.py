@@ -7,6 +7,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 
@@ -64,8 +65,8 @@ def _median_of_medians(
     padded: Array, places: Indices, ends: Indices, out: Array, start: int, stop: int
 ) -> None:
     width = out.shape[1]
-    rows = np.empty((len(places), width), np.float32)
-    medians = np.empty((len(ends) - 1, width), np.float32)
+    rows = empty((len(places), width), np.float32)
+    medians = empty((len(ends) - 1, width), np.float32)
     for y in range(start, stop):
         for window in range(len(medians)):
             for index in range(ends[window], ends[window + 1]):

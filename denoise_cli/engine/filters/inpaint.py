@@ -5,6 +5,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.halving import onto_children
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 
 
 def fill_invalid(pixels: Array, valid: Mask | None) -> Array:
@@ -29,7 +30,7 @@ def _fill(values: Array, known: Mask) -> None:
 @kernel
 def _halve(values: Array, known: Mask, means: Array, found: Mask) -> None:
     depth, height, width = values.shape
-    totals, counts = np.empty(width + 1, np.float32), np.empty(width + 1, np.float32)
+    totals, counts = empty(width + 1, np.float32), empty(width + 1, np.float32)
     for z in range(len(means)):
         for y in range(means.shape[1]):
             for x in range(width + 1):
@@ -48,7 +49,7 @@ def _halve(values: Array, known: Mask, means: Array, found: Mask) -> None:
 
 @kernel
 def _fill_from_coarse(values: Array, known: Mask, means: Array) -> None:
-    wide = np.empty(values.shape[2], np.float32)
+    wide = empty(values.shape[2], np.float32)
     for z in range(len(values)):
         for y in range(values.shape[1]):
             if y % 2 == 0:

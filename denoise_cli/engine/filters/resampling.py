@@ -9,6 +9,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.simd import load_scalar, store_scalar
 from denoise_cli.engine.runtime.tiling import Box
 
 
@@ -46,9 +47,13 @@ def _interpolate(lines: Array, pairs: Indices, shares: Array, out: Array) -> Non
     """Along the middle axis."""
     for line in range(len(out)):
         if out.shape[2] == 1:
+            source, target = line * lines.shape[1], line * len(shares)
             for at in range(len(shares)):
-                low, high = lines[line, np.uint64(pairs[0, at]), 0], lines[line, np.uint64(pairs[1, at]), 0]
-                out[line, at, 0] = low + shares[at] * (high - low)
+                low, high = (
+                    load_scalar(lines, source + pairs[0, at]),
+                    load_scalar(lines, source + pairs[1, at]),
+                )
+                store_scalar(out, target + at, low + shares[at] * (high - low))
             continue
         for at in range(len(shares)):
             below, above, share = pairs[0, at], pairs[1, at], shares[at]

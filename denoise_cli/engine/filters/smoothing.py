@@ -5,6 +5,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask, valid_coefficients
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import in_shares
 
 
@@ -67,8 +68,8 @@ def _smooth(stack: Array, weights: Array, out: Array, start: int, stop: int) -> 
     height, width = stack.shape[1:]
     taps = len(weights)
     radius = taps // 2
-    line = np.empty(width + 2 * radius, np.float32)
-    down, across = np.empty(taps, np.int64), np.empty(taps, np.int64)
+    line = empty(width + 2 * radius, np.float32)
+    down, across = empty(taps, np.int64), empty(taps, np.int64)
     for row in range(start, stop):
         y = row % height
         for tap in range(taps):

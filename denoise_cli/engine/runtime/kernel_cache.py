@@ -8,8 +8,8 @@ A lock on that name keeps two processes from compiling the same kernel.
 This rests on names that Numba keeps private. If a release moves one, every run compiles, and says so.
 """
 
-import ast
 import hashlib
+import os
 import pickle
 import re
 import sys
@@ -32,8 +32,9 @@ PATIENCE = 120  # Seconds. A process that takes longer over one kernel has been 
 NO_FOLDER = "set NUMBA_CACHE_DIR to a folder with room that only you can write"
 UNFIT_NUMBA = f"Numba {numba.__version__} does not work with the cache; reinstall denoise-cli"
 _NUMBA_SWITCHES = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT"
-# Ruff keeps imports above this line. Parsing whole modules would add 0.1 s to every start.
+# Ruff keeps imports above the first definition. Parsing them would slow every start.
 _FIRST_DEFINITION = re.compile(rb"^(?:@\w|def \w+\(|class \w+[(:])", re.MULTILINE)
+_IMPORT = re.compile(r"^ *(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 class Assistant(Protocol):
@@ -127,9 +128,9 @@ class KernelCache:
 
     def _file_name(self, signature: Signature, level: Level) -> str:
         function = self._dispatcher.py_func
-        paths = _dependencies(Path(function.__code__.co_filename)) | {Path(__file__).with_name("codegen.py")}
+        paths = _dependencies(function.__code__.co_filename) | {str(Path(__file__).with_name("codegen.py"))}
         facts = function.__qualname__, str(tuple(signature)), level, _platform()
-        digest = hashlib.sha256(repr(facts).encode() + b"".join(sorted(map(_source, paths))))
+        digest = hashlib.sha256(repr(facts).encode() + b"".join(sorted(map(_digest, paths))))
         return f"{function.__name__}-{level.name}-{digest.hexdigest()[:32]}.kernel"
 
 
@@ -145,11 +146,16 @@ def _platform() -> tuple[object, ...]:
 
 
 @cache
-def _source(path: Path) -> bytes:
-    return path.read_bytes()
+def _source(path: str) -> bytes:
+    return Path(path).read_bytes()
 
 
-def _dependencies(path: Path) -> set[Path]:
+@cache
+def _digest(path: str) -> bytes:
+    return hashlib.sha256(_source(path)).digest()
+
+
+def _dependencies(path: str) -> set[str]:
     """A module, and the modules of this package that it imports, directly or not."""
     found, pending = {path}, [path]
     while pending:
@@ -160,17 +166,20 @@ def _dependencies(path: Path) -> set[Path]:
 
 
 @cache
-def _imports(path: Path) -> frozenset[Path]:
+def _imports(path: str) -> frozenset[str]:
     """A kernel sees only a module's globals, so the imports before its first definition are enough."""
-    header = _FIRST_DEFINITION.split(_source(path), maxsplit=1)[0]
-    named: list[Path] = []
-    for node in ast.walk(ast.parse(header)):
-        if isinstance(node, ast.Import):
-            named += [PACKAGE.parent.joinpath(*alias.name.split(".")) for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            root = path.parents[node.level - 1] if node.level else PACKAGE.parent
-            source = root.joinpath(*(node.module or "").split("."))
-            named += [source, *(source / alias.name for alias in node.names)]
-    ours = [name for name in named if name.is_relative_to(PACKAGE)]
-    files = (file for name in ours for file in (name.with_suffix(".py"), name / "__init__.py"))
-    return frozenset(file for file in files if file.is_file())
+    header = _FIRST_DEFINITION.split(_source(path), maxsplit=1)[0].decode()
+    found: set[str] = set()
+    for dots, module, names in _IMPORT.findall(header):
+        if dots or PACKAGE.name in (module or names):
+            root = Path(path).parents[len(dots) - 1] if dots else PACKAGE.parent
+            found |= _files(root, module).union(
+                *(_files(root, f"{module}.{name}") for name in re.findall(r"[\w.]+", names))
+            )
+    return frozenset(found)
+
+
+@cache
+def _files(root: Path, module: str) -> frozenset[str]:
+    name = root.joinpath(*module.split("."))
+    return frozenset(file for file in (f"{name}.py", f"{name}{os.sep}__init__.py") if Path(file).is_file())

@@ -34,11 +34,13 @@ def whole_lanes(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def aligned(*shape: int, fill: float = 0.0) -> Array:
-    """A filled array that starts on a cache line, where loads and stores are twice as fast."""
+def aligned(*shape: int, fill: float | None = 0.0) -> Array:
+    """An array that starts on a cache line, where loads and stores are twice as fast."""
     size = math.prod(shape)
-    spare = np.full(size + LANES, fill, np.float32)
+    spare = np.empty(size + LANES, np.float32)
     start = -(spare.ctypes.data // spare.itemsize) % LANES
+    if fill is not None:
+        spare.fill(fill)
     return spare[start : start + size].reshape(shape)
 
 

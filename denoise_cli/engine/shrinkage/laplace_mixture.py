@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.scratch import empty, zeros
 
 Vector = NDArray[np.float64]
 
@@ -125,7 +126,7 @@ def _fill_by_deviation(table: Vector) -> None:
 @helper
 def _odds(densities: Vector, narrow: float, wide: float) -> Vector:
     """The first row of `_tabulate`, by interpolation."""
-    odds = np.empty((1, densities.shape[1]))
+    odds = empty((1, densities.shape[1]), np.float64)
     for sign, deviation in ((1, narrow), (-1, wide)):
         steps = math.log(deviation / _SMALLEST_DEVIATION) / _DEVIATION_STEP
         row = int(steps) if 0 < steps < _DEVIATIONS - 2 else _DEVIATIONS - 2 if steps > 0 else 0
@@ -139,7 +140,7 @@ def _odds(densities: Vector, narrow: float, wide: float) -> Vector:
 @helper
 def _tabulate(narrow: float, wide: float) -> Vector:
     """By size: the log odds of the narrow component, and each component's posterior mean."""
-    table = np.empty((3, TABLE_SPAN * TABLE_STEPS + 1))
+    table = empty((3, TABLE_SPAN * TABLE_STEPS + 1), np.float64)
     for index in range(table.shape[1]):
         narrow_density, table[1, index] = closed_forms(index / TABLE_STEPS, narrow)
         wide_density, table[2, index] = closed_forms(index / TABLE_STEPS, wide)
@@ -172,11 +173,11 @@ def _expectation_maximisation(
     densities: Vector, child: Array, parent: Array, paired: bool, shared: bool, rounds: int
 ) -> Vector:
     count = len(child)
-    totals = np.zeros(2)
+    totals = zeros(2, np.float64)
     for index in range(count):
         totals[0] += float(child[index]) * child[index]
         totals[1] += float(parent[index]) * parent[index]
-    found = np.empty(5)
+    found = empty(5, np.float64)
     found[0] = 0.5
     for k in range(2):
         overall = _deviation(totals[k] + totals[1 - k], 2 * count) if shared else _deviation(totals[k], count)

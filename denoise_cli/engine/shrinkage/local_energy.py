@@ -8,6 +8,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.smoothing import mirror
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import helper, inlined
+from denoise_cli.engine.runtime.scratch import empty, zeros
 from denoise_cli.engine.runtime.simd import LANES, broadcast, load, store
 from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
@@ -20,8 +21,10 @@ def by_orientations(function: Callable[..., None], bands: Array, *arguments: obj
 
 def noise_at(noise: NoiseModel, level: int) -> tuple[Array, Array]:
     """The noise's sigma maps, and for each orientation the factor that gives its coefficients unit energy."""
-    variances = [noise.band_variance(level, orientation) for orientation in range(6)]
-    scales = (np.array(variances) * white_powers(level + 1)[level]) ** -0.5
+    powers = white_powers(level + 1)[level]
+    if noise.bands is not None:
+        powers = powers * noise.bands[min(level, len(noise.bands) - 1)]
+    scales = (powers.astype(float) * noise.sigma**2) ** -0.5
     return np.ascontiguousarray(noise.sigma_maps, np.float32), scales.astype(np.float32)
 
 
@@ -41,14 +44,14 @@ def scale_row(band: Array, y: int, gains: Array, out: Array) -> None:
 @helper
 def scratch_rows(count: int, width: int) -> Array:
     """Rows with room for `mean_row`'s margins and its last whole vector."""
-    return np.zeros((count, (width // LANES + 3) * LANES), np.float32)
+    return zeros((count, (width // LANES + 3) * LANES), np.float32)
 
 
 @helper
 def energy(band: Array, sigma_map: Array, scale: np.float32, out: Array) -> None:
     """Each coefficient's squared magnitude, over the mean that noise alone would give it."""
     height, width = out.shape
-    cells, scales = np.empty(width, np.uint64), np.empty(width, np.float32)
+    cells, scales = empty(width, np.uint64), empty(width, np.float32)
     for x in range(width):
         cells[x] = (2 * x + 1) * sigma_map.shape[1] // (2 * width)
     current = -1

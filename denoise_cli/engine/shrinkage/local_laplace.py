@@ -8,6 +8,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.halving import onto_children
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.shrinkage.local_energy import (
     by_orientations,
     energy,
@@ -79,7 +80,7 @@ def _soft_threshold(
 ) -> None:  # fmt: skip
     """Fill `shrunk`, and leave in `gains`, unless it is empty, the share of each that was kept."""
     height, width = bands.shape[2:]
-    own, rows = np.empty((height, width), np.float32), scratch_rows(5, width)
+    own, rows = empty((height, width), np.float32), scratch_rows(5, width)
     line, near, wide, above, kept = rows[0], rows[1], rows[2], rows[3, :width], rows[4, :width]
     for orientation in range(start, stop):
         band = bands[orientation]
@@ -100,7 +101,7 @@ def _soft_threshold(
 @kernel
 def _wiener(bands: Array, sigma_maps: Array, scales: Array, pilot: Array, start: int, stop: int) -> None:
     height, width = bands.shape[2:]
-    own, rows = np.empty((height, width), np.float32), scratch_rows(2, width)
+    own, rows = empty((height, width), np.float32), scratch_rows(2, width)
     line, near, gains = rows[0], rows[1], rows[1, :width]
     for orientation in range(start, stop):
         band = bands[orientation]

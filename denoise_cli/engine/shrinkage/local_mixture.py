@@ -8,6 +8,7 @@ from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.filters.halving import onto_children
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.shrinkage import laplace_mixture
 from denoise_cli.engine.shrinkage.laplace_mixture import TABLE_SPAN, TABLE_STEPS
 from denoise_cli.engine.shrinkage.local_energy import (
@@ -113,10 +114,10 @@ def _posterior_mean(
 @helper
 def _shrink_band(band: Array, own: Array, parents: Array, table: Array, wiener: Array) -> None:
     height, width = own.shape
-    scratch, rows = np.empty((6, width), np.float32), scratch_rows(2, width)
+    scratch, rows = empty((6, width), np.float32), scratch_rows(2, width)
     line, near = rows[0], rows[1]
     sizes, odds, narrow, wide, above = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
-    inherited, entries = scratch[5, : min(parents.shape[1], width)], np.empty(width, np.uint32)
+    inherited, entries = scratch[5, : min(parents.shape[1], width)], empty(width, np.uint32)
     steps, last, half = np.float32(TABLE_STEPS), np.float32(TABLE_SPAN * TABLE_STEPS), np.float32(0.5)
     for y in range(height):
         if y % 2 == 0:

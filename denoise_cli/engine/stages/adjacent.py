@@ -57,9 +57,15 @@ def _slice(image: Image, like: Channels) -> Planes:
     """A CT slice has no artefacts to take out, and its blank parts are those of the slice beside it."""
     if like.settings.despike or image.channel_axis is not None:
         return _planes(image, like, None, measured=False)
-    valid = without_marked_pixels(image.pixels, finite(image.pixels, image.valid))
-    pixels = image.pixels[0] if valid is None else np.where(valid, image.pixels[0], np.nan)
-    return Planes([np.ascontiguousarray(pixels, np.float32)], 0, False, ())
+    key, known = _prepared.get(image, (None, None))
+    if known is None or key is not CT:
+        valid = without_marked_pixels(image.pixels, finite(image.pixels, image.valid))
+        pixels = np.array(image.pixels[0], np.float32, order="C")
+        if valid is not None:
+            np.copyto(pixels, np.nan, where=~valid)
+        known = Planes([pixels], 0, False, ())
+        _prepared[image] = CT, known
+    return known
 
 
 def _planes(image: Image, like: Channels, shared: NoiseKind | None, *, measured: bool) -> Planes:

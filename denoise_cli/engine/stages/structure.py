@@ -16,6 +16,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.result import Removal
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.stages.findings.cells import cell_sums
@@ -249,7 +250,7 @@ def _subband_energies(noisy: Array, residual: Array) -> tuple[Array, Array]:
 @kernel
 def _haar_level(noisy: Array, residual: Array, side: int, coarser: Array, sums: Array) -> None:
     width, half = coarser.shape[2], np.float32(0.5)
-    details = np.empty((2, 3, width), np.float32)
+    details = empty((2, 3, width), np.float32)
     for y in range(coarser.shape[1]):
         for index in range(2):
             image = residual if index else noisy

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from pydicom.encaps import encapsulate, generate_frames
 from pydicom.pixels import get_decoder
 from pydicom.uid import UID
 
-from denoise_cli.formats.dicom.file import EXPLICIT
+from denoise_cli.formats.dicom.description import PixelDescription
+from denoise_cli.formats.dicom.dictionary import EXPLICIT
 from denoise_cli.formats.errors import FormatError, memory_cap_advice, quiet, truncated
 from denoise_cli.formats.storage import Array
 
@@ -29,24 +30,6 @@ _COLOUR_MODELS = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # Start of frame: ITU-T T.81 B.1, and T.87.
 _JPEG_START, _JPEG_2000_START, _IMAGE_END = b"\xff\xd8", b"\xff\x4f\xff\x51", b"\xff\xd9"
 _START_OF_SCAN, _CODING_STYLE = 0xDA, 0x52
-
-
-@dataclass(frozen=True)
-class PixelDescription:
-    """The Image Pixel attributes, under the names of pydicom's decoding options."""
-
-    rows: int
-    columns: int
-    samples_per_pixel: int
-    planar_configuration: int
-    photometric_interpretation: str
-    bits_allocated: int
-    bits_stored: int
-    pixel_representation: int
-
-    @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return (self.rows, self.columns, self.samples_per_pixel)[: 2 + (self.samples_per_pixel > 1)]
 
 
 @quiet("pydicom")

@@ -1,7 +1,6 @@
-"""A data set whose values stay as pydicom's element reader gives them: as bytes (PS3.5 section 7).
+"""A data set whose values stay as the file has them: as bytes (PS3.5 section 7).
 
-pydicom splits the elements and supplies the data dictionary. Three things are done here, because its
-`Dataset` cannot do them:
+pydicom's `Dataset` is not used, because it cannot do three things:
 
 - Values are read without being converted in place, so that all that are not set are written back byte
   for byte, whatever their character set and however invalid.
@@ -21,12 +20,16 @@ from io import BytesIO
 from typing import Any
 
 import numpy as np
-from pydicom.datadict import dictionary_VR, keyword_dict
-from pydicom.encaps import parse_fragments
-from pydicom.filereader import data_element_generator
-from pydicom.tag import ItemDelimiterTag, ItemTag, SequenceDelimiterTag
-from pydicom.valuerep import EXPLICIT_VR_LENGTH_16, EXPLICIT_VR_LENGTH_32
 
+from denoise_cli.formats.dicom.dictionary import (
+    ITEM,
+    ITEM_END,
+    LONG_FORM,
+    SEQUENCE_END,
+    SHORT_FORM,
+    TAGS,
+    standard_vr,
+)
 from denoise_cli.formats.errors import FormatError
 
 # Each private element's creator, its tag in the first block of its group, and its VR.
@@ -55,14 +58,10 @@ _PRIVATE = {
     "GEImageType": ("GEMS_PARM_01", 0x0043_102F, "SS"),
     "GEBValue": ("GEMS_PARM_01", 0x0043_1039, "IS"),
 }
-TAGS = keyword_dict
 PIXEL_TAGS = frozenset(TAGS[name] for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData"))
-_CHARACTER_SET = TAGS["SpecificCharacterSet"]
 _PIXEL_DATA_TAG = b"\xe0\x7f\x10\0"
 _UNDEFINED = 0xFFFFFFFF
-_SHORT_FORM = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_16)
-_LONG_FORM = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_32)
-_KNOWN_VRS = _SHORT_FORM | _LONG_FORM | {None}  # None is implicit.
+_VR_NAMES = {vr.encode(): vr for vr in SHORT_FORM | LONG_FORM}
 _BINARY = {"US": "<u2", "SS": "<i2", "UL": "<u4", "SL": "<i4", "FL": "<f4", "FD": "<f8"}
 _WORD_SIZES = {
     vr: size
@@ -75,7 +74,7 @@ _IMPLICIT_HEAD, _SHORT_HEAD, _LONG_HEAD = map(struct.Struct, ("<HHI", "<HH2sH", 
 @cache
 def default_vr(keyword: str) -> str:
     """The VR of PS3.6; the first, where it allows several."""
-    return _PRIVATE[keyword][2] if keyword in _PRIVATE else dictionary_VR(keyword)[:2]
+    return _PRIVATE[keyword][2] if keyword in _PRIVATE else standard_vr(keyword)
 
 
 class Delimited(bytes):
@@ -206,58 +205,47 @@ def read_elements(
     Raises EOFError if the stream ends first, except in uncompressed pixel data, which come back short.
     """
     data = DataSet(implicit)
-    elements, big_endian = data.elements, order == ">"
-    stops: list[tuple[int, Any, int]] = []
-
-    def stop_when(tag: int, vr: str | None, length: int) -> bool:
-        tag = int(tag)  # pydicom's tags compare slowly.
-        # pydicom would interpret the character set, and take some implicit lengths for unknown VRs.
-        special = length == _UNDEFINED or tag == _CHARACTER_SET or vr not in _KNOWN_VRS
-        if special or not 0 < tag <= last_tag or (big_endian and vr == "SQ"):
-            stops.append((tag, vr, length))
-        return bool(stops)
-
-    reader = data_element_generator(stream, implicit, not big_endian, stop_when)
+    elements, buffer, start = data.elements, stream.getvalue(), stream.tell()
+    head, size = struct.Struct(order + "HH2sH").unpack_from, len(buffer)
     value: Any
-    while (start := stream.tell()) < end:
-        try:
-            element: Any = next(reader, None)
-        except struct.error:
-            raise EOFError from None
-        if element is not None:
-            tag, vr, length, value = int(element.tag), element.VR, element.length, element.value or b""
-        elif stops:
-            tag, vr, length = stops.pop()
-            if tag > last_tag or (tag == length == 0 and elements):  # Zeros after a data set are padding.
-                break
-            stream.seek(start + 4)
-            head = stream.read(8 if vr in _LONG_FORM else 4)
-            if vr not in _KNOWN_VRS:
-                vr, (length,) = None, struct.unpack(order + "I", head)
-            if length == _UNDEFINED and (tag in PIXEL_TAGS or vr in ("OB", "OW")):
-                value = _read_fragments(stream)
-            elif length == _UNDEFINED or vr == "SQ":
-                value = _read_sequence(stream, length, implicit, order if vr == "SQ" else "<", nested)
-            else:
-                value = stream.read(length)
-            reader = data_element_generator(stream, implicit, not big_endian, stop_when)
-        elif stream.tell() < start + 8:
+    while start < end:
+        if (at := start + 8) > size:
             raise EOFError
-        else:  # An item delimiter.
-            break
-        if type(value) is bytes:
-            if len(value) < length and tag not in PIXEL_TAGS:
+        group, number, name, length = head(buffer, start)
+        tag, vr = group << 16 | number, None if implicit else _VR_NAMES.get(name)
+        if vr not in SHORT_FORM:  # An element without a known VR is taken for an implicit one.
+            if (at := at + 4 * (vr is not None)) > size:
                 raise EOFError
-            if big_endian and (word := _WORD_SIZES.get(vr)):
+            length = int.from_bytes(buffer[at - 4 : at], "little" if order == "<" else "big")
+        if tag == ITEM_END:
+            start = at
+            break
+        if tag > last_tag or (tag == length == 0 and elements):  # Zeros after a data set are padding.
+            break
+        if length == _UNDEFINED or (vr == "SQ" and order == ">"):
+            stream.seek(at)
+            if tag in PIXEL_TAGS or vr in ("OB", "OW"):
+                value = _read_fragments(stream)
+            else:
+                value = _read_sequence(stream, length, implicit, order if vr == "SQ" else "<", nested)
+            start = stream.tell()
+        else:
+            if (start := at + length) > size:
+                if tag not in PIXEL_TAGS:
+                    raise EOFError
+                start = size
+            value = buffer[at:start]
+            if order == ">" and (word := _WORD_SIZES.get(vr or "")):
                 value = np.frombuffer(value, f"u{word}", len(value) // word).byteswap().tobytes()
         elements[tag] = vr or "UN", value
+    stream.seek(start)
     return data
 
 
 def looks_implicit(stream: BytesIO) -> bool:
     """Whether the next element lacks a VR. Files do not always follow the transfer syntax they declare."""
     start = stream.tell()
-    return stream.getvalue()[start + 4 : start + 6].decode("latin-1") not in _KNOWN_VRS
+    return stream.getvalue()[start + 4 : start + 6] not in _VR_NAMES
 
 
 def _read_sequence(stream: BytesIO, length: int, implicit: bool, order: str, nested: bool) -> Any:
@@ -273,9 +261,9 @@ def _read_items(stream: BytesIO, end: float, implicit: bool, order: str) -> list
         if len(head := stream.read(8)) < 8:
             raise EOFError
         group, number, length = struct.unpack(order + "HHI", head)
-        if (tag := group << 16 | number) == int(SequenceDelimiterTag):
+        if (tag := group << 16 | number) == SEQUENCE_END:
             break
-        if tag != int(ItemTag):
+        if tag != ITEM:
             raise FormatError("a DICOM sequence is damaged; export the file again")
         start = stream.tell()
         empty = length == 0 or stream.getvalue()[start : start + 2] in (b"\xfe\xff", b"\xff\xfe")
@@ -289,12 +277,14 @@ def _read_items(stream: BytesIO, end: float, implicit: bool, order: str) -> list
 
 def _read_fragments(stream: BytesIO) -> Delimited:
     """Encapsulated pixel data (PS3.5 A.4). The delimiter may be missing if the last fragment is whole."""
+    from pydicom.encaps import parse_fragments
+
     start, buffer = stream.tell(), stream.getvalue()
     position = start
     with suppress(ValueError, IndexError):  # Not valid fragments: search all of it for the delimiter.
         last = parse_fragments(stream)[1][-1]
         position = last + 8 + int.from_bytes(buffer[last + 4 : last + 8], "little")
-    if (end := buffer.find(_marker(SequenceDelimiterTag)[:4], position)) < 0:
+    if (end := buffer.find(_marker(SEQUENCE_END)[:4], position)) < 0:
         if position != len(buffer):
             raise EOFError
         end = position
@@ -310,20 +300,20 @@ def encode(data: DataSet) -> list[bytes]:
         vr, value = elements[tag]
         if tag & 0xFFFF == 0:
             continue
-        if not implicit and vr in _SHORT_FORM and not (length := len(value)) % 2:  # The usual case.
+        if not implicit and vr in SHORT_FORM and not (length := len(value)) % 2:  # The usual case.
             pieces += short_head(tag >> 16, tag & 0xFFFF, vr.encode(), length), value
             continue
         if type(value) is not bytes:
             length = _UNDEFINED
             body = [
                 *(_encode_items(value) if isinstance(value, list) else [value]),
-                _marker(SequenceDelimiterTag),
+                _marker(SEQUENCE_END),
             ]
         elif (length := len(value)) % 2:
             length += 1
             body = [
                 value,
-                b" " if (vr in _SHORT_FORM and vr != "UI") or vr in ("UC", "UR", "UT") else b"\0",
+                b" " if (vr in SHORT_FORM and vr != "UI") or vr in ("UC", "UR", "UT") else b"\0",
             ]
         else:
             body = [value]
@@ -334,16 +324,12 @@ def encode(data: DataSet) -> list[bytes]:
 def encode_head(tag: int, vr: str, length: int, implicit: bool) -> bytes:
     if implicit:
         return _IMPLICIT_HEAD.pack(tag >> 16, tag & 0xFFFF, length)
-    return (_LONG_HEAD if vr in _LONG_FORM else _SHORT_HEAD).pack(
-        tag >> 16, tag & 0xFFFF, vr.encode(), length
-    )
+    return (_LONG_HEAD if vr in LONG_FORM else _SHORT_HEAD).pack(tag >> 16, tag & 0xFFFF, vr.encode(), length)
 
 
 def _encode_items(items: Sequence[DataSet]) -> list[bytes]:
     return [
-        piece
-        for item in items
-        for piece in (_marker(ItemTag, _UNDEFINED), *encode(item), _marker(ItemDelimiterTag))
+        piece for item in items for piece in (_marker(ITEM, _UNDEFINED), *encode(item), _marker(ITEM_END))
     ]
 
 

@@ -4,10 +4,12 @@ import hashlib
 import re
 from collections.abc import Callable
 
-from pydicom import uid
-from pydicom.charset import convert_encodings, decode_bytes, encode_string
-
 from denoise_cli.formats.dicom.dataset import DataSet
+from denoise_cli.formats.dicom.dictionary import (
+    CT_IMAGE,
+    MR_IMAGE,
+    SECONDARY_CAPTURE,
+)
 from denoise_cli.formats.dicom.file import File
 from denoise_cli.formats.dicom.reading import series_identity
 from denoise_cli.formats.errors import quiet
@@ -35,7 +37,7 @@ _INSTANCE = (
 _STUDY = ("PatientID", "PatientName", "StudyDate", "StudyTime", "StudyID", "AccessionNumber")
 _VALID_UID = re.compile(r"[012](\.(0|[1-9]\d*))+")
 _EVIDENCE_MODALITIES = ("CT", "MR", "PT", "XA", "RF")
-_CLASS_BY_MODALITY = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage}
+_CLASS_BY_MODALITY = {"CT": CT_IMAGE, "MR": MR_IMAGE}
 # Type 2 attributes of every image: required, but they may be empty (PS3.5 7.4.3).
 _TYPE_2 = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID"),
@@ -126,7 +128,7 @@ def edit_groups(data: DataSet, sequence: str, edit: Callable[[DataSet], None]) -
 def _assign_sop_class(data: DataSet, known: str) -> None:
     """Give a SOP class to a data set that has none, and add the Type 2 attributes that it then needs."""
     placed = "ImagePositionPatient" in data and "ImageOrientationPatient" in data
-    usual = _CLASS_BY_MODALITY.get(data.text("Modality") if placed else "", uid.SecondaryCaptureImageStorage)
+    usual = _CLASS_BY_MODALITY.get(data.text("Modality") if placed else "", SECONDARY_CAPTURE)
     data.set("SOPClassUID", known or usual)
     needed = list(_TYPE_2)
     if not placed:
@@ -136,7 +138,7 @@ def _assign_sop_class(data: DataSet, known: str) -> None:
     for keyword in needed:
         if keyword not in data:
             data.set(keyword, "")
-    if data.text("SOPClassUID") == uid.SecondaryCaptureImageStorage and not data.text("ConversionType"):
+    if data.text("SOPClassUID") == SECONDARY_CAPTURE and not data.text("ConversionType"):
         data.set("ConversionType", "WSD")
 
 
@@ -158,6 +160,8 @@ def _appended(data: DataSet, keyword: str, suffix: str) -> str:
     """Add to a text, shortening it if need be, but never inside a character or an escape sequence."""
     text, room = data.text(keyword), _LONG_STRING - len(suffix) - 1
     if len(text) > room and (not text.isascii() or "\x1b" in text):
+        from pydicom.charset import convert_encodings, decode_bytes, encode_string
+
         encodings = convert_encodings(data.texts("SpecificCharacterSet"))
         characters = decode_bytes(text.encode("latin-1"), encodings, set())[:room]
         while len(text) > room:

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from io import BytesIO
 from typing import BinaryIO
 
-from pydicom import uid
-
 from denoise_cli.formats.dicom.dataset import (
     PIXEL_TAGS,
     DataSet,
@@ -22,16 +20,15 @@ from denoise_cli.formats.dicom.dataset import (
     looks_implicit,
     read_elements,
 )
+from denoise_cli.formats.dicom.dictionary import DEFLATED, DIRECTORY, EXPLICIT, IMPLICIT
 from denoise_cli.formats.errors import FormatError, NotAnImage, failed_checksum, truncated
 from denoise_cli.version import VERSION
 
-IMPLICIT, EXPLICIT = uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian
-_DEFLATED = uid.DeflatedExplicitVRLittleEndian
 _IMPLEMENTATION = "2.25.171936452870153640725896318447203958117"
 _STORAGE = "1.2.840.10008.5.1.4.1.1."
 # Classes that are skipped even if they hold pixels, by UID and the UIDs below it (PS3.4 B.5).
 _NOT_IMAGES = {
-    uid.MediaStorageDirectoryStorage: "a DICOMDIR index",
+    DIRECTORY: "a DICOMDIR index",
     _STORAGE + "4.2": "DICOM spectroscopy",
     _STORAGE + "9": "a DICOM waveform",
     _STORAGE + "11": "a DICOM presentation state",
@@ -76,7 +73,7 @@ class File:
     @property
     def is_seekable(self) -> bool:
         """Whether frames can be read without inflating all of them."""
-        return self.syntax != _DEFLATED
+        return self.syntax != DEFLATED
 
 
 @dataclass(frozen=True)
@@ -105,7 +102,7 @@ def read_header(stream: BinaryIO) -> File:
         try:
             meta, start = _meta(buffer)
             _refuse_other_objects(meta.text("MediaStorageSOPClassUID"), "")
-            if meta.text("TransferSyntaxUID") == _DEFLATED:
+            if meta.text("TransferSyntaxUID") == DEFLATED:
                 inflater = zlib.decompressobj(-zlib.MAX_WBITS)
                 buffer, start = inflater.decompress(buffer[start:], size), 0
                 whole = whole and len(buffer) < size
@@ -121,7 +118,7 @@ def read_rest(stream: BinaryIO, file: File, pixel_bytes: int) -> tuple[str, byte
     """The pixel data's VR and value. Elements that some vendors put after it are added to `file.data`."""
     implicit, order = file.data.implicit, ">" if file.big_endian else "<"
     value: bytes | OnDisk | None = None
-    if file.syntax == _DEFLATED:
+    if file.syntax == DEFLATED:
         stream.seek(0)
         buffer = stream.read()
         most = file.pixels_at + pixel_bytes + _LONGEST_HEADER
@@ -224,7 +221,9 @@ def _refuse_other_objects(sop_class: str, modality: str) -> None:
 
 
 def _without_pixels(data: DataSet, sop_class: str) -> FormatError:
-    name = uid.UID_dictionary.get(sop_class, ("",))[0]
+    from pydicom.uid import UID_dictionary
+
+    name = UID_dictionary.get(sop_class, ("",))[0]
     if sop_class in _WITHOUT_PIXELS:
         name = _WITHOUT_PIXELS[sop_class]
     # Of a private class, only the bits of a pixel show that pixels were to follow.

@@ -5,7 +5,8 @@ import struct
 from typing import NamedTuple
 
 from denoise_cli.formats.axes import Axis
-from denoise_cli.formats.dicom.dataset import TAGS, DataSet
+from denoise_cli.formats.dicom.dataset import DataSet
+from denoise_cli.formats.dicom.dictionary import TAGS
 
 # Slowest first. Two vectors make one axis where the length of the second may depend on the first.
 _AXES: tuple[tuple[Axis, tuple[str, ...]], ...] = (

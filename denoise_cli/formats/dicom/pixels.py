@@ -6,17 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydicom import Dataset
-from pydicom.pixels import apply_color_lut
 
-from denoise_cli.formats.dicom.compression import (
-    PixelDescription,
-    decompress,
-    lossy_method,
-    split_frames,
-    unpack,
-)
 from denoise_cli.formats.dicom.dataset import DataSet, Delimited
+from denoise_cli.formats.dicom.description import PixelDescription
 from denoise_cli.formats.dicom.file import File, OnDisk
 from denoise_cli.formats.dicom.frames import Frames
 from denoise_cli.formats.errors import FormatError, truncated
@@ -72,6 +64,8 @@ class PixelData:
         )
         # Some writers give encapsulated data a length, which the standard forbids.
         if isinstance(value, bytes) and (isinstance(value, Delimited) or value.startswith(_ITEM)):
+            from denoise_cli.formats.dicom.compression import lossy_method, split_frames
+
             coded = split_frames(value, count)
             self._value: bytes | OnDisk | list[bytes] = coded
             self.lossy_method = next(filter(None, (lossy_method(file.syntax, each) for each in coded)), None)
@@ -100,19 +94,29 @@ class PixelData:
         description, value = self._description, self._value
         bits, allocated = description.bits_stored, description.bits_allocated
         if isinstance(value, list):
+            from denoise_cli.formats.dicom.compression import decompress
+
             frames = decompress(self._syntax, [value[number] for number in numbers], description)
             frames = frames.astype(self._dtype, copy=False)
             low, high = Storage(self._dtype, bits).limits  # A stream may hold more bits than the header says.
             return frames, bits if low <= frames.min() and frames.max() <= high else allocated
         if allocated == 1:  # Frames need not start on a byte.
             count = max(numbers) + 1
-            return unpack(value[0 : -(-count * self._frame_bits // 8)], count, description)[list(numbers)], 1
+            return _unpacked(value[0 : -(-count * self._frame_bits // 8)], count, description)[
+                list(numbers)
+            ], 1
         size = self._frame_bits // 8
         content = b"".join([value[number * size : (number + 1) * size] for number in numbers])
         if description.samples_per_pixel > 1:
-            return unpack(content, len(numbers), description), bits
+            return _unpacked(content, len(numbers), description), bits
         frames = np.frombuffer(content, self._dtype).reshape(len(numbers), *description.frame_shape)
         return frames if bits == allocated else _without_unused_bits(self._data, frames, bits), bits
+
+
+def _unpacked(content: bytes, count: int, description: PixelDescription) -> Array:
+    from denoise_cli.formats.dicom.compression import unpack
+
+    return unpack(content, count, description)
 
 
 def rescales(frames: Frames) -> list[tuple[float, float]]:
@@ -181,6 +185,9 @@ def _palette(data: DataSet, descriptor: tuple[float, ...]) -> Array:
     if names[0] in data:
         table = np.stack([_table(descriptor, data.raw(name)) for name in names], axis=-1)
     else:
+        from pydicom import Dataset
+        from pydicom.pixels import apply_color_lut
+
         entries, _, depth = (int(value) % 2**16 for value in descriptor)
         segments = Dataset()
         segments.set_original_encoding(False, True)

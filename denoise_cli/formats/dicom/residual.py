@@ -1,10 +1,15 @@
 """Describe differences of values, to which the source's intercept and value mappings do not apply."""
 
 import numpy as np
-from pydicom import uid
 
-from denoise_cli.formats.dicom.dataset import TAGS, DataSet
+from denoise_cli.formats.dicom.dataset import DataSet
 from denoise_cli.formats.dicom.derivation import FRAME_TYPES, edit_frames, edit_groups
+from denoise_cli.formats.dicom.dictionary import (
+    ENHANCED_PET,
+    GREY_BYTE_CAPTURE,
+    PARAMETRIC_MAP,
+    TAGS,
+)
 from denoise_cli.formats.dicom.frames import Frames
 from denoise_cli.formats.dicom.pixels import bits_allocated, photometric
 from denoise_cli.formats.dicom.reading import DicomMetadata
@@ -19,8 +24,8 @@ _PADDING = [
 ]
 # Images whose Rescale Intercept must be 0 (PS3.3 C.8.11.3, C.7.6.16.2.9b, A.8.3.4).
 _NO_INTERCEPT_MODALITIES = ("DX", "MG", "IO", "PX")
-_NO_INTERCEPT = (uid.ParametricMapStorage, uid.MultiFrameGrayscaleByteSecondaryCaptureImageStorage)
-_NEEDS_MAPPING = (uid.ParametricMapStorage, uid.EnhancedPETImageStorage)
+_NO_INTERCEPT = (PARAMETRIC_MAP, GREY_BYTE_CAPTURE)
+_NEEDS_MAPPING = (PARAMETRIC_MAP, ENHANCED_PET)
 _MAPPING = "RealWorldValueMappingSequence"
 _TRANSFORMATION = "PixelValueTransformationSequence"
 _SHARED = "SharedFunctionalGroupsSequence"

@@ -9,8 +9,9 @@ from typing import BinaryIO
 import numpy as np
 
 from denoise_cli.formats.dicom import file
-from denoise_cli.formats.dicom.dataset import TAGS, DataSet, default_vr, without_nested_fragments
+from denoise_cli.formats.dicom.dataset import DataSet, default_vr, without_nested_fragments
 from denoise_cli.formats.dicom.derivation import derive, with_instance_uid
+from denoise_cli.formats.dicom.dictionary import EXPLICIT, IMPLICIT, TAGS
 from denoise_cli.formats.dicom.pixels import bits_allocated, photometric, samples
 from denoise_cli.formats.dicom.reading import DicomMetadata
 from denoise_cli.formats.dicom.residual import describe_residual, set_slope, takes_any_slope
@@ -77,7 +78,7 @@ class FileWriter:
         original = source.file.data
         kept = {tag: element for tag, element in original.elements.items() if _is_kept(tag)}
         data = DataSet(original.implicit, kept)
-        if source.file.syntax not in (file.IMPLICIT, file.EXPLICIT):
+        if source.file.syntax not in (IMPLICIT, EXPLICIT):
             data = without_nested_fragments(data)
         data.remove(*_STALE)
         if self._encoding.noise_map and takes_any_slope(scan):

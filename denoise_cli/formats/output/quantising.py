@@ -99,6 +99,8 @@ class Quantiser:
 
     def _check_range(self, scan: Scan, pixels: Array, storage: Storage) -> None:
         """Refuse a result that overflowed, or that would on its way into the file."""
+        if pixels.dtype != np.float64 and np.isfinite(pixels).all():
+            return
         valid = _valid_in(scan, pixels)
         largest = float(np.max([pixels.max(initial=0, where=valid), -pixels.min(initial=0, where=valid)]))
         if not math.isfinite(largest):

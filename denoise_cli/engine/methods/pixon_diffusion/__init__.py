@@ -87,7 +87,7 @@ def _noise_units(guide: Array, noise: NoiseModel, block: Block) -> Callable[[Arr
     if noise.kind != "speckle":
         return lambda part: (part - lowest) / sigma
     brightness, floor = np.float32(speckle.rms_brightness(block)), log_floor(guide, block.valid)
-    return lambda part: np.log(np.maximum(part, floor) / brightness) * (brightness / sigma)
+    return lambda part: np.log(part.clip(floor, np.inf) / brightness) * (brightness / sigma)
 
 
 def published(block: Block, settings: Settings) -> Filtered:

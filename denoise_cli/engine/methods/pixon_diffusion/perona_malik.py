@@ -4,7 +4,8 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.methods.pixon_diffusion.pixon_graph import Labels, PixonGraph
-from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.jit import helper, inlined, kernel
+from denoise_cli.engine.runtime.scratch import empty, zeros
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 # The largest step that is stable with four neighbours.
@@ -59,9 +60,9 @@ def _grid_step(
 ) -> None:
     height, width = image.shape
     up, down, across = (
-        np.empty(width, np.float32),
-        np.empty(width, np.float32),
-        np.zeros(width + 1, np.float32),
+        empty(width, np.float32),
+        empty(width, np.float32),
+        zeros(width + 1, np.float32),
     )
     right = across[1:]
     _flow(image[max(start - 1, 0)], image[start], inverse_edge, exponential, up)
@@ -82,16 +83,25 @@ def _conduct(
         rates[edge] *= _conductance((guide[second[edge]] - guide[first[edge]]) * inverse_edge, exponential)
 
 
+@inlined
+def _flow_along(edge: int, first: Labels, second: Labels, rates: Array, values: Array, inflow: Array) -> None:
+    one, other = first[np.uint64(edge)], second[np.uint64(edge)]
+    flow = rates[np.uint64(edge)] * (values[other] - values[one])
+    inflow[one] += flow
+    inflow[other] -= flow
+
+
 @kernel
 def _graph_steps(
     first: Labels, second: Labels, rates: Array, paces: Array, steps: int, values: Array
 ) -> None:
-    inflow = np.zeros(len(values), np.float32)
+    inflow, half = zeros(len(values), np.float32), len(rates) // 2
     for _ in range(steps):
-        for edge in range(len(rates)):
-            flow = rates[edge] * (values[second[edge]] - values[first[edge]])
-            inflow[first[edge]] += flow
-            inflow[second[edge]] -= flow
+        for edge in range(half):  # Neighbouring edges share pixons, so each would wait for the one before.
+            _flow_along(edge, first, second, rates, values, inflow)
+            _flow_along(edge + half, first, second, rates, values, inflow)
+        if len(rates) % 2:
+            _flow_along(2 * half, first, second, rates, values, inflow)
         for pixon in range(len(values)):
             values[pixon] += paces[pixon] * inflow[pixon]
             inflow[pixon] = 0

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.scratch import empty, zeros
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 
 Labels = NDArray[np.uint32]
@@ -61,7 +62,7 @@ def cluster_by_level(guide: Array, spacing: float, side: int) -> PixonGraph:
 def _connect(codes: Array, side: int, labels: Labels) -> Array:
     """Label each run of equal codes in a row, join the runs that touch, and number what is left."""
     height, width = codes.shape
-    parents, count = np.empty(height * width + 1, np.uint32), np.uint32(0)
+    parents, count = empty(height * width + 1, np.uint32), np.uint32(0)
     for y in range(height):
         row, out, above, upper = codes[y], labels[y], codes[y - 1], labels[y - 1]
         for start in range(0, width, side):
@@ -84,7 +85,7 @@ def _connect(codes: Array, side: int, labels: Labels) -> Array:
         is_first = parents[run] == run
         parents[run] = pixons if is_first else parents[parents[run]]
         pixons += np.uint32(is_first)
-    areas = np.zeros(pixons, np.float32)
+    areas = zeros(pixons, np.float32)
     for y in range(height):
         out = labels[y]
         for x in range(width):
@@ -96,8 +97,8 @@ def _connect(codes: Array, side: int, labels: Labels) -> Array:
 @kernel
 def _grow(guide: Array, tolerance: np.float32, largest: int, labels: Labels, start: int, stop: int) -> Array:
     width = guide.shape[1]
-    areas = np.empty((stop - start) * width, np.float32)
-    queue = np.empty((largest, 2), np.int64)
+    areas = empty((stop - start) * width, np.float32)
+    queue = empty((largest, 2), np.int64)
     count = 0
     for row in range(start, stop):
         for column in range(width):
@@ -138,8 +139,8 @@ def _touch(one: int, other: int, newest: Labels, links: Labels, borders: Array, 
 def _edges(labels: Labels, pixons: int) -> tuple[Labels, Labels, Array]:
     height, width = labels.shape
     # The graph is planar, so it has under three edges a node.
-    links, borders = np.empty((3, 3 * pixons), np.uint32), np.empty(3 * pixons, np.float32)
-    newest = np.empty(pixons, np.uint32)
+    links, borders = empty((3, 3 * pixons), np.uint32), empty(3 * pixons, np.float32)
+    newest = empty(pixons, np.uint32)
     for pixon in range(pixons):
         newest[pixon] = _FREE
     count = 0
@@ -154,7 +155,10 @@ def _edges(labels: Labels, pixons: int) -> tuple[Labels, Labels, Array]:
 
 @kernel
 def _sums(labels: Labels, values: Array, count: int) -> NDArray[np.float64]:
-    sums = np.zeros(count)
-    for index in range(len(labels)):
+    sums, half = zeros(count, np.float64), len(labels) // 2
+    for index in range(half):  # Neighbours share a pixon, so each would wait for the one before.
         sums[labels[index]] += values[index]
+        sums[labels[np.uint64(index + half)]] += values[np.uint64(index + half)]
+    if len(labels) % 2:
+        sums[labels[-1]] += values[-1]
     return sums

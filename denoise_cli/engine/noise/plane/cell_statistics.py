@@ -8,6 +8,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_noisy
 from denoise_cli.engine.image import MEASURED_LEVELS, Block
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import each, threads_for
 from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
@@ -77,7 +78,7 @@ def cell_energies(pyramid: Pyramid) -> Array:
 @kernel
 def _pool_energy(bands: Array, span: int, scales: Array, out: Array) -> None:
     """Average over `span` coefficients each way. With a span of 0, one coefficient covers 2x2 cells."""
-    line = np.empty(bands.shape[3], np.float32)
+    line = empty(bands.shape[3], np.float32)
     count = max(span, 1)
     for orientation in range(6):
         scale = scales[orientation] / np.float32(count * count)
@@ -106,7 +107,7 @@ def _pool_pixels(
     known: Array, repeated: Array,
 ) -> None:  # fmt: skip
     """Each cell's mean, and its shares of pixels that are at either extreme, valid, and repeated."""
-    lines = np.empty((4, pixels.shape[1]), np.float32)
+    lines = empty((4, pixels.shape[1]), np.float32)
     totals, extreme, missing, equal = lines[0], lines[1], lines[2], lines[3]
     for y in range(len(mean)):
         for x in range(len(totals)):

@@ -10,13 +10,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
 from denoise_cli.engine.arrays import Array, Mask
 from denoise_cli.engine.noise.plane.cell_statistics import CELL, Cells
-from denoise_cli.engine.noise.plane.power_spectrum import AXIAL, SCENE_GROWTH
+from denoise_cli.engine.noise.plane.power_spectrum import SCENE_GROWTH, axial, diagonal
 from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
 
@@ -149,12 +150,18 @@ def _measure_bins(cells: Cells, bands: Array, activity: Array, expected: bool) -
         return None
 
     # The noise shows best where it stands highest above a scene's 1/f spectrum.
-    level = int(np.argmax(bands[:3, AXIAL].mean(axis=1) / 4.0 ** np.arange(3)))
-    white = level == 0 and bands[0, DIAGONALS].mean() > 0.7 * bands[0, AXIAL].mean()
+    powers = bands.tolist()
+    level = max(range(3), key=lambda at: axial(powers[at]) / 4**at)
+    white = level == 0 and diagonal(powers[0]) > 0.7 * axial(powers[0])
     used = DIAGONALS if white else list(range(6))
     fine = ratios[level, used].mean(axis=0)
     coarser, coarsest = ratios[[level + 1, min(level + 2, 3)]].mean(axis=1)
-    growth = SCENE_GROWTH * (3 if white else 1) * bands[level, used].mean() / bands[level + 1].mean()
+    growth = (
+        SCENE_GROWTH
+        * (3 if white else 1)
+        * fmean(powers[level][at] for at in used)
+        / fmean(powers[level + 1])
+    )
     scene = np.maximum(coarser / fine - 1, 0) / growth
 
     # A bin is uncertain by chance, by the scene that it shows, and as far as its spectrum is not the noise's.
@@ -173,10 +180,11 @@ def _flat_cells_by_brightness(cells: Cells, activity: Array) -> tuple[np.ndarray
     """Flat positions, and the bin of each. Bins are halfway between equal in count and equal in width."""
     places = np.flatnonzero(cells.usable)
     places = places[:: -(-len(places) // _MOST_CELLS) | 1]
-    places = places[np.argsort(cells.mean.take(places))]
     means, count = cells.mean.take(places), len(places)
-    low, high = means[count // 200], means[-1 - count // 200]
-    position = np.arange(count) / count + np.clip((means - low) / max(high - low, np.float32(1e-30)), 0, 1)
+    low, high = (quantile(means, (rank + 0.5) / count) for rank in (count // 200, count - 1 - count // 200))
+    shares = ((means - low) / np.float32(max(high - low, 1e-30))).clip(0, 1)
+    order = np.argsort((shares * 65535).astype(np.uint16), kind="stable")  # A radix sort, which is quickest.
+    places, position = places.take(order), np.arange(count) / count + shares.take(order)
     bins = np.minimum((_BINS / 2 * position).astype(np.intp), _BINS - 1)
     scores, ends = activity.take(places), np.searchsorted(bins, np.arange(_BINS + 1)).tolist()
     flat = np.zeros(count, bool)

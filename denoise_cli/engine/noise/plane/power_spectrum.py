@@ -101,24 +101,24 @@ def without_selection_bias(power: Array, share: float) -> Array:
 
 def rises(power: Array) -> tuple[float, float]:
     """By how much the logarithm of the power rises from the first level to the second, and to the third."""
-    first, second, third = (math.log(_axial(level)) for level in power[:3].tolist())
+    first, second, third = (math.log(axial(level)) for level in power[:3].tolist())
     return second - first, third - second
 
 
 def white_power(power: Array) -> float:
     """The finest diagonal subbands, less the scene that the axial ones and the next level both show."""
     finest, second = power[:2].tolist()
-    diagonal, axial, coarser = _diagonal(finest), _axial(finest), _axial(second)
-    scene = max(min((axial - diagonal) / _AXIAL_OVER_DIAGONAL, (coarser - axial) / SCENE_GROWTH), 0)
-    return min(max(diagonal - scene, 0.6 * diagonal), sum(finest) / 6)
+    corners, sides, coarser = diagonal(finest), axial(finest), axial(second)
+    scene = max(min((sides - corners) / _AXIAL_OVER_DIAGONAL, (coarser - sides) / SCENE_GROWTH), 0)
+    return min(max(corners - scene, 0.6 * corners), sum(finest) / 6)
 
 
 # A spectrum is so small that plain floats are several times as fast as arrays.
-def _axial(level: list[float]) -> float:
+def axial(level: list[float]) -> float:
     return sum(_pick_axial(level)) / len(AXIAL)
 
 
-def _diagonal(level: list[float]) -> float:
+def diagonal(level: list[float]) -> float:
     return sum(_pick_diagonals(level)) / len(DIAGONALS)
 
 
@@ -133,16 +133,16 @@ def capped(power: Array, measured: int, *, ramp: bool = False, wide: bool = Fals
 
 def _capped(power: list[list[float]], measured: int, ramp: bool, wide: bool) -> list[list[float]]:
     bands = [*power, [math.inf] * 6]
-    finer, coarser = map(_axial, bands[measured - 2 : measured])
+    finer, coarser = map(axial, bands[measured - 2 : measured])
     rise = _LEVELLING * math.log(coarser / finer)
     if wide:
-        rise = max(rise, 0.9 * math.log(coarser / _diagonal(bands[measured - 1])))
+        rise = max(rise, 0.9 * math.log(coarser / diagonal(bands[measured - 1])))
     for level in range(measured, len(bands)):
-        typical = _axial(bands[level - 1])
+        typical = axial(bands[level - 1])
         cap = typical * math.exp(rise) * (_RAMP if ramp else _SLACK)
         pairs = zip(bands[level], bands[level - 1], strict=True)
         bands[level] = [min(own, cap * (above / typical) ** _ISOTROPY) for own, above in pairs]
-        rise = _LEVELLING * max(min(rise, math.log(_axial(bands[level]) / typical)), 0)
+        rise = _LEVELLING * max(min(rise, math.log(axial(bands[level]) / typical)), 0)
     return bands
 
 

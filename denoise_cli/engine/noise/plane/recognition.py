@@ -109,7 +109,8 @@ def is_log_speckle(block: Block, cells: Cells, flat: Mask) -> bool:
         return False
     height, width = flat.shape
     blocks = block.pixels[: height * CELL, : width * CELL].reshape(height, CELL, width, CELL)
-    values = _peakedness() @ blocks[rows, :, columns].reshape(len(rows), -1).astype(np.float64).T
+    values = _peakedness() @ blocks[rows, :, columns].reshape(len(rows), -1).T
+    values = values.astype(np.float64)
     squares = values * values
     energies = squares.mean(axis=0)
     skewness = (squares * values).mean(axis=0) / np.maximum(energies, 1e-60) ** 1.5
@@ -127,7 +128,7 @@ def is_log_speckle(block: Block, cells: Cells, flat: Mask) -> bool:
 @cache
 def _peakedness() -> np.ndarray:
     """As a matrix: each inner pixel of a cell, less the mean of the four beside it."""
-    pixels = np.eye(CELL * CELL).reshape(CELL, CELL, -1)
+    pixels = np.eye(CELL * CELL, dtype=np.float32).reshape(CELL, CELL, -1)
     around = pixels[:-2, 1:-1] + pixels[2:, 1:-1] + pixels[1:-1, :-2] + pixels[1:-1, 2:]
     return (pixels[1:-1, 1:-1] - around / 4).reshape(-1, CELL * CELL)
 

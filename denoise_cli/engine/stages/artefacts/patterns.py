@@ -52,9 +52,11 @@ def _has_peaks(block: Block) -> bool:
     count = tiles.shape[-1]
     tiles -= np.full(_TILE**2, _TILE**-2, np.float32) @ tiles.reshape(-1, count)
     across, down = _tapered_transforms()
-    spectra = down @ (across @ tiles.reshape(_TILE, -1).astype(np.complex64)).reshape(-1, _TILE, count)
-    power = np.empty((spectra.size // count, count + 1), np.float32)
-    power[:, 1:] = in_tiles = np.square(abs(spectra)).reshape(-1, count) + np.float32(1e-30)
+    parts = down @ (across @ tiles.reshape(_TILE, -1)).reshape(-1, 2 * _TILE, count)
+    np.square(parts, out=parts)
+    in_tiles = (parts[:, :_TILE] + parts[:, _TILE:]).reshape(-1, count) + np.float32(1e-30)
+    power = np.empty((len(in_tiles), count + 1), np.float32)
+    power[:, 1:] = in_tiles
     # Each tile counts alike, so that a patch of strong texture does not pass for a pattern in all.
     power[:, 0] = np.exp(np.log(in_tiles) @ np.full(count, 1 / count, np.float32))
     bins, sides = _bins_beside()
@@ -78,10 +80,14 @@ def _tile_places(shape: tuple[int, ...]) -> np.ndarray:
 
 @cache
 def _tapered_transforms() -> tuple[np.ndarray, np.ndarray]:
-    """A tile's real transform along each axis, as matrices. At this size they are quicker than the FFT."""
-    taper = np.sqrt(np.diag(short_fourier.taper(_TILE)))
-    whole = (np.fft.fft(np.eye(_TILE)) * taper).astype(np.complex64)
-    return whole[: _TILE // 2 + 1], whole
+    """A tile's real transform along each axis, as real matrices. At this size they are quicker than the FFT.
+
+    The first gives each frequency's real and imaginary row in turn, and the second all real rows first.
+    """
+    whole = np.fft.fft(np.eye(_TILE)) * np.sqrt(np.diag(short_fourier.taper(_TILE)))
+    real, imaginary = whole.real.astype(np.float32), whole.imag.astype(np.float32)
+    across = np.stack((real, imaginary), axis=1)[: _TILE // 2 + 1].reshape(-1, _TILE)
+    return across, np.block([[real, -imaginary], [imaginary, real]])
 
 
 @cache

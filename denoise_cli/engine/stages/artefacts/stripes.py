@@ -11,6 +11,7 @@ from denoise_cli.engine.filters.inpaint import fill_invalid
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.quantiles import mad_sigma, quantile
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import zeros
 from denoise_cli.engine.runtime.threads import each, threads_for
 
 Vector = NDArray[np.float64]
@@ -143,7 +144,7 @@ def _split_variance(step: Vector) -> tuple[float, float]:
 def _solve(step: Vector, weights: Vector) -> Vector:
     """Minimise sum(offset^2) + sum(weight * (step - difference of offsets)^2), a tridiagonal system."""
     count = len(step) + 1
-    offsets, carries = np.zeros(count), np.zeros(count)
+    offsets, carries = zeros(count, np.float64), zeros(count, np.float64)
     for index in range(count):
         before = weights[index - 1] if index else 0.0
         after = weights[index] if index < count - 1 else 0.0

@@ -75,18 +75,17 @@ def detect(
     if len(samples) < _FEWEST_SAMPLES or not places.size:
         return NOTHING
 
-    def scales(distinct: FilterBank) -> Array:
-        """For each template, what gives its response to the noise a deviation of 1."""
-        sizes = np.maximum(distinct.mean_sizes(scores, samples, taps), np.float32(1e-6))
-        return np.float32(MEAN_OF_GAUSSIAN) / sizes.take(bank.alike)
+    def scales(filters: FilterBank) -> Array:
+        """For each filter, what gives its response to the noise a deviation of 1."""
+        sizes = filters.mean_sizes(scores, samples, taps)
+        return np.float32(MEAN_OF_GAUSSIAN) / np.maximum(sizes, np.float32(1e-6))
 
     correlation = _correlation(scores, samples, layout.lines)
     neighbours = statistics.fmean(sorted(correlation.take(_adjacent(ndim)).tolist())[-4:])
     relief = _RELIEF * min(max(neighbours / _FULL_CORRELATION, 0), 1)
     thresholds = np.where(bank.is_point, _POINT[ndim] - relief, _LINE[ndim]) - _RAMP / 2
 
-    plain, distinct = _banks(ndim)
-    signs, ceilings = plain.strongest(scores, places, taps, scales(distinct))
+    signs, ceilings = _plain(ndim).strongest(scores, places, taps, scales(_plain(ndim)))
     ceilings += _MOST_WHITENING_GAIN
     margins, count = ceilings - thresholds.min(), int(np.count_nonzero(quiet))
     slight = np.zeros_like(ceilings)
@@ -102,7 +101,7 @@ def detect(
     passed = passed[np.argsort(-ceilings[passed])]
 
     filters = _whitened(correlation, ndim)
-    filters *= scales(FilterBank(filters.take(bank.distinct, axis=0)))[:, np.newaxis]
+    filters *= scales(FilterBank(filters))[:, np.newaxis]
     patches = scores.take(places[passed, np.newaxis] + taps) * signs[passed, np.newaxis]
     whitened = np.minimum(patches @ filters.T, ceilings[passed, np.newaxis])
     best = (whitened - thresholds).argmax(axis=1)
@@ -172,10 +171,8 @@ def _screen(scores: Array, samples: Indices, quiet: Mask) -> Indices:
 
 
 @cache
-def _banks(ndim: int) -> tuple[FilterBank, FilterBank]:
-    """All the templates, and the distinct ones."""
-    bank = templates(ndim)
-    return FilterBank(bank.shapes), FilterBank(bank.shapes[bank.distinct])
+def _plain(ndim: int) -> FilterBank:
+    return FilterBank(templates(ndim).shapes)
 
 
 @cache

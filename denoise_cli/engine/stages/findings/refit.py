@@ -1,6 +1,6 @@
 """Give their contrast back to findings that a method kept but dimmed."""
 
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -9,6 +9,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty, zeros
 from denoise_cli.engine.stages.findings.cells import cell_rows, flat_offsets, gaussian_taps
 from denoise_cli.engine.stages.findings.padded import Padded
 from denoise_cli.engine.stages.findings.peaks import peaks
@@ -43,28 +44,50 @@ def dimmed_points(
     The noisy image shows that they are real, so their residual need not be significant by itself.
     """
     places = peaks(detail, deviations, _LEAST_KEPT / 2)
-    ring = flat_offsets(_ring(detail.ndim), detail.shape)[:, np.newaxis]
-    signs, pixels = np.sign(detail.take(places)), np.ravel(denoised)
-    sides = pixels.take(places + ring, mode="clip") + pixels.take(places - ring, mode="clip")
-    kept = (signs * (pixels.take(places) - sides / 2)).min(axis=0) / deviations.take(places)
-    high = np.flatnonzero(kept > _LEAST_KEPT)
-    for index, length in zip(np.unravel_index(places[high], detail.shape), detail.shape, strict=True):
-        kept[high[(index < _RING) | (index >= length - _RING)]] = 0
-    places, signs, kept = places[high], signs[high], kept[high]
-    heights = kept + signs * residual.take(layout.from_tile(places))
-    high = np.flatnonzero((kept > _LEAST_KEPT) & (heights > _HEIGHT - 1))
-    places, signs = places[high], signs[high]
-    clutter = np.sort(abs(detail.take(places + 2 * np.vstack((ring, -ring)), mode="clip")), axis=0)[len(ring)]
-    least = _HEIGHT + _OVER_CLUTTER * clutter / deviations.take(places)
-    weights = np.minimum(heights[high] - least + 1, 1)
-    return layout.from_tile(places[weights > 0]), (signs * weights)[weights > 0]
+    excess = np.empty(len(places), np.float32)
+    _over_ring(denoised.ravel(), detail.ravel(), deviations.ravel(), places, _ring(detail.shape), excess)
+    high = np.flatnonzero(excess > -np.inf)
+    places, excess = places[high], excess[high]
+    signs, bordered = np.sign(detail.take(places)), layout.from_tile(places)
+    weights = np.minimum(excess + signs * residual.take(bordered) - _HEIGHT + 1, 1)
+    for index, length in zip(np.unravel_index(places, detail.shape), detail.shape, strict=True):
+        weights *= (index >= _RING) & (index < length - _RING)
+    return bordered[weights > 0], (signs * weights)[weights > 0]
 
 
-@cache
-def _ring(ndim: int) -> np.ndarray:
+@kernel
+def _over_ring(
+    pixels: Array, detail: Array, deviations: Array, places: Indices, ring: Indices, excess: Array
+) -> None:
+    """Each peak's height in deviations, less what its clutter asks for; -inf if it is under _LEAST_KEPT."""
+    last, sizes = len(pixels) - 1, empty(2 * len(ring), np.float32)
+    for index in range(len(places)):
+        place, fall = places[index], np.float32(np.inf)
+        sign = np.float32(1 if detail[place] > 0 else -1)
+        for step in ring:
+            sides = pixels[min(place + step, last)] + pixels[max(place - step, 0)]
+            fall = min(fall, sign * (pixels[place] - sides * np.float32(0.5)))
+        excess[index] = -np.inf
+        if fall > _LEAST_KEPT * deviations[place]:
+            for at in range(len(sizes)):
+                step = ring[at // 2] * (2 if at % 2 else -2)
+                sizes[at] = abs(detail[min(max(place + step, 0), last)])
+            median = np.float32(0)
+            for size in sizes:
+                under = 0
+                for other in sizes:
+                    under += other < size
+                median = max(median, size) if under <= len(ring) else median
+            excess[index] = (fall - _OVER_CLUTTER * median) / deviations[place]
+
+
+@lru_cache(32)
+def _ring(shape: tuple[int, ...]) -> Indices:
     """The pixels _RING away, towards one of each pair of opposite neighbours."""
-    steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if step > (0,) * ndim])
-    return np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int)
+    steps = np.array([step for step in product((-1, 0, 1), repeat=len(shape)) if step > (0,) * len(shape)])
+    return flat_offsets(
+        np.rint(_RING * steps / np.linalg.norm(steps, axis=1, keepdims=True)).astype(int), shape
+    )
 
 
 def dimmed_contrast(
@@ -79,26 +102,28 @@ def dimmed_contrast(
     sums = np.zeros((3, *grid), np.float32)
     rows = detail.reshape(-1, shape[-1]), deviations.reshape(-1, shape[-1])
     _moments(*rows, residual.ravel(), layout.rows, cell_rows(shape, 2), sums.reshape(3, -1, grid[-1]))
-    energy, shared, fourth = (blur(cells, window / window.max()).ravel() for cells in sums)
+    energy, shared, fourth = (blur(cells, window / window[len(window) // 2]).ravel() for cells in sums)
     size = np.sqrt(energy)
     size += np.float32(1e-6)
     resemblance = np.divide(shared, size, out=shared)
     at = np.flatnonzero((size > 0.75 * _SIZE) & (resemblance > _RESEMBLANCE - 1))
     if not at.size:
         return at, size[at]
-    projection = size + resemblance
+    projection = resemblance.clip(0, np.inf)
+    projection += size
     mean = np.full(_SURROUNDINGS[ndim], 1 / _SURROUNDINGS[ndim], np.float32)
-    around = blur(np.maximum(projection, size, out=projection).reshape(grid), mean).ravel()
+    around = blur(projection.reshape(grid), mean).ravel()
 
     size, resemblance = size[at], resemblance[at]
     least = _CONSPICUOUS * (1 + _PER_CORRELATION * _correlation(residual[layout.inner]))
-    margins = (
+    gains = np.minimum(resemblance / size, _MOST_GAIN)
+    for margin in (
         4 * size / _SIZE - 3,
         resemblance - _RESEMBLANCE + 1,
-        energy[at] ** 2 / fourth[at] - _AREA,
-        4 * (size + resemblance) / (least + _OVER_SURROUNDINGS[ndim] * around[at]) - 4,
-    )
-    gains = np.clip(margins, 0, 1).prod(axis=0) * np.minimum(resemblance / size, _MOST_GAIN)
+        np.square(energy.take(at)) / fourth.take(at) - _AREA,
+        4 * (size + resemblance) / (least + _OVER_SURROUNDINGS[ndim] * around.take(at)) - 4,
+    ):
+        gains *= margin.clip(0, 1)
     corners = 2 * np.array(np.unravel_index(at[gains > 0], grid))[:, np.newaxis]
     index = corners + np.indices((2,) * ndim).reshape(ndim, -1, 1)
     inside = (index < np.reshape(shape, (-1, 1, 1))).all(axis=0)  # A cell at an edge may be cut short.
@@ -120,7 +145,7 @@ def _moments(
     detail: Array, deviations: Array, residual: Array, starts: Indices, cell_rows: Indices, sums: Array
 ) -> None:
     width = detail.shape[1]
-    squares, products = np.zeros(width + 1, np.float32), np.zeros(width + 1, np.float32)
+    squares, products = zeros(width + 1, np.float32), zeros(width + 1, np.float32)
     for y in range(len(detail)):
         row = residual[starts[y] :]
         for x in range(width):

@@ -45,8 +45,7 @@ def restore_findings(
     Without `single_pixels`, a lone pixel is not a finding. A `chunk` is judged in the tiles of its whole.
     """
     result = np.array(denoised, np.float32, order="C")
-    ndim = sum(length > 1 for length in noisy.shape)
-    if ndim < 2:
+    if sum(length > 1 for length in noisy.shape) < 2:
         return result
 
     @cache
@@ -98,7 +97,9 @@ def _changes(
     residual, deviations, quiet = standardised(
         noisy, expected_mean(denoised, noise, deviation), deviation, valid, layout
     )
-    scores, most_rise = gaussianised(residual, noise.kind, quiet)
+    scores, most_rise = gaussianised(residual, noise.kind, quiet, layout.sampled)
+    if scores is not residual:  # Those between 0 and the median have become 0, and would lower the deviation.
+        quiet &= scores != 0
     strong = detect(scores, layout, most_rise, quiet, _loud(deviations, quiet, layout))
     detail, changes = fine_detail(denoised), []
 

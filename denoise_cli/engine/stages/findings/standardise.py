@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.arrays import Array, Mask, for_kernel
 from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.noise import rician
@@ -13,6 +13,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.simd import LANES, broadcast, store
 from denoise_cli.engine.runtime.tiling import Box
 from denoise_cli.engine.stages.findings.cells import cell_rows
@@ -28,7 +29,6 @@ _FLOOR, _TOP = 0.85, 0.9
 
 _QUIET = 0.6  # A cell of noise alone falls under this share of the local deviation about once in a hundred.
 
-_TAIL_SAMPLE = 1 << 14
 # Bands of ranks, in which a standard normal variable has the means -2, -1, 0, 1 and 2.
 _BANDS = np.array([[0.0102, 0.0376], [0.0787, 0.2537], [0.35, 0.65], [0.7463, 0.9213], [0.9624, 0.9898]])
 _CHANCE = 8  # A fitted g under this over the root of the sample's size is within three standard errors of 0.
@@ -48,7 +48,7 @@ def model_deviation(noise: NoiseModel, shape: tuple[int, ...], box: Box) -> Arra
     """The model's deviation in a box of an image of this shape."""
     if noise.sigma_map is None:
         return np.float32(noise.sigma)
-    deviations = np.maximum(noise.sigma_map, np.float32(_LEAST_RELATIVE_SIGMA)) * np.float32(noise.sigma)
+    deviations = noise.sigma_map.clip(_LEAST_RELATIVE_SIGMA, np.inf) * np.float32(noise.sigma)
     return resample(deviations, shape, box)
 
 
@@ -82,7 +82,7 @@ def standardised(
     grid, cells = [-(-length // side) for length in noisy.shape], cell_rows(noisy.shape, side)
 
     def rows(values: np.ndarray, kind: type = np.float32) -> np.ndarray:
-        return np.require(values, kind, "CW").reshape(-1, width)
+        return for_kernel(values, kind).reshape(-1, width)
 
     model = rows(model if model.ndim else np.full(width, model))
     known = rows(np.ones(width, bool) if valid is None else valid, bool)
@@ -139,7 +139,7 @@ def _in_local_units(
 ) -> None:  # fmt: skip
     """Divide the `scores` by their cell's `local` deviation, and fill the last two arrays."""
     width = deviations.shape[1]
-    wide, counted = np.empty(width + LANES, np.float32), np.empty(width + LANES, np.float32)
+    wide, counted = empty(width + LANES, np.float32), empty(width + LANES, np.float32)
     for y in range(len(deviations)):
         if y == 0 or cells[y] != cells[y - 1]:
             for cell in range(
@@ -155,24 +155,24 @@ def _in_local_units(
             flags[x] = own[x] * counted[x] != 0
 
 
-def gaussianised(scores: Array, kind: str, quiet: Mask) -> tuple[Array, tuple[float, float]]:
+def gaussianised(scores: Array, kind: str, quiet: Mask, places: Indices) -> tuple[Array, tuple[float, float]]:
     """Undo skew and heavy tails, by fitting each tail with Tukey's g-distribution. Zeros are not valid.
 
-    The fit uses ranks, which a few findings do not move. Speckle needs it: a null of B-mode is 11 deviations
-    deep as often as Gaussian noise is 5, and a peak is hardly ever 3 high. Also returns how far the
-    thresholds for dark and for bright findings may rise for what the fit has missed.
+    The fit uses ranks at those `places` that are `quiet`, which a few findings do not move. Speckle needs it:
+    a null of B-mode is 11 deviations deep as often as Gaussian noise is 5, and a peak is hardly ever 3 high.
+    Also returns how far the thresholds for dark and for bright findings may rise for what the fit has missed.
     """
     usual = 0.0 if "speckle" in kind else _MOST_RISE
-    step = scores.size // _TAIL_SAMPLE | 1
-    sample = scores.ravel()[::step] * quiet.ravel()[::step]
-    count = int(np.count_nonzero(quiet.ravel()[::step]))
+    sample = scores.take(places) * quiet.take(places)
+    count = int(np.count_nonzero(sample != 0))
     dark, bright = (
         math.inf if usual and np.count_nonzero(far) > int(_FAR_TAIL * count) else usual
         for far in (sample < -_LONG, sample > _LONG)
     )
     if not count or (kind in _GAUSSIAN_KINDS and math.inf not in (dark, bright)):
         return scores, (usual, usual)
-    sample = np.sort(sample[sample != 0])
+    sample.sort()
+    sample = sample[sample != 0]
     far_low, low, centre, high, far_high = (
         float(sample[start : stop + 1].mean()) for start, stop in (_BANDS * len(sample)).astype(int)
     )
@@ -187,19 +187,20 @@ def gaussianised(scores: Array, kind: str, quiet: Mask) -> tuple[Array, tuple[fl
     skew = skew if abs(skew) > max(chance, _ANATOMY if kind in _GAUSSIAN_KINDS else 0) else 0
     if not skew and not heavy:
         return scores, (dark, bright)
-    lower = np.float32(centre) - scores
-    upper = np.negative(lower)
+    lower, upper = np.float32(centre) - scores, scores - np.float32(centre)
     # A short lower tail is left as it is: that of air or of few counts does not hold in brighter parts.
     _make_normal(lower, below, max(heavy - skew, 0))
     _make_normal(upper, above, heavy + skew)
     upper -= lower
     # The fit may be ruled by one part of the image, such as clipped air, so it may only make a score smaller.
     # Speckle is the same everywhere, and there a short upper tail is stretched.
-    np.maximum(upper, np.minimum(scores, 0, out=lower), out=upper)
+    np.maximum(upper, scores.clip(-np.inf, 0, out=lower), out=upper)
     if usual:
-        np.minimum(upper, np.maximum(scores, 0, out=lower), out=upper)
+        np.minimum(upper, scores.clip(0, np.inf, out=lower), out=upper)
     dark, bright = (math.inf if heavy + sign * skew > 0 else most for sign, most in ((-1, dark), (1, bright)))
-    return np.multiply(upper, scores != 0, out=upper), (dark, bright)
+    if not usual:  # Otherwise the bounds above have kept the zeros.
+        upper *= scores != 0
+    return upper, (dark, bright)
 
 
 def _make_normal(tail: Array, unit: float, g: float) -> None:

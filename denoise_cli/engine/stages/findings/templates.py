@@ -18,16 +18,13 @@ _SHARPEST = 0.2  # A Gaussian this narrow is a single pixel.
 class Templates(NamedTuple):
     """Each row of `shapes` has a peak of 1, and a value for each row of `offsets`.
 
-    Points come first, and the very first is one pixel. A shape and its image through the centre respond
-    alike to noise. `distinct` lists the first of each such pair, and `alike` is each shape's place in it.
+    Points come first, and the very first is one pixel.
     """
 
     offsets: np.ndarray
     shapes: Array
     is_point: np.ndarray
     norms: Array
-    distinct: np.ndarray
-    alike: np.ndarray
 
 
 @cache
@@ -64,7 +61,4 @@ def templates(ndim: int) -> Templates:
                 if axis @ axis <= 3:
                     lines += [gaussian(0.9, 2.5, axis), gaussian(2.0, 0.5, axis)]  # A vessel and a sheet.
     shapes = np.array(points + lines, np.float32)
-    twins = [abs(shapes - shape[::-1]).max(axis=1).argmin() for shape in shapes]
-    distinct, alike = np.unique(np.minimum(twins, range(len(shapes))), return_inverse=True)
-    is_point = np.arange(len(shapes)) < len(points)
-    return Templates(offsets, shapes, is_point, np.linalg.norm(shapes, axis=1), distinct, alike)
+    return Templates(offsets, shapes, np.arange(len(shapes)) < len(points), np.linalg.norm(shapes, axis=1))

@@ -7,6 +7,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array, Mask, has_few_levels, is_faintly_noisy
 from denoise_cli.engine.filters.morphology import over_squares, run_starts
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import in_strips, strip_rows
 from denoise_cli.engine.stages.mask.background3d import lines_in
 
@@ -56,7 +57,8 @@ def foreground_mask_2d(plane: np.ndarray, valid: Mask | None) -> Mask | None:
         if _is_drawing(levels, lowest, highest, int(np.count_nonzero(~islands))):
             islands[:] = True
         blank |= _enlarged(islands, _BLOCK)
-    if np.count_nonzero(highs == highest) > 1:
+    inked = highs == highest  # A stroke is longer than a block.
+    if (inked[1:] & inked[:-1]).any() or (inked[:, 1:] & inked[:, :-1]).any():
         strokes = _strokes(image, lowest, highest)
         if strokes is not None:
             blank = strokes if blank is None else blank | strokes
@@ -87,7 +89,7 @@ def _unmeasured_blocks(image: Array, lows: Array, highs: Array) -> Mask:
 @kernel
 def _block_extremes(image: Array, lows: Array, highs: Array, start: int, stop: int) -> None:
     """Each block's least and greatest value, passing over NaN. A block of nothing else gets inf and -inf."""
-    least, most = np.empty(image.shape[1], np.float32), np.empty(image.shape[1], np.float32)
+    least, most = empty(image.shape[1], np.float32), empty(image.shape[1], np.float32)
     for y in range(start, stop):
         for x in range(len(least)):
             low, high = np.float32(np.inf), np.float32(-np.inf)

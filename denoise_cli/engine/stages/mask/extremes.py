@@ -22,6 +22,7 @@ _FEW = 0.05
 # Detectors mark gaps and bad pixels by the last two or three values of a type.
 _ALIKE = 4e-5
 _SAMPLE = 4096
+_GLANCE = 64
 # Depth cameras mark holes by 0, and photon counters gaps and bad pixels by the others.
 _CODES = 0, -1, -2, -3
 _HOLE = 5.0  # Nine in ten pixels beside holes are so many deviations above zero.
@@ -45,7 +46,8 @@ def without_marks(
         for extreme in (low, high)
     ]
     # A sample's range lies within the whole's, so it can rule marks out.
-    if min(gaps) == np.inf or not _limits(inside[:: inside.size // _SAMPLE | 1], low, high, gaps, 2 * _FEW):
+    sample = inside[:: inside.size // _SAMPLE | 1].copy()
+    if min(gaps) == np.inf or not _limits(sample, low, high, gaps, 2 * _FEW):
         return valid
     if not (limits := _limits(inside, low, high, gaps, _FEW)):
         return valid
@@ -82,6 +84,9 @@ def _without_holes(values: np.ndarray, valid: Mask | None, repaired: bool) -> Ma
 
     Noise that is clipped at zero, or that reaches just below it, does so only where the image is dark.
     """
+    some = slice(None, None, values.size // _GLANCE | 1)
+    if valid is not None and ((values.flat[some] < min(_CODES)) & valid.flat[some]).any():
+        return valid  # As in CT. It spares the slow search under a mask.
     lowest = values.min(where=True if valid is None else valid, initial=np.inf)
     if lowest not in _CODES or values.shape[-1] < 5:
         return valid

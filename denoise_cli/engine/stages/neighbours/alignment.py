@@ -13,6 +13,7 @@ from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.stages.findings.cells import cell_sums
 from denoise_cli.engine.stages.neighbours.motion import find_flow
@@ -161,7 +162,7 @@ def _weights(scores: Array, known: Mask, own: int) -> Array:
 def _fill_with_mean(differences: Array, weights: Array, frame: Array) -> None:
     """Turn the differences into frames, each moved to the weighted mean as far as it has no weight."""
     count, height, width = differences.shape
-    wide, scratch = np.empty((count, width), np.float32), np.empty((2, width), np.float32)
+    wide, scratch = empty((count, width), np.float32), empty((2, width), np.float32)
     mean, total, zero = scratch[0], scratch[1], np.float32(0)
     for y in range(height):
         for x in range(width):

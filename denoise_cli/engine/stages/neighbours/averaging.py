@@ -16,6 +16,8 @@ from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.vst import quantum_of_counts
 from denoise_cli.engine.quantiles import quantile
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.shrinkage.local_mixture import band_energies
 from denoise_cli.engine.stages.neighbours.slice_correlation import SliceCorrelation, independent_neighbours
 from denoise_cli.engine.stages.neighbours.slice_difference import slice_difference
@@ -64,12 +66,11 @@ def average_neighbours(block: Block, noise: NoiseModel) -> Averaging | str:
     most, remaining = 1 / (correlation.count + 1), []
     variance, covariance, shared = correlation.sum_variance, correlation.own_covariance, difference.shared
     for bands, change, measured in zip(pyramid.levels[: block.levels], changes, energies, strict=False):
-        energy = np.maximum(measured - _BY_CHANCE * variance, variance)
-        weight = np.minimum(covariance / energy, most)
-        change *= weight
-        change += bands
+        energy = (measured - _BY_CHANCE * variance).clip(variance, np.inf)
+        weight = (covariance / energy).clip(0, most)
+        in_shares(_add_scaled, 6, 0.3 * bands.size, bands, weight, change)
         removed = _fitted(shared, weight.shape) * weight * (2 * covariance - weight * energy)
-        remaining.append(np.maximum(1 - removed, most))
+        remaining.append((1 - removed).clip(most, np.inf))
         shared = halved(shared)
     levels = changes[: len(remaining)] + [bands.copy() for bands in pyramid.levels[len(remaining) :]]
     return Averaging(replace(pyramid, levels=levels), neighbours, correlation, remaining, difference.shared)
@@ -77,7 +78,20 @@ def average_neighbours(block: Block, noise: NoiseModel) -> Averaging | str:
 
 def _local_energy(bands: Array, noise: NoiseModel, level: int) -> Array:
     """Over all orientations, against that of one slice's noise."""
-    return smooth(band_energies(bands, noise, level).mean(axis=0), _WINDOW)
+    energies = band_energies(bands, noise, level)
+    mean = np.full(6, 1 / 6, np.float32) @ energies.reshape(6, -1)
+    return smooth(mean.reshape(energies.shape[1:]), _WINDOW)
+
+
+@kernel
+def _add_scaled(bands: Array, weights: Array, changes: Array, start: int, stop: int) -> None:
+    """Replace the `changes` by the `bands` plus so much of them, in these orientations."""
+    for orientation in range(start, stop):
+        for part in range(2):
+            own, change = bands[orientation, part], changes[orientation, part]
+            for y in range(len(weights)):
+                for x in range(weights.shape[1]):
+                    change[y, x] = own[y, x] + weights[y, x] * change[y, x]
 
 
 def _unshared_anatomy(own: Array, in_difference: Array, correlation: SliceCorrelation) -> float:

@@ -28,8 +28,9 @@ def filter_average(
 ) -> tuple[Filtered, Array]:  # fmt: skip
     """The slice's result, and at half the resolution the share of the noise that was left to the `method`.
 
-    Findings are sought in the result of the slice alone, since the average has diluted them. `by_level` says
-    that the method follows what noise is left at each level and place.
+    Findings are sought in the result of the slice alone, since the average has diluted them: seeking them in
+    its result loses up to a fifth of the contrast of points of 4 to 7 deviations. `by_level` says that the
+    method follows what noise is left at each level and place.
     """
     averaged = dual_tree.inverse(averaging.pyramid) if settings.preset == "best" else None
     if by_level:
@@ -45,9 +46,7 @@ def filter_average(
     share = margins.texture_share.get(settings.preset)
     textured = with_texture(block.pixels, alone, share, 1.0) if share else alone
     restored = restore_findings(block.pixels, textured, noise.scaled(1 / margins.sigma), block.valid)
-    own = np.minimum(
-        blurred(halved(abs(restored - textured)), _FINDING_REACH, _FINDING_GAIN / noise.sigma), 1
-    )
+    own = blurred(halved(abs(restored - textured)), _FINDING_REACH, _FINDING_GAIN / noise.sigma).clip(0, 1)
     unshared = np.maximum(own, 1 - averaging.shared)
     if averaged is None:  # Where the slice stands alone, it has its texture already.
         remaining = (1 - unshared) * averaging.remaining[0].mean()

@@ -17,6 +17,7 @@ from denoise_cli.engine.image import MEASURED_LEVELS, Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.noise.sequence.estimate import SequenceNoise
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty, zeros
 from denoise_cli.engine.shrinkage.local_energy import energy, mean_row, noise_at, scratch_rows
 from denoise_cli.engine.stages.neighbours.alignment import Aligned
 from denoise_cli.engine.transforms.dct import dct_basis
@@ -160,7 +161,7 @@ def _add_shrunk(
 ) -> None:  # fmt: skip
     """Shrink a component. Add `part` of it to the frame and `share` of its squared gains to `passed`."""
     height, width = passed.shape
-    pooled, rows = np.empty((height, width), np.float32), scratch_rows(2, width)
+    pooled, rows = empty((height, width), np.float32), scratch_rows(2, width)
     line, near, one = rows[0], rows[1], np.float32(1)
     for orientation in range(6):
         for y in range(height):
@@ -191,8 +192,8 @@ def _restore_own(frame: Array, sigma_maps: Array, scales: Array, gone: Array, to
     counts as noise up to about twice its energy, or single photons would come back.
     """
     height, width = gone.shape
-    taken, own = np.empty((2, height, width), np.float32), np.empty((height, width), np.float32)
-    back, rows, one = np.zeros((height, width), np.float32), scratch_rows(2, width), np.float32(1)
+    taken, own = empty((2, height, width), np.float32), empty((height, width), np.float32)
+    back, rows, one = zeros((height, width), np.float32), scratch_rows(2, width), np.float32(1)
     line, near = rows[0], rows[1]
     for orientation in range(6):
         for half in range(2):

@@ -6,18 +6,20 @@ spreads over too many wavelet coefficients to show in any, so it is sought here 
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, gaussian
-from denoise_cli.engine.filters.halving import add_weighted, halved
+from denoise_cli.engine.arrays import Array, Mask, for_kernel, gaussian
+from denoise_cli.engine.filters.halving import add_weighted, halved, onto_children
 from denoise_cli.engine.filters.resampling import resample
 from denoise_cli.engine.filters.smoothing import smooth
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.quantiles import mad_sigma
 from denoise_cli.engine.runtime.jit import inlined, kernel
+from denoise_cli.engine.runtime.scratch import empty, zeros
 from denoise_cli.engine.runtime.tiling import box_of
 from denoise_cli.engine.stages.neighbours.slice_correlation import SliceCorrelation
 
@@ -43,24 +45,42 @@ def slice_difference(
     block: Block, neighbours: Sequence[Array], noise: NoiseModel, correlation: SliceCorrelation
 ) -> SliceDifference:
     differences = np.empty((len(neighbours), *block.pixels.shape), np.float32)
-    present = []
-    for neighbour, difference in zip(neighbours, differences, strict=True):
-        known = np.isfinite(np.subtract(neighbour, block.pixels, out=difference))
-        if block.valid is not None:
-            known &= block.valid
-        np.copyto(difference, 0, where=~known)
-        present.append(known[::2, ::2])
-    lean, alone = _spots(differences, present[0] & present[-1], noise, correlation)
-    weights = np.array([1 + lean, 1 - lean][: len(neighbours)]) * (1 - alone) * np.array(present)
+    present = np.empty((len(neighbours), *((length + 1) // 2 for length in block.pixels.shape)), np.float32)
+    valid = np.ones((1, block.pixels.shape[1]), bool) if block.valid is None else block.valid
+    own = for_kernel(block.pixels), for_kernel(valid, bool)
+    for neighbour, *outputs in zip(neighbours, differences, present, strict=True):
+        _subtract(for_kernel(neighbour), *own, *outputs)
+    lean, alone = _spots(differences, present[0] * present[-1] > 0, noise, correlation)
+    weights = np.multiply(present, 1 - alone, out=present)
+    weights[0] *= 1 + lean
+    weights[1:] *= 1 - lean
     total = np.zeros_like(block.pixels)
     add_weighted(differences, weights, total)
-    return SliceDifference(total, weights.mean(axis=0))
+    return SliceDifference(total, (weights[0] + weights[-1]) * _HALF)
+
+
+@kernel
+def _subtract(neighbour: Array, own: Array, valid: Mask, out: Array, present: Array) -> None:
+    """0 where either is not valid. `present` is 1 elsewhere, at every second row and column."""
+    known = empty(own.shape[1], np.float32)
+    for y in range(len(own)):
+        row = y % len(valid)
+        for x in range(len(known)):
+            difference = neighbour[y, x] - own[y, x]
+            counts = valid[row, x] & (abs(difference) < np.float32(np.inf))
+            out[y, x], known[x] = difference if counts else _ZERO, np.float32(counts)
+        for x in range(0 if y % 2 else present.shape[1]):
+            present[y // 2, x] = known[2 * x]
 
 
 def blurred(images: Array, deviation: float, gain: float = 1) -> Array:
-    reach = round(2.5 * deviation)
-    weights = gaussian(np.arange(-reach, reach + 1), deviation)
-    return smooth(images, weights * (gain**0.5 / weights.sum()))
+    return smooth(images, _taps(deviation) * np.float32(gain**0.5))
+
+
+@cache
+def _taps(deviation: float) -> Array:
+    weights = gaussian(np.arange(-round(2.5 * deviation), round(2.5 * deviation) + 1), deviation)
+    return (weights / weights.sum()).astype(np.float32)
 
 
 def _spots(
@@ -69,7 +89,7 @@ def _spots(
     """At half the resolution: how far to lean to the first neighbour (-1 to 1), and to neither (0 to 1)."""
     level = np.ones(known.shape, np.float32)
     if noise.sigma_map is not None:
-        level = np.maximum(resample(noise.sigma_map, known.shape, box_of(known.shape, (0, 0))), 1e-3)
+        level = resample(noise.sigma_map.clip(1e-3, np.inf), known.shape, box_of(known.shape, (0, 0)))
     # The deviation of one difference less half the other, against that of their sum.
     ratio = np.float32(math.sqrt(1 + 9 * (2 - 2 * correlation.opposite) / correlation.sum_variance) / 4)
     step = max(math.isqrt(level.size // _SAMPLES), 1)
@@ -83,20 +103,24 @@ def _spots(
             return np.zeros_like(level), np.ones_like(level)
         found = np.zeros((2, *level.shape), np.float32)
         _count_significant(filtered, zoom, 1 / (deviation * level), ratio, found)
-        maps.append(np.clip(blurred(found, reach, _AMPLIFICATION / zoom), -1, 1))
+        reached = blurred(found, reach, _AMPLIFICATION / zoom)
+        maps.append(reached.clip(-1, 1, out=reached))
     (lean, alone), (wide_lean, wide_alone) = maps
-    return np.where(abs(wide_lean) > abs(lean), wide_lean, lean), np.maximum(alone, wide_alone)
+    np.copyto(lean, wide_lean, where=abs(wide_lean) > abs(lean))
+    return lean, np.maximum(alone, wide_alone)
 
 
 @kernel
 def _count_significant(differences: Array, zoom: int, scales: Array, ratio: np.float32, found: Array) -> None:
     """Add each pixel's lean and its own spot to its cell. `scales` gives the differences' sum deviation 1."""
     count, height, width = differences.shape
-    scale, leans, spots = np.zeros((3, width), np.float32)
+    scale, leans, spots = zeros((3, width + 1), np.float32)
     for y in range(height):
-        if y % zoom == 0:
+        if zoom == 1:
             for x in range(width):
-                scale[x] = scales[y // zoom, x >> (zoom - 1)]
+                scale[x] = scales[y, x]
+        elif y % 2 == 0:
+            onto_children(scale, scales[y // 2])
         first, second = differences[0, y], differences[count - 1, y]
         if count == 1:  # The only neighbour has more weight, so its spots are left out more widely.
             for x in range(width):
@@ -111,10 +135,12 @@ def _count_significant(differences: Array, zoom: int, scales: Array, ratio: np.f
                 # The lean that makes the differences cancel, or else leaves only the smaller one.
                 cancelling = (abs(other) - abs(one)) / max(abs(one - other), np.float32(1e-6))
                 leans[x], spots[x] = cancelling * _ramp(excess / ratio), _ramp(common + common)
-        for x in range(width):
-            if leans[x] != 0 or spots[x] != 0:
-                found[0, y // zoom, x // zoom] += leans[x]
-                found[1, y // zoom, x // zoom] += spots[x]
+        for layer, values in enumerate((leans, spots)):
+            cells = found[layer, y // zoom]
+            for x in range(len(cells) if zoom == 1 else 0):
+                cells[x] += values[x]
+            for x in range(len(cells) if zoom == 2 else 0):
+                cells[x] += values[2 * x] + values[2 * x + 1]
 
 
 @inlined

@@ -4,6 +4,7 @@ import numpy as np
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.simd import (
     HALF,
     LANES,
@@ -107,8 +108,8 @@ def _warp_row(frame: Array, flow: Array, row: int, weights: Array, lines: Array,
 @kernel
 def _warp(padded: Array, flow: Array, weights: Array, out: Array) -> None:
     count, height, width = out.shape
-    lines = np.empty((CELL + _TAPS) * LANES, np.float32)
-    strip = np.empty((CELL, CELL * flow.shape[3] + LANES), np.float32)
+    lines = empty((CELL + _TAPS) * LANES, np.float32)
+    strip = empty((CELL, CELL * flow.shape[3] + LANES), np.float32)
     for index in range(count):
         for row in range(flow.shape[2]):
             _warp_row(padded[index], flow[index], row, weights, lines, strip)
@@ -121,8 +122,8 @@ def _warp(padded: Array, flow: Array, weights: Array, out: Array) -> None:
 @kernel
 def _compare(padded: Array, flow: Array, weights: Array, kept: Array, own: Array, sums: Array) -> None:
     width, zero = own.shape[2], np.float32(0)
-    lines, strip = np.empty((CELL + _TAPS) * LANES, np.float32), np.empty((CELL, width + LANES), np.float32)
-    columns, cells = np.empty((10, width), np.float32), np.empty((10, width // CELL), np.float32)
+    lines, strip = empty((CELL + _TAPS) * LANES, np.float32), empty((CELL, width + LANES), np.float32)
+    columns, cells = empty((10, width), np.float32), empty((10, width // CELL), np.float32)
     parts, one = 10 if sums.shape[1] > 2 else 3, np.float32(1)
     for index in range(len(padded)):
         for row in range(flow.shape[2]):

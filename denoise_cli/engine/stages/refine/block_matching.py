@@ -7,6 +7,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.simd import (
     LANES,
+    aligned,
     broadcast,
     lane_sum,
     load,
@@ -21,33 +22,54 @@ Positions = NDArray[np.intp]
 
 # The penalty that keeps a patch out of every group.
 EXCLUDED = 1e30
-# Runs of candidates are compared this many at a time, to keep the multipliers busy.
+# Runs of candidates in so many consecutive rows are compared at once, since they read the same pixels.
 RUNS_AT_ONCE = 4
 # After this many tries, the distances still between the bounds count as equal.
 _MOST_PIVOTS = 32
 _FIRST_STEP = 1.1  # Neighbouring groups' bounds differ by about this factor.
 
 
+def stacked(runs: Positions, pitch: int) -> Positions:
+    """Cover the runs by stacks of RUNS_AT_ONCE, one under another.
+
+    A row holds the offset of a stack's first run, and each one's index in `runs`; their count if it has none.
+    """
+    left, stacks = {offset: index for index, offset in enumerate(runs.tolist())}, []
+    for top in sorted(left):
+        if top in left:
+            stacks.append([top, *(left.pop(top + row * pitch, len(runs)) for row in range(RUNS_AT_ONCE))])
+    return np.array(stacks, np.intp)
+
+
+def scratch_for(runs: Positions) -> Array:
+    """LANES values for each run and one more, in pairs."""
+    return aligned((len(runs) // 2 + 1) * 2 * LANES)
+
+
 @helper
 def _distances(
-    guide: Array, penalty: Array, reference: int, pixels: Positions, runs: Positions, distances: Array
-) -> None:
-    for run in range(0, runs.size, RUNS_AT_ONCE):
-        a, b = reference + runs[run], reference + runs[run + 1]
-        c, d = reference + runs[run + 2], reference + runs[run + 3]
-        sum_a, sum_b, sum_c, sum_d = load(penalty, a), load(penalty, b), load(penalty, c), load(penalty, d)
-        for pixel in pixels:
-            own = load_scalar(guide, reference + pixel)
-            gap_a, gap_b = load(guide, a + pixel) - own, load(guide, b + pixel) - own
-            gap_c, gap_d = load(guide, c + pixel) - own, load(guide, d + pixel) - own
-            sum_a += gap_a * gap_a
-            sum_b += gap_b * gap_b
-            sum_c += gap_c * gap_c
-            sum_d += gap_d * gap_d
-        store(distances, run * LANES, sum_a)
-        store(distances, (run + 1) * LANES, sum_b)
-        store(distances, (run + 2) * LANES, sum_c)
-        store(distances, (run + 3) * LANES, sum_d)
+    guide: Array, penalty: Array, reference: int, columns: Positions, height: int, pitch: int,
+    stacks: Positions, distances: Array,
+) -> None:  # fmt: skip
+    for stack in range(len(stacks)):
+        top = reference + stacks[stack, 0]
+        sum_a, sum_b = load(penalty, top), load(penalty, top + pitch)
+        sum_c, sum_d = load(penalty, top + 2 * pitch), load(penalty, top + 3 * pitch)
+        for column in columns:
+            here, there = reference + column, top + column
+            b, c, d = load(guide, there), load(guide, there + pitch), load(guide, there + 2 * pitch)
+            for row in range(height):
+                a, b, c, d = b, c, d, load(guide, there + (row + 3) * pitch)
+                own = load_scalar(guide, here + row * pitch)
+                gap_a, gap_b, gap_c, gap_d = a - own, b - own, c - own, d - own
+                sum_a += gap_a * gap_a
+                sum_b += gap_b * gap_b
+                sum_c += gap_c * gap_c
+                sum_d += gap_d * gap_d
+        store(distances, stacks[stack, 1] * LANES, sum_a)
+        store(distances, stacks[stack, 2] * LANES, sum_b)
+        store(distances, stacks[stack, 3] * LANES, sum_c)
+        store(distances, stacks[stack, 4] * LANES, sum_d)
 
 
 @helper
@@ -76,27 +98,29 @@ def match(
     guide: Array,
     penalty: Array,
     references: Positions,
-    pixels: Positions,
+    columns: Positions,
+    height: int,
+    pitch: int,
     runs: Positions,
-    run_count: int,
+    stacks: Positions,
     distances: Array,
     groups: Positions,
     sizes: Positions,
 ) -> None:
     """Fill each row of `groups` with a reference and its nearest patches, and `sizes` with their number.
 
-    `pixels` are a patch's offsets from its corner. Candidates lie in runs of LANES along x, which start at
-    the first `run_count` offsets of `runs`; the rest only pad it to a multiple of RUNS_AT_ONCE.
-    `distances` is scratch, of LANES values for each run.
+    A patch has `columns` of `height` pixels, which start at these offsets from its corner, in rows that are
+    `pitch` apart. Candidates lie in runs of LANES along x, which start at the offsets `runs`. `stacks` is
+    what `stacked` makes of those, and `distances` is `scratch_for` them.
     """
-    wanted, low = groups.shape[1], 1.0
+    wanted, low, run_count = groups.shape[1], 1.0, len(runs)
     for index in range(references.size):
         reference = references[index]
-        _distances(guide, penalty, reference, pixels, runs, distances)
+        _distances(guide, penalty, reference, columns, height, pitch, stacks, distances)
         for run in range(run_count):
             if -LANES < runs[run] <= 0:
                 distances[run * LANES - runs[run]] = EXCLUDED
-        for run in range(run_count, runs.size):
+        for run in range(run_count, len(distances) // LANES):
             store(distances, run * LANES, broadcast(EXCLUDED))
         low, high = _bracket(distances, wanted - 1, low)
         groups[index, 0] = reference

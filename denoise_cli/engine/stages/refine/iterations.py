@@ -9,7 +9,7 @@ from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime import progress
 from denoise_cli.engine.runtime.simd import HALF, LANES, aligned, whole_lanes
 from denoise_cli.engine.runtime.threads import each
-from denoise_cli.engine.stages.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, Positions, match
+from denoise_cli.engine.stages.refine.block_matching import EXCLUDED, Positions, match, scratch_for, stacked
 from denoise_cli.engine.stages.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
 from denoise_cli.engine.stages.refine.patch_grid import PatchGrid, patch_shape
 from denoise_cli.engine.stages.refine.schedules import Schedule
@@ -35,6 +35,8 @@ class _State:
         self.problem, self.schedule, self.layout = problem, schedule, layout
         self.noisy, self.estimate = layout.embed(problem.noisy), layout.embed(problem.guide)
         self.valid = layout.embed(1 if problem.valid is None else problem.valid)
+        self.runs = layout.runs()
+        self.stacks = stacked(self.runs, int(layout.strides[-2]))
         self.patch_statistics: dict[tuple[int, ...], tuple[Array, Array, Array]] = {}
 
     def _patch_statistics(self, patch: tuple[int, ...]) -> tuple[Array, Array, Array]:
@@ -64,10 +66,9 @@ class _State:
         counts, energies, penalty = self._patch_statistics(patch)
         removed = layout.patch_sums(np.square(residual, out=residual), patch)
         covariances = self.problem.noise.covariances(patch)
-        offsets, runs = layout.offsets(patch), layout.runs()
-        pixels, lines = offsets.ravel(), offsets[..., 0].ravel()
-        padded_runs = np.pad(runs, (0, -runs.size % RUNS_AT_ONCE))
-        room = whole_lanes(max(pixels.size, step.members)) ** 2 + 3 * LANES
+        offsets, pitch = layout.offsets(patch), int(layout.strides[-2])
+        lines, columns = offsets[..., 0].ravel(), offsets[..., 0, :].ravel()
+        room = whole_lanes(max(offsets.size, step.members)) ** 2 + 3 * LANES
         totals, weights = np.zeros_like(guide), np.zeros_like(guide)
         batches = layout.references(patch, iteration, self.problem.through)
         all_references = sum(cell.size for batch in batches for cell in batch)
@@ -75,8 +76,10 @@ class _State:
         def work(cell: Positions) -> None:
             references = cell[counts[cell] > 0]
             groups, sizes = references[:, np.newaxis].repeat(step.members, 1), np.empty_like(references)
-            distances = aligned(padded_runs.size * LANES)
-            match(matching, penalty, references, pixels, padded_runs, runs.size, distances, groups, sizes)
+            match(
+                matching, penalty, references, columns, patch[-2], pitch, self.runs, self.stacks,
+                scratch_for(self.runs), groups, sizes,
+            )  # fmt: skip
             # Where the residual has less than the noise's energy, the rest is still in the estimate.
             energy = np.einsum("gms->gs", energies.take(groups, axis=0))
             gone = (1 - share) * np.sqrt(removed[groups].sum(axis=1) / energy.sum(axis=1))

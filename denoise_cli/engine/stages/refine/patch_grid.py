@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.simd import HALF, LANES, whole_lanes
-from denoise_cli.engine.stages.refine.block_matching import Positions
+from denoise_cli.engine.stages.refine.block_matching import RUNS_AT_ONCE, Positions
 
 
 def patch_shape(shape: Sequence[int], spacing: Sequence[float], pixels: int) -> tuple[int, ...]:
@@ -33,6 +33,7 @@ class PatchGrid:
         padded = [length + 2 * margin for length, margin in zip(shape, self.reach, strict=True)]
         # Rows of an odd number of cache lines spread over all of the cache's sets.
         padded[-1] = whole_lanes(padded[-1] + HALF) | LANES
+        padded[-2] += RUNS_AT_ONCE - 1  # A stack of runs may end beyond the reach.
         self.padded = tuple(padded)
         self.strides = np.array([math.prod(padded[axis + 1 :]) for axis in range(len(shape))], np.intp)
         self.box = tuple(slice(r, r + n) for r, n in zip(self.reach, shape, strict=True))
@@ -84,8 +85,8 @@ class PatchGrid:
             if axis == 0 and through is not None:
                 corners = np.array([min(max(through - side // 2, 0), length - side)])
             # Cells span the last axis, where a patch's lines are written with some pixels to spare.
-            cell = length if axis == len(patch) - 1 else 2 * reach + side
-            cuts = np.searchsorted(corners, range(0, length + cell, cell))
+            count = 1 if axis == len(patch) - 1 else _cell_count(length, 2 * reach + side)
+            cuts = np.searchsorted(corners, [length * index // count for index in range(count + 1)])
             axes.append([(corners[a:b] + reach) * self.strides[axis] for a, b in pairwise(cuts)])
         return [
             [
@@ -94,6 +95,12 @@ class PatchGrid:
             ]
             for parity in product((0, 1), repeat=len(patch) - 1)
         ]
+
+
+def _cell_count(length: int, least: int) -> int:
+    """Every other cell is in one batch, so with a multiple of four, two threads have equal shares."""
+    count = length // least
+    return count - count % 4 if count >= 4 else max(count, 1)
 
 
 # Irrational steps, as shares of a patch, so that the grids of successive rounds fall between each other.

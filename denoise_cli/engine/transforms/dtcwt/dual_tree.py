@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.runtime.simd import aligned
 from denoise_cli.engine.transforms.dtcwt import filter_bank, first_level
-from denoise_cli.engine.transforms.dtcwt.level import Split, analyse, band_shape, split_order, synthesise
+from denoise_cli.engine.transforms.dtcwt.level import Split, analyse, band_shape, synthesise
 
 DIAGONALS = [1, 4]
 
@@ -44,8 +45,8 @@ def forward(image: Array, depth: int, transform: str = "builtin") -> Pyramid:
     for stage in stages[1:]:
         shapes.append(band_shape((2 * shapes[-1][0], 2 * shapes[-1][1]), stage))
     # One block for all levels: the allocator then reuses it for the next image, and no page faults recur.
-    free = np.empty(12 * sum(height * width for height, width in shapes), np.float32)
-    low = Split(np.ascontiguousarray(image, np.float32), np.arange(image.shape[1], dtype=np.int64))
+    free = aligned(12 * sum(height * width for height, width in shapes), fill=None)
+    low = Split(np.ascontiguousarray(image, np.float32), 1)
     levels = []
     for stage, (height, width) in zip(stages, shapes, strict=True):
         levels.append(free[: 12 * height * width].reshape(6, 2, height, width))
@@ -77,7 +78,7 @@ def _first_low(pyramid: Pyramid) -> Array:
 
 def project_coarse_levels(pyramid: Pyramid) -> None:
     """Synthesise and analyse the coarser levels again, which projects them onto the transform's range."""
-    low = Split(_first_low(pyramid), split_order(pyramid.levels[0].shape[3], 2))
+    low = Split(_first_low(pyramid), 2)
     for bands in pyramid.levels[1:]:
         low = analyse(low, filter_bank.analysis(False), bands)
 

@@ -9,10 +9,11 @@ import numpy as np
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import helper, inlined, kernel
-from denoise_cli.engine.runtime.simd import LANES, Lanes, load, store
+from denoise_cli.engine.runtime.scratch import empty
+from denoise_cli.engine.runtime.simd import LANES, Lanes, aligned, load, store
 from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.transforms.dtcwt import filter_bank
-from denoise_cli.engine.transforms.dtcwt.level import HALF_ROOT, Split, extended, split_order, unmix
+from denoise_cli.engine.transforms.dtcwt.level import HALF_ROOT, Split, extended, unmix
 
 LEAST_WIDTH = 2 * LANES
 _STAGE = filter_bank.analysis(True)
@@ -35,10 +36,10 @@ _LOW_BACK, _HIGH_BACK = _halves(filter_bank.synthesis(True))
 def analyse(image: Array, bands: Array) -> Split:
     """Fill `bands` (orientation, part, row, column) and return the low-pass image."""
     height, width = bands.shape[2:]
-    low = np.empty((2 * height, 2 * width), np.float32)
+    low = aligned(2 * height, 2 * width, fill=None)
     rows, columns = (extended(size, _STAGE) for size in image.shape)
     in_shares(_analyse, height, 0.6 * bands.size, image, rows, columns, low, bands)
-    return Split(low, split_order(width, 2))
+    return Split(low, 2)
 
 
 def synthesise(low: Array, bands: Array, shape: tuple[int, ...]) -> Array:
@@ -91,9 +92,9 @@ def _analyse(
 ) -> None:
     length, width = image.shape[1], bands.shape[3]
     run = width + 2 * _MARGIN
-    lines = np.empty((4, length + 1), np.float32)  # Filtered down: low of two rows, then high.
-    split = np.empty((4, 2, run), np.float32)
-    down, across = np.empty(_SPAN, np.int64), np.empty(_SPAN, np.int64)
+    lines = empty((4, length + 1), np.float32)  # Filtered down: low of two rows, then high.
+    split = empty((4, 2, run), np.float32)
+    down, across = empty(_SPAN, np.int64), empty(_SPAN, np.int64)
     _across(run, across)
     for y in range(start, stop):
         for tap in range(_SPAN):
@@ -152,10 +153,10 @@ def _synthesise(
     width = bands.shape[3]
     run, length, reach = width + 2 * _MARGIN, 2 * width, 2 * _MARGIN + 1
     pitch = length + LANES  # Keeps the rows out of each other's cache sets.
-    quads = np.empty((4, 4, run), np.float32)
-    recent = np.empty((2 * reach, 2, pitch), np.float32)  # A ring of rows filtered across, low and high.
-    lines = np.empty((2, 2, width), np.float32)
-    down, across = np.empty(_SPAN, np.int64), np.empty(_SPAN, np.int64)
+    quads = empty((4, 4, run), np.float32)
+    recent = empty((2 * reach, 2, pitch), np.float32)  # A ring of rows filtered across, low and high.
+    lines = empty((2, 2, width), np.float32)
+    down, across = empty(_SPAN, np.int64), empty(_SPAN, np.int64)
     _across(run, across)
     for y in range(start, stop):
         for pair in range(y + (0 if y == start else reach - 1), y + reach):

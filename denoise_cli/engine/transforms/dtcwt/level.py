@@ -12,6 +12,7 @@ import numpy as np
 from denoise_cli.engine.arrays import Array
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import inlined, kernel
+from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.simd import LANES, load, load_scalar, store, store_scalar
 from denoise_cli.engine.runtime.threads import in_shares
 from denoise_cli.engine.transforms.dtcwt.filter_bank import Stage
@@ -27,12 +28,6 @@ _SHORTEST = 32
 
 def stretches(order: Indices) -> Indices:
     """Cut an order into runs that vectors can copy: rows of kind (alternate, zipped or any), start, stop."""
-    return _stretches(order.astype(np.int64).tobytes())
-
-
-@lru_cache(256)
-def _stretches(packed: bytes) -> Indices:
-    order = np.frombuffer(packed, np.int64)
     regular = []
     for kind, lag, step in ((_ALTERNATE, 1, 2), (_ZIPPED, 2, 1)):
         holds = np.concatenate(([False], order[lag:] - order[:-lag] == step, [False]))
@@ -66,10 +61,15 @@ def reorder(out: Array, at: int, source: Array, shift: int, order: Indices, piec
 
 
 class Split(NamedTuple):
-    """An image whose column j is stored at `columns[j]`."""
+    """An image whose columns are stored by phase: with two `phases`, the even ones before the odd."""
 
     rows: Array
-    columns: Indices
+    phases: int
+
+    @property
+    def columns(self) -> Indices:
+        """Where each column is stored."""
+        return split_order(self.rows.shape[1] // self.phases, self.phases)
 
 
 class _Table(NamedTuple):
@@ -115,31 +115,43 @@ def band_shape(shape: tuple[int, ...], stage: Stage) -> tuple[int, int]:
 
 
 @lru_cache(256)
-def _analysis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
+def _analysis_plan(stage: Stage, height: int, width: int, phases: int) -> tuple[object, ...]:
+    """The arguments of `_analyse` from `rows` to `counts`."""
     columns = extended(width, stage).reshape(-1, stage.step).T
     filters = [[(0, *tap) for tap in taps] for band in stage.taps for taps in band]
-    low_columns = split_order(_padding(width, stage.step)[1], 2)
-    return extended(height, stage), columns.ravel(), _table(filters, stage, columns.shape[1]), low_columns
+    order = split_order(width // phases, phases)[columns.ravel()]
+    return (
+        extended(height, stage),
+        order,
+        stretches(order),
+        stage.step,
+        *_table(filters, stage, columns.shape[1]),
+    )
 
 
 def analyse(image: Split, stage: Stage, bands: Array) -> Split:
     """Fill `bands` (orientation, part, row, column) and return the low-pass image."""
-    rows, columns, table, low_columns = _analysis_plan(stage, len(image.rows), len(image.columns))
     height, width = bands.shape[2:]
     low = np.empty((2 * height, 2 * width), np.float32)
-    order = image.columns[columns]
-    shared = image.rows, rows, order, stretches(order), stage.step, *table, low, bands
-    in_shares(_analyse, height, 1.2 * bands.size, *shared)
-    return Split(low, low_columns)
+    plan = _analysis_plan(stage, *image.rows.shape, image.phases)
+    in_shares(_analyse, height, 1.2 * bands.size, image.rows, *plan, low, bands)
+    return Split(low, 2)
 
 
 @lru_cache(256)
-def _synthesis_plan(stage: Stage, height: int, width: int) -> tuple[Indices, Indices, _Table, Indices]:
+def _synthesis_plan(
+    stage: Stage, height: int, width: int, shape: tuple[int, ...], split: bool
+) -> tuple[object, ...]:
+    """The arguments of `_synthesise` from `rows` to `pieces`."""
     filters = [
         [(band, *tap) for band in (0, 1) for tap in stage.taps[band][phase]] for phase in range(stage.phases)
     ]
     table = _table(filters, stage, width + 2 * stage.margin)
-    return extended(2 * height, stage), extended(2 * width, stage), table, split_order(width, stage.phases)
+    top, left = (_padding(size, stage.phases)[0] for size in shape)
+    order = split_order(width, stage.phases)[left : left + shape[1]]
+    if split:
+        order = np.concatenate((order[::2], order[1::2]))
+    return extended(2 * height, stage), extended(2 * width, stage), *table, top, order, stretches(order)
 
 
 def synthesise(low: Array, bands: Array, stage: Stage, shape: tuple[int, ...], *, split: bool) -> Array:
@@ -148,14 +160,8 @@ def synthesise(low: Array, bands: Array, stage: Stage, shape: tuple[int, ...], *
     `low` has its even columns before its odd ones, as the result has if `split` is set.
     """
     height, width = bands.shape[2:]
-    rows, columns, table, order = _synthesis_plan(stage, height, width)
-    top, left = (_padding(size, stage.phases)[0] for size in shape)
-    out = np.empty(shape, np.float32)
-    order = order[left : left + shape[1]]
-    if split:
-        order = np.concatenate((order[::2], order[1::2]))
-    shared = low, bands, rows, columns, *table, top, order, stretches(order), out
-    in_shares(_synthesise, height, 1.2 * bands.size, *shared)
+    plan, out = _synthesis_plan(stage, height, width, shape, split), np.empty(shape, np.float32)
+    in_shares(_synthesise, height, 1.2 * bands.size, low, bands, *plan, out)
     return out
 
 
@@ -181,10 +187,10 @@ def _analyse(
     height, width = bands.shape[2:]
     length = len(columns)
     reach = len(rows) - step * (height - 1)
-    recent = np.empty((reach, length), np.float32)  # A ring of the split rows that the taps can see.
-    line = np.empty(length, np.float32)
-    quads = np.empty((4, 4, width), np.float32)  # The filters down and across, each a band and a tree.
-    offsets = np.empty(down.shape[1], np.int64)
+    recent = empty((reach, length), np.float32)  # A ring of the split rows that the taps can see.
+    line = empty(length, np.float32)
+    quads = empty((4, 4, width), np.float32)  # The filters down and across, each a band and a tree.
+    offsets = empty(down.shape[1], np.int64)
     for y in range(start, stop):
         for position in range(step * y + (0 if y == start else reach - step), step * y + reach):
             reorder(
@@ -254,10 +260,10 @@ def _synthesise(
     phases, run = len(counts), len(columns) // 2
     length = phases * width
     reach = len(rows) // 2 - height + 1
-    recent = np.empty((reach, 2, 2, length), np.float32)  # A ring of rows filtered across: tree, then band.
-    quads = np.empty((4, 4, run), np.float32)
-    line = np.empty(length, np.float32)
-    offsets = np.empty(down.shape[1], np.int64)
+    recent = empty((reach, 2, 2, length), np.float32)  # A ring of rows filtered across: tree, then band.
+    quads = empty((4, 4, run), np.float32)
+    line = empty(length, np.float32)
+    offsets = empty(down.shape[1], np.int64)
     for y in range(start, stop):
         for pair in range(y + (0 if y == start else reach - 1), y + reach):
             unmix(quads, low, bands, rows[2 * pair] // 2, columns)

@@ -5,7 +5,7 @@ from scipy import ndimage
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.runtime.simd import HALF, LANES, aligned
 from denoise_cli.engine.runtime.tiling import box_of
-from denoise_cli.engine.stages.refine.block_matching import EXCLUDED, RUNS_AT_ONCE, match
+from denoise_cli.engine.stages.refine.block_matching import EXCLUDED, match, scratch_for, stacked
 from denoise_cli.engine.stages.refine.collaborative_filter import SCRATCH_ROWS, filter_groups
 from denoise_cli.engine.stages.refine.patch_grid import PatchGrid, patch_shape
 from denoise_cli.engine.stages.refine.tile_problem import TileNoise, TileProblem
@@ -18,10 +18,10 @@ def matched(layout, image, patch, members):
     penalty = layout.embed(np.where(allowed, 0, EXCLUDED), EXCLUDED)
     references = np.concatenate([cell for batch in layout.references(patch, 1) for cell in batch])
     runs = layout.runs()
-    padded = np.pad(runs, (0, -runs.size % RUNS_AT_ONCE))
     groups, sizes = np.zeros((len(references), members), np.intp), np.zeros_like(references)
-    pixels = layout.offsets(patch).ravel()
-    match(image, penalty, references, pixels, padded, runs.size, aligned(padded.size * LANES), groups, sizes)
+    columns, pitch = layout.offsets(patch)[..., 0, :].ravel(), int(layout.strides[-2])
+    search = runs, stacked(runs, pitch), scratch_for(runs)
+    match(image, penalty, references, columns, patch[-2], pitch, *search, groups, sizes)
     return references, penalty, groups, sizes
 
 
