@@ -1,3 +1,3 @@
 """The release number, which is also stamped into every output."""
 
-VERSION = "0.3.0"
+VERSION = "0.3.1"

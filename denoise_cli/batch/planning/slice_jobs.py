@@ -18,7 +18,7 @@ from denoise_cli.batch.worker.slice_spacing import series_obstacle
 from denoise_cli.formats import Header
 
 _SLICES_PER_JOB = 16  # Each job reads two more. Longer jobs share the cores less evenly.
-_MANY_JOBS = 5
+_MANY_JOBS = 5  # From here on, the last job is cut in four and the one before it in two.
 
 
 def _takes_adjacent(options: ProcessingOptions, header: Header) -> bool:

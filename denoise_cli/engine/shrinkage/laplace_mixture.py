@@ -65,7 +65,7 @@ def interpolated(deviations: Sequence[float]) -> Vector:
     below = np.minimum(steps.astype(np.intp), _DEVIATIONS - 2)
     low, high = (_by_deviation().take(rows, axis=1) for rows in (below, below + 1))
     # Beyond the last row, the log density goes on in a straight line and the mean stays.
-    shares = np.minimum(steps - below, [[math.inf], [1]])
+    shares = np.minimum(steps - below, [[math.inf], [1.0]])
     return low + shares[..., np.newaxis] * (high - low)
 
 

@@ -11,8 +11,9 @@ from scipy import ndimage
 from denoise_cli import ct_mixture
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.runtime.threads import thread_limit
+from denoise_cli.engine.stages.neighbours.averaging import _add_scaled
 from denoise_cli.engine.stages.neighbours.slice_correlation import independent_neighbours
-from denoise_cli.engine.stages.neighbours.slice_difference import _count_significant, halved
+from denoise_cli.engine.stages.neighbours.slice_difference import _count_significant, _subtract, halved
 
 across = partial(ct_mixture, across_slices=True)
 SIDE, SIGMA = 128, 20
@@ -152,3 +153,18 @@ def test_any_size_is_taken(preset, shape, options):
     if min(shape[1:]) >= 16:  # Anything smaller holds too few cells to measure the noise in.
         # This noise has little power at the finest level, from which white noise is measured.
         assert result.std() < (0.99 if "noise" in options else 0.9 if options else 0.8) * volume.std()
+
+
+def test_the_kernels_that_subtract_and_add_agree_with_numpy():
+    random = np.random.default_rng(0)
+    (own, other), valid = random.standard_normal((2, 9, 21), np.float32), random.random((9, 21)) > 0.2
+    other[2, 4], other[3, 5] = np.nan, np.inf
+    difference, present = np.empty_like(own), np.empty((5, 11), np.float32)
+    _subtract(other, own, valid, difference, present)
+    known = valid & np.isfinite(other)
+    np.testing.assert_array_equal(difference, np.where(known, other - own, 0))
+    np.testing.assert_array_equal(present, known[::2, ::2])
+    bands, changes = random.standard_normal((2, 6, 2, 9, 21), np.float32)
+    expected = bands + own * changes
+    _add_scaled(bands, own, changes, 0, 6)
+    np.testing.assert_allclose(changes, expected, atol=1e-6)

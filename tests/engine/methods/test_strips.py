@@ -44,3 +44,15 @@ def test_a_blend_follows_its_share(monkeypatch):
     expected = image + np.kron(share, np.ones((2, 2)))[: SHAPE[0], : SHAPE[1]] * (other - image)
     for result in whole_and_in_strips(monkeypatch, lambda: blended(image, other, share)):
         np.testing.assert_allclose(result, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["laplace_map", "ct_mixture", "ir_hybrid", "pixon_diffusion"])
+def test_shares_of_any_size_give_the_same_digits(monkeypatch, method):
+    image, function = np.random.default_rng(0).normal(100, 10, (150, 171)), getattr(denoise_cli, method)
+    monkeypatch.setattr(threads, "_LEAST_SHARE", 1)
+    results = []
+    for count in (1, 2, 5):
+        with threads.thread_limit(count):
+            results.append(function(image + np.arange(171) % 40))
+    for result in results[1:]:
+        np.testing.assert_array_equal(result, results[0])

@@ -96,3 +96,11 @@ def test_kernels_agree_with_their_twins():
     np.testing.assert_allclose(
         laplace_mixture.estimate(child, parent, before), share * narrow + (1 - share) * wide, atol=5e-3
     )
+
+
+@pytest.mark.parametrize("deviation", [0.05, 0.31, 1.0, 7.7, 2e3, 1e6])
+def test_interpolated_tables_are_close_to_the_closed_forms(deviation):
+    sizes = np.arange(6 * laplace_mixture.TABLE_STEPS) / laplace_mixture.TABLE_STEPS
+    exact = np.transpose([laplace_mixture.closed_forms(size, deviation) for size in sizes])
+    found = laplace_mixture.interpolated([deviation])[:, 0, : len(sizes)]
+    np.testing.assert_allclose(found, exact, rtol=0.003, atol=0.003)

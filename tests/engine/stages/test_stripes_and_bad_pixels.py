@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.stages.artefacts import bad_pixels, stripes
@@ -13,11 +14,12 @@ def test_stripes_are_found_from_valid_pixels_only():
     assert (found - offsets).std() < 1
 
 
-def test_the_outlier_kernel_agrees_with_numpy():
-    padded = noise((30, 50)) ** 3
-    found = np.zeros((28, 48), bool)
-    bad_pixels._outliers(padded, np.float32(3), found, 0, 28)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).reshape(28, 48, 9)
+@pytest.mark.parametrize("width", [8, 17, 18, 33, 48])
+def test_the_outlier_kernel_agrees_with_numpy(width):
+    pixels, found = noise((90, width)) ** 3, np.zeros((90, width), bool)
+    bad_pixels._outliers(pixels, np.float32(3), found, 0, 90)
+    padded = np.pad(pixels, 1, "reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).reshape(90, width, 9)
     value, ring = windows[..., 4], np.sort(np.delete(windows, 4, axis=-1))
     low, high = ring[..., 1], ring[..., -2]
     excess = np.maximum(value - high, low - value)

@@ -1,4 +1,4 @@
-"""What is done on top of pydicom's element reader."""
+"""Elements that are unusual or damaged."""
 
 import struct
 from io import BytesIO

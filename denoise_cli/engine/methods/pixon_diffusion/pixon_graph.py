@@ -85,7 +85,7 @@ def _connect(codes: Array, side: int, labels: Labels) -> Array:
         is_first = parents[run] == run
         parents[run] = pixons if is_first else parents[parents[run]]
         pixons += np.uint32(is_first)
-    areas = zeros(pixons, np.float32)
+    areas = zeros(int(pixons), np.float32)
     for y in range(height):
         out = labels[y]
         for x in range(width):

@@ -14,6 +14,7 @@ from denoise_cli.engine.transforms.dtcwt.dual_tree import Pyramid
 from denoise_cli.engine.transforms.dtcwt.noise_gains import white_powers
 
 CELL = 8
+_AREA = CELL * CELL
 # Clipping this share of a cell's pixels lowers its deviation by about 5%.
 _CLIPPED = 0.06
 # Where fewer of the cells than this are clear of clipping, it is part of the noise, as in low counts. All
@@ -130,5 +131,5 @@ def _pool_pixels(
                 at_extremes += extreme[column]
                 absent += missing[column]
                 alike += equal[column]
-            mean[y, x], clipped[y, x] = total / CELL**2, at_extremes / CELL**2
-            known[y, x], repeated[y, x] = 1 - absent / CELL**2, alike / CELL**2
+            mean[y, x], clipped[y, x] = total / _AREA, at_extremes / _AREA
+            known[y, x], repeated[y, x] = 1 - absent / _AREA, alike / _AREA

@@ -52,7 +52,7 @@ def local_activity(levels: Array, scales: Array | None = None) -> Array:
     """
     scales = np.ones(len(levels), np.float32) if scales is None else scales
     weights = np.float32(1 / (8 * len(levels))) / np.maximum(scales, np.float32(1e-30))
-    total = (weights @ levels.reshape(len(levels), -1)).reshape(levels.shape[1:])
+    total: np.ndarray = (weights @ levels.reshape(len(levels), -1)).reshape(levels.shape[1:])
     return smooth(total, _AROUND) - total
 
 

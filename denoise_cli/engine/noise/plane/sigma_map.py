@@ -60,7 +60,7 @@ def spatial_variances(cells: Cells, bands: Array) -> Array | None:
     """The local variance, in any unit, or None where it is about even."""
     usable, scales = cells.usable, 1 / bands[:3, np.newaxis]
     correlated = bands[1].sum() > _ALIKE * bands[0].sum()
-    levels = (scales / 6 @ cells.energy[:3].reshape(3, 6, -1)).reshape(3, *usable.shape)
+    levels: np.ndarray = (scales / 6 @ cells.energy[:3].reshape(3, 6, -1)).reshape(3, *usable.shape)
     # Under correlated noise the finest level holds mostly the picture's detail.
     first, second = DIAGONALS
     anchor = (

@@ -78,7 +78,7 @@ def detect(
     def scales(filters: FilterBank) -> Array:
         """For each filter, what gives its response to the noise a deviation of 1."""
         sizes = filters.mean_sizes(scores, samples, taps)
-        return np.float32(MEAN_OF_GAUSSIAN) / np.maximum(sizes, np.float32(1e-6))
+        return np.divide(MEAN_OF_GAUSSIAN, np.maximum(sizes, 1e-6), dtype=np.float32)
 
     correlation = _correlation(scores, samples, layout.lines)
     neighbours = statistics.fmean(sorted(correlation.take(_adjacent(ndim)).tolist())[-4:])
@@ -201,7 +201,8 @@ def _transform(ndim: int) -> tuple[Array, Array, Array]:
 def _whitened(correlation: Array, ndim: int) -> Array:
     """The templates over the noise's power spectrum, at any scale."""
     hartley, spectra, window = _transform(ndim)
-    return spectra / (np.maximum(hartley @ (correlation * window), 0) + np.float32(_WHITE_POWER)) @ hartley
+    power = np.maximum(hartley @ (correlation * window), 0) + np.float32(_WHITE_POWER)
+    return np.matmul(spectra / power, hartley)
 
 
 def _reference_deviations(

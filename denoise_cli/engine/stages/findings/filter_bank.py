@@ -20,7 +20,10 @@ _AT_ONCE = 4  # So many places share each load of the weights.
 
 
 class FilterBank:
-    """Filters as rows, with a weight for each tap. A group of LANES passes over the taps that none uses."""
+    """Filters as rows, with a weight for each tap. A group of LANES passes over the taps that none uses.
+
+    `places` in an image, and the offsets of the `taps` from them, are flat and unchecked.
+    """
 
     def __init__(self, filters: Array) -> None:
         self._count = len(filters)
@@ -30,10 +33,6 @@ class FilterBank:
         self._weights = np.ascontiguousarray(groups[group, :, self._taps])
         self._ends = np.searchsorted(group, np.arange(len(groups) + 1))
         self._width = len(groups) * LANES
-
-    def responses(self, image: Array, places: Indices, taps: Indices) -> Array:
-        """A row for each place. `places` and the offsets of the `taps` are flat, and unchecked."""
-        return self._apply(image, places, taps, keeps=True)[0][: len(places), : self._count]
 
     def mean_sizes(self, image: Array, places: Indices, taps: Indices) -> Array:
         """Each filter's mean absolute response. Up to three places at the end are left out."""

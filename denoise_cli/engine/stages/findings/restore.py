@@ -150,11 +150,12 @@ def _take_out(
         for k in range(len(offsets)):
             shared += shape[k] * residual[place + offsets[k]]
             energy += shape[k] * shape[k]
-        if shared**2 < least**2 * energy:
+        if shared * shared < least * least * energy:
             continue
         for k in range(len(offsets)):
             inside = min(shape[k] / _FOOTPRINT, 1)
-            misfit += inside * (residual[place + offsets[k]] - shared / energy * shape[k]) ** 2
+            error = residual[place + offsets[k]] - shared / energy * shape[k]
+            misfit += inside * error * error
             area += inside
         unexplained = max(1 - area / misfit, 0)
         for k in range(len(offsets)):

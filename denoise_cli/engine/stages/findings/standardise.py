@@ -84,7 +84,7 @@ def standardised(
     def rows(values: np.ndarray, kind: type = np.float32) -> np.ndarray:
         return for_kernel(values, kind).reshape(-1, width)
 
-    model = rows(model if model.ndim else np.full(width, model))
+    model = rows(np.asarray(model) if model.ndim else np.full(width, model))
     known = rows(np.ones(width, bool) if valid is None else valid, bool)
     found = Residual(
         np.zeros(layout.shape, np.float32), np.empty(noisy.shape, np.float32), np.zeros(layout.shape, bool)
@@ -94,9 +94,9 @@ def standardised(
     local, typical = _local_deviation(
         *(columns.reshape(-1, side) @ np.ones(side, np.float32)).reshape(2, *grid)
     )
-    by_row = (np.reshape(own, (-1, grid[-1])) for own in (local, typical))
+    local, typical = local.reshape(-1, grid[-1]), typical.reshape(-1, grid[-1])
     _in_local_units(
-        *by_row, side, model, layout.rows, cells, scores, rows(found.deviations), found.quiet.ravel()
+        local, typical, side, model, layout.rows, cells, scores, rows(found.deviations), found.quiet.ravel()
     )
     return found
 
@@ -104,10 +104,10 @@ def standardised(
 def _local_deviation(sums: Array, inside: Array) -> tuple[Array, Mask]:
     """From each cell's sum of absolute scores and its valid pixels. Also whether it is as strong as noise."""
     taps = np.ones(_WINDOW[sums.ndim], np.float32)
-    own = sums / np.maximum(inside, 1) / np.float32(MEAN_OF_GAUSSIAN)
+    own: np.ndarray = sums / np.maximum(inside, 1) / np.float32(MEAN_OF_GAUSSIAN)
     # A cell counts for less as far as it is under the model, so that air does not lower an object beside it.
     weights = inside * np.minimum(own, 1)
-    deviations = blur(weights * own, taps) / np.maximum(blur(weights, taps), np.float32(1e-30))
+    deviations: np.ndarray = blur(weights * own, taps) / np.maximum(blur(weights, taps), np.float32(1e-30))
     floor = np.float32(max(_FLOOR * min(quantile(deviations, _TOP, inside >= inside.max() / 2), 1), 1e-6))
     np.maximum(deviations, floor, out=deviations)
     return deviations, own >= _QUIET * deviations
