@@ -26,6 +26,7 @@ from denoise_cli.formats.errors import memory_cap_advice
 
 # Importing the libraries makes many objects and no garbage; collecting seldom saves a tenth of the time.
 _START_UP_COLLECTION_THRESHOLD = 200_000
+_USUAL_COLLECTION_THRESHOLD = 700  # Python's own.
 # More threads for each volume mean fewer volumes in memory at once, but more time lost to synchronisation.
 _LARGE_JOB_THREADS = 8
 _PROGRESS_STEP = 0.005  # Of one job; finer steps cost more messages than a bar can show.
@@ -177,12 +178,11 @@ def _serve(pipe: Connection, options: ProcessingOptions, verbose: bool) -> None:
     on_compile(lambda: reporter.send(COMPILING))
     on_cache_fault(reporter.send)
     _keep_freed_memory()
-    usual = gc.get_threshold()
     gc.set_threshold(_START_UP_COLLECTION_THRESHOLD)
     with suppress(EOFError, OSError):
         reporter.run_next_job(options)
         gc.freeze()
-        gc.set_threshold(*usual)
+        gc.set_threshold(_USUAL_COLLECTION_THRESHOLD)
         while True:
             reporter.run_next_job(options)
 

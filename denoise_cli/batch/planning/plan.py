@@ -9,7 +9,6 @@ from denoise_cli.batch.model.plan import Plan
 from denoise_cli.batch.model.result_row import SKIPPED
 from denoise_cli.batch.planning.pairing import ReferenceAndMaskMatcher, extend_signature
 from denoise_cli.batch.resume.tracker import CacheStatus, ResumeTracker
-from denoise_cli.batch.system.collection import importing
 from denoise_cli.batch.system.errors import InputError
 
 
@@ -47,8 +46,7 @@ def make_plan(
     sources = [source for source in sources if source.key not in sidecars or not source.pending]
     if not any(source.pending for source in sources):
         return Plan()
-    with importing():
-        from denoise_cli.batch.planning.make_jobs import make_jobs
+    from denoise_cli.batch.planning.make_jobs import make_jobs
 
     plan = make_jobs(run, options, sources, matcher, unchanged, tracker.rows)
     regrouped = [(source, tracker.record.get(source.key)) for source in plan.regrouped]

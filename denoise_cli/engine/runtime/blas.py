@@ -6,13 +6,20 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 _lock, _limits, _callers = threading.Lock(), ExitStack(), 0
+_is_limited = False
+
+
+def already_limited() -> None:
+    """Say that the library will load with one thread, which spares the search for it."""
+    global _is_limited
+    _is_limited = True
 
 
 @cache
 def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -24,7 +31,7 @@ def one_blas_thread() -> Iterator[None]:
     """
     global _callers
     with _lock:
-        if not _callers:
+        if not _callers and not _is_limited:
             _limits.enter_context(_libraries().limit(limits=1))
         _callers += 1
     try:

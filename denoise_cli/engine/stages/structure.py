@@ -214,7 +214,7 @@ def _subband_powers(noise: NoiseModel, axis: int) -> np.ndarray:
 @cache
 def _responses(size: int) -> tuple[np.ndarray, np.ndarray, Mask]:
     """Each subband's response by frequency; and the wavelet level and orientation of each frequency."""
-    frequencies = abs(np.fft.fftfreq(size))
+    frequencies = np.minimum(np.arange(size), np.arange(size, 0, -1)) / size
     low, responses = np.ones(size), []
     for level in range(_LEVELS):
         high = low * np.sin(np.pi * frequencies * 2**level) ** 2

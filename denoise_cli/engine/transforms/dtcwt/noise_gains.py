@@ -12,7 +12,7 @@ from denoise_cli.engine.transforms.dtcwt.level import ORIENTATIONS
 @cache
 def _trees(level: int, size: int) -> NDArray[np.complex128]:
     """The 1-D frequency responses at a level, by band and tree, at `np.fft.fftfreq(size)`."""
-    frequency = 2j * np.pi * np.fft.fftfreq(size)
+    frequency = 2j * np.pi * np.arange(size) / size
     below = np.exp(np.outer([0, 1], frequency)) if level == 0 else _trees(level - 1, size)[0]
     period = 2 ** max(level, 1)
     return np.array(
