@@ -24,6 +24,8 @@ ROOT = Path(__file__).parents[1]
 CALLS = [
     *((name, "standard", 1.6) for name in ("laplace_map", "ct_mixture", "ir_hybrid", "pixon_diffusion")),
     ("laplace_map", "best", 1.2),
+    ("nlm3d", "standard", 1),
+    ("mp_pca", "standard", 1),
 ]
 # Run in each checkout, so it may use only the public functions.
 TIMER = """

@@ -102,9 +102,15 @@ class Inputs:
         return replace(pair, noisy=pair.noisy[part].copy(), clean=pair.clean[part], scored=scored)
 
     def for_method(self, identifier: str) -> Pair:
-        """What a method is timed on: the head, or a picture with the noise that it is meant for."""
+        """What a method is timed on: the head, a series, or a picture with the noise that it is meant for."""
         if identifier == "nlm3d":
             return self.brain()
+        if identifier == "mp_pca":
+            noisy, clean = (
+                nibabel.load(SAMPLES / kind / "diffusion/brain.nii.gz").get_fdata(dtype=np.float32).T
+                for kind in ("noisy", "clean")
+            )
+            return Pair(noisy, clean, float(np.std(noisy - clean)), (0, float(clean.max())))
         if identifier == "ct_mixture":
             return self.ct()[0]
         if identifier != "pixon_diffusion":

@@ -1,5 +1,7 @@
 """The engine's array types, and the small statistics that all its parts share."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -15,6 +17,12 @@ def for_kernel(values: np.ndarray, kind: type = np.float32) -> np.ndarray:
     """C-contiguous and writable, since Numba would compile each other case anew. It is copied if need be."""
     values = np.ascontiguousarray(values, kind)
     return values if values.flags.writeable else values.copy()
+
+
+def median(values: Iterable[float]) -> float:
+    """Of a few plain numbers. Importing `statistics` would slow every start, and `np.median` every call."""
+    ordered = sorted(values)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def between(value: float, ends: tuple[float, float], results: tuple[float, float]) -> float:

@@ -1,7 +1,6 @@
 """What a method returns for a block, and what the pipeline returns for an image."""
 
 import math
-import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import reduce
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Floats
+from denoise_cli.engine.arrays import Array, Floats, median
 from denoise_cli.engine.noise.model import NoiseKind, NoiseModel
 
 UNMEASURED = "no noise could be measured; the image is unchanged"
@@ -147,7 +146,7 @@ def merged(results: Sequence[Result]) -> Result:
         notes.append(descriptions[len(descriptions) // 2])
     return Result(
         middle.pixels,
-        statistics.median(result.sigma or 0 for result in measured) if measured else None,
+        median(result.sigma or 0 for result in measured) if measured else None,
         tuple(dict.fromkeys(notes)),
         kind=middle.kind if measured else None,
         removal=pooled(result.removal for result in results),

@@ -7,11 +7,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from statistics import median
 from typing import Any
 
 import numpy as np
 
+from denoise_cli.engine.arrays import median
 from denoise_cli.formats.axes import VOLUME, Gradient, varying_axis
 from denoise_cli.formats.errors import FormatError
 from denoise_cli.formats.geometry import (

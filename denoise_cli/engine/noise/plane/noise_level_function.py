@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
-from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -156,12 +155,8 @@ def _measure_bins(cells: Cells, bands: Array, activity: Array, expected: bool) -
     used = DIAGONALS if white else list(range(6))
     fine = ratios[level, used].mean(axis=0)
     coarser, coarsest = ratios[[level + 1, min(level + 2, 3)]].mean(axis=1)
-    growth = (
-        SCENE_GROWTH
-        * (3 if white else 1)
-        * fmean(powers[level][at] for at in used)
-        / fmean(powers[level + 1])
-    )
+    own = diagonal(powers[level]) if white else sum(powers[level]) / 6
+    growth = SCENE_GROWTH * (3 if white else 1) * own / (sum(powers[level + 1]) / 6)
     scene = np.maximum(coarser / fine - 1, 0) / growth
 
     # A bin is uncertain by chance, by the scene that it shows, and as far as its spectrum is not the noise's.

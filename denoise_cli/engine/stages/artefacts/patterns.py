@@ -4,12 +4,11 @@ Noise has a smooth spectrum, so a peak in the spectrum is signal. The noise is m
 pattern, and what a method takes from the peaks is given back.
 """
 
-import statistics
 from functools import cache, lru_cache
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.arrays import Array, median
 from denoise_cli.engine.filters import short_fourier
 from denoise_cli.engine.image import Block
 
@@ -63,7 +62,7 @@ def _has_peaks(block: Block) -> bool:
     beside = power.take(sides[0], axis=0) + power.take(sides[1], axis=0)
     typical, *own = (2 * (power.take(bins, axis=0) / beside.max(axis=0)).T.copy().max(axis=1)).tolist()
     chance = max(_TILES / count**0.5, 1)
-    return bool(typical > _PEAK * chance or statistics.median(own) > _PEAK_IN_ONE_TILE * chance)
+    return bool(typical > _PEAK * chance or median(own) > _PEAK_IN_ONE_TILE * chance)
 
 
 @lru_cache(8)

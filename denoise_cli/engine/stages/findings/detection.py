@@ -1,7 +1,6 @@
 """Find points and short lines in a residual, by matched filters at a constant false-alarm rate."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -81,7 +80,7 @@ def detect(
         return np.divide(MEAN_OF_GAUSSIAN, np.maximum(sizes, 1e-6), dtype=np.float32)
 
     correlation = _correlation(scores, samples, layout.lines)
-    neighbours = statistics.fmean(sorted(correlation.take(_adjacent(ndim)).tolist())[-4:])
+    neighbours = sum(sorted(correlation.take(_adjacent(ndim)).tolist())[-4:]) / 4
     relief = _RELIEF * min(max(neighbours / _FULL_CORRELATION, 0), 1)
     thresholds = np.where(bank.is_point, _POINT[ndim] - relief, _LINE[ndim]) - _RAMP / 2
 
