@@ -134,5 +134,7 @@ def match(
                     groups[index, size] = reference + runs[run] + lowest_bit(bits)
                     size += 1
                     bits &= bits - 1
+            if size == wanted:
+                break
             floor, ceiling = ceiling, np.float32(high)
         sizes[index] = size

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from denoise_cli.engine.arrays import Array
-from denoise_cli.engine.runtime.jit import helper, kernel
+from denoise_cli.engine.runtime.jit import helper, inlined, kernel
 from denoise_cli.engine.runtime.simd import (
     LANES,
+    Lanes,
     add_half,
     broadcast,
     copy_half,
@@ -89,14 +90,22 @@ def _block_row(factors: Array, at: int) -> tuple[Any, Any, Any, Any]:
     return first, second, load_scalar(factors, at + 2), load_scalar(factors, at + 3)
 
 
+@inlined
+def _exchanged(values: Lanes, columns: Lanes, row: int) -> Lanes:
+    """Part of a row, with the identity in the block's own columns. Both count from the block's corner."""
+    unit = broadcast(0.0) if row < 0 else select_lt((columns - row) * (columns - row), 0.5, 1.0, 0.0)
+    return select_lt(columns * (columns - (BLOCK - 1)), 0.5, unit, values)
+
+
 @helper
 def invert(matrix: Array, size: int, width: int, factors: Array) -> None:
-    """Gauss-Jordan in place, without pivoting: for positive definite matrices. `factors` is scratch."""
+    """Gauss-Jordan in place, without pivoting: for positive definite matrices. `factors` is scratch.
+
+    Both arrays have room for BLOCK more values than they hold.
+    """
     for top in range(0, size, BLOCK):
         for row in range(size):
-            for step in range(BLOCK):
-                store_scalar(factors, BLOCK * row + step, load_scalar(matrix, row * width + top + step))
-                store_scalar(matrix, row * width + top + step, row == top + step)
+            copy_half(factors, BLOCK * row, matrix, row * width + top)  # The next row overwrites the excess.
         at = BLOCK * top
         # The block on the diagonal is factored as L U, in scalars. Reading one triangle of it would make the
         # asymmetry that rounding leaves grow with each block, until a pivot vanishes.
@@ -112,18 +121,18 @@ def invert(matrix: Array, size: int, width: int, factors: Array) -> None:
         l32 = (u32 - l30 * u02 - l31 * u12) * d2
         d3 = np.float32(1) / (u33 - l30 * u03 - l31 * u13 - l32 * u23)
         for x in range(0, width, LANES):
-            at = top * width + x
-            a = load(matrix, at)
-            b = load(matrix, at + width) - a * l10
-            c = load(matrix, at + 2 * width) - a * l20 - b * l21
-            d = (load(matrix, at + 3 * width) - a * l30 - b * l31 - c * l32) * d3
+            at, columns = top * width + x, load(_COUNTING, 0) + (x - top)
+            a = _exchanged(load(matrix, at), columns, 0)
+            b = _exchanged(load(matrix, at + width), columns, 1) - a * l10
+            c = _exchanged(load(matrix, at + 2 * width), columns, 2) - a * l20 - b * l21
+            d = (_exchanged(load(matrix, at + 3 * width), columns, 3) - a * l30 - b * l31 - c * l32) * d3
             c = (c - d * u23) * d2
             b = (b - d * u13 - c * u12) * d1
             a = (a - d * u03 - c * u02 - b * u01) * d0
             for row in range(size):
                 own = BLOCK * row
                 rest = (
-                    load(matrix, row * width + x)
+                    _exchanged(load(matrix, row * width + x), columns, -1)
                     - a * load_scalar(factors, own)
                     - b * load_scalar(factors, own + 1)
                 )

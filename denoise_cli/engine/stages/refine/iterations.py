@@ -82,11 +82,10 @@ class _State:
             )  # fmt: skip
             # Where the residual has less than the noise's energy, the rest is still in the estimate.
             energy = np.einsum("gms->gs", energies.take(groups, axis=0))
-            gone = (1 - share) * np.sqrt(removed[groups].sum(axis=1) / energy.sum(axis=1))
+            lost, count = (own.take(groups) @ np.ones(step.members, np.float32) for own in (removed, counts))
+            gone = (1 - share) * np.sqrt(lost / energy.sum(axis=1))
             left = np.maximum(share + self.schedule.feedback * (1 - gone - share), _LEAST_LEFT * share)
-            variances = (
-                energy * (step.variance_scale * left * left / counts[groups].sum(axis=1))[:, np.newaxis]
-            )
+            variances = energy * (step.variance_scale * left * left / count)[:, np.newaxis]
             filter_groups(
                 noisy, guide, groups, sizes, variances, covariances, step.mix_patches,
                 lines, patch[-1], aligned(SCRATCH_ROWS, room), totals, weights,

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from denoise_cli.engine.arrays import Array
-from denoise_cli.engine.runtime.simd import HALF, LANES, whole_lanes
+from denoise_cli.engine.runtime.jit import kernel
+from denoise_cli.engine.runtime.simd import HALF, LANES, broadcast, load, store, whole_lanes
 from denoise_cli.engine.stages.refine.block_matching import RUNS_AT_ONCE, Positions
 
 
@@ -61,12 +62,8 @@ class PatchGrid:
     def patch_sums(self, flat: Array, patch: Sequence[int], *, covering: bool = False) -> Array:
         """At each corner the sum over its patch, or at each pixel that over the corners `covering` it."""
         for side, stride in zip(patch, self.strides, strict=True):
-            total = flat.copy()
-            for shift in range(stride, side * stride, stride):
-                if covering:
-                    total[shift:] += flat[:-shift]
-                else:
-                    total[:-shift] += flat[shift:]
+            total = np.empty_like(flat)
+            _sum_along(flat, np.arange(side) * (-stride if covering else stride), total)
             flat = total
         return flat
 
@@ -95,6 +92,23 @@ class PatchGrid:
             ]
             for parity in product((0, 1), repeat=len(patch) - 1)
         ]
+
+
+@kernel
+def _sum_along(flat: Array, shifts: Positions, total: Array) -> None:
+    """Add up the values at these shifts, which start with 0. Those that lie outside count as 0."""
+    first, stop = max(-shifts[-1], 0), len(flat) - max(shifts[-1], 0)
+    whole = max(stop - first, 0) // LANES * LANES
+    for at in range(first, first + whole, LANES):
+        values = broadcast(0)
+        for shift in shifts:
+            values += load(flat, at + shift)
+        store(total, at, values)
+    for index in range(len(flat) - whole):
+        at = index if index < first else index + whole
+        total[at] = 0
+        for shift in shifts:
+            total[at] += flat[at + shift] if 0 <= at + shift < len(flat) else 0
 
 
 def _cell_count(length: int, least: int) -> int:

@@ -157,3 +157,14 @@ def test_halved_noise_has_the_covariance_of_the_halved_image():
     measured = [np.mean(image * np.roll(image, lag, (0, 1))) for lag in np.ndindex(2, 2)]
     predicted = coarse.noise.variances.mean() * coarse.noise.covariances((2, 2))[:4]
     np.testing.assert_allclose(predicted, measured, atol=0.015)
+
+
+@pytest.mark.parametrize("covering", [False, True])
+@pytest.mark.parametrize(("shape", "patch"), [((30, 41), (5, 8)), ((3, 9, 20), (3, 1, 4))])
+def test_sums_over_patches_agree_with_numpy(shape, patch, covering):
+    layout = PatchGrid(shape, [1] * (len(shape) - 1) + [8])
+    flat, offsets = white(layout.embed(0).shape, 1).astype(np.float32), layout.offsets(patch).ravel()
+    wide = np.pad(flat, offsets[-1])
+    places = np.arange(flat.size)[:, None] + offsets[-1] + (-offsets if covering else offsets)
+    sums = layout.patch_sums(flat, patch, covering=covering)
+    np.testing.assert_allclose(sums, wide[places].sum(axis=1), atol=1e-4)
