@@ -2,16 +2,15 @@
 
 import compileall
 import io
-import json
 import os
 import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 
@@ -27,25 +26,29 @@ CALLS = [
     ("nlm3d", "standard", 1),
     ("mp_pca", "standard", 1),
 ]
-# Run in each checkout, so it may use only the public functions.
+# Run in each checkout, so it may use only the public functions. Each line that it reads asks for one turn.
 TIMER = """
-import json, statistics, sys, time
+import statistics, sys, time
 import numpy as np
 import denoise_cli
 
-name, preset, path, seconds = sys.argv[1:]
-function, noisy, times = getattr(denoise_cli, name), np.load(path), []
-np.save(path + ".result.npy", function(noisy, preset=preset))
-while sum(times) < float(seconds) or not times:
-    start = time.perf_counter()
-    function(noisy, preset=preset)
-    times.append(time.perf_counter() - start)
-print(json.dumps(statistics.median(times)))
+name, preset, source, target = sys.argv[1:]
+function, noisy = getattr(denoise_cli, name), np.load(source)
+np.save(target, function(noisy, preset=preset))
+print(flush=True)
+for seconds in sys.stdin:
+    times = []
+    while sum(times) < float(seconds) or not times:
+        start = time.perf_counter()
+        function(noisy, preset=preset)
+        times.append(time.perf_counter() - start)
+    print(statistics.median(times), flush=True)
 """
+TURN = 0.1  # Seconds. A shared machine's speed drifts, so the checkouts take many short turns.
+TURNS = 15
 
 
 def against(inputs: Inputs) -> None:
-    rounds = 1 if inputs.smoke else 3
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         archive = subprocess.check_output(["git", "archive", inputs.against, "denoise_cli"], cwd=ROOT)
@@ -55,26 +58,36 @@ def against(inputs: Inputs) -> None:
         for checkout in checkouts:  # As pip would, or else PYTHONDONTWRITEBYTECODE could slow one of them.
             compileall.compile_dir(checkout / "denoise_cli", quiet=1)
 
-        def run(checkout: Path, *words: str | Path) -> str:
-            environment = {**os.environ, "PYTHONPATH": str(checkout)}
-            return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)
+        def start(checkout: Path, *words: str | Path) -> subprocess.Popen[str]:
+            environment, pipe = {**os.environ, "PYTHONPATH": str(checkout)}, subprocess.PIPE
+            words = sys.executable, *words
+            return subprocess.Popen(words, cwd=folder, env=environment, text=True, stdin=pipe, stdout=pipe)
 
         header("Work", "This checkout", f"`{inputs.against}`", "Times as fast", "Our PSNR", "Its PSNR")
         for function, preset, target in CALLS:
-            pair, path, psnrs = inputs.for_method(function), folder / "noisy.npy", {}
-            np.save(path, pair.noisy)
-            times: dict[Path, list[float]] = {checkout: [] for checkout in checkouts}
-            for checkout in checkouts * rounds:
-                words = "-c", TIMER, function, preset, path, "0" if inputs.smoke else "1"
-                times[checkout].append(json.loads(run(checkout, *words)))
-                psnrs[checkout] = f"{pair.psnr(np.load(f'{path}.result.npy')):.2f}"
-            ours, theirs = map(median, times.values())
-            title = f"`{function}`, `{preset}`, {pair.size}"
-            row(title, duration(ours), duration(theirs), at_least(theirs / ours, target), *psnrs.values())
+            pair, source = inputs.for_method(function), folder / "noisy.npy"
+            np.save(source, pair.noisy)
+            results = folder / "ours.npy", folder / "theirs.npy"
+            with ExitStack() as running:
+                timers = [
+                    running.enter_context(start(checkout, "-c", TIMER, function, preset, source, result))
+                    for checkout, result in zip(checkouts, results, strict=True)
+                ]
+                for timer in timers:
+                    timer.stdout.readline()
+                turns = [[_turn(timer) for timer in timers] for _ in range(1 if inputs.smoke else TURNS)]
+            ours, theirs = np.median(turns, axis=0)
+            title, psnrs = f"`{function}`, `{preset}`, {pair.size}", (pair.psnr(np.load(r)) for r in results)
+            cells = duration(ours), duration(theirs), at_least(theirs / ours, target)
+            row(title, *cells, *(f"{psnr:.2f}" for psnr in psnrs))
 
         def command(checkout: Path, source: Path) -> None:
             shutil.rmtree(folder / "out", ignore_errors=True)
-            run(checkout, "-m", "denoise_cli", "ct-mixture", source, "-o", folder / "out", "-q")
+            with start(
+                checkout, "-m", "denoise_cli", "ct-mixture", source, "-o", folder / "out", "-q"
+            ) as run:
+                if run.wait():
+                    raise subprocess.CalledProcessError(run.returncode, run.args)
 
         slices = write_series(Inputs(inputs.folder, smoke=False), folder / "in", 2 if inputs.smoke else 200)
         for title, source, target in (
@@ -83,8 +96,12 @@ def against(inputs: Inputs) -> None:
         ):
             rivals = [partial(command, checkout, source) for checkout in checkouts]
             race(*rivals, budget=0, rounds=1)
-            ours, theirs = (
-                each.seconds for each in race(*rivals, budget=0 if inputs.smoke else 10, rounds=rounds)
-            )
+            timings = race(*rivals, budget=0, rounds=1) if inputs.smoke else race(*rivals, budget=30)
+            ours, theirs = (each.seconds for each in timings)
             cells = duration(ours), duration(theirs), at_least(theirs / ours, target)
             row(f"`denoise ct-mixture`, {title}", *cells, "", "")
+
+
+def _turn(timer: subprocess.Popen[str]) -> float:
+    print(TURN, file=timer.stdin, flush=True)
+    return float(timer.stdout.readline())

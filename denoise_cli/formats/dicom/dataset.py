@@ -1,6 +1,6 @@
 """A data set whose values stay as the file has them: as bytes (PS3.5 section 7).
 
-pydicom's `Dataset` is not used, because it cannot do three things:
+Three things are done here that pydicom's `Dataset` cannot do:
 
 - Values are read without being converted in place, so that all that are not set are written back byte
   for byte, whatever their character set and however invalid.

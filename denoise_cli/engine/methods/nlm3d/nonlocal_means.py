@@ -31,6 +31,9 @@ _TAPS = np.array([_SIDE_TAP, 1 - 2 * _SIDE_TAP, _SIDE_TAP], np.float32)
 _OUTSIDE = 1e15
 # Weights under exp(-12) count as zero.
 _LARGEST_EXPONENT = 12.0
+# Bandwidths, in deviations, between which the compact weights fit float32. Beyond them no mean would change.
+_NARROWEST = 2e-4
+_WIDEST = 3e2
 
 
 def search_cube(radius: int) -> Offsets:
@@ -74,7 +77,9 @@ def weighted_means(
         place = box_of(outer, [at - side.start for at, side in zip(corner, tile.inner, strict=True)])
         padded, matching, means = aligned(*shape), aligned(*shape), aligned(*shape, fill=_OUTSIDE)
         padded[place], matching[place] = values[tile.outer], guide[tile.outer]
-        means[place] = three_tap_mean(guide[tile.outer], axes)
+        np.multiply(
+            three_tap_mean(guide[tile.outer], axes), np.float32(5 if compact else 3) ** 0.5, out=means[place]
+        )
         if valid is not None:
             means[place][~valid[tile.outer]] = _OUTSIDE
         result = aligned(core[0], core[1], whole_lanes(core[2]), fill=bandwidth)
@@ -114,8 +119,9 @@ def _published(guide_gap: Lanes, mean_gap: Lanes) -> Lanes:
 
 
 @helper
-def _compact(guide_gap: Lanes, mean_gap: Lanes) -> Lanes:
-    value = 1.0 - guide_gap * guide_gap - mean_gap * mean_gap
+def _compact(guide_gap: Lanes, mean_gap: Lanes, reach: Lanes) -> Lanes:
+    """Times the fourth power of `reach`, which is 16h². That cancels in a mean, and saves two products."""
+    value = reach - guide_gap * guide_gap - mean_gap * mean_gap
     value = select_lt(0.0, value, value, 0.0)
     value *= value
     return value * value
@@ -133,7 +139,10 @@ def _is_outside(means: Array, start: int) -> bool:
 def _average(
     values: Array, guide: Array, means: Array, first: int, steps: Offsets, compact: bool, result: Array
 ) -> None:
-    """`result` holds each voxel's bandwidth on entry. `first` is where its corner lies in the others."""
+    """`result` holds each voxel's bandwidth on entry. `first` is where its corner lies in the others.
+
+    The `means` are scaled by the root of their factor in the weight.
+    """
     depth, height, width = result.shape
     for z in range(depth):
         for x in range(0, width, LANES):
@@ -143,17 +152,22 @@ def _average(
                 if _is_outside(means, here):
                     store(result, out, load(values, here))
                     continue
-                guide_scale = (0.25 if compact else 0.5) / load(result, out)
-                mean_scale = guide_scale * np.sqrt(5.0 if compact else 3.0)
+                bandwidth = load(result, out)
+                bandwidth = select_lt(bandwidth, _NARROWEST, _NARROWEST, bandwidth)
+                bandwidth = select_lt(bandwidth, _WIDEST, bandwidth, _WIDEST)
                 own_guide, own_mean = load(guide, here), load(means, here)
                 # An invalid voxel must not match other invalid voxels.
                 own_mean = select_lt(own_mean, _OUTSIDE, own_mean, -_OUTSIDE)
-                own_guide, own_mean = own_guide * guide_scale, own_mean * mean_scale
-                total, weights = load(values, here), broadcast(1.0)
+                scale, reach = 0.5 / bandwidth, 16.0 * bandwidth * bandwidth
+                weights = reach * reach * reach * reach if compact else broadcast(1.0)
+                total = weights * load(values, here)
                 for step in steps:
-                    guide_gap = load(guide, here + step) * guide_scale - own_guide
-                    mean_gap = load(means, here + step) * mean_scale - own_mean
-                    weight = _compact(guide_gap, mean_gap) if compact else _published(guide_gap, mean_gap)
+                    guide_gap = load(guide, here + step) - own_guide
+                    mean_gap = load(means, here + step) - own_mean
+                    if compact:
+                        weight = _compact(guide_gap, mean_gap, reach)
+                    else:
+                        weight = _published(guide_gap * scale, mean_gap * scale)
                     total += weight * load(values, here + step)
                     weights += weight
                 store(result, out, total / weights)

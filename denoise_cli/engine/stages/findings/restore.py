@@ -57,12 +57,8 @@ def restore_findings(
         inside = None if valid is None else valid[tile.outer].squeeze()
         if inside is not None and not inside.any():
             return
-        # A tile that is the whole image is changed in place.
-        after = (
-            result
-            if noisy[tile.core].size == noisy.size
-            else np.array(denoised[tile.outer], np.float32, order="C")
-        )
+        is_whole = noisy[tile.core].size == noisy.size
+        after = result if is_whole else np.array(denoised[tile.outer], np.float32, order="C")
         deviation = model_deviation(noise, noisy.shape, tile.outer).squeeze()
         with thread_limit(1):
             places, change = _changes(
@@ -74,7 +70,7 @@ def restore_findings(
         values, (low, high) = after.take(places), extremes(_ROWS_APART)
         if values.size and not low <= values.min() <= values.max() <= high:
             after.put(places, values.clip(*extremes(1)))
-        if after is not result:
+        if not is_whole:
             result[tile.core] = after[tile.inner]
 
     each(

@@ -91,9 +91,8 @@ def standardised(
     )
     scores, columns = found.scores.ravel(), np.zeros((2, cells[-1] + 1, side * grid[-1]), np.float32)
     _in_model_units(rows(noisy), rows(expected), model, known, layout.rows, cells, scores, columns)
-    local, typical = _local_deviation(
-        *(columns.reshape(-1, side) @ np.ones(side, np.float32)).reshape(2, *grid)
-    )
+    sums, inside = (columns.reshape(-1, side) @ np.ones(side, np.float32)).reshape(2, *grid)
+    local, typical = _local_deviation(sums, inside)
     local, typical = local.reshape(-1, grid[-1]), typical.reshape(-1, grid[-1])
     _in_local_units(
         local, typical, side, model, layout.rows, cells, scores, rows(found.deviations), found.quiet.ravel()
@@ -142,9 +141,8 @@ def _in_local_units(
     wide, counted = empty(width + LANES, np.float32), empty(width + LANES, np.float32)
     for y in range(len(deviations)):
         if y == 0 or cells[y] != cells[y - 1]:
-            for cell in range(
-                local.shape[1]
-            ):  # A whole vector, of which the next cell overwrites the excess.
+            # Each cell stores a whole vector, and the next overwrites the excess.
+            for cell in range(local.shape[1]):
                 store(wide, cell * side, broadcast(local[cells[y], cell]))
                 store(counted, cell * side, broadcast(typical[cells[y], cell]))
         row, own, flags = y % len(model), scores[starts[y] :], quiet[starts[y] :]
