@@ -1,12 +1,22 @@
 """Local means, and the Wiener filter built on them."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, valid_coefficients
+from denoise_cli.engine.arrays import Array, Mask, gaussian, valid_coefficients
 from denoise_cli.engine.runtime.fir import Indices, weighted_sum
 from denoise_cli.engine.runtime.jit import helper, kernel
 from denoise_cli.engine.runtime.scratch import empty
 from denoise_cli.engine.runtime.threads import in_shares
+
+
+@lru_cache(32, typed=True)
+def gaussian_taps(deviation: float, reach: float = 2.5) -> Array:
+    """Weights that sum to 1, out to `reach` deviations. Callers share the array, so must not change it."""
+    radius = round(reach * deviation)
+    taps = gaussian(np.arange(-radius, radius + 1), deviation)
+    return (taps / taps.sum()).astype(np.float32)
 
 
 def smooth(images: Array, weights: Array) -> Array:

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array, gaussian
-from denoise_cli.engine.filters.smoothing import local_mean, smooth
+from denoise_cli.engine.arrays import MAD_OF_GAUSSIAN, Array
+from denoise_cli.engine.filters.smoothing import gaussian_taps, local_mean, smooth
 from denoise_cli.engine.quantiles import quantile
 
 Complex = NDArray[np.complex64]
@@ -58,7 +58,7 @@ def smooth_phase(slices: Complex) -> Complex:
         # What is left of the phase is smoother than the phase was, so less of it cancels in the sum.
         narrower = _around(values * phase.conj(), width)
         scores = _misfit(narrower) / _deviation(narrower.imag, measured)
-        energy = np.maximum(smooth(np.square(scores), _taps(_POOLED_WIDTHS * width)), _BY_CHANCE)
+        energy = np.maximum(smooth(np.square(scores), gaussian_taps(_POOLED_WIDTHS * width)), _BY_CHANCE)
         phase *= _turn(narrower, np.maximum(_share(scores, _DOUBTED, _REFUTED), 1 - _BY_CHANCE / energy))
     own = values * phase.conj()
     deviation = _deviation(own.imag, measured)
@@ -88,7 +88,7 @@ def share_of_magnitude(left: Array, measured: NDArray[np.bool_], volumes: int) -
 
 
 def _mean_around(values: Array, measured: NDArray[np.bool_], width: float) -> Array:
-    taps, weights = _taps(width), measured.astype(np.float32)
+    taps, weights = gaussian_taps(width), measured.astype(np.float32)
     return np.divide(
         smooth(values * weights, taps), np.maximum(smooth(weights, taps), 1e-6), dtype=np.float32
     )
@@ -103,14 +103,9 @@ def _ramp(slices: Complex) -> Complex:
     return np.array(waves, np.complex64)
 
 
-def _taps(width: float) -> Array:
-    weights = gaussian(np.arange(-round(2.5 * width), round(2.5 * width) + 1), width)
-    return (weights / weights.sum()).astype(np.float32)
-
-
 def _around(values: Complex, width: float) -> Complex:
     """The weighted sum of each voxel's neighbours. Nothing lies beyond the edge."""
-    taps = _taps(width)
+    taps = gaussian_taps(width)
     reach = len(taps) // 2
     padded = np.pad(values, ((0, 0), (reach, reach), (reach, reach)))
     real, imaginary = (

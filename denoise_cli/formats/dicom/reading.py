@@ -14,6 +14,7 @@ from denoise_cli.formats.axes import Gradient
 from denoise_cli.formats.dicom import pixels
 from denoise_cli.formats.dicom.acquisition import acquisition, acquisition_order, contrast, time_step
 from denoise_cli.formats.dicom.dataset import DataSet
+from denoise_cli.formats.dicom.dictionary import PARAMETRIC_MAP
 from denoise_cli.formats.dicom.diffusion import gradient
 from denoise_cli.formats.dicom.file import File, read_header, read_rest
 from denoise_cli.formats.dicom.frames import Frames
@@ -24,7 +25,6 @@ from denoise_cli.formats.scan import Header, Scan, SeriesInfo, SizeCheck, build_
 from denoise_cli.formats.storage import Array, Storage
 
 _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{number}" for number in ("2", "2.1", "2.2"))
-_PARAMETRIC_MAP = "1.2.840.10008.5.1.4.1.1.30"
 _GE_IMAGE_TYPES = {1: "PHASE", 2: "REAL", 3: "IMAGINARY"}
 _IMAGE_REGION = 1  # Region Spatial Format: a two-dimensional picture, not a trace or a graphic.
 
@@ -145,7 +145,7 @@ def _ct_units(frames: Frames) -> str | None:
 def _quantity(header: Header, file: File, frames: Frames, frame: int) -> str | None:
     if header.modality == "CT":
         return None if header.units == "HU" else OTHER_QUANTITY
-    if file.sop_class == _PARAMETRIC_MAP:
+    if file.sop_class == PARAMETRIC_MAP:
         return OTHER_QUANTITY
     if header.modality != "MR":
         return None

@@ -143,7 +143,7 @@ def test_ir_hybrid_keeps_a_lone_pixel_only_without_repair():
 def test_blur_and_cell_sums_equal_scipys(shape):
     image = noise(shape)
     expected = ndimage.gaussian_filter(image, 2, radius=4)
-    np.testing.assert_allclose(smoothing.blur(image, cells.gaussian_taps(2)), expected, atol=1e-6)
+    np.testing.assert_allclose(smoothing.blur(image, cells.short_taps(2)), expected, atol=1e-6)
     labels = np.arange(np.prod(-np.floor_divide(shape, -4))).reshape(-np.floor_divide(shape, -4))
     expected = ndimage.sum_labels(image, cells.spread(labels, 4, shape), labels)
     np.testing.assert_allclose(cells.cell_sums(image, 4), expected, atol=1e-5)

@@ -1,11 +1,9 @@
 """How the noise's variance changes with place, told apart from texture by its spectrum."""
 
-from functools import cache
-
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, gaussian
-from denoise_cli.engine.filters.smoothing import local_mean, smooth
+from denoise_cli.engine.arrays import Array, Mask
+from denoise_cli.engine.filters.smoothing import gaussian_taps, local_mean, smooth
 from denoise_cli.engine.noise.plane.cell_statistics import Cells
 from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.transforms.dtcwt.dual_tree import DIAGONALS
@@ -23,16 +21,9 @@ _SPREAD, _SPREAD_IF_CORRELATED = 1.5, 3.9
 _ROUGH = 0.3  # Texture changes from cell to cell by more than this, in logarithms; noise does not.
 
 
-@cache
-def _gaussian_taps(deviation: float) -> Array:
-    offsets = np.arange(-round(2.5 * deviation), round(2.5 * deviation) + 1)
-    weights = gaussian(offsets, deviation)
-    return (weights / weights.sum()).astype(np.float32)
-
-
 def _average(values: Array, weights: Array, deviation: float, fallback: Array | float, prior: float) -> Array:
     """A weighted local mean, which tends to `fallback` where little has weight."""
-    taps = _gaussian_taps(deviation)
+    taps = gaussian_taps(deviation)
     return (smooth(values * weights, taps) + prior * fallback) / (smooth(weights, taps) + prior)
 
 

@@ -1,11 +1,12 @@
 """Local statistics on a grid of square or cubic cells, for images and volumes alike."""
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, gaussian
+from denoise_cli.engine.arrays import Array
+from denoise_cli.engine.filters.smoothing import gaussian_taps
 from denoise_cli.engine.runtime.fir import Indices
 
 
@@ -48,9 +49,6 @@ def flat_offsets(offsets: np.ndarray, shape: tuple[int, ...]) -> Indices:
     return offsets @ [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
-@cache
-def gaussian_taps(deviation: float) -> Array:
-    """Weights that sum to 1."""
-    radius = round(2.2 * deviation)
-    taps = gaussian(np.arange(-radius, radius + 1), deviation)
-    return (taps / taps.sum()).astype(np.float32)
+def short_taps(deviation: float) -> Array:
+    """A Gaussian that is cut off sooner than usual."""
+    return gaussian_taps(deviation, 2.2)

@@ -13,7 +13,7 @@ from denoise_cli.engine.quantiles import quantile
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.simd import LANES, aligned, broadcast, lane_sum, load, load_scalar, store
-from denoise_cli.engine.stages.findings.cells import gaussian_taps
+from denoise_cli.engine.stages.findings.cells import short_taps
 from denoise_cli.engine.stages.findings.filter_bank import FilterBank
 from denoise_cli.engine.stages.findings.padded import Padded
 from denoise_cli.engine.stages.findings.peaks import cube, peaks
@@ -159,7 +159,7 @@ def _screen(scores: Array, samples: Indices, quiet: Mask) -> Indices:
     """The places worth a closer look. Clears `quiet` around the highest."""
     censored = cube(_CENSORED_RADIUS[scores.ndim], scores.shape)
     found = []
-    for image in (scores, blur(scores, gaussian_taps(_SCREEN_BLUR))):
+    for image in (scores, blur(scores, short_taps(_SCREEN_BLUR))):
         deviation = quantile(abs(image.take(samples))) / MAD_OF_GAUSSIAN
         places = peaks(image, deviation, _SCREEN)
         places = places[scores.take(places) != 0]

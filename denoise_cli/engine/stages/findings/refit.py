@@ -10,7 +10,7 @@ from denoise_cli.engine.filters.smoothing import blur
 from denoise_cli.engine.runtime.fir import Indices
 from denoise_cli.engine.runtime.jit import kernel
 from denoise_cli.engine.runtime.scratch import empty, zeros
-from denoise_cli.engine.stages.findings.cells import cell_rows, flat_offsets, gaussian_taps
+from denoise_cli.engine.stages.findings.cells import cell_rows, flat_offsets, short_taps
 from denoise_cli.engine.stages.findings.padded import Padded
 from denoise_cli.engine.stages.findings.peaks import peaks
 
@@ -32,7 +32,7 @@ _MOST_GAIN = 2
 
 
 def fine_detail(denoised: Array) -> Array:
-    detail = blur(denoised, gaussian_taps(_DETAIL_BLUR))
+    detail = blur(denoised, short_taps(_DETAIL_BLUR))
     return np.subtract(denoised, detail, out=detail)
 
 
@@ -98,7 +98,7 @@ def dimmed_contrast(
     `residual` is in multiples of `deviations`, and has a border. Detail is only scaled, so none can appear.
     """
     ndim, shape = detail.ndim, detail.shape
-    grid, window = [(length + 1) // 2 for length in shape], gaussian_taps(_WINDOW[ndim])
+    grid, window = [(length + 1) // 2 for length in shape], short_taps(_WINDOW[ndim])
     sums = np.zeros((3, *grid), np.float32)
     rows = detail.reshape(-1, shape[-1]), deviations.reshape(-1, shape[-1])
     _moments(*rows, residual.ravel(), layout.rows, cell_rows(shape, 2), sums.reshape(3, -1, grid[-1]))

@@ -45,9 +45,11 @@ def without_marks(
         _GAP if any(abs(extreme - end) <= _ALIKE * abs(end) for end in ends) else _FAR if any_far else np.inf
         for extreme in (low, high)
     ]
+    if min(gaps) == np.inf:
+        return valid
     # A sample's range lies within the whole's, so it can rule marks out.
     sample = inside[:: inside.size // _SAMPLE | 1].copy()
-    if min(gaps) == np.inf or not _limits(sample, low, high, gaps, 2 * _FEW):
+    if not _limits(sample, low, high, gaps, 2 * _FEW):
         return valid
     if not (limits := _limits(inside, low, high, gaps, _FEW)):
         return valid

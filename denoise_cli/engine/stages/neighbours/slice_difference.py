@@ -6,15 +6,14 @@ spreads over too many wavelet coefficients to show in any, so it is sought here 
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from denoise_cli.engine.arrays import Array, Mask, for_kernel, gaussian
+from denoise_cli.engine.arrays import Array, Mask, for_kernel
 from denoise_cli.engine.filters.halving import add_weighted, halved, onto_children
 from denoise_cli.engine.filters.resampling import resample
-from denoise_cli.engine.filters.smoothing import smooth
+from denoise_cli.engine.filters.smoothing import gaussian_taps, smooth
 from denoise_cli.engine.image import Block
 from denoise_cli.engine.noise.model import NoiseModel
 from denoise_cli.engine.quantiles import mad_sigma
@@ -74,13 +73,7 @@ def _subtract(neighbour: Array, own: Array, valid: Mask, out: Array, present: Ar
 
 
 def blurred(images: Array, deviation: float, gain: float = 1) -> Array:
-    return smooth(images, _taps(deviation) * np.float32(gain**0.5))
-
-
-@cache
-def _taps(deviation: float) -> Array:
-    weights = gaussian(np.arange(-round(2.5 * deviation), round(2.5 * deviation) + 1), deviation)
-    return (weights / weights.sum()).astype(np.float32)
+    return smooth(images, gaussian_taps(deviation) * np.float32(gain**0.5))
 
 
 def _spots(
